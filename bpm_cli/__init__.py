@@ -1,0 +1,1 @@
+"""Block pseudo-marginal MCMC."""
