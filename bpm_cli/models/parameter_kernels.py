@@ -1,0 +1,86 @@
+"""The map from the unconstrained scale to theta, with the log prior and the Jacobian, compiled."""
+
+import math
+
+import numpy as np
+
+from bpm_cli.arrays import Floats
+from bpm_cli.compiled.jit import kernel
+from bpm_cli.spec.priors import Prior
+
+# A parameter is one row: its bounds, its prior's form, three numbers of that form, and its partner or -1.
+LOW, HIGH, FORM, FIRST, SECOND, THIRD, PARTNER = range(7)
+_FLAT, _NORMAL, _STUDENT, _GAMMA, _INVERSE_GAMMA, _LOG_NORMAL, _BETA = range(7)
+
+
+def parameter_row(prior: Prior, low: float, high: float, partner: int) -> list[float]:
+    first, second, third = (*prior.arguments, 0.0, 0.0, 0.0)[:3]
+    form = {
+        "normal": (_NORMAL, first, second, 0),
+        "half_normal": (_NORMAL, 0, first, 0),
+        "student_t": (_STUDENT, second, third, first),
+        "half_cauchy": (_STUDENT, 0, first, 1),
+        "exponential": (_GAMMA, 1, first, 0),
+        "gamma": (_GAMMA, first, second, 0),
+        "log_uniform": (_GAMMA, 0, 0, 0),
+        "inverse_gamma": (_INVERSE_GAMMA, first, second, 0),
+        "log_normal": (_LOG_NORMAL, first, second, 0),
+        "beta": (_BETA, first, second, 0),
+        "lkj": (_BETA, first, first, -1),
+        "uniform": (_FLAT, 0, 0, 0),
+        "flat": (_FLAT, 0, 0, 0),
+    }[prior.family]
+    return [low, high, *form, partner]
+
+
+@kernel
+def log_prior_kernel(form: float, first: float, second: float, third: float, value: float) -> float:
+    """A prior's log density, up to a constant."""
+    if form == _NORMAL:
+        return -0.5 * ((value - first) / second) ** 2
+    if form == _STUDENT:
+        return -0.5 * (third + 1) * math.log1p(((value - first) / second) ** 2 / third)
+    if form == _GAMMA:
+        return (first - 1) * math.log(value) - second * value
+    if form == _INVERSE_GAMMA:
+        return -(first + 1) * math.log(value) - second / value
+    if form == _LOG_NORMAL:
+        return -math.log(value) - 0.5 * ((math.log(value) - first) / second) ** 2
+    if form == _BETA:
+        return (first - 1) * math.log(value - third) + (second - 1) * math.log1p(-value)
+    return 0.0
+
+
+@kernel
+def constrain(rows: Floats, position: Floats, theta: Floats) -> float:
+    """Write theta, and return the log prior density of `position`: -inf where theta rounds onto a bound."""
+    total = 0.0
+    for index in range(len(position)):
+        free, low, high = position[index], rows[index, LOW], rows[index, HIGH]
+        if rows[index, PARTNER] >= 0:
+            free -= math.log(theta[int(rows[index, PARTNER])])
+        if low == -np.inf and high == np.inf:
+            value = free
+        elif high == np.inf or low == -np.inf:
+            value = low + math.exp(free) if high == np.inf else high - math.exp(free)
+            total += free
+        else:
+            odds = math.exp(-abs(free))
+            gap = (high - low) * odds / (1 + odds)
+            value = high - gap if free > 0 else low + gap
+            total += math.log(high - low) - abs(free) - 2 * math.log1p(odds)
+        theta[index] = value
+        if not low < value < high:
+            return -np.inf
+        total += log_prior_kernel(
+            rows[index, FORM], rows[index, FIRST], rows[index, SECOND], rows[index, THIRD], value
+        )
+    return total
+
+
+@kernel
+def constrain_many(rows: Floats, positions: Floats) -> tuple[Floats, Floats]:
+    thetas, log_priors = np.empty_like(positions), np.empty(len(positions))
+    for index in range(len(positions)):
+        log_priors[index] = constrain(rows, positions[index], thetas[index])
+    return thetas, log_priors

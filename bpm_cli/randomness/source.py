@@ -1,0 +1,70 @@
+"""Fresh random numbers for a layout, MC or RQMC, one block at a time."""
+
+from typing import Literal
+
+import numpy as np
+
+from bpm_cli.arrays import Bits, Floats, Ints
+from bpm_cli.compiled.jit import kernel
+from bpm_cli.randomness.layout import Layout
+from bpm_cli.randomness.nets import NET_DIMENSIONS, fill_nets, sobol_generators
+from bpm_cli.randomness.streams import fill_keys, fill_uniforms, fill_unit_streams, to_normals
+
+Numbers = Literal["mc", "rqmc"]
+
+
+def draw_keys(generator: np.random.Generator, count: int) -> Bits:
+    return generator.bit_generator.random_raw(count)
+
+
+@kernel
+def fill_block(
+    out: Floats, offsets: Ints, key: np.uint64, generators: Bits, across_units: bool, uniform: bool
+) -> None:
+    """Fill a (width, cells) array for the units that `offsets` delimit. No generators means plain MC."""
+    flat = out.reshape(out.size)
+    if len(generators) == 0:
+        fill_uniforms(flat, key)
+    else:
+        unit_keys = np.empty(len(offsets) - 1, np.uint64)
+        fill_keys(unit_keys, key)
+        fill_nets(out, offsets, unit_keys, generators, across_units)
+    if not uniform:
+        to_normals(flat)
+
+
+class Source:
+    """The distribution of u: independent over `block_count` blocks of a layout."""
+
+    def __init__(self, layout: Layout, numbers: Numbers = "mc", block_count: int = 1) -> None:
+        self.layout = layout
+        self.edges = layout.block_edges(block_count)
+        self.across_units = layout.averaging == "across_units"
+        self.generators: Bits = np.empty((0, 0), np.uint64)
+        if numbers == "rqmc":
+            dimensions = NET_DIMENSIONS if self.across_units else min(layout.width, NET_DIMENSIONS)
+            self.generators = sobol_generators(dimensions, int(layout.counts.max()).bit_length())
+
+    def draw(self, generator: np.random.Generator) -> Floats:
+        """All of u."""
+        layout = self.layout
+        spans_blocks = self.across_units and len(self.generators) > 0
+        edges = self.edges if spans_blocks else self.edges[[0, -1]]
+        blocks = []
+        for first, last, key in zip(edges, edges[1:], draw_keys(generator, len(edges) - 1), strict=False):
+            offsets = layout.offsets[first : last + 1]
+            block = np.empty((layout.width, offsets[-1] - offsets[0]))
+            fill_block(block, offsets, key, self.generators, self.across_units, layout.uniform)
+            blocks.append(block)
+        return blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=1)
+
+    def read_streams(self, unit_keys: Bits) -> Floats:
+        """All of u from one key a unit. With other counts, the same keys give a prefix or an extension."""
+        u = np.empty(self.layout.shape)
+        if len(self.generators):
+            fill_nets(u, self.layout.offsets, unit_keys, self.generators, False)
+        else:
+            fill_unit_streams(u, self.layout.offsets, unit_keys)
+        if not self.layout.uniform:
+            to_normals(u.reshape(-1))
+        return u

@@ -1,0 +1,93 @@
+"""How u is proposed: IPM, CPM and BPM as one update.
+
+One of G blocks moves to c u + sqrt(1 - c^2) e, with e fresh. BPM has c = 0, CPM has G = 1, and IPM has both.
+The proposal is written into a twin of the state, so a rejection cannot disturb the state itself.
+"""
+
+import math
+
+import numpy as np
+
+from bpm_cli.arrays import Bits, Floats, Ints
+from bpm_cli.compiled.jit import kernel
+from bpm_cli.compiled.vector_math import normal_quantile
+from bpm_cli.randomness.source import Source, fill_block
+
+
+class Update:
+    def __init__(self, source: Source, correlation: float, u: Floats) -> None:
+        self.current = u.copy()
+        self._trial = u.copy()
+        self._whole = len(source.edges) == 2
+        self._cell_edges = source.layout.offsets[source.edges].tolist()
+        self._settings = (
+            source.layout.offsets,
+            source.edges,
+            source.generators,
+            source.across_units,
+            source.layout.uniform,
+            correlation,
+        )
+        self._block = 0
+
+    def propose(self, block: int, key: np.uint64) -> Floats:
+        """The proposed u, valid until `accept` or `reject`."""
+        self._block = block
+        _move_block(self.current, self._trial, block, key, *self._settings)
+        return self._trial
+
+    def accept(self) -> None:
+        self.current, self._trial = self._trial, self.current
+        self.reject()
+
+    def reject(self) -> None:
+        """Make the twin equal the state again, unless the next proposal will overwrite all of it."""
+        if not self._whole:
+            edges = self._cell_edges
+            _copy_cells(self.current, self._trial, edges[self._block], edges[self._block + 1])
+
+
+@kernel
+def _copy_cells(origin: Floats, target: Floats, first: int, last: int) -> None:
+    for row in range(origin.shape[0]):
+        for cell in range(np.uint64(first), np.uint64(last)):
+            target[row, cell] = origin[row, cell]
+
+
+@kernel
+def _move_block(
+    current: Floats,
+    trial: Floats,
+    block: int,
+    key: np.uint64,
+    offsets: Ints,
+    edges: Ints,
+    generators: Bits,
+    across_units: bool,
+    uniform: bool,
+    correlation: float,
+) -> None:
+    offsets = offsets[edges[block] : edges[block + 1] + 1]
+    first, count = np.uint64(offsets[0]), offsets[-1] - offsets[0]
+    whole = count == trial.shape[1]
+    fresh = trial if whole else np.empty((trial.shape[0], count))
+    fill_block(fresh, offsets, key, generators, across_units, uniform and correlation == 0)
+    if whole and correlation == 0:
+        return
+    innovation = math.sqrt(1 - correlation * correlation)
+    for row in range(trial.shape[0]):
+        if uniform and correlation != 0:  # Uniforms move as the normals that they are the probabilities of.
+            for cell in range(np.uint64(count)):
+                normal = (
+                    correlation * normal_quantile(current[row, first + cell]) + innovation * fresh[row, cell]
+                )
+                moved = 0.5 * math.erfc(-normal / math.sqrt(2))
+                trial[row, first + cell] = min(max(moved, 2.0**-53), 1 - 2.0**-53)
+        elif whole:  # `fresh` is `trial`, and the compiler vectorises only if it sees one name.
+            for cell in range(np.uint64(count)):
+                trial[row, cell] = correlation * current[row, cell] + innovation * trial[row, cell]
+        else:
+            for cell in range(np.uint64(count)):
+                trial[row, first + cell] = (
+                    correlation * current[row, first + cell] + innovation * fresh[row, cell]
+                )

@@ -1,0 +1,1 @@
+"""From a config's rules to samplers with every choice made: the theory, pilots, N and G."""
