@@ -1,0 +1,1 @@
+"""Approximate Bayesian computation: a likelihood estimated by simulating data and comparing summaries."""
