@@ -51,7 +51,7 @@ def pilot_spreads(
 ) -> Floats:
     """How much each summary varies between data sets simulated at theta, on the scale of a normal sd.
 
-    `summarise(theta, u)` gives one data set's summaries, or a row for each of several, from a u of this layout.
+    `summarise(theta, u)` gives one data set's summaries, or several rows of them, from a u of this layout.
     The spread comes from the quartiles, because a summary of heavy-tailed data may have no variance.
     """
     source = Source(layout)
