@@ -1,0 +1,1 @@
+"""The parts of a correlated particle filter that do not depend on the model."""
