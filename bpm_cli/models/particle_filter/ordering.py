@@ -62,21 +62,23 @@ def _heap_sort(keys: Floats, order: Ints) -> None:
     """For any keys, in N log N. Numba's own `argsort` would add seconds of compiling for this rare case."""
     for index in range(len(keys)):
         order[index] = index
-    start, end = len(keys) // 2, len(keys)
-    while end > 1:
-        if start > 0:
-            start -= 1
-        else:
-            end -= 1
-            order[0], order[end] = order[end], order[0]
-        root = start
-        while (child := 2 * root + 1) < end:
-            if child + 1 < end and _precedes(keys, order[child], order[child + 1]):
-                child += 1
-            if not _precedes(keys, order[root], order[child]):
-                break
-            order[root], order[child] = order[child], order[root]
-            root = child
+    for root in range(len(keys) // 2 - 1, -1, -1):
+        _sift_down(keys, order, root, len(keys))
+    for end in range(len(keys) - 1, 0, -1):
+        order[0], order[end] = order[end], order[0]
+        _sift_down(keys, order, np.int64(0), end)
+
+
+@kernel
+def _sift_down(keys: Floats, order: Ints, root: int, end: int) -> None:
+    while 2 * root + 1 < end:
+        child = 2 * root + 1
+        if child + 1 < end and _precedes(keys, order[child], order[child + 1]):
+            child += 1
+        if not _precedes(keys, order[root], order[child]):
+            return
+        order[root], order[child] = order[child], order[root]
+        root = child
 
 
 @kernel
@@ -86,7 +88,7 @@ def _precedes(keys: Floats, first: int, second: int) -> bool:
 
 @kernel
 def hilbert_keys(states: Floats) -> Floats:
-    """Each column's distance along a Hilbert curve, once every row is standardised and squashed into (0, 1)."""
+    """Each column's distance along a Hilbert curve, with the rows standardised and squashed into (0, 1)."""
     axes, count = min(states.shape[0], _KEY_BITS), states.shape[1]
     bits = min(_KEY_BITS // axes, _MOST_AXIS_BITS)
     grid = np.empty((axes, count), np.int64)

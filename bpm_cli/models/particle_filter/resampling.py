@@ -63,7 +63,7 @@ def resample_in_order(
 def trace_path(ancestors: Ints, generator: np.random.Generator) -> Ints:
     """The particle at each step of one path, drawn in proportion to its final weight.
 
-    Row t of `ancestors` is what `resample` wrote after weighting step t, the last step included, so particle i
+    Row t of `ancestors` is what `resample` wrote after weighting step t, the last included, so particle i
     of step t + 1 descends from particle `ancestors[t, i]`. At a chain's state, the path is a posterior draw.
     """
     path = np.empty(len(ancestors), np.int64)
