@@ -1,0 +1,1 @@
+"""Users' files to clean columns, and formulas to design matrices."""

@@ -1,0 +1,112 @@
+"""One column as a file holds it, and what its cells mean as numbers or as labels.
+
+A column is `Floats` when its format stores numbers, and otherwise `Text`: each distinct spelling once,
+with a code per row. Every judgement about a spelling is then made once, however many rows share it.
+"""
+
+import re
+import unicodedata
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from bpm_cli.arrays import Flags, Floats, Ints
+
+USUAL_MISSING = ("NA", "N/A", "n/a", "na", ".", "#N/A", "#NA", "NaN", "nan", "NULL", "null", "<NA>", "\\N")
+_PADDING = " \t\r\n\xa0\u2007\u2009\u202f\u3000\u200b\ufeff\x1a"
+
+
+def tidy(text: str) -> str:
+    """A cell without its padding, and with one spelling for each accented letter."""
+    text = text.strip(_PADDING)
+    return text if text.isascii() else unicodedata.normalize("NFC", text)
+
+
+def number_label(number: float) -> str:
+    """A stored number as a person would have typed it: 100034.0 is `100034`."""
+    return repr(float(number) + 0.0).removesuffix(".0")
+
+
+def natural_key(label: str) -> tuple[Any, ...]:
+    """Orders numbers by value, before words, and `site2` before `site10`."""
+    if re.fullmatch(r"[-+]?[0-9]+([.,][0-9]+)?([eE][-+]?[0-9]+)?", label):
+        return (0, float(label.replace(",", ".")), label)
+    parts = re.split(r"([0-9]{1,99})", label.casefold())
+    return (1, [int(part) if index % 2 else part for index, part in enumerate(parts)], label)
+
+
+@dataclass(frozen=True)
+class Text:
+    """Row i holds `levels[codes[i]]`, or is missing where the code is -1."""
+
+    codes: Ints
+    levels: list[str]
+    categorical: bool = False
+    """Whether the file itself declares the column a factor."""
+
+    @classmethod
+    def of(cls, cells: Iterable[str]) -> "Text":
+        seen: dict[str, int] = {}
+        codes = np.array([seen.setdefault(cell, len(seen)) for cell in cells], dtype=np.int64)
+        return cls(codes, list(seen))
+
+    @classmethod
+    def of_numbers(cls, numbers: Floats) -> "Text":
+        distinct, codes = np.unique(numbers, return_inverse=True)
+        return cls(codes, [number_label(number) for number in distinct]).cleaned(["nan"])
+
+    def __getitem__(self, rows: Any) -> "Text":
+        """The chosen rows, with only the levels that they use."""
+        codes = self.codes[rows]
+        used = np.zeros(len(self.levels) + 1, dtype=bool)
+        used[codes] = True
+        kept = [level if use else None for level, use in zip(self.levels, used, strict=False)]
+        return Text(codes, self.levels, self.categorical).renamed(kept)
+
+    def renamed(self, names: Sequence[str | None]) -> "Text":
+        """With a new name for each level. Levels of one name merge, and None is missing."""
+        seen: dict[str, int] = {}
+        codes = [-1 if name is None else seen.setdefault(name, len(seen)) for name in names]
+        return Text(np.array([*codes, -1], dtype=np.int64)[self.codes], list(seen), self.categorical)
+
+    def cleaned(self, missing: Collection[str]) -> "Text":
+        """Without padding, and with empty cells and the spellings in `missing` marked as missing."""
+        levels = map(tidy, self.levels)
+        return self.renamed([level if level and level not in missing else None for level in levels])
+
+    def ordered(self, levels: list[str]) -> "Text":
+        """The same cells, coded in the order of `levels`."""
+        place = {level: index for index, level in enumerate(levels)}
+        codes = np.array([*(place[level] for level in self.levels), -1], dtype=np.int64)
+        return Text(codes[self.codes], levels, self.categorical)
+
+    def spread(self, values: Any) -> Floats:
+        """A number for each level becomes a number for each row, NaN where the cell is missing."""
+        return np.append(np.asarray(values, dtype=np.float64), np.nan)[self.codes]
+
+    def at(self, row: int) -> str:
+        return self.levels[self.codes[row]] if self.codes[row] >= 0 else ""
+
+
+Cells = Floats | Text
+
+
+def is_missing(cells: Cells) -> Flags:
+    return cells.codes < 0 if isinstance(cells, Text) else np.isnan(cells)
+
+
+class Source(Protocol):
+    """The columns of a file or a frame, which are parsed only when asked for."""
+
+    names: list[str]
+    row_count: int
+    decimal: str | None
+    """The decimal mark that the file as a whole shows, or None if `1.234` would be ambiguous in it."""
+
+    def read(self, positions: Sequence[int], as_text: bool) -> list[Cells]:
+        """These columns. With `as_text`, never as `Floats` if that would lose how a cell is spelt."""
+
+    def line(self, row: int) -> str | None:
+        """Where an editor shows this data row, such as `line 14`, if the format has such places."""

@@ -1,0 +1,87 @@
+"""A pandas DataFrame as a source of columns: simulated data, the API's input, and Stata, SAS and Parquet."""
+
+import hashlib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from bpm_cli.arrays import Floats
+from bpm_cli.tables.cells import Cells, Text, number_label
+
+
+class FrameSource:
+    """The columns of a DataFrame."""
+
+    def __init__(self, frame: Any) -> None:
+        import pandas as pd
+
+        # A series often has its dates, and a panel its groups, in the index.
+        named = [name for name in frame.index.names if name is not None]
+        if (named or isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex)) and not any(
+            name in frame.columns for name in named or ["index"]
+        ):
+            frame = frame.reset_index()
+        self.frame = frame
+        self.names = [str(name) for name in frame.columns]
+        self.row_count = len(frame)
+        self.decimal: str | None = "."
+
+    def read(self, positions: Sequence[int], as_text: bool) -> list[Cells]:
+        return [series_cells(self.frame.iloc[:, position], as_text) for position in positions]
+
+    def line(self, row: int) -> None:
+        return None
+
+    def checksum(self) -> str:
+        """A hash of the names and values that does not depend on the version of pandas."""
+        digest = hashlib.sha256(repr(self.names).encode())
+        for position in range(len(self.names)):
+            series = self.frame.iloc[:, position]
+            if isinstance(series.dtype, np.dtype) and series.dtype.kind in "biufM":
+                digest.update(series.dtype.str.encode() + series.to_numpy().tobytes())
+            else:
+                text = _series_text(series)
+                digest.update(repr(text.levels).encode() + text.codes.tobytes())
+        return digest.hexdigest()
+
+
+def series_cells(series: Any, as_text: bool) -> Cells:
+    kind = series.dtype.kind
+    # Identifiers can be whole numbers too long for a float.
+    if kind == "f" or (kind in "biu" and not as_text):
+        numbers = series.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
+        return _as_typed(numbers) if kind == "f" and series.dtype.itemsize == 4 else numbers
+    return _series_text(series)
+
+
+def _series_text(series: Any) -> Text:
+    try:
+        codes, distinct = series.factorize()
+    except (TypeError, NotImplementedError):  # cells that hold lists
+        codes, distinct = series.map(str).factorize()
+    return Text(codes.astype(np.int64), [cell_text(cell) for cell in distinct], series.dtype == "category")
+
+
+def cell_text(cell: Any) -> str:
+    """A stored value as it would stand in a CSV file."""
+    if isinstance(cell, float | np.floating):
+        return number_label(float(cell))
+    if isinstance(cell, bytes):
+        try:
+            return cell.decode()
+        except UnicodeDecodeError:
+            return cell.decode("cp1252", errors="backslashreplace")
+    return str(cell).removesuffix(" 00:00:00") if hasattr(cell, "hour") else str(cell)
+
+
+def _as_typed(numbers: Floats) -> Floats:
+    """Single-precision values as the decimals that were typed: 0.1, not 0.10000000149."""
+    import pyarrow as pa
+
+    step = 2**18
+    for start in range(0, len(numbers), step):
+        part = numbers[start : start + step]
+        decimals = pa.array(part.astype(np.float32)).cast(pa.string()).cast(pa.float64()).to_numpy()
+        np.copyto(part, decimals, where=part != np.trunc(part))
+    return numbers

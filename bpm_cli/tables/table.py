@@ -1,0 +1,241 @@
+"""The table that every model reads: named columns as numbers or labels, and messages that name the row.
+
+A column is parsed when it is asked for and is not kept, so whatever stands in an unused column never
+matters, and a tall file costs only the memory of the arrays that the model holds.
+"""
+
+import copy
+import re
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bpm_cli.arrays import Floats, Ints
+from bpm_cli.errors import InputError, suggestion
+from bpm_cli.spec.data import DataSpec
+from bpm_cli.tables.cells import USUAL_MISSING, Cells, Source, Text, natural_key, tidy
+from bpm_cli.tables.numerals import AmbiguousNumber, is_number, parse_numbers
+
+if TYPE_CHECKING:
+    from numpy.typing import NDArray
+    from pandas import DataFrame
+
+MOST_NUMBERED_LEVELS = 20
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def folded(name: str) -> str:
+    """A column's name without what people vary: letter case, spaces, dots, dashes and underscores."""
+    return re.sub(r"[\s._-]+", "", tidy(name).casefold())
+
+
+class Table:
+    """Rows of data. Made by `read_table` or `Table.from_frame`."""
+
+    def __init__(self, cells: Source, source: str, checksum: str, options: DataSpec, notes: list[str]):
+        self.source = source
+        self.checksum = checksum
+        self.options = options
+        self.notes = notes
+        """Sentences for the run to print. Tables derived from this one add to the same list."""
+        self.dated = False
+        """Whether the times that `in_time_order` returned with this table were dates."""
+        names = options.columns or cells.names
+        if len(names) != len(cells.names):
+            raise InputError(
+                f"data.columns gives {counted(len(names), 'name')}, but {source} has "
+                f"{counted(len(cells.names), 'column')}. Name every column, in order."
+            )
+        self.columns = [tidy(name) or f"column{index + 1}" for index, name in enumerate(names)]
+        self._cells = cells
+        self._rows: Ints | None = None
+        if cells.row_count == 0 or not names:
+            raise InputError(f"{source} has no data rows.")
+        if options.rows is not None:
+            first, last = options.rows
+            if last > cells.row_count:
+                raise InputError(
+                    f"data.rows ends at {last}, but {source} has only {counted(cells.row_count, 'data row')}."
+                )
+            self._rows = np.arange(first - 1, last)
+
+    @classmethod
+    def from_frame(cls, frame: "DataFrame", source: str, options: DataSpec | None = None) -> "Table":
+        from bpm_cli.tables.frames import FrameSource
+
+        cells = FrameSource(frame)
+        return cls(cells, source, cells.checksum(), options or DataSpec(), [])
+
+    def __len__(self) -> int:
+        return self._cells.row_count if self._rows is None else len(self._rows)
+
+    def take(self, rows: Ints) -> "Table":
+        """A table of these rows, whose messages still point into the file."""
+        table = copy.copy(self)
+        table._rows = rows if self._rows is None else self._rows[rows]
+        return table
+
+    def note(self, sentence: str) -> None:
+        if sentence not in self.notes:
+            self.notes.append(sentence)
+
+    def where(self, index: int) -> str:
+        """The place of a row, such as `skin.csv, line 14 (data row 13)`."""
+        return f"{self.source}, {self._place(index)}"
+
+    def places(self, indices: Ints) -> str:
+        """The places of the first few of these rows."""
+        rest = f" and {len(indices) - 5:,} more" if len(indices) > 5 else ""
+        return ", ".join(self._place(index) for index in indices[:5]) + rest
+
+    def _place(self, index: int) -> str:
+        row = int(index if self._rows is None else self._rows[index])
+        line = self._cells.line(row)
+        return f"{line} (data row {row + 1})" if line else f"data row {row + 1}"
+
+    def resolve(self, name: str) -> str:
+        """The column that `name` means, in the file's own spelling."""
+        matches = [column for column in self.columns if column == tidy(name)]
+        matches = matches or [column for column in self.columns if folded(column) == folded(name)]
+        if not matches:
+            raise InputError(f"{self.source} has no column '{name}'. {suggestion(name, self.columns)}")
+        if len(matches) > 1:
+            raise InputError(
+                f"{self.source} has {len(matches)} columns that '{name}' could mean: {', '.join(matches)}. "
+                "Spell it as the file does, or give each column a name of its own in the file."
+            )
+        return matches[0]
+
+    def cells(self, names: Iterable[str], as_text: bool = False) -> list[Cells]:
+        """Several columns in one pass over the file, with missing values marked but otherwise unjudged."""
+        return self._read([self.columns.index(self.resolve(name)) for name in names], as_text)
+
+    def _read(self, positions: Sequence[int], as_text: bool) -> list[Cells]:
+        missing = set(USUAL_MISSING if self.options.missing is None else self.options.missing)
+        columns = self._cells.read(positions, as_text) if positions else []
+        for index, column in enumerate(columns):
+            column = column if self._rows is None else column[self._rows]
+            columns[index] = column.cleaned(missing) if isinstance(column, Text) else self._blanked(column)
+        return columns
+
+    def _blanked(self, numbers: Floats) -> Floats:
+        """With NaN for codes such as -999 that `data.missing` lists."""
+        for code in parse_numbers(self.options.missing or [], self.options.decimal or ".", None):
+            numbers[numbers == code] = np.nan
+        return numbers
+
+    def numbers(self, name: str) -> Floats:
+        """A column as numbers, NaN where missing. A word or an infinity is refused by row."""
+        return self.as_numbers(name, self.cells([name])[0])
+
+    def labels(self, name: str) -> "NDArray[np.object_]":
+        """A column as text, None where missing."""
+        text = self.coded(name)
+        return np.array([*text.levels, None], dtype=object)[text.codes]
+
+    def coded(self, name: str) -> Text:
+        """A column's labels as codes, in an order that depends on neither row order nor file format."""
+        cells = self.cells([name], as_text=True)[0]
+        text = cells if isinstance(cells, Text) else Text.of_numbers(cells)
+        # Programs write 17 as 17.0 once its column has had a missing value.
+        whole = [re.sub(r"^(-?[0-9]+)[.,]0$", r"\1", level) for level in text.levels]
+        text = text.renamed(whole) if len(set(whole)) == len(whole) else text
+        return text.ordered(sorted(text.levels, key=natural_key))
+
+    def as_numbers(self, name: str, cells: Cells, advice: str = "") -> Floats:
+        numbers = cells.spread(self._level_values(name, cells)) if isinstance(cells, Text) else cells
+        if isinstance(cells, Text):
+            words = np.flatnonzero(np.isnan(numbers) & (cells.codes >= 0))
+            if len(words):
+                word = cells.at(words[0])
+                others = f" (nor are {counted(len(words) - 1, 'later cell')})" if len(words) > 2 else ""
+                fix = "Correct it, or list it in data.missing if it marks a missing value."
+                if is_number(word):
+                    fix = "Its decimal mark is not the column's: correct it, or check data.decimal."
+                raise InputError(
+                    f"{self.where(words[0])}: '{word[:60]}' in column '{name}' is not a number{others}. "
+                    f"{fix}{advice}"
+                )
+            numbers = self._blanked(numbers)
+        if (infinite := np.isinf(numbers)).any():
+            raise InputError(
+                f"{self.where(int(infinite.argmax()))}: column '{name}' is infinite. "
+                "Correct the value, or leave the cell empty."
+            )
+        return numbers
+
+    def _level_values(self, name: str, text: Text) -> list[float]:
+        try:
+            return parse_numbers(text.levels, self.options.decimal, self._cells.decimal)
+        except AmbiguousNumber as error:
+            row = int(np.argmax(text.codes == text.levels.index(str(error))))
+            raise InputError(
+                f"{self.where(row)}: '{error}' in column '{name}' could have a decimal mark or a thousands "
+                "separator. Set data.decimal to `point` or `comma`, whichever the file uses for decimals."
+            ) from None
+
+    def is_factor(self, cells: Cells) -> bool:
+        """Whether a column holds categories, rather than numbers with some cells gone wrong.
+
+        Mostly words is a factor. So are a few numbers with a common class such as `3+` among them.
+        """
+        if not isinstance(cells, Text) or not cells.levels:
+            return False
+        words = np.isnan(parse_numbers(cells.levels, ".", None)) & np.isnan(
+            parse_numbers(cells.levels, ",", None)
+        )
+        if not words.any():
+            return cells.categorical
+        rows = np.bincount(cells.codes[cells.codes >= 0], minlength=len(words))
+        share = rows[words].sum() / rows.sum()
+        if words.mean() > 0.5 and share > 0.5:
+            return True
+        classes = all(
+            re.fullmatch(r"[<>≤≥]=? ?\d+|\d+ ?(\+|or more|(-|\u2013|to) ?\d+)", cells.levels[index])
+            for index in np.flatnonzero(words)
+        )
+        return classes and len(words) <= MOST_NUMBERED_LEVELS and rows[words].sum() > 1
+
+    def frame(self) -> "DataFrame":
+        """Every column, typed: whole numbers, floats, dates, or else text. Missing values are NaN or NaT."""
+        import pandas as pd
+
+        columns = self._read(range(len(self.columns)), as_text=False)
+        typed = [self._typed(name, cells) for name, cells in zip(self.columns, columns, strict=True)]
+        return pd.DataFrame(dict(enumerate(typed)), copy=False).set_axis(self.columns, axis="columns")
+
+    def _typed(self, name: str, cells: Cells) -> Any:
+        from bpm_cli.tables.series import evident_dates
+
+        if not isinstance(cells, Text):
+            whole = np.abs(cells).max() < 2**53 and (cells == np.trunc(cells)).all()
+            return cells.astype(np.int64) if whole else cells
+        # Leading zeros and very long digits mark identifiers, which numbers would merge.
+        identifiers = any(re.fullmatch(r"0[0-9]+|[0-9]{16,}", level) for level in cells.levels)
+        if not identifiers and not self.is_factor(cells):
+            try:
+                return self._typed(name, self.as_numbers(name, cells))
+            except InputError as error:
+                self.note(f"Column '{name}' is kept as text. {error}")
+        if len(readings := evident_dates(self, name, cells)) == 1:
+            return np.round(readings[0] * 86400e3).astype("datetime64[ms]")
+        return np.array([*cells.levels, None], dtype=object)[cells.codes]
+
+    def in_time_order(self, time: str | None) -> tuple["Table", Floats | None]:
+        """The rows oldest first, and the `time` column's values, if one is named.
+
+        When those are dates they are days since 1970-01-01, and the returned table's `dated` is true.
+        """
+        from bpm_cli.tables.series import by_evident_dates, by_time
+
+        return (by_evident_dates(self), None) if time is None else by_time(self, time)
+
+    def only_numeric_column(self) -> str:
+        """The one column that can be a series' values, leaving aside dates and row numbers."""
+        from bpm_cli.tables.series import only_numeric_column
+
+        return only_numeric_column(self)
