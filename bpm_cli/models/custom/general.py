@@ -1,0 +1,123 @@
+"""A user's estimator as a `Model`. What it returns on a first call decides which of three forms it has."""
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numba.extending import is_jitted
+
+from bpm_cli.arrays import Floats
+from bpm_cli.compiled.averages import log_mean_weights
+from bpm_cli.errors import InputError
+from bpm_cli.models.base import Estimator, Request
+from bpm_cli.models.custom.calls import UserCodeError, as_floats, call, call_checked, locate_nan, read_only
+from bpm_cli.models.custom.definition import Setting, UserModel, before_sampling
+from bpm_cli.randomness.layout import Layout
+from bpm_cli.randomness.seeds import generator_for
+from bpm_cli.randomness.source import Source
+
+if TYPE_CHECKING:
+    from bpm_cli.models.custom.api import CustomModel
+
+_ROLE = "log_estimate"
+_FIRST_CALLS = 50
+
+
+class GeneralModel(UserModel):
+    def __init__(self, definition: "CustomModel", setting: Setting) -> None:
+        self.units = setting.size("units", definition.units) or 1
+        super().__init__(
+            definition, setting, f"an estimator over {self.units:,} unit{'s' * (self.units > 1)}"
+        )
+        self.definition, self.smooth, self.averaging = definition, definition.smooth, definition.averaging
+        self.rows = setting.rows or 1
+        self.rank = self._first_rank()
+        """The axes of what the function returns: 0 for the whole estimate, 1 for units', 2 for weights."""
+        self.separable = self.rank > 0
+        if self.separable and self.averaging == "across_units":
+            raise InputError(
+                "averaging='across_units' is for an estimate that is returned whole, but log_estimate "
+                "returns a term for each unit. Use averaging='within_units'."
+            )
+        if self.rank == 2:
+            self.averaging = "within_units"
+
+    def _first_rank(self) -> int:
+        """A bare -inf does not show the form, so look further around the start until something else comes."""
+        generator, centre = generator_for(0, "first call"), self.space.unconstrain(self.space.start())
+        for spread in np.linspace(0, 3, _FIRST_CALLS):
+            theta, log_prior = self.space.constrain(centre + spread * generator.standard_normal(len(centre)))
+            if log_prior > -math.inf and (rank := self._rank_at(theta, generator)) is not None:
+                return rank
+        return 0
+
+    def _rank_at(self, theta: Floats, generator: np.random.Generator) -> int | None:
+        samples = 2 if self.units == 3 else 3  # So that the two axes cannot be taken for one another.
+        u = Source(self.layout(Request(samples))).draw(generator)
+        arguments = self.arguments(theta, u)
+        with before_sampling(self.space, theta):
+            values = as_floats(_ROLE, call_checked(_ROLE, self.definition.log_estimate, *arguments))
+        shape = values.shape
+        if shape == () and values == -math.inf:
+            return None
+        if shape != (self.units, samples)[: len(shape)]:
+            raise InputError(
+                f"log_estimate returned shape {shape} for a u of shape {arguments[1].shape}. It must "
+                f"return one number, one for each unit, {(self.units,)}, or one for each unit and sample, "
+                f"{(self.units, samples)}. If there are not {self.units} units, set units=."
+            )
+        return len(shape)
+
+    def arguments(self, theta: Floats, u: Floats) -> tuple[Floats, Floats, Any]:
+        dimension = self.definition.dimension
+        shaped = u.reshape(self.units, -1) if dimension is None else u.reshape(dimension, self.units, -1)
+        shaped.setflags(write=False)
+        return read_only(theta), shaped, self.data
+
+    def layout(self, request: Request) -> Layout:
+        width, uniform = self.definition.dimension or 1, self.definition.uniform
+        return Layout.even(
+            self.units, request.samples, width=width, uniform=uniform, averaging=self.averaging
+        )
+
+    def estimator(self, layout: Layout) -> Estimator:
+        return GeneralEstimator(self, layout)
+
+    def work(self, layout: Layout) -> float:
+        terms = max(layout.size, self.rows * layout.samples)
+        return (4000.0 if is_jitted(self.definition.log_estimate) else 20_000.0) + 15.0 * terms
+
+    def scratch_bytes(self, layout: Layout) -> float:
+        return 40.0 * max(layout.size, self.rows * layout.samples)
+
+
+class GeneralEstimator(Estimator):
+    def __init__(self, model: GeneralModel, layout: Layout) -> None:
+        super().__init__(layout)
+        self._function: Callable[..., Any] = model.definition.log_estimate
+        self._arguments = model.arguments
+        self._shape = (layout.unit_count, int(layout.counts[0]))[: model.rank]
+
+    def unit_estimates(self, theta: Floats, u: Floats) -> Floats:
+        return self._terms(call(_ROLE, self._function, *self._arguments(theta, u))).copy()
+
+    def __call__(self, theta: Floats, u: Floats) -> float:
+        arguments = self._arguments(theta, u)
+        estimate = call(_ROLE, self._function, *arguments)
+        # An estimate of zero may be returned as one -inf, whatever the form.
+        if not isinstance(estimate, float) or (self._shape and estimate != -math.inf):
+            estimate = self._terms(estimate).sum()
+        if math.isnan(estimate):
+            raise locate_nan(_ROLE, self._function, *arguments)
+        return float(estimate)
+
+    def _terms(self, returned: Any) -> Floats:
+        values = as_floats(_ROLE, returned)
+        if values.shape == self._shape:
+            return log_mean_weights(values.reshape(-1), self.layout.offsets) if values.ndim == 2 else values
+        if values.shape == () and values == -math.inf:
+            return np.full(self.layout.unit_count, -math.inf)
+        raise UserCodeError(
+            f"log_estimate returned shape {values.shape}, where its first call implies {self._shape}."
+        )
