@@ -1,0 +1,1 @@
+"""A diffusion observed at discrete times."""

@@ -1,0 +1,90 @@
+"""The Euler likelihood of a diffusion, as a product over intervals of means of bridge weights."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from bpm_cli.arrays import Floats
+from bpm_cli.models.base import Estimator, Model, Request, WeightedEstimator
+from bpm_cli.models.diffusion import bridge
+from bpm_cli.models.diffusion.processes import Intervals, Process, approximate_log_likelihood
+from bpm_cli.models.exhibits import Posterior
+from bpm_cli.models.parameters import ParameterSpace
+from bpm_cli.randomness.layout import Layout
+from bpm_cli.tables.table import counted
+
+_BRIDGES = {"ou": bridge.ou_bridge, "cir": bridge.cir_bridge, "ckls": bridge.ckls_bridge}
+_WORK_PER_STEP = {"ou": 0.3, "cir": 0.5, "ckls": 2.0}
+
+
+class DiffusionModel(Model):
+    unit = "interval"
+    separable = True
+    ragged = True
+
+    def __init__(
+        self, space: ParameterSpace, process: Process, intervals: Intervals, steps: int, places: list[str]
+    ) -> None:
+        """`places` says where each interval's end stands in the user's file."""
+        self.space, self.process, self.intervals, self.steps = space, process, intervals, steps
+        self._places = places
+        self.description = (
+            f"{process.upper()} diffusion: {len(places):,} intervals of {counted(steps, 'Euler step')}"
+        )
+        if steps == 1:
+            self.default_samples = 1
+
+    def layout(self, request: Request) -> Layout:
+        # One Euler step needs no numbers, but u cannot be empty.
+        width = max(self.steps - 1, 1)
+        return Layout.even(len(self._places), request.samples, width=width, averaging="within_units")
+
+    def estimator(self, layout: Layout) -> Estimator:
+        return BridgeEstimator(layout, self.process, self.intervals, self.steps)
+
+    def work(self, layout: Layout) -> float:
+        return 3000.0 + layout.cell_count * (6.0 + _WORK_PER_STEP[self.process] * self.steps)
+
+    def scratch_bytes(self, layout: Layout) -> float:
+        return 40.0 * layout.cell_count
+
+    def unit_name(self, index: int) -> str:
+        return f"the interval that ends at {self._places[index]}"
+
+    def approximation(self) -> Callable[[Floats], float]:
+        return partial(approximate_log_likelihood, self.process, self.intervals)
+
+    def warnings(self, posterior: Posterior) -> list[str]:
+        """Euler's steps misstate the variance by about beta h, to be set against what the data resolve."""
+        speed, lengths = float(np.median(posterior.theta[:, 1])), self.intervals.lengths
+        reversion = speed * float(lengths.mean()) / self.steps
+        sigma = posterior.theta[:, 2]
+        resolution = max(float(sigma.std() / sigma.mean()), (2 * len(lengths)) ** -0.5)
+        if reversion > resolution:
+            enough = np.ceil(4 * self.steps * reversion / resolution)
+            return [
+                f"The series reverts {reversion:.1%} of the way to its level within one Euler step, which "
+                f"biases beta and sigma. Raise model.M from {self.steps} to {enough:.0f}."
+            ]
+        longest = int(lengths.argmax())
+        if speed * lengths[longest] / self.steps > 0.5:
+            return [
+                f"{self.steps} Euler steps are too few for {self.unit_name(longest)}, which is "
+                f"{lengths[longest] / np.median(lengths):,.0f} times the usual length. Raise model.M, or "
+                "keep one side of the gap with data.rows."
+            ]
+        return []
+
+
+class BridgeEstimator(WeightedEstimator):
+    def __init__(self, layout: Layout, process: Process, intervals: Intervals, steps: int) -> None:
+        super().__init__(layout)
+        self._bridge, self._steps = _BRIDGES[process], steps
+        table = np.array([intervals.starts, intervals.ends, np.sqrt(intervals.lengths / steps)])
+        self._cells = np.repeat(table, layout.counts, axis=1)
+        self._log_weights = np.empty(layout.cell_count)
+
+    def log_weights(self, theta: Floats, u: Floats) -> Floats:
+        self._bridge(self._cells, u, self._steps, theta, self._log_weights)
+        return self._log_weights

@@ -1,0 +1,1 @@
+"""A latent AR(1) state seen through counts or returns."""
