@@ -4,6 +4,7 @@ A column is `Floats` when its format stores numbers, and otherwise `Text`: each 
 with a code per row. Every judgement about a spelling is then made once, however many rows share it.
 """
 
+import os
 import re
 import unicodedata
 from collections.abc import Collection, Iterable, Sequence
@@ -16,6 +17,11 @@ from bpm_cli.arrays import Flags, Floats, Ints
 
 USUAL_MISSING = ("NA", "N/A", "n/a", "na", ".", "#N/A", "#NA", "NaN", "nan", "NULL", "null", "<NA>", "\\N")
 _PADDING = " \t\r\n\xa0\u2007\u2009\u202f\u3000\u200b\ufeff\x1a"
+
+
+def machine_memory() -> int:
+    """In bytes. Windows does not say, and is taken to have 16 GB."""
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 2**34
 
 
 def tidy(text: str) -> str:
@@ -110,3 +116,6 @@ class Source(Protocol):
 
     def line(self, row: int) -> str | None:
         """Where an editor shows this data row, such as `line 14`, if the format has such places."""
+
+    def word(self, position: int, row: int) -> str | None:
+        """The text of a cell that is not a number, if `read` gave an infinity in its place."""

@@ -33,6 +33,9 @@ class FrameSource:
     def line(self, row: int) -> None:
         return None
 
+    def word(self, position: int, row: int) -> None:
+        return None
+
     def checksum(self) -> str:
         """A hash of the names and values that does not depend on the version of pandas."""
         digest = hashlib.sha256(repr(self.names).encode())

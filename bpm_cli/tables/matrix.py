@@ -5,7 +5,6 @@ and is laid out directly: importing formulaic, with pandas and SciPy, would doub
 """
 
 import math
-import os
 import re
 from collections.abc import Iterator, Mapping
 
@@ -13,7 +12,7 @@ import numpy as np
 
 from bpm_cli.arrays import Floats
 from bpm_cli.errors import InputError
-from bpm_cli.tables.cells import Text
+from bpm_cli.tables.cells import Text, machine_memory
 from bpm_cli.tables.formula import Formula, Tokens, placeholders, signed_terms
 from bpm_cli.tables.transforms import Basis, Value
 
@@ -61,7 +60,7 @@ def _check_size(
 ) -> None:
     widths = [math.prod(_width(values[key]) for key in term) for term in terms]
     needed = 8 * row_count * sum(widths)
-    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 2**34
+    memory = machine_memory()
     if sum(widths) > MOST_COLUMNS or needed > memory / 2:
         widest = ":".join(formula.spelt([key]) for key in terms[int(np.argmax(widths))])
         formula.refuse(

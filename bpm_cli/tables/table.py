@@ -92,8 +92,11 @@ class Table:
         rest = f" and {len(indices) - 5:,} more" if len(indices) > 5 else ""
         return ", ".join(self._place(index) for index in indices[:5]) + rest
 
+    def _file_row(self, index: int) -> int:
+        return int(index if self._rows is None else self._rows[index])
+
     def _place(self, index: int) -> str:
-        row = int(index if self._rows is None else self._rows[index])
+        row = self._file_row(index)
         line = self._cells.line(row)
         return f"{line} (data row {row + 1})" if line else f"data row {row + 1}"
 
@@ -147,26 +150,31 @@ class Table:
         return text.ordered(sorted(text.levels, key=natural_key))
 
     def as_numbers(self, name: str, cells: Cells, advice: str = "") -> Floats:
-        numbers = cells.spread(self._level_values(name, cells)) if isinstance(cells, Text) else cells
+        """What `cells` gave for a column, as numbers. `advice` is added to the refusal of a word."""
         if isinstance(cells, Text):
-            words = np.flatnonzero(np.isnan(numbers) & (cells.codes >= 0))
-            if len(words):
-                word = cells.at(words[0])
-                others = f" (nor are {counted(len(words) - 1, 'later cell')})" if len(words) > 2 else ""
-                fix = "Correct it, or list it in data.missing if it marks a missing value."
-                if is_number(word):
-                    fix = "Its decimal mark is not the column's: correct it, or check data.decimal."
-                raise InputError(
-                    f"{self.where(words[0])}: '{word[:60]}' in column '{name}' is not a number{others}. "
-                    f"{fix}{advice}"
-                )
-            numbers = self._blanked(numbers)
-        if (infinite := np.isinf(numbers)).any():
+            numbers = cells.spread(self._level_values(name, cells))
+            faults = ~np.isfinite(numbers) & (cells.codes >= 0)
+            self._blanked(numbers)
+        else:
+            numbers, faults = cells, np.isinf(cells)
+        if not faults.any():
+            return numbers
+        row = int(faults.argmax())
+        if isinstance(cells, Text):
+            word = cells.at(row) if np.isnan(numbers[row]) else None
+        else:
+            word = self._cells.word(self.columns.index(self.resolve(name)), self._file_row(row))
+        if word is None:
             raise InputError(
-                f"{self.where(int(infinite.argmax()))}: column '{name}' is infinite. "
-                "Correct the value, or leave the cell empty."
+                f"{self.where(row)}: column '{name}' is infinite. Correct it, or leave it empty."
             )
-        return numbers
+        others = f" ({faults.sum():,} cells are not)" if faults.sum() > 1 else ""
+        fix = "Correct it, or list it in data.missing if it marks a missing value."
+        if is_number(word):
+            fix = "Its decimal mark is not the column's: correct it, or check data.decimal."
+        raise InputError(
+            f"{self.where(row)}: '{word[:60]}' in column '{name}' is not a number{others}. {fix}{advice}"
+        )
 
     def _level_values(self, name: str, text: Text) -> list[float]:
         try:

@@ -1,0 +1,252 @@
+"""Where the table stands in a file: what separates its cells, which line is its header, where data start.
+
+Everything is judged from the first rows. The data show themselves by their regularity: rows of one width,
+with numbers or dates in the same columns. The header is the row of that width above them.
+"""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import islice
+from typing import NamedTuple
+
+from bpm_cli.errors import InputError
+from bpm_cli.spec.data import DataSpec
+from bpm_cli.tables.cells import USUAL_MISSING, tidy
+from bpm_cli.tables.dates import is_date
+from bpm_cli.tables.numerals import evident_decimal, is_number
+
+SAMPLE_LINES = 400
+SPACES = " "
+ONE_COLUMN = "\0"
+_SEPARATORS = ("\t", ";", "|", ",", SPACES)
+_SPACED_CELL = re.compile(r'"((?:[^"]|"")*)"(?!\S)|([^ \t\n]+)')
+
+
+class Record(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+@dataclass(frozen=True)
+class Layout:
+    names: list[str]
+    start: int
+    """The first line that may hold data."""
+    first_rows: list[list[str]]
+    decimal: str | None
+
+
+def split_lines(lines: Iterable[str], separator: str, source: str) -> Iterator[Record]:
+    """Each row's cells, with the line that it starts on. A blank line has no cells."""
+    if separator == SPACES:
+        for number, line in enumerate(lines, start=1):
+            quoted = (
+                bare or text.replace('""', '"') for text, bare in _SPACED_CELL.findall(line * ('"' in line))
+            )
+            yield Record(number, list(quoted) if '"' in line else line.split())
+        return
+    reader, number = csv.reader(lines, delimiter=separator, skipinitialspace=True), 1
+    try:
+        for cells in reader:
+            yield Record(number, cells)
+            number = reader.line_num + 1
+    except csv.Error:
+        raise InputError(
+            f"{source}, line {number}: a cell has no end. Look for a quote that is not closed."
+        ) from None
+
+
+def is_blank(cells: list[str]) -> bool:
+    return not tidy("".join(cells))
+
+
+@lru_cache(maxsize=4096)
+def _kind(cell: str) -> str:
+    cell = tidy(cell)
+    if not cell or cell in USUAL_MISSING:
+        return "missing"
+    return "number" if is_number(cell) else "date" if is_date(cell) else "word"
+
+
+def _holds_values(cells: list[str]) -> bool:
+    return any(_kind(cell) in ("number", "date") for cell in cells)
+
+
+def _body(records: list[Record]) -> tuple[list[Record], float]:
+    """The rows that look like data, and their share of the rows that could be."""
+    filled = [record for record in records if not is_blank(record.cells)]
+    valued = [record for record in filled if _holds_values(record.cells)] or filled
+    # Later rows count for more, since prose stands above the data.
+    weights: Counter[int] = Counter()
+    for index, record in enumerate(valued, start=1):
+        weights[len(record.cells)] += index
+    width = max(weights, key=weights.__getitem__, default=0)
+    body = [record for record in valued if len(record.cells) == width]
+    return body, sum(record in body[-40:] for record in filled[-20:]) / max(len(filled[-20:]), 1)
+
+
+def find_separator(lines: list[str], options: DataSpec, source: str) -> str:
+    """The separator that gives regular rows, the most numbers, and a header of the same width."""
+    scores: dict[str, tuple[float, ...]] = {}
+    for separator in (*_SEPARATORS, ONE_COLUMN):
+        try:
+            records = list(split_lines(lines, separator, source))[options.skip or 0 :]
+        except InputError:
+            continue
+        body, share = _body(records)
+        if not body or (len(body[0].cells) > 1) == (separator == ONE_COLUMN):
+            continue
+        last, width = body[-10:], len(body[0].cells)
+        valued = any(_holds_values(record.cells) for record in last)
+        # A cell that still holds a stronger separator shows that the wrong one was used.
+        stronger = "\t;|" if separator in (",", SPACES, ONE_COLUMN) else ""
+        cut_badly = all(any(mark in tidy(cell) for cell in row.cells for mark in stronger) for row in last)
+        if options.columns:
+            named = len(options.columns) == width
+        else:
+            above = (record.cells for record in records if record.line < body[0].line + (not valued))
+            named = any(len(cells) == width and not is_blank(cells) for cells in above)
+        if separator == SPACES and all(any(cell[-1:] == "," for cell in row.cells) for row in last):
+            continue
+        scores[separator] = (valued and share > 0.25, not cut_badly or named, named, not cut_badly)
+    return max(scores, key=scores.__getitem__, default=",")
+
+
+def find_layout(records: Iterable[Record], options: DataSpec, source: str, notes: list[str]) -> Layout:
+    sample = list(islice((record for record in records if record.line > (options.skip or 0)), SAMPLE_LINES))
+    filled = [record for record in sample if not is_blank(record.cells)]
+    if not filled:
+        raise InputError(f"{source} is empty{' below the lines of data.skip' if options.skip else ''}.")
+    body, _ = _body(filled)
+    width = len(body[0].cells)
+    used = max(_filled_width(record.cells) for record in body)
+    kinds = [
+        _usual_kind([record.cells[index] for record in body[len(body) // 2 :]]) for index in range(width)
+    ]
+    if not any(kinds):
+        first = body[0] if options.columns else None
+        header = None if options.columns else body[0]
+    else:
+        first = next((record for record in body if _agreement(record.cells, kinds) > 0.5), body[0])
+        header = _header([record for record in filled if record.line < first.line], used, width, kinds)
+    if options.skip is not None and not options.columns:
+        header = filled[0]
+    if options.columns:
+        return _named_layout(filled, header, first or body[0], kinds, used, options, source, notes)
+    if header is None:
+        line = (first or body[0]).line
+        raise InputError(
+            f"{source} has no header that names the {used} columns of its data, which start at line {line}. "
+            "Name them with data.columns: [first, second, ...]. If it has a header, check that it has a name "
+            "for each column, and set data.skip to the number of lines above it."
+        )
+    names = header.cells[: max(used, _filled_width(header.cells))]
+    if len(names) == used - 1 and _numbers_rows(body):
+        names = ["rownames", *names]
+    _note_skipped(filled, header.line, source, notes)
+    rows = [record.cells for record in body if record.line > header.line]
+    start = header.line + 1 + sum(cell.count("\n") for cell in header.cells)
+    return Layout(names, start, rows, evident_decimal(tidy(cell) for row in rows for cell in row))
+
+
+def _filled_width(cells: list[str]) -> int:
+    return max((index + 1 for index, cell in enumerate(cells) if tidy(cell)), default=0)
+
+
+def _usual_kind(cells: list[str]) -> str | None:
+    counts = Counter(map(_kind, cells[:: len(cells) // 30 + 1]))
+    kind = max(("number", "date"), key=counts.__getitem__)
+    return kind if counts[kind] and counts[kind] >= counts["word"] else None
+
+
+def _agreement(cells: list[str], kinds: list[str | None]) -> float:
+    """The share of a row's filled cells, in columns of numbers or dates, that hold what the column does."""
+    pairs = [(_kind(cell), kind) for cell, kind in zip(cells, kinds, strict=False) if kind]
+    matches = [found == kind for found, kind in pairs if found != "missing"]
+    return sum(matches) / len(matches) if matches else 0.0
+
+
+def _numbers_rows(body: list[Record]) -> bool:
+    """Whether the first column could be the row names that R's `write.table` gives no heading."""
+    first = [tidy(record.cells[0]) for record in body]
+    return len(set(first)) == len(first) and all(cell.isdigit() for cell in first)
+
+
+def _header(above: list[Record], used: int, width: int, kinds: list[str | None]) -> Record | None:
+    """The row above the data that best names them. Of equals the first, so that no data row is lost."""
+    best, best_score = None, (False, 0, False, False)
+    gap_below = False
+    for record, below in zip(above[::-1], [None, *above[::-1]], strict=False):
+        cells = [tidy(cell) for cell in record.cells]
+        gap_below |= best is not None and below is not None and below.line > record.line + 1
+        count = sum(
+            _kind(cell) == "word" or (cell != "" and not kind)
+            for cell, kind in zip(cells, kinds, strict=False)
+        )
+        if len(cells) < max(used - 1, 1):
+            if best is None and cells[0].startswith("#"):
+                continue
+            if best is not None or not _holds_values(cells):
+                break
+            continue
+        prose = any(":" in cell or cell.count(" ") >= (3 if used > 1 else 1) for cell in cells)
+        fits = used <= len(cells) and _filled_width(cells) <= width
+        score = (fits, count, not (prose or cells[0].startswith("#")), not gap_below)
+        if count >= used / 2 and score >= best_score and (fits or len(cells) == used - 1):
+            best, best_score = record, score
+    return best
+
+
+def _named_layout(
+    filled: list[Record],
+    header: Record | None,
+    first: Record,
+    kinds: list[str | None],
+    used: int,
+    options: DataSpec,
+    source: str,
+    notes: list[str],
+) -> Layout:
+    """The layout under `data.columns`, where the first row is data unless it is plainly a header."""
+    columns = options.columns or []
+    if header is not None and any(_kind(cell) != "word" for cell in header.cells[1:used]):
+        header = None
+    # A first row with a stray word, or with only missing values, is still data.
+    start = first.line
+    for record in reversed([record for record in filled if record.line < first.line]):
+        if len(record.cells) != len(first.cells) or record is header:
+            break
+        if _agreement(record.cells, kinds) == 0 and any(
+            kind and _kind(cell) == "word" for cell, kind in zip(record.cells, kinds, strict=True)
+        ):
+            break
+        if _filled_width(record.cells) == 1 < used and _kind(record.cells[0]) == "word":
+            break
+        start = record.line
+    if header is not None:
+        found = [tidy(cell).casefold() for cell in header.cells[: len(columns)]]
+        given = [name.casefold() for name in columns]
+        if found != given and sorted(found) == sorted(given):
+            raise InputError(
+                f"{source}, line {header.line}: the header has the names of data.columns in another order. "
+                "Remove data.columns, which is for files that have no header."
+            )
+    if options.skip is not None and header is None:
+        start = filled[0].line
+    _note_skipped(filled, start, source, notes, "data")
+    rows = [
+        record.cells for record in filled if record.line >= start and len(record.cells) == len(first.cells)
+    ]
+    width = len(columns) if used <= len(columns) <= len(first.cells) else used
+    return Layout([""] * width, start, rows, evident_decimal(tidy(cell) for row in rows for cell in row))
+
+
+def _note_skipped(
+    filled: list[Record], start: int, source: str, notes: list[str], what: str = "header"
+) -> None:
+    if filled[0].line < start:
+        notes.append(f"Skipped the text above the {what} of {source}, at line {start}.")

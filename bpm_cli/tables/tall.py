@@ -1,0 +1,169 @@
+"""Large, regular text files, streamed through Arrow's parser.
+
+Nothing is kept but the layout: each request is one pass that converts just the columns asked for, block
+by block, into arrays of their final size. Arrow's conversion is correctly rounded, like Python's. A file
+with anything irregular is left to `grid.py`, which gives the same values more slowly.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv
+
+from bpm_cli.arrays import Floats
+from bpm_cli.errors import InputError
+from bpm_cli.spec.data import DataSpec
+from bpm_cli.tables.cells import USUAL_MISSING, Cells, Text, tidy
+from bpm_cli.tables.grid import TOTAL
+from bpm_cli.tables.layout import ONE_COLUMN, SPACES, Layout
+from bpm_cli.tables.numerals import AmbiguousNumber, evident_decimal, parse_numbers
+from bpm_cli.tables.text_file import TextFile, open_bytes
+
+_MOST_WORDS = 1000
+
+
+class Irregular(Exception):
+    """The file needs the general reader."""
+
+
+class TallSource:
+    def __init__(self, file: TextFile, separator: str, layout: Layout, options: DataSpec) -> None:
+        self.names, self.decimal = layout.names, layout.decimal
+        self._file, self._separator, self._layout, self._stated = file, separator, layout, options.decimal
+        self._missing = ["", *(USUAL_MISSING if options.missing is None else options.missing)]
+        self._stamp = self._modified()
+        self._words: dict[int, dict[int, str]] = {}
+        last = file.tail.decode(file.encoding, errors="replace").strip().rpartition("\n")[2].split(separator)
+        if (
+            separator == SPACES
+            or not separator.isascii()
+            or file.encoding.startswith(("utf-16", "utf-32"))
+            or not layout.first_rows
+            or any(TOTAL.fullmatch(tidy(cell).strip('"')) for cell in last)
+            or not any(map(tidy, last[1:] or last))
+        ):
+            raise Irregular
+        self.row_count = self._count_rows()
+        # Fewer rows than lines can be blank lines, or a stray quote that has swallowed rows.
+        if self.row_count != file.line_count - layout.start + 1:
+            raise Irregular
+
+    def _count_rows(self) -> int:
+        """Also proves that every row has the same width, and that none is wholly empty."""
+        try:
+            count, gaps = 0, False
+            for batch in self._batches([0]):
+                count += batch.num_rows
+                gaps = (
+                    gaps
+                    or pc.any(pc.equal(pc.utf8_trim_whitespace(batch[0]), ""), skip_nulls=False).as_py()
+                    is not False
+                )
+            width = len(self._layout.first_rows[0])
+            for batch in self._batches(range(width), nulls=False) if gaps or width > len(self.names) else ():
+                filled = [
+                    pc.utf8_length(pc.utf8_trim_whitespace(cells)).to_numpy() > 0 for cells in batch.columns
+                ]
+                if (width > 1 and not np.any(filled, axis=0).all()) or np.any(filled[len(self.names) :]):
+                    raise Irregular
+        except (pa.ArrowInvalid, UnicodeError):
+            raise Irregular from None
+        return count
+
+    def line(self, row: int) -> str:
+        return f"line {self._layout.start + row}"
+
+    def word(self, position: int, row: int) -> str | None:
+        return self._words.get(position, {}).get(row)
+
+    def _modified(self) -> tuple[int, int]:
+        status = self._file.path.stat()
+        return status.st_size, status.st_mtime_ns
+
+    def _batches(self, positions: Sequence[int], nulls: bool = True) -> Iterator[Any]:
+        if not self._file.path.exists() or self._modified() != self._stamp:
+            raise InputError(f"{self._file.path} changed while it was being read. Run again.")
+        names = [str(index) for index in range(len(self._layout.first_rows[0]))]
+        reading = csv.ReadOptions(
+            use_threads=False,
+            skip_rows=self._layout.start - 1,
+            column_names=names,
+            encoding="utf8" if self._file.encoding.startswith("utf-8") else self._file.encoding,
+        )
+        parsing = csv.ParseOptions(delimiter="\x1f" if self._separator == ONE_COLUMN else self._separator)
+        converting = csv.ConvertOptions(
+            column_types=dict.fromkeys(names, pa.string()),
+            include_columns=[names[position] for position in positions],
+            null_values=self._missing,
+            strings_can_be_null=nulls,
+        )
+        with open_bytes(self._file.path) as stream:
+            yield from csv.open_csv(stream, reading, parsing, converting)
+
+    def read(self, positions: Sequence[int], as_text: bool) -> list[Cells]:
+        marks = {position: None if as_text else self._decimal_mark(position) for position in positions}
+        columns: dict[int, Any] = {
+            position: np.empty(self.row_count) if mark else [] for position, mark in marks.items()
+        }
+        self._words |= {position: {} for position in marks}
+        start = 0
+        for batch in self._batches(list(marks)):
+            for (position, mark), cells in zip(marks.items(), batch.columns, strict=True):
+                if mark is None:
+                    columns[position].append(cells)
+                elif len(self._words[position]) <= _MOST_WORDS:
+                    columns[position][start : start + len(cells)] = self._numbers(
+                        cells, mark, position, start
+                    )
+            start += batch.num_rows
+        for position, mark in marks.items():
+            words = len(self._words[position])
+            if mark is None:
+                columns[position] = _text(columns[position])
+            elif words > _MOST_WORDS or (words and len(np.unique(columns[position][:100_000])) < _MOST_WORDS):
+                columns[position] = self.read([position], as_text=True)[0]  # it may be a factor
+        return [columns[position] for position in positions]
+
+    def _decimal_mark(self, position: int) -> str | None:
+        """The column's decimal mark, if its first rows are all numbers that leave no doubt about it."""
+        cells = list({tidy(row[position]) for row in self._layout.first_rows} - set(self._missing))
+        try:
+            if np.isnan(parse_numbers([*cells, "0"], self._stated, self.decimal)).any():
+                return None
+        except AmbiguousNumber:
+            return None
+        return self._stated or evident_decimal(cells) or self.decimal
+
+    def _numbers(self, cells: Any, mark: str, position: int, start: int) -> Floats:
+        """A block's numbers. A word becomes infinity, which the table refuses, asking `word` for its text."""
+        try:
+            if mark == ".":
+                return cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
+        except pa.ArrowInvalid:
+            pass
+        try:
+            plain = pc.ascii_trim_whitespace(cells)
+            if mark == ",":
+                plain = pc.replace_substring(pc.replace_substring(plain, ".", "?"), ",", ".")
+            return plain.cast(pa.float64()).to_numpy(zero_copy_only=False)
+        except pa.ArrowInvalid:
+            text = _text([cells]).cleaned(self._missing)
+        numbers = text.spread(parse_numbers([*text.levels, "0"], mark, None)[:-1])
+        for row in np.flatnonzero(np.isnan(numbers) & (text.codes >= 0)):
+            self._words[position][start + int(row)] = text.at(row)
+            numbers[row] = np.inf
+        return numbers
+
+
+def _text(blocks: list[Any]) -> Text:
+    coded = pa.chunked_array(blocks, pa.string()).dictionary_encode()
+    codes = [block.indices.fill_null(-1).to_numpy() for block in coded.chunks]
+    levels = coded.chunks[-1].dictionary.to_pylist()
+    # Arrow, unlike Python's reader, keeps the quotes of a cell that has a space before them.
+    levels = [
+        level.strip()[1:-1] if level[:2] == ' "' and level.strip()[-1] == '"' else level for level in levels
+    ]
+    return Text(np.concatenate(codes, dtype=np.int64), levels)

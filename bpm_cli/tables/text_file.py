@@ -1,0 +1,120 @@
+"""A text file's bytes to its lines: compression, encoding, and the counts that one pass can gather."""
+
+import bz2
+import gzip
+import hashlib
+import io
+import lzma
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, cast
+
+import numpy as np
+
+from bpm_cli.errors import InputError
+from bpm_cli.spec.yaml_text import marked_encoding
+
+LONGEST_LINE = 2**22
+_CHUNK = 2**20
+_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gb18030", "cp949", "cp950"]
+
+
+def file_checksum(path: Path) -> str:
+    with path.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
+def open_bytes(path: Path) -> IO[bytes]:
+    """The file's content, unpacked if its first bytes show that it is compressed."""
+    with path.open("rb") as stream:
+        head = stream.read(10)
+    if head.startswith(b"\x1f\x8b"):
+        return cast(IO[bytes], gzip.open(path))
+    if re.match(rb"BZh\d1AY&SY", head):
+        return bz2.open(path)
+    return lzma.open(path) if head.startswith(b"\xfd7zXZ\0") else path.open("rb")
+
+
+@dataclass(frozen=True)
+class TextFile:
+    """A text file whose encoding is settled."""
+
+    path: Path
+    encoding: str
+    size: int
+    """In bytes, unpacked."""
+    line_count: int
+    """Up to the last line that is not blank, if lines end in LF or CRLF."""
+    tail: bytes
+
+    @classmethod
+    def scan(cls, path: Path, stated: str | None, notes: list[str], most_bytes: int) -> "TextFile":
+        size, line_ends, tail, foreign = 0, 0, b"", b""
+        with open_bytes(path) as stream:
+            head = stream.read(400)
+            stream.seek(0)
+            encoding = marked_encoding(head) or stated
+            if encoding is None and b"\0" in head:
+                raise InputError(
+                    f"{path.name} is not in a format that bpm reads. Save it as CSV, Excel, Parquet, "
+                    "Stata or SAS."
+                )
+            while chunk := stream.read(_CHUNK) + stream.readline(LONGEST_LINE):
+                size += len(chunk)
+                if size > most_bytes:
+                    raise InputError(
+                        f"{path.name} holds over {most_bytes / 1e9:.3g} GB, too much for memory."
+                    )
+                line_ends += int(np.count_nonzero(np.frombuffer(chunk, np.uint8) == ord("\n")))
+                tail = (tail + chunk[-4096:])[-4096:]
+                if encoding is None and not foreign and not _is_utf8(chunk):
+                    foreign = b"\n".join(line for line in chunk.splitlines() if not line.isascii())
+        if foreign:
+            encoding = _code_page(foreign[:100_000])
+            word = re.search(r"[\w ]{0,12}[^\0-\x7f][\w ]{0,12}", foreign.decode(encoding, errors="replace"))
+            notes.append(
+                f"{path.name} is not UTF-8, and was read as {encoding}. "
+                f"If '{word[0].strip() if word else ''}' is misspelt, set data.encoding."
+            )
+        trailing = tail[len(tail.rstrip(b"\r\n")) :].count(b"\n")
+        return cls(path, encoding or "utf-8", size, line_ends - trailing + 1, tail)
+
+    def lines(self) -> Iterator[str]:
+        """Each line, whatever ends it, with `\\n` as its end."""
+        with io.TextIOWrapper(open_bytes(self.path), self.encoding, newline=None) as stream:
+            try:
+                yield stream.readline(LONGEST_LINE).lstrip("\ufeff")
+                while line := stream.readline(LONGEST_LINE):
+                    yield line
+            except UnicodeError:
+                raise InputError(
+                    f"{self.path.name}, line {self._first_undecodable()}: is not {self.encoding} text. "
+                    "Set data.encoding to the file's encoding, or save it as UTF-8."
+                ) from None
+
+    def _first_undecodable(self) -> int:
+        with io.TextIOWrapper(open_bytes(self.path), self.encoding, errors="replace") as stream:
+            try:
+                return next((number for number, line in enumerate(stream, 1) if "\ufffd" in line), 1)
+            except UnicodeError:  # UTF-16 was stated, and its byte-order mark is absent
+                return 1
+
+
+def _is_utf8(chunk: bytes) -> bool:
+    try:
+        return chunk.isascii() or bool(chunk.decode())
+    except UnicodeDecodeError:
+        return False
+
+
+def _code_page(sample: bytes) -> str:
+    """The likeliest Windows code page. Detection needs whole words: a few accents are taken as Western."""
+    runs = re.findall(rb"[\x80-\xff]+", sample)
+    if sum(map(len, runs)) < 1.5 * len(runs) and not re.search(rb"[\x81\x8d\x8f\x90\x9d]", sample):
+        return "cp1252"
+    from charset_normalizer import from_bytes
+
+    best = from_bytes(sample, cp_isolation=_CODE_PAGES).best()
+    return best.encoding if best else "latin-1"
