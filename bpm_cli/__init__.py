@@ -1,1 +1,49 @@
-"""Block pseudo-marginal MCMC."""
+"""Block pseudo-marginal MCMC.
+
+The names in `__all__` are the public API. They are imported on first use, so that `bpm --help` stays quick.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from bpm_cli.errors import BpmError, InputError, RunError
+from bpm_cli.version import __version__
+
+if TYPE_CHECKING:
+    from bpm_cli.api import check, run, tune
+    from bpm_cli.models.custom.api import CustomModel, SimulatorModel, StateSpaceModel
+    from bpm_cli.results.results import Results, load
+    from bpm_cli.workflow.tune import Tuned
+
+__all__ = [
+    "BpmError",
+    "CustomModel",
+    "InputError",
+    "Results",
+    "RunError",
+    "SimulatorModel",
+    "StateSpaceModel",
+    "Tuned",
+    "__version__",
+    "check",
+    "load",
+    "run",
+    "tune",
+]
+
+_HOMES = {
+    **dict.fromkeys(["check", "run", "tune"], "api"),
+    **dict.fromkeys(["CustomModel", "SimulatorModel", "StateSpaceModel"], "models.custom.api"),
+    **dict.fromkeys(["Results", "load"], "results.results"),
+    "Tuned": "workflow.tune",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

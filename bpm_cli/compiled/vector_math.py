@@ -74,14 +74,18 @@ def float_of(context: Any, bits: Any) -> Any:
 
 @intrinsic
 def polynomial(context: Any, x: Any, coefficients: Any) -> Any:
-    """Horner's rule, unrolled, for a tuple of coefficients with the highest power first."""
+    """For a tuple of coefficients, highest power first. Estrin's scheme keeps the dependency chains short."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        total = builder.extract_value(arguments[1], 0)
-        for index in range(1, len(coefficients)):
-            product = builder.fmul(total, arguments[0], flags=("contract",))
-            total = builder.fadd(product, builder.extract_value(arguments[1], index), flags=("contract",))
-        return total
+        power, fused = arguments[0], ("contract",)
+        terms = [builder.extract_value(arguments[1], index) for index in reversed(range(len(coefficients)))]
+        while len(terms) > 1:
+            pairs = [
+                builder.fadd(builder.fmul(high, power, flags=fused), low, flags=fused)
+                for low, high in zip(terms[::2], terms[1::2], strict=False)
+            ]
+            terms, power = pairs + terms[2 * len(pairs) :], builder.fmul(power, power)
+        return terms[0]
 
     return types.float64(types.float64, coefficients), generate
 

@@ -100,7 +100,7 @@ class Model(ABC):
     separable: bool = False
     """Whether the estimate is a product of independent `unit_estimates`, so that rho is 1 - 1/G."""
     ragged: bool = False
-    """Whether a separable model's estimator also takes a layout whose counts differ between units."""
+    """Whether its estimator is a WeightedEstimator that also takes counts which differ between units."""
     smooth: bool = True
     """Whether `approximation` is differentiable in theta and close to the log likelihood."""
     least_samples: int = 1
@@ -111,6 +111,8 @@ class Model(ABC):
     start_covariance: Floats | None = None
     """A guess at the posterior covariance of theta. The mode search needs one if scales differ wildly."""
     latent_size: int = 0
+    audited: bool = False
+    """Whether the estimator is a user's code, to be checked for the usual mistakes before it is trusted."""
     reports_evidence: bool = False
     """Whether to estimate the marginal likelihood. The estimate must then include every constant."""
 

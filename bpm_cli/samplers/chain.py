@@ -9,7 +9,6 @@ and the span's first iteration. So a chain can stop after any iteration and go o
 
 import copy
 import math
-import time
 import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,6 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bpm_cli.arrays import Bits, Flags, Floats
+from bpm_cli.compiled.clock import cpu_clock
 from bpm_cli.errors import BpmError, RunError
 from bpm_cli.randomness.seeds import generator_for
 from bpm_cli.randomness.source import draw_keys
@@ -83,11 +83,12 @@ class Chain:
 
         If the estimator fails, the state and the draws are those of the last whole iteration.
         """
-        state, schedule, latent_size = self._state, self.schedule, self.sampler.model.latent_size
+        state, schedule = self._state, self.schedule
+        latent_size = self.sampler.model.latent_size if schedule.latents else 0
         stride = schedule.latent_stride(latent_size)
         most, piece = max(int(_WORK_BETWEEN_STOPS / self.sampler.work), 1), 1
         while state.iteration < schedule.iterations:
-            began = time.process_time()
+            began = cpu_clock()
             span = self._span_at(state.iteration)
             last = min(span.last, schedule.iterations, state.iteration + piece)
             burning = state.iteration < schedule.burn_in
@@ -97,7 +98,7 @@ class Chain:
             if burning and last == span.first + adaptation.SPAN:
                 spans = last // adaptation.SPAN, schedule.burn_in // adaptation.SPAN
                 state.walk.adapt(*spans, span.walked, self.proposal.centre, self.proposal.target_acceptance)
-            spent = time.process_time() - began
+            spent = cpu_clock() - began
             state.cpu_seconds += spent
             # A user's estimator may be far slower than its declared work, so pieces grow only while quick.
             piece = min(2 * piece, most) if spent < 0.1 else max(piece // 2, 1)

@@ -61,16 +61,14 @@ def single_t(mean: Floats, factor: Floats, freedom: float) -> Mixture:
     return Mixture(np.ones(1), np.array([mean]), np.array([factor]), np.array([float(freedom)]))
 
 
-def fit_mixture(
-    positions: Floats, weights: Floats, mean: Floats, factor: Floats, information: float
-) -> Mixture:
-    """Fit weighted draws that are worth `information` independent ones, by EM and Akaike's criterion.
+def fit_mixture(positions: Floats, mean: Floats, factor: Floats, information: float) -> Mixture:
+    """Fit draws that are worth `information` independent ones, by EM and Akaike's criterion.
 
     The fit is shrunk towards the given mean and Cholesky factor, which is what a short pilot can rely on.
     """
     size = len(mean)
     white = np.ascontiguousarray(np.linalg.solve(factor, (positions - mean).T).T)
-    weights = weights * information / weights.sum()
+    weights = np.full(len(white), information / len(white))
     cost = 1.5 * (size + 1) * (size + 2) / 2
 
     def score(mixture: Mixture) -> float:

@@ -14,6 +14,8 @@ class Schedule:
     iterations: int
     burn_in: int
     thin: int = 1
+    latents: bool = True
+    """Whether to draw the model's latent variables now and then."""
 
     def kept_by(self, iteration: int) -> int:
         """How many draws have been kept once this many iterations are done."""

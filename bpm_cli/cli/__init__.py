@@ -1,0 +1,52 @@
+"""The `bpm` command. Each subcommand parses, calls and prints, and imports what it needs only when it runs."""
+
+import os
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+from bpm_cli.cli import check, fit, init, run, simulate, tune
+from bpm_cli.errors import BpmError, Interrupted
+from bpm_cli.version import __version__
+
+app = typer.Typer(
+    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+app.command("fit")(fit.fit)
+app.command("run")(run.run)
+app.command("tune-n")(tune.tune)
+app.command("check")(check.check)
+app.command("init")(init.init)
+app.command("simulate")(simulate.simulate)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"bpm {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Exact posteriors for models whose likelihood can only be estimated, by block pseudo-marginal MCMC."""
+
+
+def _terminate(*_: object) -> None:
+    raise Interrupted("Terminated.")
+
+
+def main() -> None:
+    # Chains use one BLAS thread, and idle ones spin from the moment that NumPy is imported.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    signal.signal(signal.SIGTERM, _terminate)
+    try:
+        app(prog_name="bpm")
+    except BpmError as error:
+        print(error if isinstance(error, Interrupted) else f"Error: {error}", file=sys.stderr)
+        sys.exit(error.exit_status)

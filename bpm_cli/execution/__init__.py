@@ -1,0 +1,1 @@
+"""Replicated chains: workers, checkpoints, and the folder that a run writes to."""

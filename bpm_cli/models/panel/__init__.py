@@ -1,0 +1,1 @@
+"""Generalised linear mixed models with one grouping factor, whose likelihood is a product over panels."""

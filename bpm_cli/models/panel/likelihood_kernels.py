@@ -1,0 +1,140 @@
+"""A panel's log likelihood given its effects.
+
+An effect so large that the arithmetic overflows has a likelihood far below the smallest float, so a NaN from
+inf - inf is a weight of zero.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bpm_cli.arrays import Floats, Ints
+from bpm_cli.compiled.jit import inline, kernel, summing_kernel
+from bpm_cli.compiled.vector_math import exp, log
+from bpm_cli.models.panel.families import LOG, LOGIT, SQUARE, row_value
+
+Indices = NDArray[np.uint32]
+_TILE = 512
+"""Values handled together, few enough to stay in the fastest cache."""
+
+
+@kernel
+def add_rows(
+    form: int,
+    predictor: Floats,
+    y: Floats,
+    weight: Floats,
+    random: Floats,
+    pairs: Indices,
+    effects: Floats,
+    log_weights: Floats,
+) -> None:
+    """Add each cell's log likelihood, for effects shaped (sides, effects, cells).
+
+    `pairs` lists every (row, cell of the row's panel). Gathering a tile of them makes the dear part one flat loop.
+    """
+    eta, response, size = np.empty(_TILE), np.empty(_TILE), np.empty(_TILE)
+    for start in range(0, pairs.shape[1], _TILE):
+        rows, cells = pairs[0, start : start + _TILE], pairs[1, start : start + _TILE]
+        count = len(rows)
+        for index in range(count):
+            response[index], size[index] = y[rows[index]], weight[rows[index]]
+        for side in range(len(effects)):
+            for index in range(count):
+                eta[index] = predictor[rows[index]] + random[0, rows[index]] * effects[side, 0, cells[index]]
+            for effect in range(1, len(random)):
+                for index in range(count):
+                    eta[index] += random[effect, rows[index]] * effects[side, effect, cells[index]]
+            if form == LOG:
+                for index in range(count):
+                    eta[index] = _or_zero(row_value(LOG, eta[index], response[index], size[index]))
+            elif form == LOGIT:
+                for index in range(count):
+                    eta[index] = _or_zero(row_value(LOGIT, eta[index], response[index], size[index]))
+            else:
+                for index in range(count):
+                    eta[index] = _or_zero(row_value(SQUARE, eta[index], response[index], size[index]))
+            running, last = 0.0, cells[0]
+            for index in range(count):
+                if cells[index] != last:
+                    log_weights[side, last] += running
+                    running, last = 0.0, cells[index]
+                running += eta[index]
+            log_weights[side, last] += running
+
+
+@inline
+def _or_zero(log_likelihood: float) -> float:
+    return log_likelihood if log_likelihood == log_likelihood else -np.inf
+
+
+@summing_kernel
+def panel_rates(predictor: Floats, y: Floats, size: Floats, offsets: Ints, rates: Floats) -> float:
+    """For a Poisson random intercept, which needs only each panel's total count and total rate.
+
+    Returns the sum of y times the predictor, and spoils the predictor.
+    """
+    total = 0.0
+    for row in range(len(y)):
+        total += y[row] * predictor[row]
+    if len(rates) == len(y):
+        for row in range(len(y)):
+            rates[row] = size[row] * exp(predictor[row])
+    else:
+        for row in range(len(y)):
+            predictor[row] = size[row] * exp(predictor[row])
+        for panel in range(len(rates)):
+            rate = 0.0
+            for row in range(np.uint64(offsets[panel]), np.uint64(offsets[panel + 1])):
+                rate += predictor[row]
+            rates[panel] = rate
+    return total
+
+
+@kernel
+def add_poisson_intercepts(totals: Floats, rates: Floats, effects: Floats, log_weights: Floats) -> None:
+    """As `add_rows`, from each cell's total count and total rate."""
+    for side in range(len(effects)):
+        for cell in range(len(rates)):
+            log_weights[side, cell] += _or_zero(
+                row_value(LOG, effects[side, 0, cell], totals[cell], rates[cell])
+            )
+
+
+@summing_kernel
+def poisson_prior_estimate(sd: float, u: Floats, offsets: Ints, totals: Floats, rates: Floats) -> float:
+    """The paper's estimator, whole. NaN if some panel's weights all underflow, which needs the general route.
+
+    Weights are taken relative to the largest that the panel could have, which spares a pass to find a maximum.
+    """
+    count = len(totals)
+    peaks, means, values = np.empty(count), np.zeros(count), np.empty(2 * _TILE)
+    for panel in range(count):
+        peaks[panel] = totals[panel] * (log(max(totals[panel], 1.0) / rates[panel]) - 1)
+    first = 0
+    for start in range(0, u.shape[1], len(values)):
+        normals = u[0, start : start + len(values)]
+        for cell in range(len(normals)):
+            values[cell] = exp(sd * normals[cell])
+        last, low = first, 0
+        while low < len(normals):
+            high = min(offsets[last + 1] - start, len(normals))
+            slope, rate, peak = sd * totals[last], rates[last], peaks[last]
+            for cell in range(np.uint64(low), np.uint64(high)):
+                values[cell] = slope * normals[cell] - rate * values[cell] - peak
+            last, low = last + 1, high
+        for cell in range(len(normals)):
+            values[cell] = exp(values[cell])
+        low = 0
+        for panel in range(first, last):
+            high, total = min(offsets[panel + 1] - start, len(normals)), 0.0
+            for cell in range(np.uint64(low), np.uint64(high)):
+                total += values[cell]
+            means[panel] += total
+            low = high
+        first = last if offsets[last] == start + len(normals) else last - 1
+    for panel in range(count):
+        mean = means[panel] / (offsets[panel + 1] - offsets[panel])
+        means[panel] = peaks[panel] + log(mean) if mean > 1e-280 else math.nan
+    return means.sum()

@@ -1,0 +1,1 @@
+"""From chains to diagnostics, tables, draws and pages."""

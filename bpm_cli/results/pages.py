@@ -1,0 +1,39 @@
+"""Self-contained HTML pages. Every value is escaped."""
+
+import base64
+from typing import Any
+
+import jinja2
+
+from bpm_cli.models.exhibits import Exhibit
+from bpm_cli.results import plots
+from bpm_cli.results.figures import styled, to_png
+from bpm_cli.results.formatting import is_numeric, readable
+from bpm_cli.results.results import Results
+from bpm_cli.results.sample import Sample
+from bpm_cli.spec.yaml_text import dump_yaml
+
+
+def render(template: str, **values: Any) -> str:
+    loader = jinja2.PackageLoader("bpm_cli.results")
+    environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
+    environment.globals.update(
+        readable=readable,
+        is_numeric=is_numeric,
+        base64=lambda png: base64.b64encode(png).decode(),
+        spaced=lambda name: name.replace("_", " "),
+    )
+    return environment.get_template(template).render(**values)
+
+
+def run_page(results: Results, samples: list[Sample], exhibits: list[Exhibit]) -> str:
+    with styled():
+        return render(
+            "run.html",
+            title=results.config["name"],
+            results=results,
+            config=dump_yaml(results.config),
+            exhibits=[(exhibit, to_png(plots.exhibit_figure(exhibit))) for exhibit in exhibits],
+            chain_figures=[(sample.plan.name, to_png(plots.chain_figure(sample))) for sample in samples],
+            most_plotted=plots.MOST_PLOTTED,
+        )

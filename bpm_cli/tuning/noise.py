@@ -1,0 +1,120 @@
+"""The noise of an estimator, measured on fresh random numbers."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bpm_cli.arrays import Floats
+from bpm_cli.models.base import Model
+from bpm_cli.randomness.layout import Layout
+from bpm_cli.randomness.source import Source, draw_keys
+from bpm_cli.samplers.chain import EstimatorError, failure_message
+from bpm_cli.samplers.sampler import Sampler
+from bpm_cli.samplers.updates import Update
+
+_MOST_RHO = 1 - 1e-7
+_WIDE_PILOT_NUMBERS = 2_000_000
+_ZERO_WEIGHT_GAP = 10.0
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    variance: float
+    """Of the whole log estimate."""
+    rho: float
+    """Between the log estimates before and after one update of u."""
+    unit_variances: Floats | None = None
+
+
+def replicates(sampler: Sampler, budget: float, least: int, most: int) -> int:
+    """How many estimates on wholly new numbers fit in a budget of work."""
+    return int(np.clip(budget / Sampler(sampler.model, sampler.layout, sampler.numbers).work, least, most))
+
+
+def measure(sampler: Sampler, theta: Floats, count: int, generator: np.random.Generator) -> Noise:
+    """From `count` draws of u. Where the blocks are not independent factors, rho comes from pairs."""
+    units = None
+    if sampler.model.separable:
+        units = _spread(_replicate(sampler, theta[np.newaxis], count, generator))[0].var(axis=0, ddof=1)
+    if units is not None and sampler.correlation == 0:
+        return Noise(float(units.sum()), 1 - 1 / sampler.block_count, units)
+    estimator = _guarded(sampler.model, sampler.model.estimator(sampler.layout))
+    independent = sampler.block_count == 1 and sampler.correlation == 0
+    pairs = np.empty((count, 2))
+    for pair, key in zip(pairs, draw_keys(generator, count), strict=True):
+        update = Update(sampler.source, sampler.correlation, sampler.source.draw(generator))
+        moved = update.propose(int(generator.integers(sampler.block_count)), key)
+        pair[:] = estimator(theta, update.current), estimator(theta, moved)
+    pairs = _spread(pairs.reshape(1, -1, 1)).reshape(count, 2)
+    variance = float(pairs.var(ddof=1) if units is None else units.sum())
+    if independent or variance == 0:
+        return Noise(variance, 0.0, units)
+    rho = 1 - float(np.mean(np.diff(pairs) ** 2)) / 2 / variance
+    return Noise(variance, min(max(rho, 0.0), _MOST_RHO), units)
+
+
+def variance_and_coupling(
+    sampler: Sampler, thetas: Floats, count: int, generator: np.random.Generator
+) -> tuple[float, float]:
+    """The log estimate's variance, averaged over thetas, and the part of it that changes from theta to theta.
+
+    The second is how far u pulls theta, in posterior variances, and so how much a slow u slows the chain.
+    """
+    errors = _spread(_replicate(sampler, thetas, count, generator))
+    errors -= errors.mean(axis=1, keepdims=True)
+    variance = float((errors**2).sum()) / len(thetas) / (count - 1)
+    errors -= errors.mean(axis=0)
+    return variance, float((errors**2).sum()) / max(len(thetas) - 1, 1) / (count - 1)
+
+
+def _replicate(sampler: Sampler, thetas: Floats, count: int, generator: np.random.Generator) -> Floats:
+    """Log estimates shaped (thetas, draws of u, independent factors)."""
+    model, source = sampler.model, Source(sampler.layout, sampler.numbers, sampler.block_count)
+    estimator = model.estimator(sampler.layout)
+    estimate = _guarded(model, estimator.unit_estimates if model.separable else estimator)
+    values = np.empty((len(thetas), count, sampler.layout.unit_count if model.separable else 1))
+    for replicate in range(count):
+        u = source.draw(generator)
+        for index, theta in enumerate(thetas):
+            values[index, replicate] = estimate(theta, u)
+    return values
+
+
+def _spread(values: Floats) -> Floats:
+    """Make (theta, draw, factor) log estimates fit for a variance, by raising an estimate of zero to a tiny one.
+
+    Only for tuning: to a chain, both are a rejection.
+    """
+    if np.isfinite(values).all():
+        return values
+    peaks = np.nan_to_num(values.max(axis=1, keepdims=True), neginf=0.0)
+    gaps = _ZERO_WEIGHT_GAP * (1 + np.arange(values.shape[1]) % 2)[:, np.newaxis]
+    return np.where(np.isfinite(values), values, peaks - gaps)
+
+
+def _guarded(model: Model, estimate: Callable[[Floats, Floats], Any]) -> Callable[[Floats, Floats], Any]:
+    def guarded(theta: Floats, u: Floats) -> Any:
+        try:
+            value = estimate(theta, u)
+        except Exception as error:
+            raise EstimatorError(failure_message(model.space.names, theta, error)) from error
+        if not np.max(value) < math.inf:
+            raise EstimatorError(failure_message(model.space.names, theta, float(np.max(value))))
+        return value
+
+    return guarded
+
+
+def wide_pilot(layout: Layout, most: int, generator: np.random.Generator) -> tuple[Layout, Floats, Floats]:
+    """Evenly spread numbers that reach further into the tails than real ones, and the masses that undo that.
+
+    A few units owe their variance to weights that thousands of plain draws would not meet.
+    """
+    count = int(np.clip(_WIDE_PILOT_NUMBERS / (layout.unit_count * layout.width), 8, most))
+    pilot = layout.with_counts(np.full(layout.unit_count, 1 << (count.bit_length() - 1)))
+    u = Source(pilot, "rqmc").draw(generator)
+    stretch = 1.0 if layout.uniform else 1 + 1.2 / layout.width
+    return pilot, stretch * u, np.exp((1 - stretch**2) / 2 * (u**2).sum(axis=0))

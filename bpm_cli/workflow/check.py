@@ -1,0 +1,24 @@
+"""Saying what an experiment would run, without sampling."""
+
+from bpm_cli.workflow.audit import audit
+from bpm_cli.workflow.prepare import Prepared
+
+
+def check_prepared(prepared: Prepared) -> list[str]:
+    experiment, model, mcmc = prepared.experiment, prepared.model, prepared.experiment.mcmc
+    passed = audit(model, experiment.seed) if model.audited else []
+    lines = [f"{model.description}.", *prepared.notes, "Priors:"]
+    lines += [f"  {name} ~ {prior}" for name, prior in model.space.priors.items()]
+    lines.append("Methods:")
+    for method in experiment.methods:
+        samples = f"one for each {model.unit}" if isinstance(method.N, list) else method.N
+        parts = [method.sampler, f"numbers {method.numbers}", f"N {samples}"]
+        parts += [f"G {method.G}"] if method.sampler == "bpm" else []
+        parts += [f"correlation {method.correlation or 'auto'}"] if method.correlated else []
+        lines.append(f"  {method.label}: {', '.join(parts)}")
+    length = f"until ESS is over {mcmc.target_ess:,}, for at most {mcmc.max_iterations:,} iterations"
+    if mcmc.iterations:
+        length = f"for {mcmc.iterations:,} iterations"
+    burn_in = "" if mcmc.burn_in is None else f", of which {mcmc.burn_in:,} are burn-in"
+    lines.append(f"Each runs {mcmc.chains} chains {length}{burn_in}; proposal {mcmc.proposal}.")
+    return lines + passed

@@ -1,0 +1,92 @@
+"""From assessed chains to a run's results."""
+
+from dataclasses import asdict, fields, replace
+from typing import Any
+
+import pandas as pd
+
+from bpm_cli.models.exhibits import Exhibit
+from bpm_cli.randomness.seeds import generator_for
+from bpm_cli.results.assessment import Assessment
+from bpm_cli.results.evidence import log_marginal_likelihood
+from bpm_cli.results.performance import R_HAT_LIMIT, with_ratios
+from bpm_cli.results.provenance import provenance
+from bpm_cli.results.results import Results
+from bpm_cli.samplers.diagnostics import LEAST_DRAWS_FOR_PAPER_IACT
+from bpm_cli.spec.experiment import Experiment
+from bpm_cli.tuning.plan import Tuning
+from bpm_cli.workflow.length import reached
+from bpm_cli.workflow.prepare import Prepared
+
+_LEAST_ESS_FOR_EVIDENCE = 50
+
+
+def as_config(experiment: Experiment) -> dict[str, Any]:
+    config = experiment.model_dump(mode="json", exclude_none=True)
+    return {key: value for key, value in config.items() if value != {}}
+
+
+def tuning_table(rows: list[Tuning]) -> pd.DataFrame:
+    return pd.DataFrame([asdict(row) for row in rows], columns=[field.name for field in fields(Tuning)])
+
+
+def collect(prepared: Prepared, assessments: list[Assessment], proposal: str) -> Results:
+    experiment, schedule = prepared.experiment, assessments[0].sample.schedule
+    mcmc, plans = experiment.mcmc, [assessment.sample.plan for assessment in assessments]
+    lengths = {"iterations": schedule.iterations, "burn_in": schedule.burn_in, "proposal": proposal}
+    chosen = {"methods": [plan.method for plan in plans], "mcmc": mcmc.model_copy(update=lengths)}
+    warnings = [warning for assessment in assessments for warning in assessment.warnings]
+    warnings += [
+        f"{assessment.sample.plan.name}: did not reach R-hat under {R_HAT_LIMIT} and ESS over {mcmc.target_ess:,} "
+        f"within the cap of {mcmc.max_iterations:,} iterations. Raise mcmc.max_iterations and use --resume."
+        for assessment in assessments
+        if mcmc.iterations is None and not reached(mcmc, assessment)
+    ]
+    notes = list(prepared.notes)
+    if schedule.kept_by(schedule.iterations) < LEAST_DRAWS_FOR_PAPER_IACT:
+        notes.append(
+            f"IACT is by Geyer's initial sequence, as each chain has under {LEAST_DRAWS_FOR_PAPER_IACT:,} kept draws."
+        )
+    assert experiment.baseline is not None
+    tables = {
+        "summary": pd.concat([assessment.summary for assessment in assessments], ignore_index=True),
+        "performance": with_ratios(
+            pd.DataFrame([each.performance for each in assessments]), experiment.baseline
+        ),
+        "chains": pd.concat([assessment.chains for assessment in assessments], ignore_index=True),
+        "tuning": tuning_table([plan.tuning for plan in plans if plan.tuning]),
+    }
+    record = {
+        "model": prepared.model.description,
+        "best_method": _best(assessments).sample.plan.name,
+        "warnings": warnings,
+        "notes": notes,
+        "data_checksum": prepared.checksums.get("data"),
+        **provenance(),
+    }
+    groups = {assessment.sample.plan.name: assessment.groups for assessment in assessments}
+    return Results(as_config(experiment.model_copy(update=chosen)), record, tables, groups.__getitem__)
+
+
+def _best(assessments: list[Assessment]) -> Assessment:
+    return max(assessments, key=lambda assessment: assessment.least_ess)
+
+
+def with_extras(results: Results, assessments: list[Assessment], seed: int) -> tuple[Results, list[Exhibit]]:
+    """Add the model's exhibits and its marginal likelihood, from the method that mixed best."""
+    best = _best(assessments)
+    model, record = best.sample.plan.sampler.model, dict(results.record)
+    exhibits = model.exhibits(best.sample.posterior, generator_for(seed, "exhibits"))
+    if model.reports_evidence:
+        evidence, obstacle = None, "the chains have not mixed"
+        if improper := model.space.improper():
+            obstacle = f"the prior of {improper[0]} is improper"
+        elif best.least_ess >= _LEAST_ESS_FOR_EVIDENCE:
+            evidence = log_marginal_likelihood(best.sample, best.least_ess, generator_for(seed, "evidence"))
+            obstacle = "its importance weights are too uneven"
+        if evidence is None:
+            record["notes"] = [*record["notes"], f"There is no marginal likelihood, because {obstacle}."]
+        else:
+            record["log_marginal_likelihood"], record["log_marginal_likelihood_se"] = evidence
+    tables = results._tables | {exhibit.name: exhibit.table for exhibit in exhibits}
+    return replace(results, record=record, _tables=tables), exhibits

@@ -1,0 +1,141 @@
+"""From a config, in any of its forms, to a validated experiment and its model. Nothing is written."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bpm_cli.errors import InputError
+from bpm_cli.models.base import Inputs, Model, ModelSpec
+from bpm_cli.models.registry import model_spec
+from bpm_cli.randomness.seeds import generator_for
+from bpm_cli.samplers.sampler import MEMORY_LIMIT
+from bpm_cli.spec.data import DataSpec
+from bpm_cli.spec.experiment import Experiment
+from bpm_cli.spec.overrides import apply_overrides
+from bpm_cli.spec.validation import validate
+from bpm_cli.spec.yaml_text import read_yaml
+from bpm_cli.tables.reader import read_table
+from bpm_cli.tables.table import Table
+from bpm_cli.tuning.limits import check_method, gigabytes
+
+Config = str | PathLike[str] | Mapping[str, Any] | Any
+"""A YAML file, the same as a dict, or a model object. In a dict, `model` may be an object too."""
+Data = str | PathLike[str] | pd.DataFrame | None
+
+
+@dataclass(frozen=True)
+class Prepared:
+    experiment: Experiment
+    """With the model's defaults and priors filled in, and its files made absolute."""
+    model: Model
+    truth: dict[str, float]
+    """The parameters behind simulated data."""
+    checksums: dict[str, str]
+    """Of the data and of the model's files."""
+    notes: list[str]
+
+
+def read_config(
+    config: Config, data: Data = None, overrides: Mapping[str, Any] | None = None
+) -> tuple[Experiment, ModelSpec, str]:
+    """The experiment, its model section, and the config's name in messages."""
+    source, folder, defaults = "config", Path.cwd(), {}
+    if isinstance(config, str | PathLike):
+        path = Path(config)
+        source, folder, defaults, config = (
+            str(path),
+            path.absolute().parent,
+            {"name": path.stem},
+            read_yaml(path),
+        )
+    elif not isinstance(config, Mapping):
+        config = {"model": config}
+    model = config.get("model")
+    given = model.as_spec() if hasattr(model, "as_spec") else model if isinstance(model, ModelSpec) else None
+    if given is not None:
+        config = {**config, "model": given.model_dump(mode="json")}
+    values = {**defaults, **apply_overrides(config, overrides or {})}
+    if data is not None and isinstance(section := values.get("data") or {}, dict):
+        values["data"] = {key: value for key, value in section.items() if key not in ("path", "simulate")}
+        if not isinstance(data, pd.DataFrame):
+            values["data"]["path"] = str(Path(data).absolute())
+    experiment = validate(Experiment, values, source)
+    if given is None or experiment.model != config["model"]:
+        if hasattr(model, "as_spec"):
+            raise InputError("overrides cannot change a model that is given as an object. Change the object.")
+        given = model_spec(experiment.model, source)
+    if experiment.data.path is not None:
+        located = experiment.data.model_copy(update={"path": str(locate(experiment.data.path, folder))})
+        experiment = experiment.model_copy(update={"data": located})
+    return experiment, given.located(folder), source
+
+
+def locate(text: str, folder: Path) -> Path:
+    """A path in a config, which is relative to the config and may have been typed on Windows."""
+    path = folder / Path(text).expanduser()
+    return (path if path.exists() else folder / Path(text.replace("\\", "/")).expanduser()).resolve()
+
+
+def simulate_data(
+    section: DataSpec, spec: ModelSpec, source: str
+) -> tuple[pd.DataFrame, dict[str, float], DataSpec]:
+    settings = validate(spec.simulation, section.simulate or {}, source, under=["data", "simulate"])
+    simulated = spec.simulate(settings, generator_for(settings.seed, "simulate"))
+    return (
+        simulated.frame,
+        simulated.truth,
+        section.model_copy(update={"simulate": settings.model_dump(mode="json")}),
+    )
+
+
+def prepare(config: Config, data: Data = None, overrides: Mapping[str, Any] | None = None) -> Prepared:
+    experiment, spec, source = read_config(config, data, overrides)
+    section, table, truth, notes = experiment.data, None, {}, []
+    if isinstance(data, pd.DataFrame):
+        table = Table.from_frame(data, "the data frame", section)
+    elif section.path is not None:
+        table = read_table(Path(section.path), section)
+    elif section.simulate is not None:
+        frame, truth, section = simulate_data(section, spec, source)
+        table = Table.from_frame(frame, "the simulated data", section)
+        notes.append("The data are simulated.")
+    try:
+        model = spec.build(Inputs(table, experiment.priors, experiment.seed))
+        for method in experiment.methods:
+            check_method(model, method)
+        _check_mcmc(experiment, model)
+    except InputError as error:
+        names_data = table is not None and str(error).startswith(table.source)
+        raise InputError(str(error) if names_data or source == "config" else f"{source}: {error}") from None
+    filled = {
+        "model": spec.model_dump(mode="json", exclude_none=True),
+        "data": section,
+        "priors": model.space.priors,
+        "baseline": experiment.baseline or experiment.methods[-1].label,
+    }
+    checksums = {
+        f"model.{key}": hashlib.sha256(path.read_bytes()).hexdigest() for key, path in spec.files().items()
+    }
+    if table is not None:
+        checksums["data"] = table.checksum
+        notes += table.notes
+    return Prepared(experiment.model_copy(update=filled), model, truth, checksums, [*notes, *model.notes])
+
+
+def _check_mcmc(experiment: Experiment, model: Model) -> None:
+    mcmc = experiment.mcmc
+    if mcmc.proposal == "prior" and (improper := model.space.improper()):
+        raise InputError(f"mcmc.proposal: prior needs proper priors, and that of {improper[0]} is not.")
+    draws = ((mcmc.iterations or mcmc.max_iterations) - (mcmc.burn_in or 0)) // mcmc.thin * mcmc.chains
+    # The diagnostics hold each kept value about three times.
+    memory = 24.0 * draws * (len(model.space) + 3) * len(experiment.methods)
+    if memory > 2 * MEMORY_LIMIT:
+        raise InputError(
+            f"mcmc: {draws:,} kept draws for each method would need about {gigabytes(memory)}; the limit is "
+            f"{gigabytes(2 * MEMORY_LIMIT)}. Raise mcmc.thin, or lower mcmc.iterations or mcmc.chains."
+        )

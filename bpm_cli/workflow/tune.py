@@ -1,0 +1,107 @@
+"""Tuning an experiment without running it."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from bpm_cli.execution.folder import open_folder
+from bpm_cli.results.csv_files import to_csv
+from bpm_cli.spec.experiment import Method
+from bpm_cli.spec.yaml_text import dump_yaml
+from bpm_cli.tuning.advice import Advice, advise, ipm_cost, rule_choice
+from bpm_cli.tuning.tuner import Tuner
+from bpm_cli.workflow.collect import as_config, tuning_table
+from bpm_cli.workflow.prepare import Prepared
+from bpm_cli.workflow.reporter import Reporter
+
+_FILES = ("tuning.csv", "tuned.yaml", "tuning.png")
+
+
+@dataclass(frozen=True)
+class Tuned:
+    tuning: pd.DataFrame
+    """The rows of `tuning.csv`."""
+    config: dict[str, Any]
+    """The experiment with its rules replaced by what they chose; `run` takes it as it is."""
+    notes: list[str]
+
+
+def tune_prepared(prepared: Prepared, out: Path | None, overwrite: bool, reporter: Reporter) -> Tuned:
+    experiment = prepared.experiment
+    if prepared.model.audited:
+        from bpm_cli.workflow.audit import quick_audit
+
+        quick_audit(prepared.model, experiment.seed)
+    with threadpool_limits(1):
+        reporter.stage("Finding the mode")
+        tuner, advice = Tuner(prepared.model, experiment.mcmc, experiment.seed), []
+        for method in experiment.methods:
+            reporter.stage(f"Tuning {method.label}")
+            advice.append(advise(tuner, method))
+        reporter.stage("Finding the N that IPM would need")
+        plain = (each.rule for each in advice if _is_plain_ipm(each.plan.method))
+        ipm = next(plain, None) or rule_choice(tuner, Method(sampler="ipm", numbers="mc"))
+    table = tuning_table([each.tuning for each in advice])
+    table["cost_vs_ipm"] = np.array([each.cost for each in advice]) / ipm_cost(ipm)
+    table["N_rule"] = [each.rule.samples if each.rule.sampler else np.nan for each in advice]
+    table["correlation"] = [each.plan.method.correlation or np.nan for each in advice]
+    notes = [
+        f"IPM with MC would need a mean N of {ipm.samples:,.0f}."
+        if ipm.sampler
+        else f"IPM with MC is out of reach, so cost_vs_ipm is an upper bound. {ipm.remark}",
+        *(note for each in advice for note in _notes(each, prepared.model.unit)),
+    ]
+    chosen = {
+        "name": f"{experiment.name[:94]}-tuned",
+        "methods": [_settled(each, prepared.model.ragged) for each in advice],
+        "mcmc": experiment.mcmc.model_copy(update={"proposal": tuner.proposal_name}),
+    }
+    tuned = Tuned(table, as_config(experiment.model_copy(update=chosen)), notes)
+    if out is not None:
+        _write(tuned, advice, out, overwrite, reporter)
+    reporter.stage(None)
+    return tuned
+
+
+def _is_plain_ipm(method: Method) -> bool:
+    return (method.sampler, method.numbers, method.target_variance) == ("ipm", "mc", None)
+
+
+def _settled(advice: Advice, ragged: bool) -> Method:
+    method, layout = advice.plan.method, advice.plan.sampler.layout
+    if method.N != "static":
+        return method
+    uneven = ragged and np.ptp(layout.counts) > 0
+    return method.model_copy(update={"N": layout.counts.tolist() if uneven else round(layout.samples)})
+
+
+def _notes(advice: Advice, unit: str) -> list[str]:
+    name, notes = advice.plan.name, []
+    if advice.rule.sampler is None:
+        notes.append(f"{name}: the rule is out of reach. {advice.rule.remark}")
+    elif isinstance(advice.plan.method.N, int):
+        notes.append(
+            f"{name}: N is {advice.plan.method.N:,}; N: static would pick a mean of {advice.rule.samples:,.1f}."
+        )
+    if advice.costly_units:
+        listed = ", ".join(f"{label} ({count:,})" for label, count in advice.costly_units)
+        notes.append(f"{name}: the {unit}s with the largest N under the rule are {listed}.")
+    return notes
+
+
+def _write(tuned: Tuned, advice: list[Advice], out: Path, overwrite: bool, reporter: Reporter) -> None:
+    from bpm_cli.results.figures import styled, to_png
+    from bpm_cli.results.plots import tuning_figure
+
+    with styled():
+        png = to_png(tuning_figure(advice), dpi=130)
+    with open_folder(out, "tune-n") as folder:
+        folder.refuse_foreign(_FILES)
+        if aside := folder.clear(overwrite, also=_FILES):
+            reporter.note(f"Earlier results were moved to {aside}.")
+        for name, content in zip(_FILES, (to_csv(tuned.tuning), dump_yaml(tuned.config), png), strict=True):
+            folder.write(name, content)
