@@ -61,7 +61,7 @@ def pilot_spreads(
         # The quartiles of a count that is mostly zero coincide, though it varies.
         spreads = np.where(upper > lower, (upper - lower) / _NORMAL_INTERQUARTILE_RANGE, rows.std(axis=0))
     constant = (rows == rows[0]).all(axis=0)
-    for index in np.flatnonzero(constant | ~np.isfinite(spreads)):
+    for index in np.flatnonzero(constant | ~np.isfinite(spreads)).tolist():
         fault = "was the same in all" if constant[index] else "was not finite in some"
         raise InputError(
             f"Summary {names[index] if names else index + 1} {fault} of {len(rows)} pilot simulations at "

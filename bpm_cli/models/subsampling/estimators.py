@@ -1,0 +1,96 @@
+"""The two ways from a subsample of differences to an estimate of the likelihood.
+
+With T rows, a subsample of N, differences d and control variates that sum to q:
+
+- The corrected estimate is exp(q + d-hat - v-hat / 2), where d-hat estimates the sum of the differences and
+  v-hat its variance. It would be unbiased if d-hat were normal and v known, so it is slightly biased.
+- The block-Poisson estimate has lambda = N factors, each with a Poisson(1) number of batches, and the soft
+  lower bound a = -lambda. A batch is one row: at a given cost the variance is the same for any batch size,
+  and single rows make a negative factor rarest. It is exp(q) times the product of 1 + T d / N, unbiased but
+  signed.
+
+A correlated move cannot shift a row number a little, so there each row has a normal of its own, which says
+how often it is in the subsample.
+"""
+
+import math
+from statistics import NormalDist
+
+import numpy as np
+
+from bpm_cli.arrays import Floats
+from bpm_cli.models.base import Estimator
+from bpm_cli.models.subsampling import kernels
+from bpm_cli.models.subsampling.control_variates import ControlVariates
+from bpm_cli.randomness.layout import Layout
+
+_NEGLIGIBLE = 1e-30
+
+
+def poisson_tails(rate: float) -> Floats:
+    """P(X > k) for k = 0, 1, ... and a rate of at most 1, until it is far below rounding."""
+    masses = math.exp(-rate) * np.cumprod(rate / np.arange(1, 40))
+    tails = masses[::-1].cumsum()[::-1]
+    return tails[tails > _NEGLIGIBLE]
+
+
+class SubsampleEstimator(Estimator):
+    def __init__(self, layout: Layout, variates: ControlVariates, tails: Floats) -> None:
+        """`tails` are the chances that one unit picks more than 0, 1, ... rows."""
+        super().__init__(layout)
+        self._row_count = len(variates.likelihood)
+        self._rate = layout.samples / self._row_count
+        self._evaluate = variates.evaluator()
+        quantile = NormalDist().inv_cdf
+        cuts = [1 - tail if layout.uniform else -quantile(tail) if tail < 1 else -math.inf for tail in tails]
+        self._thresholds = np.array([*cuts, math.inf])
+        # Room for the most that any u could pick. Only the pages that get used take up memory.
+        self._picks = np.empty(layout.unit_count * len(tails), np.int64)
+        self._differences = np.empty(len(self._picks))
+
+    def _subsample(self, theta: Floats, count: int) -> tuple[float, Floats]:
+        """The sum of the control variates, and the differences of the rows just picked."""
+        differences = self._differences[:count]
+        return self._evaluate(theta, self._picks[:count], differences), differences
+
+
+def _zero_if_overflowed(log_estimate: float) -> float:
+    """Only a Poisson mean beyond 1e307 overflows, and the likelihood is then zero to any precision."""
+    return log_estimate if log_estimate < math.inf else -math.inf
+
+
+class CorrectedEstimator(SubsampleEstimator):
+    statistic_names = ("estimate_variance", "subsample_size")
+
+    def __init__(self, layout: Layout, variates: ControlVariates) -> None:
+        chance = 1.0 if layout.uniform else layout.samples / len(variates.likelihood)
+        super().__init__(layout, variates, np.array([chance]))
+
+    def __call__(self, theta: Floats, u: Floats) -> float:
+        if self.layout.uniform:
+            count = kernels.pick_one_each(u, self._row_count, self._picks)
+            known, differences = self._subsample(theta, count)
+            total, variance = kernels.sum_with_replacement(differences, self._row_count)
+        else:
+            count = kernels.pick_by_row(u, self._thresholds, self._picks)
+            known, differences = self._subsample(theta, count)
+            total, variance = kernels.sum_by_inclusion(differences, self._rate)
+        self.statistics = (variance, count)
+        return _zero_if_overflowed(known + total - variance / 2)
+
+
+class BlockPoissonEstimator(SubsampleEstimator):
+    statistic_names = ("sign", "estimate_variance", "subsample_size")
+
+    def __init__(self, layout: Layout, variates: ControlVariates) -> None:
+        super().__init__(layout, variates, poisson_tails(layout.samples / layout.unit_count))
+
+    def __call__(self, theta: Floats, u: Floats) -> float:
+        if self.layout.uniform:
+            count = kernels.pick_several_each(u, self._thresholds, self._row_count, self._picks)
+        else:
+            count = kernels.pick_by_row(u, self._thresholds, self._picks)
+        known, differences = self._subsample(theta, count)
+        size, sign, variance = kernels.poisson_product(differences, self._rate)
+        self.statistics = (sign, variance, count)
+        return _zero_if_overflowed(known + size)

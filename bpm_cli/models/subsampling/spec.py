@@ -1,0 +1,107 @@
+"""The config's `model` section for `kind: subsampling`."""
+
+import math
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from bpm_cli.errors import InputError
+from bpm_cli.models.base import Inputs, Model, ModelSpec, Simulated, Simulation
+from bpm_cli.models.parameters import ParameterSpace
+from bpm_cli.models.subsampling.autoregression import FEWEST_PAIRS, PAPER_VALUES, read_series, simulate_series
+from bpm_cli.models.subsampling.model import SubsamplingModel
+from bpm_cli.models.subsampling.regression import read_regression, simulate_regression
+from bpm_cli.spec.fields import Count, Positive, Word, to_word
+
+_KEYS = {"ar1_t": ("column", "time", "df", "form"), "glm": ("formula", "family")}
+_MOST_DEFAULT_CLUSTERS = 2000
+
+
+class RowSimulation(Simulation):
+    T: Annotated[Count, Field(gt=FEWEST_PAIRS, le=10**8)] = 100_000
+    """The number of rows."""
+
+
+class SubsamplingSpec(ModelSpec):
+    """A likelihood that could be computed, but has too many rows to compute at every iteration."""
+
+    simulation: ClassVar[type[Simulation]] = RowSimulation
+    likelihood: Annotated[Literal["ar1_t", "glm"], Word] = "ar1_t"
+    """An AR(1) series with Student-t errors, or a regression. Default: `glm` if there is a formula."""
+    column: str | None = None
+    """For `ar1_t`: the series. Default: the only column of numbers."""
+    time: str | None = None
+    """For `ar1_t`: a column to order the rows by."""
+    df: Positive | None = None
+    """For `ar1_t`: the errors' known degrees of freedom. Default: 5."""
+    form: Annotated[Literal["intercept", "mean"] | None, Word] = None
+    """For `ar1_t`: the parameters are beta0 and beta1 (`intercept`, the default), or mu and rho (`mean`)."""
+    formula: str | None = None
+    """For `glm`: the response, the terms and any `offset(...)`."""
+    family: Annotated[Literal["bernoulli", "poisson"] | None, Word] = None
+    """For `glm`: logistic or Poisson regression."""
+    control_variates: Annotated[Literal["parameter", "data"], Word] = "parameter"
+    """Expand each row's log density about the posterior mode, or about the centroid of its cluster."""
+    clusters: Annotated[Count, Field(le=10**6)] | None = None
+    """For `control_variates: data`. Default: twice the square root of the number of rows, at most 2,000."""
+    estimator: Annotated[Literal["corrected", "block_poisson"], Word] = "corrected"
+    """The paper's slightly biased estimator, or the exact one, whose draws carry signs."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fill_defaults(cls, section: Any) -> Any:
+        given = {key: value for key, value in section.items() if value is not None}
+        likelihood = to_word(given.get("likelihood", "glm" if "formula" in given else "ar1_t"))
+        defaults = {"df": 5.0, "form": "intercept"} if likelihood == "ar1_t" else {}
+        return {"likelihood": likelihood, **defaults, **given}
+
+    @model_validator(mode="after")
+    def _check_keys(self) -> Self:
+        for likelihood, keys in _KEYS.items():
+            for key in keys:
+                if likelihood != self.likelihood and getattr(self, key) is not None:
+                    raise ValueError(
+                        f"gives {key}, which belongs to likelihood: {likelihood}, not {self.likelihood}. "
+                        f"Remove it, or change the likelihood"
+                    )
+        if self.likelihood == "glm" and (self.formula is None or self.family is None):
+            raise ValueError(
+                "needs a formula and a family for likelihood: glm, such as `y ~ x1 + x2` with bernoulli "
+                "(logistic regression) or poisson"
+            )
+        return self
+
+    def build(self, inputs: Inputs) -> Model:
+        if self.formula and self.family:
+            likelihood, parameters = read_regression(inputs.table, self.formula, self.family)
+            name = "Logistic regression" if self.family == "bernoulli" else "Poisson regression"
+        else:
+            assert self.df and self.form
+            table = inputs.table.in_time_order(self.time)[0]
+            likelihood, parameters = read_series(
+                table, self.column or table.only_numeric_column(), self.df, self.form
+            )
+            name = f"AR(1) with Student-t({self.df:g}) errors"
+        cluster_count = None
+        if self.control_variates == "data":
+            default = min(round(2 * math.sqrt(len(likelihood))), _MOST_DEFAULT_CLUSTERS)
+            cluster_count = min(self.clusters or default, len(likelihood))
+        elif self.clusters is not None:
+            inputs.table.note("model.clusters is not used, because model.control_variates is `parameter`.")
+        space = ParameterSpace(parameters, inputs.priors)
+        exact = self.estimator == "block_poisson"
+        return SubsamplingModel(space, likelihood, name, exact=exact, cluster_count=cluster_count)
+
+    def simulate(self, settings: Simulation, generator: np.random.Generator) -> Simulated:
+        import pandas as pd
+
+        assert isinstance(settings, RowSimulation)
+        if self.formula and self.family:
+            return simulate_regression(self.formula, self.family, settings, settings.T, generator)
+        assert self.df and self.form
+        if self.time is not None:
+            raise InputError("data.simulate: simulated rows are already in order. Remove model.time.")
+        truth = settings.truth(PAPER_VALUES[self.form])
+        values = simulate_series(truth, self.form, self.df, settings.T, generator)
+        return Simulated(pd.DataFrame({self.column or "y": values}), truth)
