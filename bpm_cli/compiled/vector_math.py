@@ -22,6 +22,9 @@ _ROUNDER = 1.5 * 2.0**52  # Adding it leaves the nearest integer in the low bits
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 _EXP_SERIES = tuple(1 / math.factorial(power) for power in range(12, -1, -1))
 _ATANH_SERIES = tuple(2 / power for power in range(19, 0, -2))
+_COSINE_SERIES = tuple((-1) ** (power // 2) / math.factorial(power) for power in range(16, -1, -2))
+_SINE_SERIES = tuple((-1) ** (power // 2) / math.factorial(power) for power in range(15, 0, -2))
+CENTRAL_REACH = 0.425
 
 # Wichura (1988), algorithm AS 241: three rational approximations, highest power first.
 # fmt: off
@@ -131,14 +134,32 @@ def softplus(x: float) -> float:
 
 
 @inline
+def central_quantile(p: float) -> float:
+    """`normal_quantile` where p is within `CENTRAL_REACH` of one half, at a quarter of the cost."""
+    square = CENTRAL_REACH**2 - (p - 0.5) * (p - 0.5)
+    return (p - 0.5) * polynomial(square, _CENTRE_TOP) / polynomial(square, _CENTRE_BOTTOM)
+
+
+@inline
+def tail_quantile(p: float) -> float:
+    """`normal_quantile` for any other p."""
+    depth = math.sqrt(-log_of_normal(p if p < 0.5 else 1.0 - p))
+    near, far = depth - 1.6, depth - 5.0
+    top = polynomial(near, _TAIL_TOP) if far <= 0.0 else polynomial(far, _FAR_TOP)
+    bottom = polynomial(near, _TAIL_BOTTOM) if far <= 0.0 else polynomial(far, _FAR_BOTTOM)
+    return math.copysign(top / bottom, p - 0.5)
+
+
+@inline
 def normal_quantile(p: float) -> float:
     """The standard normal's inverse distribution function, for p strictly between 0 and 1."""
-    centred = p - 0.5
-    square = 0.180625 - centred * centred
-    depth = math.sqrt(-log_of_normal(p if centred < 0.0 else 1.0 - p))
-    near, far = depth - 1.6, depth - 5.0
-    tail_top = polynomial(near, _TAIL_TOP) if far <= 0.0 else polynomial(far, _FAR_TOP)
-    tail_bottom = polynomial(near, _TAIL_BOTTOM) if far <= 0.0 else polynomial(far, _FAR_BOTTOM)
-    central = square >= 0.0
-    top = centred * polynomial(square, _CENTRE_TOP) if central else math.copysign(tail_top, centred)
-    return top / (polynomial(square, _CENTRE_BOTTOM) if central else tail_bottom)
+    return central_quantile(p) if abs(p - 0.5) <= CENTRAL_REACH else tail_quantile(p)
+
+
+@inline
+def unit_circle(fraction: float) -> tuple[float, float]:
+    """The cosine and sine of 2 pi (fraction - 1/2), for a fraction in [0, 1], by doubling a small angle twice."""
+    angle = (fraction - 0.5) * (math.pi / 2)
+    cosine, sine = polynomial(angle * angle, _COSINE_SERIES), angle * polynomial(angle * angle, _SINE_SERIES)
+    cosine, sine = (cosine - sine) * (cosine + sine), 2 * cosine * sine
+    return (cosine - sine) * (cosine + sine), 2 * cosine * sine

@@ -8,7 +8,7 @@ from bpm_cli.arrays import Bits, Floats, Ints
 from bpm_cli.compiled.jit import kernel
 from bpm_cli.randomness.layout import Layout
 from bpm_cli.randomness.nets import NET_DIMENSIONS, fill_nets, sobol_generators
-from bpm_cli.randomness.streams import fill_keys, fill_uniforms, fill_unit_streams, to_normals
+from bpm_cli.randomness.streams import fill_keys, fill_normals, fill_uniforms, fill_unit_streams, to_normals
 
 Numbers = Literal["mc", "rqmc"]
 
@@ -23,14 +23,16 @@ def fill_block(
 ) -> None:
     """Fill a (width, cells) array for the units that `offsets` delimit. No generators means plain MC."""
     flat = out.reshape(out.size)
-    if len(generators) == 0:
-        fill_uniforms(flat, key)
-    else:
+    if len(generators):
         unit_keys = np.empty(len(offsets) - 1, np.uint64)
         fill_keys(unit_keys, key)
         fill_nets(out, offsets, unit_keys, generators, across_units)
-    if not uniform:
-        to_normals(flat)
+        if not uniform:
+            to_normals(flat)
+    elif uniform:
+        fill_uniforms(flat, key)
+    else:
+        fill_normals(flat, key)
 
 
 class Source:

@@ -35,14 +35,12 @@ class Centre:
         return self.position + generator.standard_normal((count, len(self.position))) @ self.factor.T
 
 
-def find_mode(model: Model, seed: int) -> tuple[Model, Centre]:
-    """The model with its estimator fitted at the mode, and the mode."""
+def find_mode(model: Model, seed: int) -> Centre:
     generator = generator_for(seed, "mode")
     log_likelihood = model.approximation() or _at_fixed_u(model, generator)
     with np.errstate(all="ignore"):
         position = _feasible_start(model, log_likelihood, generator)
-        centre = _climb(_surface(model, log_likelihood), position, _first_axes(model, position), model.smooth)
-    return model.centred_at(model.space.constrain(centre.position)[0]), centre
+        return _climb(_surface(model, log_likelihood), position, _first_axes(model, position), model.smooth)
 
 
 def _at_fixed_u(model: Model, generator: np.random.Generator) -> Surface:

@@ -27,7 +27,9 @@ class Tuner:
     def __init__(self, model: Model, mcmc: Mcmc, seed: int) -> None:
         began = cpu_clock()
         self.seed, self._target_acceptance = seed, mcmc.target_acceptance
-        self.model, self._mode = find_mode(model, seed)
+        self._mode = find_mode(model, seed)
+        self.theta_of_mode = model.space.constrain(self._mode.position)[0]
+        self.model = model.centred_at(self.theta_of_mode)
         name = model.default_proposal if mcmc.proposal == "auto" else mcmc.proposal
         self._pilot: Pilot | None = None
         if name not in ("random_walk", "prior") or not model.smooth:

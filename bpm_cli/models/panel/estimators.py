@@ -8,7 +8,7 @@ import numpy as np
 
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.models.base import WeightedEstimator
-from bpm_cli.models.panel import density_kernels, likelihood_kernels
+from bpm_cli.models.panel import density_kernels, likelihood_kernels, poisson_kernels
 from bpm_cli.models.panel.covariance import effect_factor
 from bpm_cli.models.panel.rows import Rows
 from bpm_cli.models.panel.sites import Sites
@@ -83,7 +83,7 @@ class PriorEstimator(PanelEstimator):
 
     def __call__(self, theta: Floats, u: Floats) -> float:
         if self._collapses:
-            estimate = self._set_rates(theta) + likelihood_kernels.poisson_prior_estimate(
+            estimate = self._set_rates(theta) + poisson_kernels.prior_estimate(
                 theta[-1], u, self.layout.offsets, self._rows.totals, self._rates
             )
             if math.isfinite(estimate):
@@ -100,18 +100,27 @@ class FittedEstimator(PanelEstimator):
     def __init__(self, rows: Rows, layout: Layout, sites: Sites) -> None:
         super().__init__(rows, layout)
         size, cells = layout.shape
-        self._sites = sites.theta, sites.precision, sites.pull, sites.drift, sites.elasticity
-        self._shapes = self._for_cells(sites.shapes)
+        self._sites = sites
         self._scratch = np.ones((size + 1, layout.unit_count))
-        self._gaussians = np.zeros((size + 1, size, layout.unit_count))
+        self._maps = np.zeros((size, density_kernels.ROOT + size, layout.unit_count))
         self._effects, self._ratios = np.empty((2, size, cells)), np.ones((2, 2, cells))
         self._log_weights = np.empty(cells)
 
     def _weigh(self, theta: Floats, u: Floats) -> float:
-        density_kernels.combine_sites(theta, *self._sites, self._scratch, self._gaussians)
-        gaussians = self._for_cells(self._gaussians)
+        sites, maps = self._sites, self._maps
+        arrays = (
+            sites.theta,
+            sites.precision,
+            sites.pull,
+            sites.drift,
+            sites.elasticity,
+            sites.shapes,
+            sites.trends,
+        )
+        density_kernels.build_maps(theta, *arrays, self._scratch, maps)
+        first_sd = len(self._rows.fixed)
         density_kernels.mirrored_effects(
-            theta, len(self._rows.fixed), u, gaussians, self._shapes, self._effects, self._ratios
+            theta, first_sd, u, self._for_cells(maps), self._effects, self._ratios
         )
         constant = self._add_likelihood(theta, self._effects, self._ratios[0])
         return density_kernels.average_mirrors(self._ratios, constant / len(self._rates), self._log_weights)
@@ -121,7 +130,21 @@ class FittedEstimator(PanelEstimator):
         return self._log_weights
 
     def __call__(self, theta: Floats, u: Floats) -> float:
-        return self._weigh(theta, u) if self._one_each else super().__call__(theta, u)
+        if not self._one_each:
+            return super().__call__(theta, u)
+        if self._collapses:
+            estimate = self._set_rates(theta)
+            estimate += poisson_kernels.fitted_estimate(theta, self._sites.theta, self._tiles, self._rates, u)
+            if math.isfinite(estimate):
+                return estimate
+        return self._weigh(theta, u)
+
+    @cached_property
+    def _tiles(self) -> Floats:
+        sites = self._sites
+        return poisson_kernels.tile_sites(
+            sites.precision, sites.pull, self._rows.totals, sites.shapes, sites.trends, sites.drift
+        )
 
     def _effects_in(self, cells: Ints, theta: Floats, u: Floats, generator: np.random.Generator) -> Floats:
         self._weigh(theta, u)

@@ -4,14 +4,12 @@ An effect so large that the arithmetic overflows has a likelihood far below the 
 inf - inf is a weight of zero.
 """
 
-import math
-
 import numpy as np
 from numpy.typing import NDArray
 
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.compiled.jit import inline, kernel, summing_kernel
-from bpm_cli.compiled.vector_math import exp, log
+from bpm_cli.compiled.vector_math import exp
 from bpm_cli.models.panel.families import LOG, LOGIT, SQUARE, row_value
 
 Indices = NDArray[np.uint32]
@@ -100,41 +98,3 @@ def add_poisson_intercepts(totals: Floats, rates: Floats, effects: Floats, log_w
             log_weights[side, cell] += _or_zero(
                 row_value(LOG, effects[side, 0, cell], totals[cell], rates[cell])
             )
-
-
-@summing_kernel
-def poisson_prior_estimate(sd: float, u: Floats, offsets: Ints, totals: Floats, rates: Floats) -> float:
-    """The paper's estimator, whole. NaN if some panel's weights all underflow, which needs the general route.
-
-    Weights are taken relative to the largest that the panel could have, which spares a pass to find a maximum.
-    """
-    count = len(totals)
-    peaks, means, values = np.empty(count), np.zeros(count), np.empty(2 * _TILE)
-    for panel in range(count):
-        peaks[panel] = totals[panel] * (log(max(totals[panel], 1.0) / rates[panel]) - 1)
-    first = 0
-    for start in range(0, u.shape[1], len(values)):
-        normals = u[0, start : start + len(values)]
-        for cell in range(len(normals)):
-            values[cell] = exp(sd * normals[cell])
-        last, low = first, 0
-        while low < len(normals):
-            high = min(offsets[last + 1] - start, len(normals))
-            slope, rate, peak = sd * totals[last], rates[last], peaks[last]
-            for cell in range(np.uint64(low), np.uint64(high)):
-                values[cell] = slope * normals[cell] - rate * values[cell] - peak
-            last, low = last + 1, high
-        for cell in range(len(normals)):
-            values[cell] = exp(values[cell])
-        low = 0
-        for panel in range(first, last):
-            high, total = min(offsets[panel + 1] - start, len(normals)), 0.0
-            for cell in range(np.uint64(low), np.uint64(high)):
-                total += values[cell]
-            means[panel] += total
-            low = high
-        first = last if offsets[last] == start + len(normals) else last - 1
-    for panel in range(count):
-        mean = means[panel] / (offsets[panel + 1] - offsets[panel])
-        means[panel] = peaks[panel] + log(mean) if mean > 1e-280 else math.nan
-    return means.sum()

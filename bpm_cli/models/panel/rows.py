@@ -67,7 +67,7 @@ class Rows:
     def totals(self) -> Floats:
         return self.by_panel(self.y)
 
-    @property
+    @cached_property
     def panel_of_row(self) -> Ints:
         return np.repeat(np.arange(self.panel_count), np.diff(self.panel_offsets))
 

@@ -1,0 +1,134 @@
+"""Whole estimates for a Poisson random intercept, the paper's model, each in one pass over memory.
+
+They equal the general kernels' to rounding and take less than half the time. Where a weight underflows or
+overflows they return a value that is not finite, and the caller takes the general route.
+"""
+
+import math
+
+import numpy as np
+
+from bpm_cli.arrays import Floats, Ints
+from bpm_cli.compiled.jit import inline, kernel, summing_kernel
+from bpm_cli.compiled.vector_math import exp, log, log_of_normal
+from bpm_cli.models.panel.density_kernels import (
+    mirrored_shape,
+    mirrored_sum,
+    moved_scale,
+    moved_shift,
+    moved_skew,
+    stretch_of,
+)
+from bpm_cli.models.panel.shapes import SCALE, SHIFT, SKEW, TAIL
+
+_TILE = 1024
+_LANES = 128
+"""The panels in one tile of `fitted_estimate`."""
+_PRECISION, _PULL, _TOTAL, _SHAPE, _TREND, _DRIFT = 0, 1, 2, 3, 7, 13
+
+
+@summing_kernel
+def prior_estimate(sd: float, u: Floats, offsets: Ints, totals: Floats, rates: Floats) -> float:
+    """The paper's estimator.
+
+    Weights are taken relative to the largest that the panel could have, which spares a pass to find a maximum.
+    """
+    count = len(totals)
+    peaks, means, values = np.empty(count), np.zeros(count), np.empty(_TILE)
+    for panel in range(count):
+        peaks[panel] = totals[panel] * (log(max(totals[panel], 1.0) / rates[panel]) - 1)
+    first = 0
+    for start in range(0, u.shape[1], len(values)):
+        normals = u[0, start : start + len(values)]
+        for cell in range(len(normals)):
+            values[cell] = exp(sd * normals[cell])
+        last, low = first, 0
+        while low < len(normals):
+            high = min(offsets[last + 1] - start, len(normals))
+            slope, rate, peak = sd * totals[last], rates[last], peaks[last]
+            for cell in range(np.uint64(low), np.uint64(high)):
+                values[cell] = slope * normals[cell] - rate * values[cell] - peak
+            last, low = last + 1, high
+        for cell in range(len(normals)):
+            values[cell] = exp(values[cell])
+        low = 0
+        for panel in range(first, last):
+            high, total = min(offsets[panel + 1] - start, len(normals)), 0.0
+            for cell in range(np.uint64(low), np.uint64(high)):
+                total += values[cell]
+            means[panel] += total
+            low = high
+        first = last if offsets[last] == start + len(normals) else last - 1
+    for panel in range(count):
+        mean = means[panel] / (offsets[panel + 1] - offsets[panel])
+        means[panel] = peaks[panel] + log(mean) if mean > 1e-280 else math.nan
+    return means.sum()
+
+
+def tile_sites(
+    precision: Floats, pull: Floats, totals: Floats, shapes: Floats, trends: Floats, drift: Floats
+) -> Floats:
+    """All that `fitted_estimate` reads about a panel, flat, as tiles of (quantities, _LANES)."""
+    table = np.vstack([precision[0], pull, totals, shapes[0], trends[0, 0], drift[0]])
+    padded = np.pad(table, [(0, 0), (0, -table.shape[1] % _LANES)])
+    tiles = padded.reshape(len(table), -1, _LANES).transpose(1, 0, 2)
+    spare = np.empty(tiles.size + 8)
+    start = -spare.ctypes.data % 64 // 8  # A load that straddles two cache lines takes twice as long.
+    aligned = spare[start : start + tiles.size].reshape(tiles.shape)
+    aligned[:] = tiles
+    return aligned.reshape(len(tiles), -1)
+
+
+@kernel
+def fitted_estimate(theta: Floats, central: Floats, tiles: Floats, rates: Floats, u: Floats) -> float:
+    """The fitted estimator with one mirrored pair for each panel."""
+    sd, stretch = theta[-1], stretch_of(theta[-1], central[-1])
+    # Fixed offsets into one array let the compiler see that nothing overlaps.
+    work, sums = np.empty(5 * _LANES), np.zeros(_LANES)
+    for index in range(len(tiles)):
+        tile, normals = tiles[index], u[0, index * _LANES : (index + 1) * _LANES]
+        rate = rates[index * _LANES : (index + 1) * _LANES]
+        for lane in range(_LANES):
+            work[lane] = 0.0
+        for column in range(len(theta) - 1):
+            change, drift = theta[column] - central[column], tile[(_DRIFT + column) * _LANES :]
+            for lane in range(_LANES):
+                work[lane] += change * drift[lane]
+        for lane in range(len(normals)):
+            pull, z = work[lane], normals[lane]
+            inverse = 1 / math.sqrt(1 + sd * sd * tile[_PRECISION * _LANES + lane])
+            shift = moved_shift(
+                tile[(_SHAPE + SHIFT) * _LANES + lane], _trend(tile, SHIFT, lane, pull, stretch)
+            )
+            scale = moved_scale(
+                tile[(_SHAPE + SCALE) * _LANES + lane], _trend(tile, SCALE, lane, pull, stretch)
+            )
+            skew = moved_skew(
+                tile[(_SHAPE + SKEW) * _LANES + lane], _trend(tile, SKEW, lane, pull, stretch), scale
+            )
+            shift += sd * (tile[_PULL * _LANES + lane] + pull) * inverse
+            plus, minus, rise, fall = mirrored_shape(
+                z, shift, scale, skew, tile[(_SHAPE + TAIL) * _LANES + lane]
+            )
+            work[_LANES + lane], work[2 * _LANES + lane] = plus * inverse, minus * inverse
+            work[3 * _LANES + lane], work[4 * _LANES + lane] = rise * inverse, fall * inverse
+        for lane in range(len(normals)):
+            slope, plus, minus = (
+                sd * tile[_TOTAL * _LANES + lane],
+                work[_LANES + lane],
+                work[2 * _LANES + lane],
+            )
+            work[_LANES + lane] = plus * (slope - 0.5 * plus) - rate[lane] * exp(sd * plus)
+            work[2 * _LANES + lane] = minus * (slope - 0.5 * minus) - rate[lane] * exp(sd * minus)
+        for lane in range(len(normals)):
+            one, other = work[_LANES + lane], work[2 * _LANES + lane]
+            larger, pair = mirrored_sum(one, other, work[3 * _LANES + lane], work[4 * _LANES + lane])
+            sums[lane] += (
+                larger + 0.5 * normals[lane] ** 2 + (log_of_normal(0.5 * pair) if pair > 1e-300 else math.nan)
+            )
+    return sums.sum()
+
+
+@inline
+def _trend(tile: Floats, part: int, lane: int, pull: float, stretch: float) -> float:
+    return tile[(_TREND + part) * _LANES + lane] * pull + tile[(_TREND + 3 + part) * _LANES + lane] * stretch
