@@ -32,7 +32,7 @@ _CONSTANTS: dict[str, Any] = {
 }
 _TEXT_TAG = "tag:yaml.org,2002:str"
 _LAYOUT_TAB = re.compile(r"^ *(?:- *|[\w.]+: *)?\t[ \t]*[^\s#]", re.MULTILINE)
-_ODD_INDENT = re.compile(r"^ *[\xa0\u2000-\u200b\u3000]", re.MULTILINE)
+_ODD_INDENT = re.compile(r"^ *(?:-|[\w.]+:)? *[\xa0\u2000-\u200b\u3000]", re.MULTILINE)
 _QUOTED_PATH = re.compile(r'(\b(?:path|file)"?: +|(?:\A|(?<=: ))(?="[A-Za-z]:\\))"([^"\n]*)"')
 _LONE_BACKSLASH = re.compile(r"(?<!\\)(\\\\)*\\(?!\\)")
 _MARKED_ENCODINGS = (
@@ -130,7 +130,9 @@ def _syntax_message(error: yaml.MarkedYAMLError, text: str, source: str) -> str:
     advice = (
         "Check its indentation and brackets, and put quotes round a value that holds : { [ % * or a comma."
     )
-    if "\t" in line:
+    if "nesting" in str(error.problem):
+        advice = f"Nothing may be nested more than {DEEPEST_NESTING} levels deep."
+    elif "\t" in line:
         advice = "Use spaces in place of the tab."
     elif "\\" in line:
         advice = "Put a value that holds backslashes in single quotes."
@@ -239,7 +241,7 @@ class _Builder:
             self.check_tag(key)
             if key.value in lines:
                 self.refuse(key, f"the key '{key.value}' repeats line {lines[key.value]}. Keep one of them.")
-            lines[key.value] = key.start_mark.line + 1
+            lines[key.value] = key.start_mark.line + 1 if key.start_mark else 0
             value = self.value(next(self.events), depth, bracket)
             if key.value != "<<" or key.style:
                 values[key.value] = value

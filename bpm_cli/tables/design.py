@@ -11,6 +11,7 @@ from bpm_cli.errors import InputError
 from bpm_cli.tables.cells import Cells, Text, is_missing, natural_key
 from bpm_cli.tables.formula import Formula, parse_formula, placeholders
 from bpm_cli.tables.matrix import build_matrix, check_rank
+from bpm_cli.tables.numerals import is_number
 from bpm_cli.tables.table import MOST_NUMBERED_LEVELS, Table, counted
 from bpm_cli.tables.transforms import NotFinite, Value, evaluate, in_level_order
 
@@ -160,7 +161,7 @@ def _complete_rows(columns: Columns, table: Table, keep_missing: bool) -> Flags:
 def _values(
     formula: Formula, keys: list[str], columns: Columns, table: Table, rows: Flags
 ) -> dict[str, Value]:
-    """These variables on these rows. Each full column is let go once cut down, to keep tall data lean."""
+    """These variables on these rows. Plain columns leave `columns` once used, to keep tall data lean."""
     values = {}
     for key in dict.fromkeys(keys):
         variable = formula.variables[key]
@@ -201,9 +202,9 @@ def _response(formula: Formula, values: dict[str, Value], table: Table) -> Float
     rarest = value.levels[int(np.bincount(value.codes).argmin())]
     row = int(np.argmax(table.labels(next(iter(formula.variables[formula.response].reads))) == rarest))
     raise InputError(
-        f"{table.where(row)}: the response '{name}' is '{rarest[:60]}', the rarest of its {len(levels)} labels "
-        f"({', '.join(levels[:6])[:200]}{', ...' * (len(levels) > 6)}). It must hold numbers or two labels: "
-        f"correct the file, or choose one label with I({name} == '{levels[-1][:60]}')."
+        f"{table.where(row)}: the response '{name}' is '{rarest[:60]}', the rarest of its {len(levels)} "
+        f"labels ({', '.join(levels[:6])[:200]}{', ...' * (len(levels) > 6)}). It must hold numbers or two "
+        f"labels: correct the file, or choose one label with I({name} == '{levels[-1][:60]}')."
     )
 
 
@@ -219,9 +220,10 @@ def _check_levels(formula: Formula, key: str, value: Value, table: Table) -> Non
     if len(numerals) > max(MOST_NUMBERED_LEVELS, len(levels) / 2) or all(
         re.fullmatch(r"[-$€£¥ ]*[\d., ]+[$€£¥%]|-?[$€£¥] ?-?[\d., ]+", level) for level in levels
     ):
-        row = int(np.argmax(table.labels(name) == numerals[0])) if numerals else 0
+        word = next(level for level in (*numerals, *levels) if not is_number(level))
+        row = int(np.argmax(table.labels(name) == word))
         raise InputError(
-            f"{table.where(row)}: column '{name}' holds text such as '{(numerals or levels)[0][:60]}', which "
+            f"{table.where(row)}: column '{name}' holds text such as '{word[:60]}', which "
             f"would make a factor with {counted(len(levels), 'level')}. Write plain numbers in the file, "
             f"without units, or write C({name}) if they are categories."
         )

@@ -7,7 +7,7 @@ held as a few long strings, which cost about what the file does, and is split on
 import re
 from array import array
 from collections.abc import Iterable, Sequence
-from itertools import chain
+from itertools import chain, pairwise
 
 from bpm_cli.errors import InputError
 from bpm_cli.tables.cells import Cells, Text, tidy
@@ -102,7 +102,7 @@ class GridSource:
                 self._add_checked(row)
 
     def _is_prose(self, cells: list[str]) -> bool:
-        if not re.search(r"[^\W\d]{3}", cells[0]):
+        if not re.search(r"[^\W\d]{3}|^[`=*_-]{3}", cells[0]):
             return False
         return is_blank(cells[1:]) or (len(cells) != len(self.names) and not any(map(is_number, cells)))
 
@@ -126,12 +126,8 @@ class GridSource:
 
     def _gather_one_column(self, records: Iterable[Record]) -> None:
         """A spreadsheet saves an empty cell of a lone column as a blank line, so that is a missing value."""
-        rows: list[Record] = []
-        for record in records:
-            if not is_blank(record.cells) or (record.cells and self._unit == "line" and record.cells == [""]):
-                rows.append(record)
-        rows = [row for row in rows if not row.cells[0].startswith("# ")]
-        gaps = [later.line - row.line - 1 for row, later in zip(rows, rows[1:], strict=False)]
+        rows = [record for record in records if not is_blank(record.cells) or record.cells == [""]]
+        gaps = [later.line - row.line - 1 for row, later in pairwise(rows)]
         if len(gaps) > 1 and min(gaps) > 0:  # double spacing
             gaps = [(gap + 1) // (min(gaps) + 1) - 1 for gap in gaps]
         blanks: list[int] = []
@@ -142,13 +138,13 @@ class GridSource:
                 self._add(line, [""])
         if blanks:
             self._notes.append(
-                f"{self._source} has one column, so a blank {self._unit} between its values counts as a missing "
-                f"value, not as padding ({len(blanks):,} of them, the first at {self._unit} {blanks[0]})."
+                f"{self._source} has one column, so a blank {self._unit} between its values is a "
+                f"missing value, not as padding ({len(blanks):,} of them, the first at {self._unit} {blanks[0]})."
             )
 
     def _drop_total(self) -> None:
         """A spreadsheet's last row of sums would otherwise be fitted, if its label's column is unused."""
-        if len(self._pending) < 3 or len(self.names) == 1:
+        if len(self._lines) < 3 or len(self.names) == 1:
             return
         last = self._pending[-1]
         index = next(index for index, cell in enumerate(last) if tidy(cell))
@@ -156,6 +152,5 @@ class GridSource:
             row[index] != last[index] for row in self._pending[:-1]
         ):
             self._pending.pop()
-            self._notes.append(
-                f"Skipped the '{tidy(last[index])}' row of {self._source}, at {self._unit} {self._lines.pop()}."
-            )
+            place = f"{self._unit} {self._lines.pop()}"
+            self._notes.append(f"Skipped the '{tidy(last[index])}' row of {self._source}, at {place}.")

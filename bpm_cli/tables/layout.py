@@ -129,7 +129,7 @@ def find_layout(records: Iterable[Record], options: DataSpec, source: str, notes
     ]
     if not any(kinds):
         first = body[0] if options.columns else None
-        header = None if options.columns else body[0]
+        header = None if options.columns else max(body, key=lambda row: _filled_width(row.cells))
     else:
         first = next((record for record in body if _agreement(record.cells, kinds) > 0.5), body[0])
         header = _header([record for record in filled if record.line < first.line], used, width, kinds)
@@ -193,7 +193,7 @@ def _header(above: list[Record], used: int, width: int, kinds: list[str | None])
             if best is not None or not _holds_values(cells):
                 break
             continue
-        prose = any(":" in cell or cell.count(" ") >= (3 if used > 1 else 1) for cell in cells)
+        prose = any(re.search("[:=`]", cell) or cell.count(" ") >= (3 if used > 1 else 1) for cell in cells)
         fits = used <= len(cells) and _filled_width(cells) <= width
         score = (fits, count, not (prose or cells[0].startswith("#")), not gap_below)
         if count >= used / 2 and score >= best_score and (fits or len(cells) == used - 1):
@@ -213,7 +213,7 @@ def _named_layout(
 ) -> Layout:
     """The layout under `data.columns`, where the first row is data unless it is plainly a header."""
     columns = options.columns or []
-    if header is not None and any(_kind(cell) != "word" for cell in header.cells[1:used]):
+    if header is not None and _agreement(header.cells, kinds) > 0:
         header = None
     # A first row with a stray word, or with only missing values, is still data.
     start = first.line
@@ -237,7 +237,10 @@ def _named_layout(
             )
     if options.skip is not None and header is None:
         start = filled[0].line
-    _note_skipped(filled, start, source, notes, "data")
+    if header is None:
+        _note_skipped(filled, start, source, notes, "data")
+    else:
+        notes.append(f"Line {header.line} of {source} is taken for a header, which data.columns replaces.")
     rows = [
         record.cells for record in filled if record.line >= start and len(record.cells) == len(first.cells)
     ]

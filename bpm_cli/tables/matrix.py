@@ -7,17 +7,18 @@ and is laid out directly: importing formulaic, with pandas and SciPy, would doub
 import math
 import re
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
 from bpm_cli.arrays import Floats
-from bpm_cli.errors import InputError
 from bpm_cli.tables.cells import Text, machine_memory
 from bpm_cli.tables.formula import Formula, Tokens, placeholders, signed_terms
 from bpm_cli.tables.transforms import Basis, Value
 
 MOST_COLUMNS = 2000
 _CELLS_AT_ONCE = 2**20
+_CELLS_IN_CACHE = 2**15
 # Relative to a column's own spread. Exact dependence leaves about 1e-16, or 1e-8 from single precision.
 _COLLINEAR = 1e-7
 
@@ -35,13 +36,15 @@ def build_matrix(
         if match[3] is None:
             return name
         index = int(match[3])
-        return f"{name}[{match[2] or ''}{value.levels[index] if isinstance(value, Text) else index + 1}]"
+        if isinstance(value, Text):
+            return f"{name}[{match[2] or ''}{value.levels[index]}]"
+        return f"{name}[{index + getattr(value, 'first', 0)}]"
 
     return matrix, [re.sub(r"(v\d+)(?:\[(T\.)?(\d+)\])?", spell, name) for name in names]
 
 
-def _row_chunks(row_count: int, width: int) -> Iterator[slice]:
-    step = max(_CELLS_AT_ONCE // max(width, 1), 4 * width)
+def _row_chunks(row_count: int, width: int, cells: int) -> Iterator[slice]:
+    step = max(cells // max(width, 1), 4 * width)
     return (slice(start, min(start + step, row_count)) for start in range(0, row_count, step))
 
 
@@ -86,7 +89,7 @@ def _plain_sum(
                 [f"{key}[{index}]" for index in range(_width(value))] if isinstance(value, Basis) else [key]
             )
     matrix = np.empty((row_count, len(names)))
-    for rows in _row_chunks(row_count, len(names)):
+    for rows in _row_chunks(row_count, len(names), _CELLS_IN_CACHE):
         matrix[rows, 0] = 1
         for key, start in zip(keys, starts, strict=True):
             value = values[key]
@@ -154,7 +157,7 @@ def _expanded(
     written.sort(key=lambda term: term.degree > 0)
     order = [index for term in written for index in layout.term_indices[term]]
     matrix = np.empty((row_count, len(order)))
-    for rows in _row_chunks(row_count, len(order)):
+    for rows in _row_chunks(row_count, len(order), _CELLS_AT_ONCE):
         matrix[rows] = np.asarray(chunk(rows))[:, order]
     return matrix, [layout.column_names[index] for index in order]
 
@@ -195,8 +198,8 @@ def _dependence(matrix: Floats, intercept: bool) -> tuple[int, list[int]] | None
     flat = (high - low <= 1e-14 * size) & (np.arange(len(size)) > 0) if intercept else size == 0
     if flat.any():
         return int(flat.argmax()), []
-    triangle = np.empty((0, len(size)))
-    for rows in _row_chunks(*matrix.shape):
+    triangle: Any = np.empty((0, len(size)))
+    for rows in _row_chunks(len(matrix), len(size), _CELLS_IN_CACHE):
         triangle = np.linalg.qr(np.vstack([triangle, (matrix[rows] - origin) / spread]), mode="r")
     triangle /= np.linalg.norm(triangle, axis=0)
     dependent = np.abs(np.diag(triangle)) < _COLLINEAR

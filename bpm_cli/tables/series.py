@@ -11,6 +11,7 @@ from bpm_cli.tables.table import Table, folded
 
 _DATE_NAMES = {"date", "dates", "datum", "fecha", "observationdate", "datetime", "timestamp"}
 _TIME_NAMES = _DATE_NAMES | {"time", "t", "year", "quarter", "month", "week", "day", "period"}
+_SPREADSHEET_DAY_OF_1970 = 25569
 _ROW_NAMES = {"rownames", "row", "index", "unnamed:0"}
 
 
@@ -24,6 +25,11 @@ def by_time(table: Table, name: str) -> tuple[Table, Floats]:
         )
     text = _date_text(table, name, cells)
     times = table.as_numbers(name, cells) if text is None else _dates(table, name, text)
+    # Spreadsheets save a date that has lost its format as days since 1899-12-30.
+    serial = text is None and folded(name) in _DATE_NAMES and 10_000 < times.min() <= times.max() < 80_000
+    if serial:
+        times = times - _SPREADSHEET_DAY_OF_1970
+        table.note(f"The numbers in '{name}' were read as a spreadsheet's dates, which count days.")
     order = np.argsort(times, kind="stable")
     if len(ties := np.flatnonzero(np.diff(times[order]) == 0)):
         first, second = order[ties[0]], order[ties[0] + 1]
@@ -35,7 +41,7 @@ def by_time(table: Table, name: str) -> tuple[Table, Floats]:
         listed = "newest first" if (np.diff(order) < 0).all() else "out of order"
         table.note(f"{table.source} is listed {listed} by '{name}', and was put oldest first.")
     ordered = table.take(order)
-    ordered.dated = text is not None
+    ordered.dated = text is not None or bool(serial)
     return ordered, times[order]
 
 

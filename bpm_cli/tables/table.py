@@ -170,6 +170,8 @@ class Table:
             )
         others = f" ({faults.sum():,} cells are not)" if faults.sum() > 1 else ""
         fix = "Correct it, or list it in data.missing if it marks a missing value."
+        if self._file_row(row) == 0 and self._cells.line(0):
+            fix += " If that row is the header, set data.skip; if it holds units, remove it."
         if is_number(word):
             fix = "Its decimal mark is not the column's: correct it, or check data.decimal."
         raise InputError(

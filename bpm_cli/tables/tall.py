@@ -13,14 +13,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
-from bpm_cli.arrays import Floats
+from bpm_cli.arrays import Flags, Floats
 from bpm_cli.errors import InputError
 from bpm_cli.spec.data import DataSpec
 from bpm_cli.tables.cells import USUAL_MISSING, Cells, Text, tidy
 from bpm_cli.tables.grid import TOTAL
 from bpm_cli.tables.layout import ONE_COLUMN, SPACES, Layout
-from bpm_cli.tables.numerals import AmbiguousNumber, evident_decimal, parse_numbers
-from bpm_cli.tables.text_file import TextFile, open_bytes
+from bpm_cli.tables.numerals import AmbiguousNumber, evident_decimal, is_number, parse_numbers
+from bpm_cli.tables.text_file import TextFile, open_bytes, whole_lines
 
 _MOST_WORDS = 1000
 
@@ -46,29 +46,38 @@ class TallSource:
             or not any(map(tidy, last[1:] or last))
         ):
             raise Irregular
-        self.row_count = self._count_rows()
+        self.row_count = file.line_count - layout.start + 1
         # Fewer rows than lines can be blank lines, or a stray quote that has swallowed rows.
-        if self.row_count != file.line_count - layout.start + 1:
+        if not self._plainly_regular() and self._count_rows() != self.row_count:
             raise Irregular
+
+    def _plainly_regular(self) -> bool:
+        """Whether counting bytes shows a full row on every line, which spares a pass of the parser."""
+        separator, count = ord(self._separator), 0
+        empty_starts = [separator, *b" \t\r\n"]
+        with open_bytes(self._file.path) as stream:
+            for _ in range(self._layout.start - 1):
+                stream.readline()
+            for chunk in whole_lines(stream):
+                codes = np.frombuffer(chunk, np.uint8)
+                starts = codes[np.flatnonzero(codes[:-1] == ord("\n")) + 1]
+                if b'"' in chunk or chunk[0] in empty_starts or np.isin(starts, empty_starts).any():
+                    return False
+                count += int(np.count_nonzero(codes == separator))
+        return count == self.row_count * (len(self.names) - 1) and self.row_count > 1
 
     def _count_rows(self) -> int:
         """Also proves that every row has the same width, and that none is wholly empty."""
+        count, gaps, width = 0, False, len(self._layout.first_rows[0])
         try:
-            count, gaps = 0, False
-            for batch in self._batches([0]):
+            for batch in self._batches([0], nulls=False):
                 count += batch.num_rows
-                gaps = (
-                    gaps
-                    or pc.any(pc.equal(pc.utf8_trim_whitespace(batch[0]), ""), skip_nulls=False).as_py()
-                    is not False
-                )
-            width = len(self._layout.first_rows[0])
-            for batch in self._batches(range(width), nulls=False) if gaps or width > len(self.names) else ():
-                filled = [
-                    pc.utf8_length(pc.utf8_trim_whitespace(cells)).to_numpy() > 0 for cells in batch.columns
-                ]
-                if (width > 1 and not np.any(filled, axis=0).all()) or np.any(filled[len(self.names) :]):
-                    raise Irregular
+                gaps = gaps or not _filled(batch[0]).all()
+            if (gaps and width > 1) or width > len(self.names):
+                for batch in self._batches(range(width), nulls=False):
+                    filled = [_filled(cells) for cells in batch.columns]
+                    if not np.any(filled, axis=0).all() or np.any(filled[len(self.names) :]):
+                        raise Irregular
         except (pa.ArrowInvalid, UnicodeError):
             raise Irregular from None
         return count
@@ -83,7 +92,10 @@ class TallSource:
         status = self._file.path.stat()
         return status.st_size, status.st_mtime_ns
 
-    def _batches(self, positions: Sequence[int], nulls: bool = True) -> Iterator[Any]:
+    def _batches(
+        self, positions: Sequence[int], nulls: bool = True, numeric: Sequence[int] = (), mark: str = "."
+    ) -> Iterator[Any]:
+        """Blocks of these columns, as text except for the `numeric` ones."""
         if not self._file.path.exists() or self._modified() != self._stamp:
             raise InputError(f"{self._file.path} changed while it was being read. Run again.")
         names = [str(index) for index in range(len(self._layout.first_rows[0]))]
@@ -95,7 +107,8 @@ class TallSource:
         )
         parsing = csv.ParseOptions(delimiter="\x1f" if self._separator == ONE_COLUMN else self._separator)
         converting = csv.ConvertOptions(
-            column_types=dict.fromkeys(names, pa.string()),
+            column_types=dict.fromkeys(names, pa.string()) | {names[each]: pa.float64() for each in numeric},
+            decimal_point=mark,
             include_columns=[names[position] for position in positions],
             null_values=self._missing,
             strings_can_be_null=nulls,
@@ -105,27 +118,46 @@ class TallSource:
 
     def read(self, positions: Sequence[int], as_text: bool) -> list[Cells]:
         marks = {position: None if as_text else self._decimal_mark(position) for position in positions}
+        # Converting while parsing is fastest, but fails outright at the first cell that needs thought.
+        try:
+            columns = self._gather(marks, direct=True)
+        except pa.ArrowInvalid:
+            try:
+                columns = self._gather(marks, direct=False)
+            except pa.ArrowInvalid as error:
+                raise InputError(
+                    f"{self._file.path.name} cannot be read ({error!s:.200}). Correct it."
+                ) from None
+        return [columns[position] for position in positions]
+
+    def _gather(self, marks: dict[int, str | None], direct: bool) -> dict[int, Cells]:
+        """One pass. A column with a decimal mark is expected to hold numbers, and any other is text."""
+        usual = self._stated or self.decimal or "."
+        numeric = [position for position, mark in marks.items() if direct and mark == usual]
         columns: dict[int, Any] = {
             position: np.empty(self.row_count) if mark else [] for position, mark in marks.items()
         }
         self._words |= {position: {} for position in marks}
-        start = 0
-        for batch in self._batches(list(marks)):
+        start, doubtful = 0, set()
+        for batch in self._batches(list(marks), numeric=numeric, mark=usual):
             for (position, mark), cells in zip(marks.items(), batch.columns, strict=True):
                 if mark is None:
                     columns[position].append(cells)
-                elif len(self._words[position]) <= _MOST_WORDS:
-                    columns[position][start : start + len(cells)] = self._numbers(
-                        cells, mark, position, start
-                    )
+                elif position not in doubtful:
+                    numbers = self._numbers(cells, mark, position, start)
+                    if numbers is None or len(self._words[position]) > _MOST_WORDS:
+                        doubtful.add(position)
+                    else:
+                        columns[position][start : start + len(cells)] = numbers
             start += batch.num_rows
         for position, mark in marks.items():
-            words = len(self._words[position])
+            column = columns[position]
             if mark is None:
-                columns[position] = _text(columns[position])
-            elif words > _MOST_WORDS or (words and len(np.unique(columns[position][:100_000])) < _MOST_WORDS):
-                columns[position] = self.read([position], as_text=True)[0]  # it may be a factor
-        return [columns[position] for position in positions]
+                columns[position] = _text(column)
+            # With few distinct values, words may be the classes of a factor.
+            elif position in doubtful or (self._words[position] and len(np.unique(column[:100_000])) < 100):
+                columns[position] = self.read([position], as_text=True)[0]
+        return columns
 
     def _decimal_mark(self, position: int) -> str | None:
         """The column's decimal mark, if its first rows are all numbers that leave no doubt about it."""
@@ -137,13 +169,10 @@ class TallSource:
             return None
         return self._stated or evident_decimal(cells) or self.decimal
 
-    def _numbers(self, cells: Any, mark: str, position: int, start: int) -> Floats:
+    def _numbers(self, cells: Any, mark: str, position: int, start: int) -> Floats | None:
         """A block's numbers. A word becomes infinity, which the table refuses, asking `word` for its text."""
-        try:
-            if mark == ".":
-                return cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
-        except pa.ArrowInvalid:
-            pass
+        if cells.type == pa.float64():
+            return cells.to_numpy(zero_copy_only=False)
         try:
             plain = pc.ascii_trim_whitespace(cells)
             if mark == ",":
@@ -151,11 +180,18 @@ class TallSource:
             return plain.cast(pa.float64()).to_numpy(zero_copy_only=False)
         except pa.ArrowInvalid:
             text = _text([cells]).cleaned(self._missing)
+        other = "," if mark == "." else "."
+        if self._stated is None and any(other in level and is_number(level) for level in text.levels):
+            return None  # what that mark means must be judged from the whole column
         numbers = text.spread(parse_numbers([*text.levels, "0"], mark, None)[:-1])
-        for row in np.flatnonzero(np.isnan(numbers) & (text.codes >= 0)):
-            self._words[position][start + int(row)] = text.at(row)
+        for row in np.flatnonzero(np.isnan(numbers) & (text.codes >= 0)).tolist():
+            self._words[position][start + row] = text.at(row)
             numbers[row] = np.inf
         return numbers
+
+
+def _filled(cells: Any) -> Flags:
+    return pc.binary_length(pc.ascii_trim_whitespace(cells)).to_numpy() > 0
 
 
 def _text(blocks: list[Any]) -> Text:

@@ -17,7 +17,7 @@ from bpm_cli.errors import InputError
 from bpm_cli.spec.yaml_text import marked_encoding
 
 LONGEST_LINE = 2**22
-_CHUNK = 2**20
+_CHUNK = 2**18
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gb18030", "cp949", "cp950"]
 
 
@@ -35,6 +35,12 @@ def open_bytes(path: Path) -> IO[bytes]:
     if re.match(rb"BZh\d1AY&SY", head):
         return bz2.open(path)
     return lzma.open(path) if head.startswith(b"\xfd7zXZ\0") else path.open("rb")
+
+
+def whole_lines(stream: IO[bytes]) -> Iterator[bytes]:
+    """The rest of a stream, in chunks that end where a line does."""
+    while chunk := stream.read(_CHUNK) + stream.readline(LONGEST_LINE):
+        yield chunk
 
 
 @dataclass(frozen=True)
@@ -61,7 +67,7 @@ class TextFile:
                     f"{path.name} is not in a format that bpm reads. Save it as CSV, Excel, Parquet, "
                     "Stata or SAS."
                 )
-            while chunk := stream.read(_CHUNK) + stream.readline(LONGEST_LINE):
+            for chunk in whole_lines(stream):
                 size += len(chunk)
                 if size > most_bytes:
                     raise InputError(

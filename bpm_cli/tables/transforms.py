@@ -26,6 +26,8 @@ class Basis:
     """The several columns that `poly` or `bs` makes of one."""
 
     columns: Floats
+    first: int = 1
+    """The number in the first column's name. Formulaic counts raw powers from 0."""
 
 
 Value = Floats | Text | Basis
@@ -51,7 +53,8 @@ def _check_width(x: Floats, width: Any, what: str) -> int:
 def _poly(x: Floats, degree: float = 1, raw: bool = False) -> Basis:
     from formulaic.transforms import poly
 
-    return Basis(np.asarray(poly(x, degree=_check_width(x, degree, "the degree"), raw=bool(raw))))
+    columns = poly(x, degree=_check_width(x, degree, "the degree"), raw=bool(raw))
+    return Basis(_finite(np.asarray(columns)), first=0 if raw else 1)
 
 
 def _bs(x: Floats, df: float | None = None, knots: list[float] | None = None, degree: float = 3) -> Basis:
@@ -184,7 +187,7 @@ def parse_variable(text: str) -> Variable:
     if not checker.reads:
         raise InputError(f"`{text[:80]}` uses no column.")
     name = re.sub(r"""("[^"]*"|'[^']*')|\bw\d+\b""", lambda m: spellings.get(m[0], m[0]), ast.unparse(tree))
-    return Variable(name, tree, {key: words[key] for key in words} | checker.constants, checker.reads)
+    return Variable(name, tree, words | checker.constants, checker.reads)
 
 
 def _allowed() -> str:
@@ -253,8 +256,8 @@ def evaluate(variable: Variable, columns: Mapping[str, Floats | Text], row_count
         raise TypeError
     except (TypeError, AttributeError, IndexError, OverflowError):
         raise InputError(
-            f"The formula's `{variable.name}` has arguments of the wrong number or kind. Examples: log(x + 1), "
-            "I(x^2), I(arm == 'a'), poly(x, 2), bs(x, df=4), C(arm, ref='a')."
+            f"The formula's `{variable.name}` has arguments of the wrong number or kind. Examples: "
+            "log(x + 1), I(x^2), I(arm == 'a'), poly(x, 2), bs(x, df=4), C(arm, ref='a')."
         ) from None
     except ValueError as error:
         raise InputError(f"The formula's `{variable.name}` cannot be computed: {error}.") from None
@@ -300,5 +303,5 @@ def _interpret(node: ast.expr, words: dict[str, str], columns: Mapping[str, Floa
 def _finite(value: Any) -> Any:
     """Checked at every step, since a comparison or a mean further on would hide the row at fault."""
     if (bad := ~np.isfinite(value)).any():
-        raise NotFinite(int(bad.argmax()))
+        raise NotFinite(int(np.argwhere(np.atleast_1d(bad))[0, 0]))
     return value.astype(np.float64, copy=False)
