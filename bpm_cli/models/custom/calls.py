@@ -24,6 +24,10 @@ class UserCodeError(RunError):
     """A user's function raised, or returned the wrong thing. Whoever chose theta adds it to the message."""
 
 
+class UserContractError(UserCodeError):
+    """A result of the wrong shape or type, or a write to a read-only array: wrong whatever theta is."""
+
+
 class UserArithmeticError(UserCodeError, ArithmeticError):
     """A NaN, an overflow or a division by zero, which even a sound model may meet at a wild theta."""
 
@@ -67,7 +71,8 @@ def call(role: str, function: Callable[..., Any], *arguments: Any) -> Any:
 def call_checked(role: str, function: Callable[..., Any], *arguments: Any) -> Any:
     """`call`, after a slow pass in Python for what Numba lets by: bad indices and forbidden writes."""
     failure = _replay(function, arguments) if is_jitted(function) else None
-    if failure is not None and (isinstance(failure, IndexError) or _wrote_read_only(failure)):
+    overran = isinstance(failure, IndexError) and "out of" in str(failure)
+    if failure is not None and (overran or _wrote_read_only(failure)):
         raise _raised(role, failure) from failure
     return call(role, function, *arguments)
 
@@ -86,6 +91,8 @@ def _wrote_read_only(error: BaseException) -> bool:
 
 
 def _kind(error: BaseException) -> type[UserCodeError]:
+    if _wrote_read_only(error):
+        return UserContractError
     return UserArithmeticError if isinstance(error, ArithmeticError) else UserCodeError
 
 
@@ -100,7 +107,7 @@ def as_floats(role: str, value: Any) -> Floats:
         array = np.asarray(value)
         if array.dtype.kind in "fiub":
             return array.astype(np.float64, order="C", copy=False)
-    raise UserCodeError(f"{role} must return real numbers, but returned {value!r:.80}.")
+    raise UserContractError(f"{role} must return real numbers, but returned {value!r:.80}.")
 
 
 def locate_nan(role: str, function: Callable[..., Any], *arguments: Any) -> UserCodeError:

@@ -18,7 +18,7 @@ from numba.extending import is_jitted
 from bpm_cli.arrays import Floats
 from bpm_cli.errors import InputError, RunError, suggestion
 from bpm_cli.models.base import Inputs, Model, ModelSpec, Request
-from bpm_cli.models.custom.calls import UserCodeError, call, plain, read_only
+from bpm_cli.models.custom.calls import UserCodeError, UserContractError, call, plain, read_only
 from bpm_cli.models.custom.data import as_data
 from bpm_cli.models.custom.loading import dumps_by_value, own_modules
 from bpm_cli.models.parameters import Parameter, ParameterSpace
@@ -216,7 +216,8 @@ def before_sampling(space: ParameterSpace | None = None, theta: Floats | None = 
         where = ", ".join(
             f"{name} = {float(value)!r}" for name, value in zip(space.names, theta, strict=True)
         )
-        raise RunError(f"The model failed at {where}: {error}") from error.__cause__
+        kind = InputError if isinstance(error, UserContractError) else RunError
+        raise kind(f"The model failed at {where}: {error}") from error.__cause__
 
 
 class UserModel(Model):

@@ -11,7 +11,14 @@ from bpm_cli.arrays import Floats
 from bpm_cli.compiled.averages import log_mean_weights
 from bpm_cli.errors import InputError
 from bpm_cli.models.base import Estimator, Request
-from bpm_cli.models.custom.calls import UserCodeError, as_floats, call, call_checked, locate_nan, read_only
+from bpm_cli.models.custom.calls import (
+    UserContractError,
+    as_floats,
+    call,
+    call_checked,
+    locate_nan,
+    read_only,
+)
 from bpm_cli.models.custom.definition import Setting, UserModel, before_sampling
 from bpm_cli.randomness.layout import Layout
 from bpm_cli.randomness.seeds import generator_for
@@ -22,6 +29,8 @@ if TYPE_CHECKING:
 
 _ROLE = "log_estimate"
 _FIRST_CALLS = 50
+_MOST_CHECKED_TERMS = 300_000
+"""Beyond this, one pass of a Numba function in Python would take many seconds."""
 
 
 class GeneralModel(UserModel):
@@ -56,8 +65,9 @@ class GeneralModel(UserModel):
         samples = 2 if self.units == 3 else 3  # So that the two axes cannot be taken for one another.
         u = Source(self.layout(Request(samples))).draw(generator)
         arguments = self.arguments(theta, u)
+        caller = call_checked if max(self.rows, u.size) <= _MOST_CHECKED_TERMS else call
         with before_sampling(self.space, theta):
-            values = as_floats(_ROLE, call_checked(_ROLE, self.definition.log_estimate, *arguments))
+            values = as_floats(_ROLE, caller(_ROLE, self.definition.log_estimate, *arguments))
         shape = values.shape
         if shape == () and values == -math.inf:
             return None
@@ -118,6 +128,6 @@ class GeneralEstimator(Estimator):
             return log_mean_weights(values.reshape(-1), self.layout.offsets) if values.ndim == 2 else values
         if values.shape == () and values == -math.inf:
             return np.full(self.layout.unit_count, -math.inf)
-        raise UserCodeError(
+        raise UserContractError(
             f"log_estimate returned shape {values.shape}, where its first call implies {self._shape}."
         )

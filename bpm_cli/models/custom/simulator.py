@@ -14,7 +14,15 @@ from bpm_cli.arrays import Floats
 from bpm_cli.errors import InputError, suggestion
 from bpm_cli.models.abc.kernel import log_mean_kernel, pilot_spreads
 from bpm_cli.models.base import Estimator, Request
-from bpm_cli.models.custom.calls import UserCodeError, as_floats, call, call_checked, locate_nan, read_only
+from bpm_cli.models.custom.calls import (
+    UserCodeError,
+    UserContractError,
+    as_floats,
+    call,
+    call_checked,
+    locate_nan,
+    read_only,
+)
 from bpm_cli.models.custom.data import field_name
 from bpm_cli.models.custom.definition import Setting, UserModel, before_sampling
 from bpm_cli.models.parameters import ParameterSpace
@@ -60,9 +68,7 @@ class AbcModel(UserModel):
     def _observed_summaries(self) -> Floats:
         observed = self.definition.observed
         if isinstance(observed, str) and self.data is None:
-            raise InputError(
-                f"observed='{observed}' needs data. Give data.path, data.simulate or --data FILE."
-            )
+            raise InputError(f"observed='{observed}' needs data. Give data.path or data.simulate.")
         if isinstance(observed, str) and field_name(observed) not in getattr(self.data, "_fields", ()):
             hint = suggestion(observed, getattr(self.data, "_fields", ()))
             raise InputError(f"observed: the data have no column '{observed}'. {hint}")
@@ -142,7 +148,7 @@ class AbcModel(UserModel):
             values = caller("simulator", definition.simulator, theta, numbers, self.data)
             row = as_floats("summaries", caller("summaries", definition.summaries, values))
             if row.size != len(self.observed) or row.ndim > 1:
-                raise UserCodeError(
+                raise UserContractError(
                     f"summaries returned shape {row.shape} for simulated data, but {self.observed.shape} for "
                     "the observed data."
                 )
@@ -211,4 +217,4 @@ def simulated_column(
         hint = (
             "It was asked to simulate the data, with data=None. If it needs data, give the model simulate=."
         )
-        raise UserCodeError(f"{error}\n{hint}") from error.__cause__
+        raise type(error)(f"{error}\n{hint}") from error.__cause__

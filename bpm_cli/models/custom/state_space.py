@@ -20,7 +20,15 @@ from bpm_cli.compiled.jit import kernel
 from bpm_cli.compiled.vector_math import normal_quantile
 from bpm_cli.errors import InputError
 from bpm_cli.models.base import Estimator, Request
-from bpm_cli.models.custom.calls import UserCodeError, as_floats, call, call_checked, locate_nan, read_only
+from bpm_cli.models.custom.calls import (
+    UserCodeError,
+    UserContractError,
+    as_floats,
+    call,
+    call_checked,
+    locate_nan,
+    read_only,
+)
 from bpm_cli.models.custom.definition import Setting, UserModel, before_sampling
 from bpm_cli.models.exhibits import Exhibit, Posterior, describe
 from bpm_cli.models.particle_filter.resampling import resample, trace_path
@@ -145,7 +153,7 @@ def _checked(role: str, function: Function, shape: tuple[int, ...], caller: Func
         try:
             values = as_floats(role, caller(role, function, *arguments))
             if values.shape != shape:
-                raise UserCodeError(f"{role} returned shape {values.shape}, but must return {shape}.")
+                raise UserContractError(f"{role} returned shape {values.shape}, but must return {shape}.")
             if _has_nan(values):
                 raise locate_nan(role, function, *arguments)
         except UserCodeError as error:
