@@ -139,7 +139,7 @@ class GridSource:
         if blanks:
             self._notes.append(
                 f"{self._source} has one column, so a blank {self._unit} between its values is a "
-                f"missing value, not as padding ({len(blanks):,} of them, the first at {self._unit} {blanks[0]})."
+                f"missing value ({len(blanks):,} of them, the first at {self._unit} {blanks[0]})."
             )
 
     def _drop_total(self) -> None:

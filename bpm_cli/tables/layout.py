@@ -108,7 +108,9 @@ def find_separator(lines: list[str], options: DataSpec, source: str) -> str:
         if options.columns:
             named = len(options.columns) == width
         else:
-            above = (record.cells for record in records if record.line < body[0].line + (not valued))
+            above = (
+                row.cells for row in records[:100] if row.line < body[0].line or not _holds_values(row.cells)
+            )
             named = any(len(cells) == width and not is_blank(cells) for cells in above)
         if separator == SPACES and all(any(cell[-1:] == "," for cell in row.cells) for row in last):
             continue
@@ -147,6 +149,9 @@ def find_layout(records: Iterable[Record], options: DataSpec, source: str, notes
     names = header.cells[: max(used, _filled_width(header.cells))]
     if len(names) == used - 1 and _numbers_rows(body):
         names = ["rownames", *names]
+        notes.append(
+            f"The header of {source} is one name short, so its first column is taken for row numbers."
+        )
     _note_skipped(filled, header.line, source, notes)
     rows = [record.cells for record in body if record.line > header.line]
     start = header.line + 1 + sum(cell.count("\n") for cell in header.cells)

@@ -144,6 +144,7 @@ def test_refusals_name_the_cause(read, either_reader, content, options, message)
         ("x,y\n1,end\n2,5\n3,6\n4,end\n", {"rows": [2, 3]}, [5, 6]),
         ("y,2019,2020\n1,2,3\n4,5,6\n", {"skip": 0}, [1, 4]),
         ("a,b\nx,y\n1,2\n", {"skip": 1}, [2]),
+        ("Rows,3\n\nx,y\n1,2\n3,4\n5,6\n", {}, [2, 4, 6]),
         ("y\n1,5\n2,25\n", {}, [1.5, 2.25]),
         ("Daily rates\ny\n1\n2\n\n3\n\n", {}, [1, 2, np.nan, 3]),
         ('y\n""\n1\n2\n', {}, [np.nan, 1, 2]),
