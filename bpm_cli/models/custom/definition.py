@@ -228,6 +228,8 @@ class UserModel(Model):
     def __init__(self, definition: Definition, setting: Setting, summary: str) -> None:
         self.space, self.data, self.notes = setting.space, setting.data, setting.notes
         self.description = f"{setting.name}: {summary}"
+        self.start = self.space.start()
+        """Kept, since finding it imports `scipy.stats`, which workers can otherwise do without."""
         self._has_numba = any(map(is_jitted, definition._values()))
         self._modules: list[ModuleType] = own_modules(definition._values())
 
@@ -243,4 +245,4 @@ class UserModel(Model):
         """Have Numba compile now, off a chain's clock. A chain will report any failure that matters."""
         layout = self.layout(Request(self.least_samples))
         with suppress(UserCodeError):
-            self.estimator(layout)(self.space.start(), Source(layout).draw(generator_for(0, "warm up")))
+            self.estimator(layout)(self.start, Source(layout).draw(generator_for(0, "warm up")))

@@ -54,7 +54,7 @@ class GeneralModel(UserModel):
 
     def _first_rank(self) -> int:
         """A bare -inf does not show the form, so look further around the start until something else comes."""
-        generator, centre = generator_for(0, "first call"), self.space.unconstrain(self.space.start())
+        generator, centre = generator_for(0, "first call"), self.space.unconstrain(self.start)
         for spread in np.linspace(0, 3, _FIRST_CALLS):
             theta, log_prior = self.space.constrain(centre + spread * generator.standard_normal(len(centre)))
             if log_prior > -math.inf and (rank := self._rank_at(theta, generator)) is not None:

@@ -51,7 +51,7 @@ class AbcModel(UserModel):
         super().__init__(definition, setting, f"ABC on {count} summar{'y' if count == 1 else 'ies'}")
         self.compiled = is_jitted(definition.simulator) and is_jitted(definition.summaries)
         # The scales are part of the target, so the experiment's seed must not move them.
-        generator, theta = generator_for(0, "scales"), self.space.start()
+        generator, theta = generator_for(0, "scales"), self.start
         with before_sampling(self.space, theta):
             self._summaries_in_python(theta, self._split(self._draw(1, generator)), call_checked)
         if definition.scales is None:
@@ -61,8 +61,8 @@ class AbcModel(UserModel):
         else:
             raise InputError(f"scales has {len(definition.scales)} values, but there are {count} summaries.")
         self.notes += (
-            f"The posterior is approximate: ABC with a Gaussian kernel of variance {definition.epsilon:g}, on "
-            f"summaries divided by {', '.join(f'{scale:.4g}' for scale in self.scales)}.",
+            f"The posterior is approximate: ABC with a Gaussian kernel of variance {definition.epsilon:g}, "
+            f"on summaries divided by {', '.join(f'{scale:.4g}' for scale in self.scales)}.",
         )
 
     def _observed_summaries(self) -> Floats:
@@ -102,7 +102,7 @@ class AbcModel(UserModel):
         u, layout, theta = (
             self._draw(_MATCHING_SAMPLES, generator),
             self.layout(Request(1)),
-            self.space.start(),
+            self.start,
         )
         scales = pilot_spreads(summaries_at, theta, layout, generator)
         for _ in range(_MATCHING_ROUNDS):

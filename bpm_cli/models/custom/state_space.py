@@ -60,7 +60,7 @@ class FilteredModel(UserModel):
     def _first_pass(self) -> None:
         """Learn the states' shape, and run the functions with every check on."""
         samples = 11 if self.definition.dimension == 7 else 7  # So that transposed states show.
-        layout, theta = self.layout(Request(samples)), self.space.start()
+        layout, theta = self.layout(Request(samples)), self.start
         u = Source(layout).draw(generator_for(0, "first call"))
         with before_sampling(self.space, theta):
             arguments = read_only(theta), self.split(u)[0][0], self.data
