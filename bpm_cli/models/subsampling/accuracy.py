@@ -40,6 +40,8 @@ def log_bias(differences: Floats, row_count: int, samples: float, replaced: bool
 def posterior_error(variates: ControlVariates, thetas: Floats, samples: float, replaced: bool) -> float:
     """The estimated bound, from a few of the chain's draws."""
     rows, row_count = variates.probed_rows(), len(variates.likelihood)
+    if samples >= row_count:
+        return 0.0
     chosen = thetas[np.linspace(0, len(thetas) - 1, _THETAS).astype(int)]
     with np.errstate(all="ignore"):
         biases = np.array(

@@ -43,6 +43,8 @@ class ControlVariates:
     """Columns at which the curve is evaluated every time: the centroids, or else the exact rows."""
     scatters: Floats
     """A column for each cluster: its size, then the lower triangle of its sum of centred outer products."""
+    ellipsoid: Floats
+    """The coefficients at the mode, and under them the information in the rows that are subsampled."""
     shift: float = 0.0
     """Moved from every difference to its control variate, so that the differences sum to zero at the mode."""
     least_samples: int = LEAST_SAMPLES
@@ -75,9 +77,12 @@ class ControlVariates:
 
     def concave(self) -> "ControlVariates":
         """With a sum that cannot grow without limit, for a search that may stray far."""
-        scales, vectors, values = principal_axes(-self.quadratic[2:])
-        hessian = -(vectors * values) @ vectors.T * np.outer(scales, scales)
-        return replace(self, quadratic=np.vstack([self.quadratic[:2], hessian]))
+        return replace(self, quadratic=np.vstack([self.quadratic[:2], -self.ellipsoid[1:]]))
+
+
+def _ellipsoid(centre: Floats, hessian: Floats) -> Floats:
+    scales, vectors, values = principal_axes(-hessian)
+    return np.vstack([centre, (vectors * values) @ vectors.T * np.outer(scales, scales)])
 
 
 def around_parameter(likelihood: Likelihood, fit: Fit) -> ControlVariates:
@@ -95,6 +100,7 @@ def around_parameter(likelihood: Likelihood, fit: Fit) -> ControlVariates:
         quadratic=np.vstack([centre, whole.gradient - part.gradient, whole.hessian - part.hessian]),
         points=np.ascontiguousarray(apart.rows.T),
         scatters=np.empty((0, 0)),
+        ellipsoid=_ellipsoid(centre, whole.hessian - part.hessian),
         least_samples=least_samples,
     )
 
@@ -154,16 +160,15 @@ def around_clusters(likelihood: Likelihood, fit: Fit, cluster_count: int) -> Con
             for second in range(first + 1)
         ]
     quadratic = np.vstack([np.zeros(width), likelihood.linear, np.zeros((width, width))])
-    variates = ControlVariates(likelihood, 0.0, groups, quadratic, centroids, np.array(scatters))
+    ellipsoid = _ellipsoid(likelihood.coefficients(fit.theta), fit.expansion.hessian)
+    variates = ControlVariates(likelihood, 0.0, groups, quadratic, centroids, np.array(scatters), ellipsoid)
 
     gap = fit.expansion.value - variates.evaluator()(fit.theta, np.empty(0, np.int64), np.empty(0))
     variates = replace(variates, level=float(gap), shift=float(gap) / len(rows))
     thetas = fit.theta + generator_for(0, "probes").standard_normal((4, len(fit.theta))) @ fit.factor.T
     probed = variates.probed_rows()
     cubes = len(rows) * np.mean([np.abs(variates.probe(theta, probed)) ** 3 for theta in thetas])
-    return replace(
-        variates, least_samples=math.ceil(np.fmin(_samples_needed(cubes, len(rows)), len(rows) + 1))
-    )
+    return replace(variates, least_samples=math.ceil(np.fmin(_samples_needed(cubes, len(rows)), len(rows))))
 
 
 def _metric(likelihood: Likelihood, fit: Fit) -> tuple[Floats, Floats]:

@@ -9,6 +9,11 @@ With T rows, a subsample of N, differences d and control variates that sum to q:
   and single rows make a negative factor rarest. It is exp(q) times the product of 1 + T d / N, unbiased but
   signed.
 
+A chain on block-Poisson targets the expected size of the estimate. Far from the mode the control variates
+fail, the lower bound with them, and that size outgrows the posterior's peak, so the chain would leave for
+good. There the estimate is instead the full-data likelihood over p with a small chance p, and otherwise zero:
+unbiased too.
+
 A correlated move cannot shift a row number a little, so there each row has a normal of its own, which says
 how often it is in the subsample.
 """
@@ -22,9 +27,14 @@ from bpm_cli.arrays import Floats
 from bpm_cli.models.base import Estimator
 from bpm_cli.models.subsampling import kernels
 from bpm_cli.models.subsampling.control_variates import ControlVariates
+from bpm_cli.models.subsampling.likelihood import Likelihood
 from bpm_cli.randomness.layout import Layout
 
 _NEGLIGIBLE = 1e-30
+_TRUSTED_MARGIN = 4.0
+"""Added to the root of the number of parameters, the radius outside which a normal has a mass under 1e-6."""
+_AFFORDABLE_ROWS = 5000
+"""With ten times N, the rows that an estimate outside that radius may cost on average."""
 
 
 def poisson_tails(rate: float) -> Floats:
@@ -42,7 +52,7 @@ class SubsampleEstimator(Estimator):
         self._rate = layout.samples / self._row_count
         self._evaluate = variates.evaluator()
         quantile = NormalDist().inv_cdf
-        cuts = [1 - tail if layout.uniform else -quantile(tail) if tail < 1 else -math.inf for tail in tails]
+        cuts = [1 - tail if layout.uniform else -quantile(tail) for tail in tails]
         self._thresholds = np.array([*cuts, math.inf])
         # Room for the most that any u could pick. Only the pages that get used take up memory.
         self._picks = np.empty(layout.unit_count * len(tails), np.int64)
@@ -84,8 +94,20 @@ class BlockPoissonEstimator(SubsampleEstimator):
 
     def __init__(self, layout: Layout, variates: ControlVariates) -> None:
         super().__init__(layout, variates, poisson_tails(layout.samples / layout.unit_count))
+        self._likelihood, self._ellipsoid = variates.likelihood, np.array(variates.ellipsoid)
+        self._far_chance = min((_AFFORDABLE_ROWS + 10 * layout.samples) / self._row_count, 1.0)
+
+    def _far_estimate(self, theta: Floats, u: Floats) -> float:
+        uniform = u[0, 0] if self.layout.uniform else NormalDist().cdf(u[0, 0])
+        self.statistics = (1.0, 1 / self._far_chance - 1, self._row_count)
+        if uniform > self._far_chance:
+            return -math.inf
+        return _zero_if_overflowed(self._likelihood.value(theta) - math.log(self._far_chance))
 
     def __call__(self, theta: Floats, u: Floats) -> float:
+        radius = math.sqrt(len(theta)) + _TRUSTED_MARGIN
+        if kernels.squared_distance(theta, self._likelihood.mean_form, self._ellipsoid) > radius * radius:
+            return self._far_estimate(theta, u)
         if self.layout.uniform:
             count = kernels.pick_several_each(u, self._thresholds, self._row_count, self._picks)
         else:
@@ -94,3 +116,16 @@ class BlockPoissonEstimator(SubsampleEstimator):
         size, sign, variance = kernels.poisson_product(differences, self._rate)
         self.statistics = (sign, variance, count)
         return _zero_if_overflowed(known + size)
+
+
+class FullDataEstimator(Estimator):
+    """For an N that reaches the number of rows, where a subsample would cost more than the exact answer."""
+
+    def __init__(self, layout: Layout, likelihood: Likelihood, signed: bool) -> None:
+        super().__init__(layout)
+        self._likelihood = likelihood
+        self.statistic_names = (BlockPoissonEstimator if signed else CorrectedEstimator).statistic_names
+        self.statistics = (1.0, 0.0, len(likelihood))[-len(self.statistic_names) :]
+
+    def __call__(self, theta: Floats, u: Floats) -> float:
+        return _zero_if_overflowed(self._likelihood.value(theta))

@@ -94,6 +94,19 @@ def write_coefficients(theta: Floats, mean_form: bool, coefficients: Floats) -> 
         coefficients[0] *= 1.0 - theta[1]
 
 
+@kernel
+def squared_distance(theta: Floats, mean_form: bool, ellipsoid: Floats) -> float:
+    """Of theta's coefficients from the first row of `ellipsoid`, in the metric that the other rows make."""
+    gaps, total = np.empty(ellipsoid.shape[1]), 0.0
+    write_coefficients(theta, mean_form, gaps)
+    for first in range(len(gaps)):
+        gaps[first] -= ellipsoid[0, first]
+    for first in range(len(gaps)):
+        for second in range(len(gaps)):
+            total += gaps[first] * ellipsoid[1 + first, second] * gaps[second]
+    return total
+
+
 @summing_kernel
 def differences(
     theta: Floats,

@@ -75,6 +75,13 @@ class Likelihood:
             np.zeros(self.width),
         )
 
+    def value(self, theta: Floats) -> float:
+        """The log likelihood, in one pass."""
+        coefficients = self.coefficients(theta)
+        with np.errstate(over="ignore", invalid="ignore"):
+            curves = sum(self.curve(self.rows[piece] @ coefficients)[0].sum() for piece in self.pieces())
+            return float(curves + self.linear @ coefficients)
+
     def expand_curves(self, coefficients: Floats) -> Expansion:
         """The sum of every row's curve, in one pass."""
         value, gradient, hessian = 0.0, np.zeros(self.width), np.zeros((self.width, self.width))
@@ -87,7 +94,7 @@ class Likelihood:
         return Expansion(value, gradient, hessian)
 
     def expand(self, coefficients: Floats) -> Expansion:
-        """The log likelihood."""
+        """The log likelihood, to second order."""
         curves = self.expand_curves(coefficients)
         return Expansion(
             curves.value + float(self.linear @ coefficients), curves.gradient + self.linear, curves.hessian

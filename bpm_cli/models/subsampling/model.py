@@ -20,7 +20,7 @@ from bpm_cli.models.subsampling.control_variates import (
     around_clusters,
     around_parameter,
 )
-from bpm_cli.models.subsampling.estimators import BlockPoissonEstimator, CorrectedEstimator
+from bpm_cli.models.subsampling.estimators import BlockPoissonEstimator, CorrectedEstimator, FullDataEstimator
 from bpm_cli.models.subsampling.fit import Fit, fit_at, fit_mode
 from bpm_cli.models.subsampling.likelihood import Likelihood
 from bpm_cli.randomness.layout import Layout
@@ -108,20 +108,22 @@ class SubsamplingModel(Model):
         return Layout.even(samples, 1, uniform=True, samples=samples)
 
     def estimator(self, layout: Layout) -> Estimator:
+        if layout.samples >= len(self.likelihood):
+            return FullDataEstimator(layout, self.likelihood, self.exact)
         return (BlockPoissonEstimator if self.exact else CorrectedEstimator)(layout, self.variates)
 
     def work(self, layout: Layout) -> float:
         width = self.likelihood.width
         point = 1.0 + 0.15 * width + (0.05 * width**2 if self.cluster_count else 0.0)
-        sample = 4.0 + 0.4 * width + (5.0 if self.exact else 0.0)
-        return 2000.0 + point * self._point_count + sample * layout.samples + 0.4 * layout.size
+        sample = 5.0 + 0.4 * width + (3.0 if self.exact else 0.0)
+        return 2500.0 + point * self._point_count + sample * layout.samples + 0.4 * layout.size
 
     def scratch_bytes(self, layout: Layout) -> float:
         return 80.0 * layout.samples + 32.0 * self._point_count
 
     def measures(self, layout: Layout, posterior: Posterior) -> dict[str, float]:
         touched = layout.samples + self.variates.points.shape[1]
-        measures = {"data_fraction": touched / len(self.likelihood)}
+        measures = {"data_fraction": min(touched / len(self.likelihood), 1.0)}
         if not self.exact and len(posterior.theta):
             measures["posterior_error"] = posterior_error(
                 self.variates, posterior.theta, layout.samples, layout.uniform
