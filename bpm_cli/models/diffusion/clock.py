@@ -23,7 +23,7 @@ def model_times(rows: int, stamps: Floats | None, dated: bool, delta: float | No
         note = (
             "With neither model.delta nor model.time, the unit of time is one row." if delta is None else ""
         )
-        return np.arange(rows) * (delta or 1.0), note
+        return np.arange(rows, dtype=np.float64) * (delta or 1.0), note
     ticks, tick, per_year = stamps, "", 1.0
     if dated:
         months = _whole_months(stamps)

@@ -66,7 +66,7 @@ def _heap_sort(keys: Floats, order: Ints) -> None:
         _sift_down(keys, order, root, len(keys))
     for end in range(len(keys) - 1, 0, -1):
         order[0], order[end] = order[end], order[0]
-        _sift_down(keys, order, np.int64(0), end)
+        _sift_down(keys, order, 0, end)
 
 
 @kernel

@@ -62,7 +62,7 @@ def _filter(
             log_weights[index] = 0.0
         add_log_observation(states, level[step], gains[step], loads[step], log_shape, log_weights)
         sort_keys(states, order, buckets)
-        total += resample_in_order(order, log_weights, normals[count], ancestors, weights, buckets)
+        total += resample_in_order(order, log_weights, float(normals[count]), ancestors, weights, buckets)
         if not math.isfinite(total):
             break
         for index in range(count):

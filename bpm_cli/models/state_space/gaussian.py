@@ -13,7 +13,8 @@ The search always begins at given sites, so its result depends on theta alone, w
 """
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, cast
 
 import numpy as np
 from llvmlite import ir
@@ -34,7 +35,7 @@ _LONGEST_MOVE = 1.5  # Newton's method overshoots on an exponential, so a site's
 
 
 @intrinsic
-def multiply_add(context: Any, factor: Any, value: Any, addend: Any) -> Any:
+def _multiply_add(context: Any, factor: Any, value: Any, addend: Any) -> Any:
     """`factor * value + addend`. Of two products the compiler may fuse the one that slows a recursion."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -45,6 +46,9 @@ def multiply_add(context: Any, factor: Any, value: Any, addend: Any) -> Any:
         return builder.call(function, arguments)
 
     return types.float64(types.float64, types.float64, types.float64), generate
+
+
+multiply_add = cast(Callable[[float, float, float], float], _multiply_add)
 
 
 @inline

@@ -142,9 +142,7 @@ def weigh_bent_paths(
     for sample in range(count):
         for step in range(len(level)):
             normals[step] = u[0, np.uint64(step * count + sample)]
-        total = draw_path(fit, plan, np.bool_(True), normals, states) - 0.5 * prior_squares(
-            states, phi, sigma
-        )
+        total = draw_path(fit, plan, True, normals, states) - 0.5 * prior_squares(states, phi, sigma)
         log_weights[sample] = total + log_observations(states, level, gains, loads, shape)
     return _log_mean(log_weights)
 

@@ -16,7 +16,7 @@ from bpm_cli.models.state_space.series import Family, Series
 from bpm_cli.spec.fields import Count, Word
 from bpm_cli.tables.design import Design, build_design
 from bpm_cli.tables.formula import parse_formula
-from bpm_cli.tables.table import Table
+from bpm_cli.tables.table import Table, counted
 
 _FEWEST_OBSERVATIONS = 3
 _LARGEST_COUNT = 1e10
@@ -62,9 +62,14 @@ class StateSpaceSpec(ModelSpec):
                 f"{table.source} has {observed} usable values of '{design.response_name}', and a state space "
                 f"model needs at least {_FEWEST_OBSERVATIONS}."
             )
-        (_check_returns if self.family == "volatility" else _check_counts)(design, table)
+        largest_sigma = math.inf
+        if self.family == "volatility":
+            _check_returns(design, table)
+            largest_sigma = _sigma_that_zeros_allow(design, table)
+        else:
+            _check_counts(design, table)
         series = Series(self.family, design.response, design.fixed, design.offset)
-        parameters, covariance = _parameters(series, design.fixed_names)
+        parameters, covariance = _parameters(series, design.fixed_names, largest_sigma)
         method: Method = "particle_filter" if self.estimator == "particle_filter" else self.importance
         places = [table.where(row) for row in design.rows]
         space = ParameterSpace(parameters, inputs.priors)
@@ -113,7 +118,7 @@ class StateSpaceSpec(ModelSpec):
         return Simulated(pd.DataFrame(columns), truth)
 
 
-def _parameters(series: Series, names: list[str]) -> tuple[list[Parameter], Floats]:
+def _parameters(series: Series, names: list[str], largest_sigma: float) -> tuple[list[Parameter], Floats]:
     """The parameters, with guesses from a regression of the rough predictor, and their rough covariance."""
     covariates, target = series.covariates[series.observed], (series.rough_predictor() - series.offset)
     inverse = (
@@ -129,12 +134,12 @@ def _parameters(series: Series, names: list[str]) -> tuple[list[Parameter], Floa
     ]
     parameters += [
         Parameter("phi", "uniform(-1, 1)", low=-1, high=1, start=phi),
-        Parameter("sigma", "half_normal(2.5)", low=0, group="sd", start=sigma),
+        Parameter("sigma", "half_normal(2.5)", low=0, high=largest_sigma, group="sd", start=sigma),
     ]
     sds = [1 - phi**2, 2 * sigma]
     if series.family == "negative_binomial":
         shape = 4 / spread**2
-        parameters.append(Parameter("shape", "inverse_gamma(0.4, 0.3)", low=0, start=shape))
+        parameters.append(Parameter("shape", "log_normal(2, 2)", low=0, start=shape))
         sds.append(4 * shape)
     covariance = np.diag(np.array([0.0] * len(names) + sds) ** 2 / len(covariates))
     covariance[: len(names), : len(names)] = spread**2 * (1 + phi) / (1 - phi) * inverse @ inverse.T
@@ -147,49 +152,55 @@ def _check_counts(design: Design, table: Table) -> None:
         step = int(wrong.argmax())
         raise InputError(
             f"{table.where(design.rows[step])}: '{name}' is {counts[step]:.15g}, but a count is a whole "
-            f"number from 0 to {_LARGEST_COUNT:,.0f}. Correct it, or for returns use model.family: volatility."
+            f"number from 0 to {_LARGEST_COUNT:,.0f}. Correct it, or for returns use family: volatility."
         )
     if not counts.any():
         raise InputError(f"'{name}' is always 0 in {table.source}, so there is no variation to model.")
 
 
 def _check_returns(design: Design, table: Table) -> None:
-    """A zero's density grows without bound as the variance falls, and enough zeros outweigh the rest.
+    sizes, name = np.abs(np.nan_to_num(design.response)), design.response_name
+    if (extreme := (sizes != 0) & ((sizes > 1e100) | (sizes < 1e-100))).any():
+        step = int(extreme.argmax())
+        raise InputError(
+            f"{table.where(design.rows[step])}: '{name}' is {design.response[step]:g}. Correct or rescale it."
+        )
+    mean, sd = np.nanmean(design.response), np.nanstd(design.response)
+    if len(sizes) >= 20 and abs(mean) > sd:
+        table.note(
+            f"'{name}' has mean {mean:.3g} and sd {sd:.3g}, but family: volatility takes the mean to be 0. "
+            "If these are prices or levels, give their log returns instead."
+        )
+
+
+def _sigma_that_zeros_allow(design: Design, table: Table) -> float:
+    """A zero's density grows without bound as the variance falls, so with zeros sigma needs a ceiling.
 
     A run of k zeros multiplies the likelihood by about exp(sigma^2 k (k + 1) (k + 2) / 96), and by that to
-    the fourth power at an end of the series. The other values hold sigma back by about T log(sigma).
+    the fourth power at an end of the series. The other values hold sigma back by only about T log(sigma). The
+    ceiling stands in the valley between the real mode and that rise; with no such valley, data are refused.
     """
     steps = np.flatnonzero(np.isfinite(design.response))
-    values, rows, name = design.response[steps], design.rows[steps], design.response_name
-    if (extreme := (values != 0) & ((np.abs(values) > 1e100) | (np.abs(values) < 1e-100))).any():
-        step = int(extreme.argmax())
-        raise InputError(f"{table.where(rows[step])}: '{name}' is {values[step]:g}. Correct or rescale it.")
-    zeros = values == 0
-    if zeros.any():
-        starts, ends = np.flatnonzero(np.diff(zeros, prepend=False, append=False)).reshape(-1, 2).T
-        lengths = (ends - starts).astype(float)
-        pulls = (
-            lengths
-            * (lengths + 1)
-            * (lengths + 2)
-            / 96
-            * np.where((starts == 0) | (ends == len(zeros)), 4, 1)
+    zeros = design.response[steps] == 0
+    if not zeros.any():
+        return math.inf
+    starts, ends = np.flatnonzero(np.diff(zeros, prepend=False, append=False)).reshape(-1, 2).T
+    lengths = (ends - starts).astype(float)
+    at_an_end = (starts == 0) | (ends == len(zeros))
+    pulls = lengths * (lengths + 1) * (lengths + 2) / 96 * np.where(at_an_end, 4, 1)
+    worst = int(pulls.argmax())
+    run = f"{table.where(design.rows[steps[starts[worst]]])}: '{design.response_name}' is exactly 0"
+    run += f" for {lengths[worst]:,.0f} steps in a row" if lengths[worst] > 1 else ""
+    run += f" ({counted(int(zeros.sum()), 'zero')} among {len(zeros):,} values)."
+    fix = "If they mark holidays or stale prices, make them missing: empty the cells, or set data.missing."
+    if pulls.sum() > max(len(zeros) / 50, 0.25):
+        raise InputError(
+            f"{run} The variance would fall to zero there, and sigma would have no posterior. {fix}"
         )
-        worst = int(pulls.argmax())
-        run = f"{table.where(rows[starts[worst]])}: '{name}' is exactly 0"
-        run += f" for {lengths[worst]:,.0f} steps in a row" if lengths[worst] > 1 else ""
-        run += f" ({zeros.sum():,} zeros among {len(zeros):,} values)."
-        fix = (
-            "If they mark holidays or stale prices, make them missing: empty the cells, or set data.missing."
-        )
-        if pulls.sum() > max(len(zeros) / 50, 0.25):
-            raise InputError(
-                f"{run} The variance would fall to zero there, and sigma would have no posterior. {fix}"
-            )
-        if lengths[worst] >= 3 or zeros.mean() > 0.05:
-            table.note(f"{run} Zeros read as very low volatility and raise sigma. {fix}")
-    if len(values) >= 20 and abs(values.mean()) > values.std():
+    ceiling = math.sqrt(len(zeros) / (4 * pulls.sum()))
+    if lengths[worst] >= 3 or ceiling < 10:
         table.note(
-            f"'{name}' has mean {values.mean():.3g} and sd {values.std():.3g}, but family: volatility "
-            "takes the mean to be 0. If these are prices or levels, give their log returns instead."
+            f"{run} Zeros read as very low volatility and raise sigma, which is held below "
+            f"{ceiling:.2g}. {fix}"
         )
+    return ceiling

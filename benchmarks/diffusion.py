@@ -1,0 +1,65 @@
+"""A BPM iteration for CIR against vectorised NumPy, and its growth with the length of the series."""
+
+import math
+import sys
+from collections.abc import Iterator
+
+import numpy as np
+
+from benchmarks.harness import ROOT, SHARED, Row, cpu_seconds, show
+from benchmarks.peers.state_space_growth import growth
+from bpm_cli import run
+from bpm_cli.models.base import Request
+from bpm_cli.workflow.prepare import prepare
+
+CONFIG = ROOT / "configs" / "diffusion.yaml"
+DATA = SHARED / "data" / "fedfunds.csv"
+BPM = {"name": "BPM", "sampler": "bpm", "numbers": "mc", "N": 1, "G": 186}
+ITERATIONS = 5000
+
+
+def numpy_estimate(starts: np.ndarray, ends: np.ndarray, h: float, u: np.ndarray, theta: np.ndarray) -> float:
+    """Vectorised across intervals, with the same cancellations as the kernel and no logarithm in the loop."""
+    alpha, beta, sigma = theta
+    steps, places, squares = len(u) + 1, starts.copy(), np.zeros(len(starts))
+    for step, normals in enumerate(u):
+        share = 1 / (steps - step)
+        pull, sd = (ends - places) * share, np.sqrt(places * (sigma * sigma * h))
+        shocks = normals * math.sqrt(1 - share)
+        scores = (pull - (alpha - places) * (beta * h)) / sd + shocks
+        squares += scores * scores
+        places += pull + sd * shocks
+    variances = places * (sigma * sigma * h)
+    squares += (ends - places - (alpha - places) * (beta * h)) ** 2 / variances
+    return 0.5 * (np.vdot(u, u) - np.sum(squares + np.log(2 * math.pi * steps * variances)))
+
+
+def measure() -> Iterator[Row]:
+    model = prepare(CONFIG, DATA).model
+    layout, theta = model.layout(Request(1)), np.array([0.1, 0.02, 0.063])
+    u = np.random.default_rng(1).standard_normal(layout.shape)
+    arguments = (
+        model.intervals.starts,
+        model.intervals.ends,
+        model.intervals.lengths[0] / model.steps,
+        u,
+        theta,
+    )
+    if not math.isclose(numpy_estimate(*arguments), model.estimator(layout)(theta, u), rel_tol=1e-9):
+        sys.exit("The NumPy estimate differs from the compiled one, so their times cannot be compared.")
+    overrides = {"methods": [BPM], "mcmc": {"iterations": ITERATIONS, "chains": 3, "proposal": "random_walk"}}
+    seconds = run(CONFIG, DATA, overrides=overrides, jobs=1, quiet=True).chains.cpu_seconds.min()
+    yield Row(
+        "CIR on federal funds, M = 300: whole BPM iterations",
+        "a second",
+        ITERATIONS / seconds,
+        "NumPy, the estimate alone",
+        1 / cpu_seconds(lambda: numpy_estimate(*arguments), calls=50),
+        at_least=20,
+    )
+    model_keys = {"kind": "diffusion", "process": "cir", "delta": "1/12", "M": 300}
+    yield from growth("CIR", model_keys, BPM, 746)
+
+
+if __name__ == "__main__":
+    show(measure())

@@ -1,0 +1,88 @@
+"""Pound/dollar volatility against NumPyro and `particles`, and growth with the length of the series.
+
+`particles` needs an environment of its own: set BPM_PARTICLES_PYTHON to its interpreter. NumPyro runs under
+this one. Our ESS per second counts set-up and burn-in; the peers' counts sampling alone.
+"""
+
+import json
+import os
+import sys
+import tempfile
+from collections.abc import Iterator
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.harness import ROOT, SHARED, Row, cpu_seconds, run_process, show
+from benchmarks.peers.state_space_growth import growth
+from bpm_cli import run
+from bpm_cli.models.base import Request
+from bpm_cli.randomness.source import Source
+from bpm_cli.samplers.diagnostics import ess_bulk_and_r_hat
+from bpm_cli.workflow.prepare import prepare
+
+MODEL = {"kind": "state_space", "family": "volatility", "formula": "pdx ~ 1"}
+DATA = SHARED / "data" / "gbpusd.csv"
+FILTER = {"model": {**MODEL, "estimator": "particle_filter"}}
+# A pass of `particles` costs little more at N = 300 than at 100, and its variance is then near the optimum.
+PEER_SETTINGS = {"particles": 300, "iterations": 1000, "draws": 2000}
+
+
+def peer(python: str, script: str, settings: dict) -> dict:
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "settings.json")
+        path.write_text(json.dumps(settings))
+        one_thread = {"OMP_NUM_THREADS": "1", "XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false"}
+        usage = run_process(python, ROOT / "benchmarks" / "peers" / script, path, environment=one_thread)
+    found = json.loads(usage.output.splitlines()[-1])
+    draws = np.moveaxis(np.array(found["draws"]), 2, 0)
+    return {**found, "speed": min(ess_bulk_and_r_hat(values)[0] for values in draws) / found["seconds"]}
+
+
+def particles_needed() -> Row:
+    """CPM with a quarter of the particles that bring IPM near its optimum must mix at least as well."""
+    methods = [
+        {"name": "IPM", "sampler": "ipm", "N": 200},
+        {"name": "CPM", "sampler": "cpm", "N": 50, "correlation": 0.95},
+    ]
+    mcmc = {"iterations": 6000, "burn_in": 1000, "chains": 2, "proposal": "independence"}
+    results = run({**FILTER, "methods": methods, "mcmc": mcmc}, DATA, jobs=1, quiet=True)
+    independent, correlated = results.performance.iact
+    return Row("Particle filter: CPM at N = 50", "IACT", correlated, "IPM at N = 200", independent, at_most=1)
+
+
+def measure() -> Iterator[Row]:
+    run({"model": MODEL}, DATA, jobs=1, quiet=True)  # So that no compiling is counted.
+    results = run({"model": MODEL}, DATA, jobs=1, quiet=True)
+    speed, draws = results.performance.ess_per_second[0], results.draws()
+    thetas = np.array([draws[name].to_numpy().ravel() for name in ("Intercept", "phi", "sigma")])
+    theta, model = np.median(thetas, axis=1), prepare(FILTER, DATA).model
+    settings = {
+        **PEER_SETTINGS,
+        "returns": model.series.response.tolist(),
+        "theta": theta.tolist(),
+        "covariance": np.cov(thetas).tolist(),
+    }
+    case = "Pound/dollar volatility, all defaults"
+    if find_spec("numpyro"):
+        nuts = peer(sys.executable, "volatility_numpyro.py", settings)
+        yield Row(case, "ESS a second", speed, "NumPyro NUTS", nuts["speed"], at_least=3)
+    else:
+        print("NumPyro is not installed, so that comparison is left out.", file=sys.stderr)
+    if python := os.environ.get("BPM_PARTICLES_PYTHON"):
+        pmmh = peer(python, "volatility_particles.py", settings)
+        yield Row(case, "ESS a second", speed, "particles PMMH", pmmh["speed"], at_least=200)
+        layout, generator = model.layout(Request(100)), np.random.default_rng(1)
+        estimator, source = model.estimator(layout), Source(layout)
+        seconds = cpu_seconds(lambda: estimator(theta, source.draw(generator)), calls=50)
+        case = "Filter passes at N = 100, with drawing their numbers"
+        yield Row(case, "a second", 1 / seconds, "particles", 1 / pmmh["filter_seconds"], at_least=20)
+    else:
+        print("BPM_PARTICLES_PYTHON is not set, so those comparisons are left out.", file=sys.stderr)
+    yield from growth("Volatility", MODEL, {"sampler": "bpm", "numbers": "mc", "N": 1, "G": 10}, 945)
+    yield particles_needed()
+
+
+if __name__ == "__main__":
+    show(measure())
