@@ -326,3 +326,14 @@ def test_a_scripts_numba_model_gives_the_same_draws_with_two_jobs(tmp_path):
     (tmp_path / "script.py").write_text(textwrap.dedent(script))
     done = subprocess.run([sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True)
     assert done.stdout.split() == ["True", "True"], done.stderr
+
+
+def test_numba_cannot_write_to_u_on_a_branch_not_yet_taken():
+    @numba.njit
+    def sometimes_doubles_u(theta, u, data):
+        if theta[0] > 1:
+            u *= 2
+        return u[0, 0]
+
+    with pytest.raises(RunError, match=r"(?s)test_custom.py, line.*did not compile.*read-only"):
+        prepare(general(sometimes_doubles_u))

@@ -50,7 +50,7 @@ def own_traceback(error: BaseException) -> str:
     return "".join(report.format()).rstrip()
 
 
-def call(role: str, function: Callable[..., Any], *arguments: Any) -> Any:
+def call(role: str, function: Any, *arguments: Any) -> Any:
     try:
         return function(*arguments)
     except (Exception, SystemExit) as error:
@@ -60,9 +60,11 @@ def call(role: str, function: Callable[..., Any], *arguments: Any) -> Any:
         replayed = _replay(function, arguments)
         if replayed is None or not (type(replayed) is type(failure) or isinstance(failure, NumbaError)):
             code = plain(function).__code__
+            # Numba refuses a write to a read-only array while compiling, not always in so many words.
+            hint = "" if function.signatures else f"\nIt did not compile. One cause: {_READ_ONLY_HINT}"
             raise _kind(failure)(
                 f"{role} failed under Numba ({code.co_filename}, line {code.co_firstlineno}).\n"
-                f"{type(failure).__name__}: {failure}".rstrip()
+                f"{type(failure).__name__}: {failure}{hint}"
             ) from failure
         failure = replayed
     raise _raised(role, failure) from failure
