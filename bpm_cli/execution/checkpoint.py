@@ -1,88 +1,107 @@
-"""One chain on disk: its draws in files that only grow, and its state in a file that is replaced whole.
+"""One chain's progress: its draws in files that only grow, and its state in a file that is replaced whole.
 
 The state records how long the draws' files were when it was saved, and their checksums. Whatever a killed run
-appended after that is cut off. No file holds a pickle.
+appended after that is ignored, and then written over.
 """
 
-import io
-import os
 import zlib
-from dataclasses import asdict, fields
-from typing import Any
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 import numpy as np
 
-from bpm_cli.errors import InputError
-from bpm_cli.execution.folder import Folder, explained
+from bpm_cli.arrays import Floats
+from bpm_cli.execution.archive import damaged, pack, unpacked
+from bpm_cli.execution.folder import Folder
 from bpm_cli.samplers.adaptation import Walk
 from bpm_cli.samplers.state import ChainState, Draws
 
-FORMAT_VERSION = 1
-_PARTS = [field.name for field in fields(Draws)]
+_PARTS = ("kept", "latents")
+
+
+@dataclass(frozen=True)
+class _Progress:
+    """Replaced whole, so that an interrupt cannot part a state from its draws."""
+
+    state: ChainState | None = None
+    goal: int = 0
+    extents: dict[str, list[int]] = field(default_factory=lambda: {part: [0, 0, 0] for part in _PARTS})
+    """The rows, columns and CRC-32 of what is on disk."""
+    unsaved: tuple[Draws, ...] = ()
 
 
 class Checkpoint:
-    def __init__(self, folder: Folder, stem: str) -> None:
-        self._folder, self._stem = folder, f"checkpoints/{stem}"
-        self._extents = {part: [0, 0, 0] for part in _PARTS}  # Rows, columns and CRC-32.
-        self.state: ChainState | None = None
-        path = folder.path / f"{self._stem}.npz"
-        if path.exists():
-            try:
-                self._read_state(path.read_bytes())
-            except Exception as error:
-                raise self._damaged("npz", str(error)) from None
+    def __init__(self, method_index: int, chain: int) -> None:
+        self._stem = f"checkpoints/method-{method_index + 1}-chain-{chain + 1}"
+        self._progress, self._folder = _Progress(), Path()
+
+    @property
+    def file_names(self) -> list[str]:
+        return [f"{self._stem}.{suffix}" for suffix in ("npz", *_PARTS)]
+
+    @property
+    def state(self) -> ChainState | None:
+        return self._progress.state
+
+    @property
+    def done(self) -> int:
+        return self.state.iteration if self.state else 0
+
+    @property
+    def goal(self) -> int:
+        """The length that the chain was last asked to reach."""
+        return self._progress.goal
+
+    def load(self, folder: Path) -> None:
+        """Take up what the folder holds of this chain, if anything, and check it."""
+        self._folder = folder
+        if not (path := folder / f"{self._stem}.npz").exists():
+            return
+        with unpacked(path, self._remedy) as values:
+            if values["name"] != self._stem:
+                raise ValueError("it belongs to another chain")
+            state = ChainState(**values["state"] | {"walk": Walk(**values["state"]["walk"])})
+            self._progress = _Progress(state, values["goal"], values["extents"])
             self.draws()
 
-    def add(self, state: ChainState, draws: Draws) -> None:
+    def add(self, state: ChainState, draws: Draws, goal: int) -> None:
         """Take a chain's progress. It survives a crash only after `save`."""
-        for part in _PARTS:
-            values, (rows, _, checksum) = getattr(draws, part), self._extents[part]
-            content = values.astype("<f8").tobytes()
-            with explained(self._folder.path / f"{self._stem}.{part}"):
-                path = self._folder.claim(f"{self._stem}.{part}")
-                with path.open("ab") as file:
-                    file.truncate(8 * rows * values.shape[1])
-                    file.write(content)
-            self._extents[part] = [rows + len(values), values.shape[1], zlib.crc32(content, checksum)]
-        self.state = state
+        unsaved = self._progress.unsaved
+        if len(draws.kept) or len(draws.latents) or not unsaved:
+            unsaved = (*unsaved, draws)
+        self._progress = replace(self._progress, state=state, goal=goal, unsaved=unsaved)
 
-    def save(self) -> None:
-        if self.state is None:
+    def save(self, folder: Folder) -> None:
+        progress, extents = self._progress, {}
+        if progress.state is None or not progress.unsaved:
             return
-        for part in _PARTS:
-            path = self._folder.path / f"{self._stem}.{part}"
-            with explained(path), path.open("ab") as file:
-                os.fsync(file.fileno())
-        values: dict[str, Any] = {**vars(self.state), "format_version": FORMAT_VERSION}
-        values |= {f"walk.{name}": value for name, value in asdict(values.pop("walk")).items()}
-        values |= {f"extent.{part}": extent for part, extent in self._extents.items()}
-        buffer = io.BytesIO()
-        np.savez(buffer, **values)
-        self._folder.write(f"{self._stem}.npz", buffer.getvalue())
+        for part, (rows, _, checksum) in progress.extents.items():
+            values = np.concatenate([getattr(draws, part) for draws in progress.unsaved])
+            content = values.astype("<f8", copy=False).ravel().view(np.uint8).data
+            if len(values):
+                folder.write_from(f"{self._stem}.{part}", 8 * rows * values.shape[1], content)
+            extents[part] = [rows + len(values), values.shape[1], zlib.crc32(content, checksum)]
+        state = {**vars(progress.state), "walk": vars(progress.state.walk)}
+        record = {"name": self._stem, "goal": progress.goal, "extents": extents, "state": state}
+        folder.write(f"{self._stem}.npz", pack(record))
+        self._folder, self._progress = folder.path, replace(progress, extents=extents, unsaved=())
 
     def draws(self) -> Draws:
+        """All of them, saved or not. The chain must have started."""
         parts = {}
-        for part, (rows, columns, checksum) in self._extents.items():
-            path = self._folder.path / f"{self._stem}.{part}"
-            values = np.fromfile(path, "<f8", rows * columns) if path.exists() else np.empty(0)
-            if values.size != rows * columns or zlib.crc32(values.data) != checksum:
-                raise self._damaged(part, "its length or checksum is not the one recorded")
-            parts[part] = values.reshape(rows, columns)
+        for part, (_, columns, _) in self._progress.extents.items():
+            pieces = [self._read(part)] if columns else []
+            pieces += [getattr(draws, part) for draws in self._progress.unsaved]
+            parts[part] = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
         return Draws(**parts)
 
-    def _read_state(self, content: bytes) -> None:
-        with np.load(io.BytesIO(content), allow_pickle=False) as archive:
-            values = {name: value.item() if value.ndim == 0 else value for name, value in archive.items()}
-        if values.pop("format_version") != FORMAT_VERSION:
-            raise ValueError("a later version of bpm wrote it")
-        self._extents = {part: values.pop(f"extent.{part}").tolist() for part in _PARTS}
-        walk = Walk(**{field.name: values.pop(f"walk.{field.name}") for field in fields(Walk)})
-        self.state = ChainState(**values, walk=walk)
+    def _read(self, part: str) -> Floats:
+        path, (rows, columns, checksum) = self._folder / f"{self._stem}.{part}", self._progress.extents[part]
+        values = np.fromfile(path, "<f8", rows * columns) if path.is_file() else np.empty(0)
+        if values.size != rows * columns or zlib.crc32(values.data) != checksum:
+            raise damaged(path, "its length or checksum is not the one recorded", self._remedy)
+        return values.reshape(rows, columns)
 
-    def _damaged(self, suffix: str, reason: str) -> InputError:
-        stem = self._folder.path / self._stem
-        return InputError(
-            f"The checkpoint {stem}.{suffix} is damaged ({reason}). Delete {stem}.npz and use --resume again, "
-            "which reruns that one chain."
-        )
+    @property
+    def _remedy(self) -> str:
+        return f"Delete {self._folder / self._stem}.npz and use --resume again, which reruns that one chain."

@@ -1,115 +1,186 @@
-"""Running every chain of every method to a given length, in slices, with checkpoints between them."""
+"""Running every chain of every method to a given length, in slices, with checkpoints between them.
 
-import signal
-import threading
+The clock decides where slices end and where they run, but no draw depends on either.
+"""
+
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Protocol
 
-from bpm_cli.errors import Interrupted, RunError
+from bpm_cli.errors import InputError, RunError
 from bpm_cli.execution.checkpoint import Checkpoint
 from bpm_cli.execution.folder import Folder
-from bpm_cli.execution.worker import Outcome, Parcel, Task, advance, advance_parcel
+from bpm_cli.execution.pools import LocalPool, Pool
+from bpm_cli.execution.signals import Signals
+from bpm_cli.execution.worker import Outcome, Parcel, Task, advance
 from bpm_cli.samplers.state import Schedule
 from bpm_cli.tuning.plan import Plan
 
-Progress = Callable[[str, int, int, int], None]
-"""Told a method's name, a chain's number, its iterations done and its iterations in all."""
+if TYPE_CHECKING:
+    from distributed import Client
 
-_SLICE_SECONDS = 1.0
-_CHECKPOINT_SECONDS = 10.0
-_WORK_WORTH_WORKERS = 4e9
+SLICE_SECONDS = 1.0
+CHECKPOINT_SECONDS = 15.0
+_LONGEST_SLICE_SECONDS = 10.0
+_BYTES_PER_SLICE_SECOND = 4e6
+"""A large u takes time to copy and send, which a longer slice repays."""
+_SECONDS_WORTH_WORKERS = 4.0
+
+Key = tuple[int, int]
+"""A method's index and a chain's."""
+
+
+class Observer(Protocol):
+    def note(self, text: str) -> None: ...
+
+    def progress(self, method: str, chain: int, done: int, total: int) -> None: ...
 
 
 @dataclass(frozen=True)
 class Workers:
     jobs: int | None = None
-    """Default: every core, once the run is long enough to repay starting workers."""
+    """-1 is every core. Default: every core, once the run is long enough to repay starting workers."""
     scheduler: str | None = None
 
+    def __post_init__(self) -> None:
+        if self.jobs is not None and not (isinstance(self.jobs, int) and (self.jobs > 0 or self.jobs == -1)):
+            raise InputError(f"--jobs must be 1 or more, or -1 for every core, not {self.jobs!r}.")
+        if self.scheduler is not None and not self.scheduler.strip():
+            raise InputError("--scheduler is empty. Give an address, such as tcp://HOST:8786.")
 
+    @contextmanager
+    def client(self) -> Iterator["Client | None"]:
+        """The connection to the scheduler, if there is one."""
+        if self.scheduler is None:
+            yield None
+            return
+        try:
+            from bpm_cli.execution.cluster import connect
+        except ImportError as error:
+            raise InputError(
+                f"--scheduler needs Dask ({error}). Install it with: pip install 'bpm-cli[cluster]'"
+            ) from None
+        with closing(connect(self.scheduler)) as client:
+            yield client
+
+
+@dataclass(eq=False)
 class Runner:
-    def __init__(
-        self, plans: list[Plan], chains: int, seed: int, folder: Folder, workers: Workers, progress: Progress
-    ) -> None:
-        self._plans, self._seed, self._workers, self._progress = plans, seed, workers, progress
-        self.checkpoints = {
-            (index, chain): Checkpoint(folder, f"method-{index + 1}-chain-{chain + 1}")
-            for index in range(len(plans))
-            for chain in range(chains)
-        }
+    plans: list[Plan]
+    seed: int
+    checkpoints: dict[Key, Checkpoint]
+    folder: Folder | None
+    """None keeps the chains in memory alone."""
+    jobs: int | None
+    client: "Client | None"
+    signals: Signals
+    observer: Observer
+    stack: ExitStack
+    """Closes the workers, which serve every `run_to`."""
+    _pool: Pool | None = None
 
-    def done(self, key: tuple[int, int]) -> int:
-        state = self.checkpoints[key].state
-        return state.iteration if state else 0
+    def __post_init__(self) -> None:
+        self._saved = time.monotonic()
 
     def run_to(self, schedule: Schedule) -> None:
-        def work_left(key: tuple[int, int]) -> float:
-            return (schedule.iterations - self.done(key)) * self._plans[key[0]].sampler.work
-
-        waiting = [key for key in self.checkpoints if work_left(key) > 0]
-        with ExitStack() as stack:
-            stopped = stack.enter_context(_deferred_signals())
-            stack.callback(self._save, waiting)
-            width, execute = self._executor(stack, sum(map(work_left, waiting)), len(waiting), schedule)
-            saved = time.monotonic()
-            while left := sorted((key for key in waiting if work_left(key) > 0), key=work_left, reverse=True):
-                keys = left[:width]
-                states = [self.checkpoints[key].state for key in keys]
-                tasks = [
-                    Task(*key, self._seed, schedule, state, _SLICE_SECONDS)
-                    for key, state in zip(keys, states, strict=True)
-                ]
-                self._take(keys, execute(tasks), schedule)
-                if stopped:
-                    raise Interrupted("Interrupted. The chains are checkpointed: go on with --resume.")
-                if time.monotonic() - saved > _CHECKPOINT_SECONDS:
-                    self._save(waiting)
-                    saved = time.monotonic()
-
-    def _take(self, keys: list[tuple[int, int]], outcomes: list[Outcome], schedule: Schedule) -> None:
-        for (index, chain), outcome in zip(keys, outcomes, strict=True):
-            self.checkpoints[index, chain].add(outcome.state, outcome.draws)
-            self._progress(self._plans[index].name, chain, outcome.state.iteration, schedule.iterations)
-        for (index, chain), outcome in zip(keys, outcomes, strict=True):
-            if outcome.failure:
-                where = (
-                    f"{self._plans[index].name}, chain {chain + 1}, iteration {outcome.state.iteration + 1}"
+        """Leaves the latest progress unsaved, whether it returns or raises."""
+        for key in self.checkpoints:
+            self._report(key, schedule)
+        while left := self._seconds_left(schedule):
+            self._pool = self._pool or self._pool_for(left)
+            if self._pool is None:
+                task = self._tasks(left, schedule, 1, SLICE_SECONDS)[0]
+                with self.signals.deferred():
+                    self._take(task, advance(self.plans, task, lambda: self.signals.count > 0))
+            else:
+                tasks = self._tasks(
+                    left, schedule, self._pool.width(), SLICE_SECONDS * self._pool.slice_factor
                 )
-                raise RunError(f"{where}: {outcome.failure}")
+                self._take_all(tasks, self._pool.run)
+            if time.monotonic() - self._saved > CHECKPOINT_SECONDS:
+                self.save()
 
-    def _save(self, keys: list[tuple[int, int]]) -> None:
+    def save(self) -> None:
+        if self.folder is not None:
+            with self.signals.deferred():
+                for checkpoint in self.checkpoints.values():
+                    checkpoint.save(self.folder)
+        self._saved = time.monotonic()
+
+    def _seconds_left(self, schedule: Schedule) -> dict[Key, float]:
+        """For each unfinished chain, at its method's measured pace, or else at the declared one."""
+        paces = [plan.sampler.work * 1e-9 for plan in self.plans]
+        for (index, _), checkpoint in self.checkpoints.items():
+            if (state := checkpoint.state) and state.iteration and state.cpu_seconds:
+                paces[index] = state.cpu_seconds / state.iteration
+        return {
+            key: (schedule.iterations - checkpoint.done) * paces[key[0]]
+            for key, checkpoint in self.checkpoints.items()
+            if checkpoint.done < schedule.iterations
+        }
+
+    def _tasks(self, left: dict[Key, float], schedule: Schedule, width: int, seconds: float) -> list[Task]:
+        """A slice's worth for each worker. The chains with most to do go first, so that all end together."""
+        keys = sorted(left, key=left.__getitem__, reverse=True)
+        largest = max(8 * self.plans[index].sampler.source.layout.size for index, _ in keys[:width])
+        seconds = min(seconds * (1 + largest / _BYTES_PER_SLICE_SECOND), _LONGEST_SLICE_SECONDS)
+        tasks, slices = [], 0.0
         for key in keys:
-            self.checkpoints[key].save()
+            state = self.checkpoints[key].state
+            tasks.append(Task(*key, self.seed, schedule, state, seconds))
+            # A declared pace may be far too hopeful, which must not put off the next checkpoint.
+            measured = state or self.checkpoints[key[0], 0].state
+            slices += min(left[key] / seconds, 1) if measured else 1
+            if slices >= width:
+                break
+        return tasks
 
-    def _executor(
-        self, stack: ExitStack, work: float, task_count: int, schedule: Schedule
-    ) -> tuple[int, Callable[[list[Task]], list[Outcome]]]:
-        jobs = self._workers.jobs or (-1 if work > _WORK_WORTH_WORKERS else 1)
-        if jobs == 1 or task_count <= 1:
-            return 1, lambda tasks: [advance(self._plans, task) for task in tasks]
+    def _take_all(self, tasks: list[Task], run: Callable[[list[Task]], Iterator[Outcome]]) -> None:
+        failures = []
+        for task, outcome in zip(tasks, run(tasks), strict=True):
+            try:
+                self._take(task, outcome)
+            except RunError as error:  # The other chains' slices are still worth having.
+                failures.append(error)
+        if failures:
+            raise failures[0]
+
+    def _take(self, task: Task, outcome: Outcome) -> None:
+        key = task.plan_index, task.chain
+        if outcome.progress:
+            self.checkpoints[key].add(*outcome.progress, task.schedule.iterations)
+            self._report(key, task.schedule)
+        if outcome.failure:
+            name, iteration = self.plans[task.plan_index].name, self.checkpoints[key].done + 1
+            raise RunError(f"{name}, chain {task.chain + 1}, iteration {iteration}: {outcome.failure}")
+
+    def _report(self, key: Key, schedule: Schedule) -> None:
+        self.observer.progress(
+            self.plans[key[0]].name, key[1], self.checkpoints[key].done, schedule.iterations
+        )
+
+    def _pool_for(self, left: dict[Key, float]) -> Pool | None:
+        if self.client is not None:
+            from bpm_cli.execution.cluster import ClusterPool
+
+            most = None if self.jobs == -1 else self.jobs
+            return ClusterPool(
+                self.client, Parcel.of(self.plans, self.seed), most, self.observer.note, self.stack
+            )
+        too_short = self.jobs is None and sum(left.values()) < _SECONDS_WORTH_WORKERS
+        if self.jobs == 1 or len(left) == 1 or too_short:
+            return None
         import joblib
 
-        for index in range(len(self._plans)):  # Compile here, once, for the workers to load.
-            advance(
-                self._plans, Task(index, 0, self._seed, replace(schedule, iterations=1, burn_in=0), None, 0)
-            )
-        width, parcel = min(joblib.effective_n_jobs(jobs), task_count), Parcel.of(self._plans)
-        stack.enter_context(joblib.parallel_config("loky", inner_max_num_threads=1))
-        # Copy-on-write, because Numba compiles again for a read-only array.
-        parallel = stack.enter_context(joblib.Parallel(width, batch_size=1, mmap_mode="c"))
-        return width, lambda tasks: parallel(joblib.delayed(advance_parcel)(parcel, task) for task in tasks)
-
-
-@contextmanager
-def _deferred_signals() -> Iterator[list[int]]:
-    """Note Ctrl-C and SIGTERM in a list instead of acting on them at once."""
-    received: list[int] = []
-    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-    earlier = {number: signal.signal(number, lambda number, _: received.append(number)) for number in numbers}
-    try:
-        yield received
-    finally:
-        for number, handler in earlier.items():
-            signal.signal(number, handler)
+        if (width := min(joblib.effective_n_jobs(self.jobs or -1), len(self.checkpoints))) == 1:
+            return None
+        try:
+            return LocalPool(Parcel.of(self.plans, self.seed), width, self.stack)
+        except InputError as error:
+            if self.jobs is not None:
+                raise
+            self.jobs = 1
+            self.observer.note(f"The chains run in this one process. {error}")
+            return None

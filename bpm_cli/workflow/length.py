@@ -1,7 +1,10 @@
 """How long chains run: as the config says, or until they have converged."""
 
 import math
+from collections.abc import Collection
 
+from bpm_cli.errors import InputError
+from bpm_cli.execution.checkpoint import Checkpoint
 from bpm_cli.results.assessment import Assessment
 from bpm_cli.results.performance import R_HAT_LIMIT
 from bpm_cli.samplers.state import Schedule
@@ -12,13 +15,30 @@ _MOST_DEFAULT_BURN_IN = 10_000
 _FIRST_DRAWS = 1000
 
 
-def first_schedule(mcmc: Mcmc, plans: list[Plan], burn_in: int | None) -> Schedule:
-    most = mcmc.iterations or mcmc.max_iterations
-    if burn_in is None:
-        burn_in = min(most // 5, _MOST_DEFAULT_BURN_IN)
-        if mcmc.iterations is None:
-            burn_in = min(burn_in, max(map(_settling_time, plans)))
-    return Schedule(mcmc.iterations or min(burn_in + _FIRST_DRAWS * mcmc.thin, most), burn_in, mcmc.thin)
+def choose_burn_in(mcmc: Mcmc, plans: list[Plan]) -> int:
+    if mcmc.burn_in is not None:
+        return mcmc.burn_in
+    burn_in = min((mcmc.iterations or mcmc.max_iterations) // 5, _MOST_DEFAULT_BURN_IN)
+    return burn_in if mcmc.iterations else min(burn_in, max(map(_settling_time, plans)))
+
+
+def first_schedule(mcmc: Mcmc, burn_in: int, checkpoints: Collection[Checkpoint]) -> Schedule:
+    """A run that lengthens itself goes on to the length that it had last decided on, as if never stopped."""
+    key, most = (
+        ("iterations", mcmc.iterations) if mcmc.iterations else ("max_iterations", mcmc.max_iterations)
+    )
+    if most < (done := max(checkpoint.done for checkpoint in checkpoints)):
+        raise InputError(
+            f"Cannot resume: mcmc.{key} is {most:,}, but {done:,} iterations are already done. "
+            "Raise it, or leave out --resume."
+        )
+    if most < burn_in + mcmc.thin:
+        raise InputError(
+            f"Cannot resume: mcmc.{key} is {most:,}, which keeps no draw after this run's burn-in of "
+            f"{burn_in:,}. Raise it, or leave out --resume."
+        )
+    goal = max(burn_in + _FIRST_DRAWS * mcmc.thin, *(checkpoint.goal for checkpoint in checkpoints))
+    return Schedule(mcmc.iterations or min(goal, most), burn_in, mcmc.thin)
 
 
 def _settling_time(plan: Plan) -> int:

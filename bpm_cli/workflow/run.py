@@ -1,26 +1,31 @@
-"""Running an experiment: tune, sample, assess, write."""
+"""Running an experiment: refuse what can be refused, then tune, sample, assess and write."""
 
 import tempfile
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
-from bpm_cli.errors import InputError
-from bpm_cli.execution.folder import Folder, open_folder
-from bpm_cli.execution.runner import Runner, Workers
+from bpm_cli.arrays import Floats
+from bpm_cli.errors import InputError, Interrupted, RunError
+from bpm_cli.execution.checkpoint import Checkpoint
+from bpm_cli.execution.folder import Folder, explained, file_stem, open_folder
+from bpm_cli.execution.runner import Key, Runner, Workers
+from bpm_cli.execution.signals import interruptible
+from bpm_cli.models.exhibits import Exhibit
+from bpm_cli.results import netcdf
 from bpm_cli.results.assessment import Assessment
 from bpm_cli.results.results import Results, file_names, write
 from bpm_cli.results.sample import Sample
 from bpm_cli.samplers.state import Schedule
-from bpm_cli.tuning.plan import Plan
 from bpm_cli.tuning.tuner import Tuner
 from bpm_cli.workflow.collect import collect, with_extras
-from bpm_cli.workflow.length import first_schedule, next_schedule
+from bpm_cli.workflow.length import choose_burn_in, first_schedule, next_schedule
 from bpm_cli.workflow.prepare import Prepared
 from bpm_cli.workflow.reporter import Reporter
-from bpm_cli.workflow.resume import record_start, stored_burn_in
+from bpm_cli.workflow.resume import SETUP_FILE, Setup, restore, setup_bytes
 
 
 @dataclass(frozen=True)
@@ -30,72 +35,186 @@ class Destination:
     resume: bool = False
     overwrite: bool = False
 
+    def __post_init__(self) -> None:
+        if self.resume and self.overwrite:
+            raise InputError("--resume keeps the earlier run and --overwrite deletes it. Give one of them.")
+        if self.resume and self.path is None:
+            raise InputError("resume needs out, the folder of the run to go on with.")
+
 
 def run_prepared(
     prepared: Prepared, destination: Destination, workers: Workers, reporter: Reporter
 ) -> Results:
     experiment = prepared.experiment
-    if destination.resume and destination.overwrite:
-        raise InputError("--resume keeps the earlier run and --overwrite deletes it. Give one of them.")
+    checkpoints = {
+        (index, chain): Checkpoint(index, chain)
+        for index in range(len(experiment.methods))
+        for chain in range(experiment.mcmc.chains)
+    }
+    with interruptible() as signals, ExitStack() as stack:
+        # One BLAS thread, as in the workers, so that sums round alike and CPU time is not spent spinning.
+        stack.enter_context(threadpool_limits(1))
+        folder = destination.path and stack.enter_context(open_folder(destination.path, "run", reporter.note))
+        client = stack.enter_context(workers.client())
+        setup = _begin(prepared, destination, folder, checkpoints, reporter)
+        schedule = first_schedule(experiment.mcmc, setup.burn_in, checkpoints.values())
+        with ExitStack() as pools:
+            runner = Runner(
+                setup.plans,
+                experiment.seed,
+                checkpoints,
+                folder,
+                workers.jobs,
+                client,
+                signals,
+                reporter,
+                pools,
+            )
+            try:
+                assessments = _sample(prepared, schedule, runner, reporter)
+            except BaseException as error:
+                interrupted = signals.count > 0 or isinstance(error, KeyboardInterrupt)
+                signals.count = 0  # So that the chains are saved unless yet another signal comes.
+                if isinstance(error, RunError) and not interrupted:
+                    raise RunError(f"{error}{_salvage(prepared, setup, schedule, runner)}") from error
+                runner.save()
+                if not interrupted:
+                    raise
+                advice = " The chains are checkpointed: go on with --resume." if folder else ""
+                raise Interrupted(f"Interrupted.{advice}") from None
+        runner.save()
+        results = replace(collect(prepared, assessments, setup.proposal_name), folder=destination.path)
+        reporter.tables(results)
+        reporter.stage("Writing the results")
+        results, exhibits = with_extras(results, assessments, experiment.seed)
+        if folder:
+            _write(results, assessments, exhibits, folder, checkpoints)
+        reporter.stage(None)
+    return results
+
+
+def _checkpoint_files(checkpoints: dict[Key, Checkpoint]) -> list[str]:
+    return [SETUP_FILE, *(name for checkpoint in checkpoints.values() for name in checkpoint.file_names)]
+
+
+def _begin(
+    prepared: Prepared,
+    destination: Destination,
+    folder: Folder | None,
+    checkpoints: dict[Key, Checkpoint],
+    reporter: Reporter,
+) -> Setup:
+    """Take up the folder's run, or tune a new one. Nothing is moved or written until tuning has succeeded."""
+    if folder is None:
+        return _tune(prepared, reporter)
+    names = _checkpoint_files(checkpoints)
+    folder.refuse_foreign([*file_names(method.label for method in prepared.experiment.methods), *names])
+    if destination.resume:
+        reporter.stage("Reading the checkpoints")
+        if setup := restore(folder.path, prepared, checkpoints):
+            return setup
+        reporter.note(f"{folder.path} holds nothing to resume, so the run starts from the beginning.")
+    setup = _tune(prepared, reporter)
+    if aside := folder.clear(destination.overwrite):
+        reporter.note(f"Earlier results were moved to {aside}.")
+    folder.claim(*names)
+    folder.write(SETUP_FILE, setup_bytes(setup, prepared))
+    return setup
+
+
+def _tune(prepared: Prepared, reporter: Reporter) -> Setup:
+    experiment = prepared.experiment
     if prepared.model.audited:
         from bpm_cli.workflow.audit import quick_audit
 
         quick_audit(prepared.model, experiment.seed)
-    with ExitStack() as stack:
-        # One BLAS thread, as in the workers, so that sums round alike and CPU time is not spent spinning.
-        stack.enter_context(threadpool_limits(1))
-        reporter.stage("Finding the mode and tuning")
-        tuner = Tuner(prepared.model, experiment.mcmc, experiment.seed)
-        plans = [tuner.plan(method) for method in experiment.methods]
-        path = destination.path or Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        folder = stack.enter_context(open_folder(path, "run"))
-        schedule = _begin(prepared, plans, folder, destination, reporter)
-        runner = Runner(plans, experiment.mcmc.chains, experiment.seed, folder, workers, reporter.progress)
-        assessments = _sample(prepared, plans, schedule, runner, reporter)
-        results = replace(collect(prepared, assessments, tuner.proposal_name), folder=destination.path)
-        reporter.tables(results)
-        reporter.stage("Writing the results")
-        results, exhibits = with_extras(results, assessments, experiment.seed)
-        if destination.path is not None:
-            from bpm_cli.results.pages import run_page
-
-            write(results, run_page(results, [each.sample for each in assessments], exhibits), folder)
-        reporter.stage(None)
-        return results
+    reporter.stage("Finding the mode and tuning")
+    tuner = Tuner(prepared.model, experiment.mcmc, experiment.seed)
+    plans = [tuner.plan(method) for method in experiment.methods]
+    return Setup(tuner.theta_of_mode, tuner.proposal_name, plans, choose_burn_in(experiment.mcmc, plans))
 
 
-def _begin(
-    prepared: Prepared, plans: list[Plan], folder: Folder, destination: Destination, reporter: Reporter
-) -> Schedule:
-    mcmc, names = prepared.experiment.mcmc, file_names(plan.name for plan in plans)
-    folder.refuse_foreign(names)
-    burn_in = stored_burn_in(folder, prepared) if destination.resume else None
-    if burn_in is not None:
-        return first_schedule(mcmc, plans, burn_in)
-    if destination.resume:
-        reporter.note(f"{folder.path} holds nothing to resume, so the run starts from the beginning.")
-    if aside := folder.clear(destination.overwrite, also=names):
-        reporter.note(f"Earlier results were moved to {aside}.")
-    schedule = first_schedule(mcmc, plans, mcmc.burn_in)
-    record_start(folder, prepared, schedule.burn_in)
-    return schedule
-
-
-def _sample(
-    prepared: Prepared, plans: list[Plan], schedule: Schedule, runner: Runner, reporter: Reporter
-) -> list[Assessment]:
+def _sample(prepared: Prepared, schedule: Schedule, runner: Runner, reporter: Reporter) -> list[Assessment]:
     mcmc = prepared.experiment.mcmc
     while True:
         reporter.stage("Sampling")
         runner.run_to(schedule)
+        if mcmc.iterations:  # The diagnostics of a long run are what is likeliest to exhaust the memory.
+            runner.save()
         reporter.stage("Checking convergence")
-        assessments = []
-        for index, plan in enumerate(plans):
-            checkpoints = [runner.checkpoints[index, chain] for chain in range(mcmc.chains)]
-            states = [checkpoint.state for checkpoint in checkpoints if checkpoint.state]
-            sample = Sample.join(plan, schedule, states, [checkpoint.draws() for checkpoint in checkpoints])
-            assessments.append(Assessment.of(sample, prepared.truth))
+        assessments = [
+            Assessment.of(_joined(runner, index, range(mcmc.chains), schedule), prepared.truth)
+            for index in range(len(runner.plans))
+        ]
         longer = next_schedule(mcmc, schedule, assessments)
         if longer is None:
             return assessments
         schedule = longer
+
+
+def _joined(runner: Runner, index: int, chains: range, schedule: Schedule) -> Sample:
+    checkpoints = [runner.checkpoints[index, chain] for chain in chains]
+    states = [checkpoint.state for checkpoint in checkpoints if checkpoint.state]
+    return Sample.join(runner.plans[index], schedule, states, [each.draws() for each in checkpoints])
+
+
+def _write(
+    results: Results,
+    assessments: list[Assessment],
+    exhibits: list[Exhibit],
+    folder: Folder,
+    checkpoints: dict[Key, Checkpoint],
+) -> None:
+    from bpm_cli.results.pages import run_page
+
+    page = run_page(results, [each.sample for each in assessments], exhibits)
+    names = [*file_names(results.methods), *(f"{exhibit.name}.csv" for exhibit in exhibits)]
+    try:
+        folder.refuse_foreign(names)
+    except InputError as error:
+        raise RunError(f"{error} The chains are finished, and --resume will write their results.") from None
+    # An extended run's earlier tables stay whole until now, and all go before a new one comes.
+    folder.clear(overwrite=True, keep=_checkpoint_files(checkpoints))
+    folder.claim(*names)
+    with explained(folder.path):
+        write(results, page, folder)
+
+
+def _salvage(prepared: Prepared, setup: Setup, schedule: Schedule, runner: Runner) -> str:
+    """Keep what a failed run has drawn, and say where."""
+    if not any(checkpoint.done for checkpoint in runner.checkpoints.values()):
+        return ""
+    try:
+        with ExitStack() as stack:
+            if runner.folder is None:
+                with explained(Path(tempfile.gettempdir())):
+                    path = Path(tempfile.mkdtemp(prefix="bpm-unfinished-"))
+                runner.folder = stack.enter_context(open_folder(path, "run"))
+                runner.folder.write(SETUP_FILE, setup_bytes(setup, prepared))
+            runner.save()
+            folder, places = runner.folder, []
+            for index, plan in enumerate(runner.plans):
+                if groups := _unfinished_draws(runner, index, prepared.experiment.mcmc.chains, schedule):
+                    name = f"{file_stem(plan.name)}.unfinished.nc"
+                    with explained(folder.path / name):
+                        folder.write(name, netcdf.to_bytes(groups))
+                    places.append(str(folder.path / name))
+    except (RunError, InputError):
+        return "\nThe latest draws could not be saved."
+    draws = f"The draws so far are in {', '.join(places)}. " if places else ""
+    return f"\n{draws}The chains are checkpointed in {folder.path}, for --resume."
+
+
+def _unfinished_draws(runner: Runner, index: int, chains: int, schedule: Schedule) -> netcdf.Groups:
+    """Shorter chains are padded with NaN, since cutting all to the shortest might leave nothing."""
+    lengths = [schedule.kept_by(runner.checkpoints[index, chain].done) for chain in range(chains)]
+    groups: dict[str, dict[str, Floats]] = {}
+    for chain in np.flatnonzero(lengths):
+        sample = _joined(runner, index, range(chain, chain + 1), schedule)
+        for group, variables in (("posterior", sample.values), ("sample_stats", sample.statistics)):
+            padded = groups.setdefault(group, {})
+            for name, values in variables.items():
+                if name not in padded:
+                    padded[name] = np.full((chains, max(lengths)), np.nan)
+                padded[name][chain, : lengths[chain]] = values[0]
+    return groups
