@@ -10,7 +10,7 @@ model:
   df: 5
   # column: y           # needed if the file has several columns of numbers
   control_variates: data  # the paper's; `parameter`, the default, is far less noisy
-  clusters: 400         # the paper gives none; BPM's TNV at this N is lowest near here
+  clusters: 400         # the paper gives none; BPM's TNV at this N has a flat minimum around here
   estimator: corrected  # the paper's, slightly biased; `block_poisson` is exact
 
 # For a regression, replace the model with this, and remove `parameters`, `priors` and `methods`:
