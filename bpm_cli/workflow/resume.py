@@ -81,6 +81,8 @@ def _mismatch(plan: Plan, checkpoint: Checkpoint) -> str | None:
     """How the estimator fails to reproduce the chain's estimate, beyond another processor's rounding."""
     if (state := checkpoint.state) is None:
         return None
+    if state.u.shape != (shape := plan.sampler.source.layout.shape):  # Kernels do not check their indices.
+        return f"u has the shape {state.u.shape} and not {shape}"
     try:
         estimate = plan.sampler.estimator()(plan.sampler.model.space.constrain(state.position)[0], state.u)
     except Exception as error:

@@ -34,6 +34,8 @@ class Destination:
     """None keeps the results in memory alone."""
     resume: bool = False
     overwrite: bool = False
+    brief: bool = False
+    """Whether to leave out the model's exhibits, its marginal likelihood and `report.html`."""
 
     def __post_init__(self) -> None:
         if self.resume and self.overwrite:
@@ -86,7 +88,9 @@ def run_prepared(
         results = replace(collect(prepared, assessments, setup.proposal_name), folder=destination.path)
         reporter.tables(results)
         reporter.stage("Writing the results")
-        results, exhibits = with_extras(results, assessments, experiment.seed)
+        exhibits = None
+        if not destination.brief:
+            results, exhibits = with_extras(results, assessments, experiment.seed)
         if folder:
             _write(results, assessments, exhibits, folder, checkpoints)
         reporter.stage(None)
@@ -161,14 +165,16 @@ def _joined(runner: Runner, index: int, chains: range, schedule: Schedule) -> Sa
 def _write(
     results: Results,
     assessments: list[Assessment],
-    exhibits: list[Exhibit],
+    exhibits: list[Exhibit] | None,
     folder: Folder,
     checkpoints: dict[Key, Checkpoint],
 ) -> None:
-    from bpm_cli.results.pages import run_page
+    page, names = None, file_names(results.methods)
+    if exhibits is not None:
+        from bpm_cli.results.pages import run_page
 
-    page = run_page(results, [each.sample for each in assessments], exhibits)
-    names = [*file_names(results.methods), *(f"{exhibit.name}.csv" for exhibit in exhibits)]
+        page = run_page(results, [each.sample for each in assessments], exhibits)
+        names += [f"{exhibit.name}.csv" for exhibit in exhibits]
     try:
         folder.refuse_foreign(names)
     except InputError as error:
