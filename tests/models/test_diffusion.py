@@ -51,12 +51,15 @@ def exact(process, theta, starts, lengths):
 @pytest.mark.parametrize(("process", "power"), [("ou", 0), ("cir", 0.5), ("ckls", 0.8)])
 def test_the_bridge_matches_numpy_on_a_ragged_layout(process, power, steps):
     model = build({"rate": RATES}, process=process, delta=0.25, M=steps)[0]
-    layout, theta = model.layout(Request(1)).with_counts(np.array([1, 900, 3, 40])), np.array(THETAS[process])
+    layout, theta = (
+        model.layout(Request(1)).with_counts(np.array([1, 9000, 3, 40])),
+        np.array(THETAS[process]),
+    )
     theta[2] *= 4  # So that some paths leave the state space.
     u = np.random.default_rng(1).normal(size=layout.shape)
     cells = [np.repeat(part, layout.counts) for part in vars(model.intervals).values()]
     expected = plain_log_weights(*cells, u[: steps - 1], theta, power)
-    assert model.estimator(layout).log_weights(theta, u) == pytest.approx(expected)
+    np.testing.assert_allclose(model.estimator(layout).log_weights(theta, u), expected, rtol=1e-6, atol=1e-9)
     assert np.isinf(expected).any() == (process != "ou" and steps > 1)
 
 

@@ -26,7 +26,7 @@ Coefficients = Callable[[float, float, float, float, float], tuple[float, float]
 
 # The rows of a table of cells.
 START, END, ROOT_STEP = range(3)
-_TILE = 768  # Cells whose working arrays fit in the first-level cache together.
+_TILE = 8192  # Few enough cells to stay in cache, and enough that each row of u is read as one stream.
 
 
 # Inlined before compiling, because a kernel that is handed a function cannot be cached.
