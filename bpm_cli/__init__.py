@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from bpm_cli.errors import BpmError, InputError, RunError
+from bpm_cli.execution.caches import use_writable_caches
 from bpm_cli.version import __version__
 
 if TYPE_CHECKING:
@@ -30,6 +31,8 @@ __all__ = [
     "run",
     "tune",
 ]
+
+use_writable_caches()
 
 _HOMES = {
     **dict.fromkeys(["check", "run", "tune"], "api"),

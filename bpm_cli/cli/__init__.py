@@ -1,14 +1,14 @@
 """The `bpm` command. Each subcommand parses, calls and prints, and imports what it needs only when it runs."""
 
 import os
-import signal
 import sys
 from typing import Annotated
 
 import typer
 
-from bpm_cli.cli import check, fit, init, run, simulate, tune
+from bpm_cli.cli import check, fit, init, report, run, simulate, tune
 from bpm_cli.errors import BpmError, Interrupted
+from bpm_cli.execution.signals import interruptible
 from bpm_cli.version import __version__
 
 app = typer.Typer(
@@ -17,6 +17,7 @@ app = typer.Typer(
 app.command("fit")(fit.fit)
 app.command("run")(run.run)
 app.command("tune-n")(tune.tune)
+app.command("report")(report.report)
 app.command("check")(check.check)
 app.command("init")(init.init)
 app.command("simulate")(simulate.simulate)
@@ -37,16 +38,12 @@ def _options(
     """Exact posteriors for models whose likelihood can only be estimated, by block pseudo-marginal MCMC."""
 
 
-def _terminate(*_: object) -> None:
-    raise Interrupted("Terminated.")
-
-
 def main() -> None:
     # Chains use one BLAS thread, and idle ones spin from the moment that NumPy is imported.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    signal.signal(signal.SIGTERM, _terminate)
     try:
-        app(prog_name="bpm")
+        with interruptible():
+            app(prog_name="bpm")
     except BpmError as error:
         print(error if isinstance(error, Interrupted) else f"Error: {error}", file=sys.stderr)
         sys.exit(error.exit_status)

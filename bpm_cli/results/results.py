@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from bpm_cli.errors import InputError, suggestion
-from bpm_cli.execution.folder import Folder, file_stem
+from bpm_cli.execution.folder import Folder, file_stem, own_file
 from bpm_cli.results import netcdf
 from bpm_cli.results.csv_files import read_csv, to_csv
 from bpm_cli.spec.yaml_text import dump_yaml, read_yaml
@@ -85,13 +85,14 @@ def file_names(methods: Iterable[str]) -> list[str]:
     return [*tables, *(f"{file_stem(name)}.nc" for name in methods), "config.yaml", "run.json", "report.html"]
 
 
-def write(results: Results, page: str, folder: Folder) -> None:
+def write(results: Results, page: str | None, folder: Folder) -> None:
     for name, table in results._tables.items():
         folder.write(f"{name}.csv", to_csv(table))
     for method in results.methods:
         folder.write(f"{file_stem(method)}.nc", netcdf.to_bytes(results._groups(method)))
     folder.write("config.yaml", dump_yaml(results.config))
-    folder.write("report.html", page)
+    if page is not None:
+        folder.write("report.html", page)
     # Last, because its presence says that the folder is whole.
     record = {"format_version": FORMAT_VERSION, **results.record, "tables": list(results._tables)}
     folder.write("run.json", json.dumps(record, indent=2, ensure_ascii=False) + "\n")
@@ -108,7 +109,9 @@ def load(folder: str | PathLike[str]) -> Results:
         record = json.loads((path / "run.json").read_text("utf-8"))
         if record["format_version"] > FORMAT_VERSION:
             raise InputError(f"{path} was written by a later version of bpm. Upgrade bpm to open it.")
-        tables = {name: read_csv(path / f"{file_stem(name)}.csv") for name in record["tables"]}
+        tables = {
+            name: read_csv(own_file(path / f"{file_stem(name)}.csv", "run")) for name in record["tables"]
+        }
     except (OSError, ValueError, KeyError) as error:
         raise InputError(f"{path} is damaged: {error}. Write it again with bpm run --resume.") from None
     config = read_yaml(path / "config.yaml")

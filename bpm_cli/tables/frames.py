@@ -53,7 +53,7 @@ def series_cells(series: Any, as_text: bool) -> Cells:
     kind = series.dtype.kind
     # Identifiers can be whole numbers too long for a float.
     if kind == "f" or (kind in "biu" and not as_text):
-        numbers = series.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
+        numbers = series.to_numpy(dtype=np.float64, na_value=np.nan)
         return _as_typed(numbers) if kind == "f" and series.dtype.itemsize == 4 else numbers
     return _series_text(series)
 

@@ -128,7 +128,7 @@ class Table:
     def _blanked(self, numbers: Floats) -> Floats:
         """With NaN for codes such as -999 that `data.missing` lists."""
         for code in parse_numbers(self.options.missing or [], self.options.decimal or ".", None):
-            numbers[numbers == code] = np.nan
+            numbers = np.where(numbers == code, np.nan, numbers)
         return numbers
 
     def numbers(self, name: str) -> Floats:

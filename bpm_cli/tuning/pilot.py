@@ -34,6 +34,8 @@ _GOOD_JUMPS = 0.65
 
 @dataclass(frozen=True, eq=False)
 class Pilot:
+    fitted_at: Floats
+    """The position at which the model's estimator is centred."""
     centre: Centre
     mixture: Mixture
     jump_acceptance: float
@@ -56,11 +58,18 @@ def typical_thetas(model: Model, positions: Floats) -> Floats:
     return thetas[np.isfinite(log_priors)]
 
 
-def run_pilot(model: Model, mode: Centre, seed: int) -> Pilot:
-    """Run stages of doubling length, each proposing from what the earlier ones found."""
+def run_pilot(uncentred: Model, mode: Centre, seed: int) -> tuple[Model, Pilot]:
+    """Run stages of doubling length, each proposing from what the earlier ones found.
+
+    The mode of an approximation can be far from the posterior's mass, so the estimator is centred again
+    whenever a stage ends far from where it was fitted. Returns the model as it was last centred.
+    """
+    model = centred(uncentred, mode.position)
     generator, size = generator_for(seed, "pilot"), len(model.space)
     first_jumps = single_t(mode.position, mode.factor, size + 6.0).guarded(mode.position, mode.factor)
-    pilot = Pilot(mode, first_jumps, 0.5, np.vstack([mode.position, mode.draw(generator, _THETAS - 1)]))
+    pilot = Pilot(
+        mode.position, mode, first_jumps, 0.5, np.vstack([mode.position, mode.draw(generator, _THETAS - 1)])
+    )
     sampler, state = _pilot_sampler(model, pilot, generator), None
     stages: list[Floats] = []
     information = spent = 0.0
@@ -68,7 +77,7 @@ def run_pilot(model: Model, mode: Centre, seed: int) -> Pilot:
         length = _FIRST_STAGE << stage
         share = 0.1 if pilot.jumps_suffice else pilot.walk_share
         proposal = Proposal(pilot.centre.position, pilot.centre.factor, pilot.mixture, share)
-        burn_in = max(length // 3, 300, 3 * sampler.block_count if stage == 0 else 0)
+        burn_in = max(length // 3, 300, 3 * sampler.block_count if state is None else 0)
         state, draws = _run(
             sampler, proposal, Schedule(burn_in + length, burn_in), seed, f"stage {stage}", state
         )
@@ -80,12 +89,20 @@ def run_pilot(model: Model, mode: Centre, seed: int) -> Pilot:
         jumping = Proposal(centre.position, centre.factor, mixture, 0.0)
         state, _ = _run(sampler, jumping, Schedule(_TRIAL, 0), seed, f"trial {stage}", state)
         acceptance = float(np.clip(state.accepted / _TRIAL / ceiling, 0.005, 0.95))
-        pilot = Pilot(centre, mixture, acceptance, draws[:: length // _THETAS])
+        pilot = Pilot(pilot.fitted_at, centre, mixture, acceptance, draws[:: length // _THETAS])
         spent += sampler.work * (burn_in + length + _TRIAL)
         wanted = (12 if acceptance > 0.75 else 25) * (size + 1) * (size + 2) + 300
+        drift = np.linalg.solve(centre.factor, centre.position - pilot.fitted_at)
+        if drift @ drift > 1 + 3 * size / information and stage < _MOST_STAGES - 2:
+            model, pilot = centred(uncentred, centre.position), replace(pilot, fitted_at=centre.position)
+            sampler, state = _pilot_sampler(model, pilot, generator), None
         if stage > 0 and (information > wanted or spent > _BUDGET):
             break
-    return pilot
+    return model, pilot
+
+
+def centred(model: Model, position: Floats) -> Model:
+    return model.centred_at(model.space.constrain(position)[0])
 
 
 def _pilot_sampler(model: Model, pilot: Pilot, generator: np.random.Generator) -> Sampler:

@@ -17,6 +17,9 @@ from bpm_cli.tuning.noise import Noise, measure, replicates, wide_pilot
 _ROUND_WORK = 2e8
 _MOST_WORK = 4e7
 """The dearest estimate that the one-N rule will measure."""
+_STEPS = (math.inf, 8, 4, 4, 2, 2, 2, 1.5, 1.5, 1.5)
+"""The most that one N_i changes in each round. At small N_i the variance of a log falls steeply, and large
+steps would overshoot back and forth."""
 _SEEN_RATES = {"mc": 0.5, "rqmc": 1.0}
 """For stepping N. RQMC's asymptotic 1.5 is not reached at small N."""
 
@@ -80,24 +83,20 @@ def _each_unit(
     The weights' variance gives the first N_i. Replication then corrects them: it is all there is for RQMC, and
     for MC the variance of a log is not that of the weights until N_i is large.
     """
-    layout, is_net = sampler.layout, sampler.numbers == "rqmc"
+    layout, numbers, is_net = sampler.layout, sampler.numbers, sampler.numbers == "rqmc"
     sizes = np.diff(layout.block_edges(sampler.block_count))
     shares = np.repeat(1 / sizes, sizes)
     pilot, u, masses = wide_pilot(layout, 512, generator)
     single = np.nan_to_num(weight_variances(sampler.model.estimator(pilot), theta, u, masses), nan=1.0)
     rho = 1 - (1 - sampler.correlation) / sampler.block_count
     counts, variances = np.ones(layout.unit_count, np.int64), single
-    for round_number in range(10):
-        target = block_target(sampler, rho, stated)
+    tried: list[tuple[float, Sampler]] = []
+    for step in _STEPS:
+        target, hoped, seen = block_target(sampler, rho, stated), theory.RATES[numbers], _SEEN_RATES[numbers]
         # Until the estimate is dear, assume the best rate, and let replication show where that was too hopeful.
-        rates = theory.RATES if round_number == 0 or sampler.work < 1e6 else _SEEN_RATES
-        _check_reach(
-            sampler, counts * (variances / (target * shares)) ** (0.5 / rates[sampler.numbers]), target
-        )
-        rate = (theory.RATES if round_number == 0 else _SEEN_RATES)[sampler.numbers]
-        counts = _allocate(
-            counts, variances, target * shares, rate, is_net, math.inf if round_number == 0 else 8
-        )
+        rate = hoped if not tried or sampler.work < 1e6 else seen
+        _check_reach(sampler, counts * (variances / (target * shares)) ** (0.5 / rate), target)
+        counts = _allocate(counts, variances, target * shares, seen if tried else hoped, is_net, step)
         _check_reach(sampler, counts.astype(float), target)
         sampler = replace(sampler, layout=layout.with_counts(counts))
         noise = verify(sampler, theta, generator)
@@ -106,10 +105,13 @@ def _each_unit(
         excess = noise.variance / sampler.block_count / block_target(sampler, rho, stated)
         if not is_net:  # Where the weights' variance applies, it is more precise than a few replicates.
             variances = np.where(counts > 30 * np.maximum(single, 1), single / counts, variances)
-        settled = round_number >= (3 if is_net else 1) and 0.85 < excess < 1.07
+        settled = len(tried) >= (3 if is_net else 1) and 0.85 < excess < 1.07
         if settled or (excess < 1 and counts.max() == 1):
-            break
-    return sampler
+            return sampler
+        tried.append(
+            (max(1 / max(excess, 1e-9), excess**3), sampler)
+        )  # Too few samples cost more than too many.
+    return min(tried, key=lambda trial: trial[0])[1]
 
 
 def _allocate(

@@ -16,7 +16,7 @@ from bpm_cli.tuning import auto, rules, theory
 from bpm_cli.tuning.limits import stated_layout
 from bpm_cli.tuning.mode import Centre, find_mode
 from bpm_cli.tuning.noise import Noise, measure, replicates
-from bpm_cli.tuning.pilot import Pilot, run_pilot, typical_thetas
+from bpm_cli.tuning.pilot import Pilot, centred, run_pilot, typical_thetas
 from bpm_cli.tuning.plan import Plan, Tuning
 
 _PAPER_CORRELATION = 0.99
@@ -28,14 +28,17 @@ class Tuner:
         began = cpu_clock()
         self.seed, self._target_acceptance = seed, mcmc.target_acceptance
         self._mode = find_mode(model, seed)
-        self.theta_of_mode = model.space.constrain(self._mode.position)[0]
-        self.model = model.centred_at(self.theta_of_mode)
         name = model.default_proposal if mcmc.proposal == "auto" else mcmc.proposal
         self._pilot: Pilot | None = None
         if name not in ("random_walk", "prior") or not model.smooth:
-            self._pilot = run_pilot(self.model, self._mode, seed)
+            self.model, self._pilot = run_pilot(model, self._mode, seed)
             if name == "auto":
                 name = "independence" if self._pilot.jumps_suffice else "mixed"
+        else:
+            self.model = centred(model, self._mode.position)
+        fitted_at = self._pilot.fitted_at if self._pilot else self._mode.position
+        self.theta_of_mode = model.space.constrain(fitted_at)[0]
+        """The theta at which `model` is centred."""
         self.proposal_name: ProposalName = name
         self._shared_seconds = cpu_clock() - began
 

@@ -99,7 +99,7 @@ def _write(tuned: Tuned, advice: list[Advice], out: Path, overwrite: bool, repor
 
     with styled():
         png = to_png(tuning_figure(advice), dpi=130)
-    with open_folder(out, "tune-n") as folder:
+    with open_folder(out, "tune-n", reporter.note) as folder:
         folder.refuse_foreign(_FILES)
         if aside := folder.clear(overwrite, also=_FILES):
             reporter.note(f"Earlier results were moved to {aside}.")

@@ -1,0 +1,33 @@
+import os
+import signal
+import sys
+from typing import NamedTuple
+
+import pytest
+
+# Two test processes share two cores, and idle BLAS threads spin.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+class Done(NamedTuple):
+    status: int
+    output: str
+    errors: str
+
+
+@pytest.fixture
+def bpm(tmp_path, monkeypatch, capsys):
+    """The command, run in an empty folder, in this process so that the imports are paid for once."""
+    from bpm_cli.cli import main
+
+    def call(*arguments):
+        monkeypatch.setattr(sys, "argv", ["bpm", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return Done(stop.value.code, *capsys.readouterr())
+
+    monkeypatch.chdir(tmp_path)
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+    yield call
+    for number, handler in handlers.items():
+        signal.signal(number, handler)

@@ -1,0 +1,52 @@
+"""A model with a noisy estimator and a posterior known by quadrature, for testing samplers and tuning.
+
+y_i ~ N(b_i, 1) with b_i ~ N(mu, sd^2), estimated by drawing b_i from its prior.
+"""
+
+import numpy as np
+from scipy import stats
+
+from bpm_cli.models.base import Model, WeightedEstimator
+from bpm_cli.models.parameters import Parameter, ParameterSpace
+from bpm_cli.randomness.layout import Layout
+
+Y = np.array([0.3, -0.9, 1.9, 2.6, 0.8, -1.4, 1.1, 3.4, 0.1, 1.5])
+
+
+class NormalEstimator(WeightedEstimator):
+    def __init__(self, layout):
+        super().__init__(layout)
+        self.y = np.repeat(Y, layout.counts)
+
+    def log_weights(self, theta, u):
+        return -0.5 * (self.y - theta[0] - theta[1] * u[0]) ** 2 - 0.5 * np.log(2 * np.pi)
+
+
+class NormalModel(Model):
+    description = "Normal means"
+    separable = ragged = True
+
+    def __init__(self):
+        self.space = ParameterSpace(
+            [Parameter("mu", "normal(0, 2)", start=0.5), Parameter("sd", "half_normal(1)", low=0, start=1.0)]
+        )
+
+    def layout(self, request):
+        return Layout.even(len(Y), request.samples, averaging="within_units")
+
+    def estimator(self, layout):
+        return NormalEstimator(layout)
+
+    def approximation(self):
+        return lambda theta: log_likelihood(*theta)
+
+
+def log_likelihood(mu, sd):
+    return sum(stats.norm.logpdf(y, mu, np.sqrt(1 + sd**2)) for y in Y)
+
+
+def exact_moments():
+    """The posterior means of mu, sd, mu^2 and sd^2."""
+    mu, sd = np.meshgrid(np.linspace(-5, 6, 401), (np.arange(600) + 0.5) / 100)
+    density = np.exp(log_likelihood(mu, sd) - mu**2 / 8 - sd**2 / 2)
+    return [np.average(value, weights=density) for value in (mu, sd, mu**2, sd**2)]

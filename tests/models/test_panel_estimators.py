@@ -1,0 +1,190 @@
+"""The panel estimators against plain NumPy and quadrature."""
+
+import itertools
+
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.special import expit, logsumexp
+
+from bpm_cli.models.base import Request
+from bpm_cli.models.panel.covariance import correlations, effect_factor, pairs
+from bpm_cli.models.panel.shapes import MOST_SKEW
+from bpm_cli.randomness.source import Source
+from bpm_cli.tuning.mode import find_mode
+from bpm_cli.workflow.prepare import prepare
+
+FAMILIES = ["poisson", "negative_binomial", "bernoulli", "binomial", "gaussian"]
+
+
+def build(family, effects="1", importance="fitted", panels=12, rows=None, **parameters):
+    """A model centred at the truth, and a theta some way from it."""
+    model = {"kind": "panel", "formula": f"y ~ x + Skin + offset(w / 4) + ({effects} | g)", "family": family}
+    model |= {"importance": importance, "trials": "n" if family == "binomial" else None}
+    simulate = {"panels": panels, "rows": rows, "parameters": parameters}
+    prepared = prepare({"model": model, "data": {"simulate": simulate}})
+    truth = np.array(list(prepared.truth.values()))
+    return prepared.model.centred_at(truth), truth * (1 + 0.2 * np.cos(np.arange(len(truth))))
+
+
+def log_likelihood(model, theta, panel, effects):
+    """The NumPy twin: one panel's log likelihood at each column of effects."""
+    design, rows = model.design, model.design.group == panel
+    fixed = design.offset[rows] + design.fixed[rows] @ theta[: design.fixed.shape[1]]
+    eta, y = fixed + (design.random[rows] @ effects).T, design.response[rows]
+    match model.rows.family:
+        case "poisson":
+            terms = stats.poisson.logpmf(y, np.exp(eta))
+        case "negative_binomial":
+            terms = stats.nbinom.logpmf(y, theta[-1], theta[-1] / (theta[-1] + np.exp(eta)))
+        case "gaussian":
+            terms = stats.norm.logpdf(y, eta, theta[-1])
+        case _:
+            terms = stats.binom.logpmf(y, model.trials[rows], expit(eta))
+    return terms.sum(axis=1)
+
+
+def factor_of(model, theta):
+    size, first = model.design.random.shape[1], model.design.fixed.shape[1]
+    reported, matrix = model.reported(theta[np.newaxis])[0], np.eye(size)
+    for (one, other), value in zip(pairs(size), reported[first + size :], strict=False):
+        matrix[one, other] = matrix[other, one] = value
+    return np.diag(theta[first : first + size]) @ np.linalg.cholesky(matrix)
+
+
+def by_quadrature(model, theta):
+    factor = factor_of(model, theta)
+    axis = np.linspace(-7, 7, 1401 if len(factor) == 1 else 141)
+    grid = np.array(list(itertools.product(axis, repeat=len(factor)))).T
+    masses = (stats.norm.logpdf(grid) + np.log(axis[1] - axis[0])).sum(axis=0)
+    panels = range(model.rows.panel_count)
+    return np.array(
+        [logsumexp(masses + log_likelihood(model, theta, panel, factor @ grid)) for panel in panels]
+    )
+
+
+def fitted_draw(model, theta, panel, u):
+    """The NumPy twin of the fitted density: the effects at u, and log(prior / density) there."""
+    sites, factor, first = model.sites, factor_of(model, theta), model.design.fixed.shape[1]
+    growth = (theta[-1] / sites.theta[-1]) ** sites.elasticity[panel] if len(sites.elasticity) else 1
+    change = sites.drift[..., panel] @ (theta - sites.theta)[:first]
+    root = np.linalg.cholesky(np.eye(len(u)) + growth * factor.T @ sites.precision[..., panel] @ factor)
+    centre = np.linalg.solve(root, growth * factor.T @ (sites.pull[:, panel] + change))
+    sd, fitted_sd = theta[first : first + len(u)], sites.theta[first : first + len(u)]
+    trends = sites.trends[..., panel]
+    moves = np.einsum("aeq,e->qa", trends[..., :3], change)
+    moves += np.einsum("aeq,e->qa", trends[..., 3:], 2 * (sd - fitted_sd) / (sd + fitted_sd))
+    shift, scale, skew, tail = sites.shapes[..., panel].T
+    shift, scale = shift + moves[0].clip(-1, 1), (scale + moves[1]).clip(0.7 * scale, 2 * scale)
+    skew = (skew + moves[2]).clip(-MOST_SKEW * scale, MOST_SKEW * scale)
+    v = np.linalg.solve(root.T, centre + shift + scale * u + skew * (np.sqrt(1 + u**2) - 1) + tail * u**3)
+    jacobian = (scale + skew * u / np.sqrt(1 + u**2) + 3 * tail * u**2) / np.diag(root)
+    return factor @ v, (u @ u - v @ v) / 2 + np.log(jacobian).sum()
+
+
+@pytest.mark.parametrize("counts", ["one", "ragged"])
+@pytest.mark.parametrize("effects", ["1", "1 + x + z"])
+@pytest.mark.parametrize("importance", ["prior", "fitted"])
+@pytest.mark.parametrize("family", FAMILIES)
+def test_estimates_equal_their_numpy_twin(family, importance, effects, counts):
+    model, theta = build(family, effects, importance)
+    layout = model.layout(Request(1))
+    layout = layout if counts == "one" else layout.with_counts(np.arange(12) % 3 + 1)
+    u, twin = Source(layout).draw(np.random.default_rng(0)), 0.0
+    for panel in range(12):
+        cells = u[:, layout.offsets[panel] : layout.offsets[panel + 1]]
+        points, log_ratios = factor_of(model, theta) @ cells, 0.0
+        if importance == "fitted":
+            draws = [fitted_draw(model, theta, panel, cell) for cell in [*cells.T, *-cells.T]]
+            points, log_ratios = (
+                np.array([draw[0] for draw in draws]).T,
+                np.array([draw[1] for draw in draws]),
+            )
+        twin += logsumexp(log_likelihood(model, theta, panel, points) + log_ratios) - np.log(points.shape[1])
+    estimator = model.estimator(layout)
+    assert estimator(theta, u) == pytest.approx(twin, rel=1e-10)
+    assert estimator.unit_estimates(theta, u).sum() == pytest.approx(twin, rel=1e-10)
+
+
+@pytest.mark.parametrize("importance", ["prior", "fitted"])
+def test_the_fused_poisson_kernels_equal_the_general_ones_across_tiles(importance):
+    model, theta = build("poisson", importance=importance, panels=300)
+    layout = model.layout(Request(1))
+    if importance == "prior":
+        layout = layout.with_counts(np.r_[1024, 2500, np.arange(298) % 70 + 1])
+    estimator, u = model.estimator(layout), Source(layout).draw(np.random.default_rng(0))
+    for scale in (1, 8):  # At 8, whole panels underflow.
+        assert estimator(scale * theta, u) == pytest.approx(
+            estimator.unit_estimates(scale * theta, u).sum(), rel=1e-11
+        )
+
+
+@pytest.mark.parametrize("numbers", ["mc", "rqmc"])
+@pytest.mark.parametrize(
+    ("family", "effects", "importance", "samples"),
+    [
+        ("poisson", "1", "prior", 50),
+        ("bernoulli", "1 + x", "prior", 10),
+        ("poisson", "1", "fitted", 1),
+        ("negative_binomial", "1", "fitted", 3),
+        ("binomial", "1 + x", "fitted", 2),
+    ],
+)
+def test_the_estimate_is_unbiased_against_quadrature(family, effects, importance, samples, numbers):
+    model, theta = build(family, effects, importance, panels=6)
+    layout, generator = model.layout(Request(samples)), np.random.default_rng(0)
+    estimator, source = model.estimator(layout), Source(layout, numbers)
+    errors = (
+        np.array([estimator(theta, source.draw(generator)) for _ in range(5000)])
+        - by_quadrature(model, theta).sum()
+    )
+    ratios = np.exp(errors)
+    assert abs(ratios.mean() - 1) < 4 * stats.sem(ratios) < 0.06
+
+
+def test_the_fitted_density_is_exact_for_a_gaussian_response_at_any_theta():
+    model, theta = build("gaussian", "1 + x")
+    layout = model.layout(Request(1))
+    estimate = model.estimator(layout)(theta, Source(layout).draw(np.random.default_rng(0)))
+    assert estimate == pytest.approx(by_quadrature(model, theta).sum(), abs=1e-6)
+    assert model.approximation()(theta) == pytest.approx(estimate, abs=1e-9)
+
+
+@pytest.mark.parametrize(("family", "sd"), [("poisson", 1.1), ("poisson", 3.0), ("bernoulli", 4.0)])
+def test_fitted_weights_have_a_small_variance_however_far_out_one_looks(family, sd):
+    model, _ = build(family, panels=200, Intercept=-1.5, sd_g__Intercept=sd)
+    theta = model.space.constrain(find_mode(model, 1).position)[0]
+    model, grid = model.centred_at(theta), np.linspace(-35, 35, 701)
+    log_weights = model.estimator(model.layout(Request(701))).log_weights(
+        theta, np.tile(grid, 200)[np.newaxis]
+    )
+    log_weights, masses = log_weights.reshape(200, 701), stats.norm.logpdf(grid) + np.log(0.1)
+    variances = (
+        np.exp(logsumexp(2 * log_weights + masses, axis=1) - 2 * logsumexp(log_weights + masses, axis=1)) - 1
+    )
+    assert variances.max() < 0.03
+
+
+@pytest.mark.parametrize("importance", ["prior", "fitted"])
+@pytest.mark.parametrize("effects", ["1", "1 + x + z"])
+@pytest.mark.parametrize("family", FAMILIES)
+def test_no_theta_that_a_proposal_can_reach_gives_nan(family, effects, importance):
+    model, theta = build(family, effects, importance)
+    generator, layout = np.random.default_rng(0), model.layout(Request(1))
+    estimator, source = model.estimator(layout), Source(layout)
+    positions = model.space.unconstrain(theta) + 10 * generator.standard_cauchy((600, len(theta)))
+    thetas, log_priors = model.space.constrain_many(positions)
+    with np.errstate(all="raise", under="ignore"):
+        assert all(
+            estimator(wild, source.draw(generator)) < np.inf for wild in thetas[np.isfinite(log_priors)]
+        )
+
+
+def test_partial_correlations_under_lkj_give_the_lkj_distribution():
+    model, _ = build("poisson", "1 + x + z + v")
+    partials = model.space.draw(np.random.default_rng(0), 5000)[:, -6:]
+    plain = correlations(partials, 4)
+    for column in plain.T:  # Under LKJ(1) in four dimensions each correlation is Beta(2, 2) on (-1, 1).
+        assert stats.kstest(column, stats.beta(2, 2, loc=-1, scale=2).cdf).pvalue > 1e-3
+    factor = effect_factor(np.r_[np.ones(4), partials[0]], 0, 4)
+    assert (factor @ factor.T)[np.triu_indices(4, 1)] == pytest.approx(plain[0])

@@ -1,0 +1,75 @@
+import numpy as np
+import pytest
+from scipy import integrate
+
+from bpm_cli.errors import InputError
+from bpm_cli.models.parameters import Parameter, ParameterSpace
+from bpm_cli.spec.priors import ARGUMENTS, parse_prior
+
+PRIORS = [
+    "normal(1, 2)",
+    "student_t(4, -1, 2)",
+    "half_normal(2.5)",
+    "half_cauchy(1.5)",
+    "exponential(3)",
+    "gamma(2, 0.1)",
+    "inverse_gamma(3, 2)",
+    "log_normal(0.5, 0.7)",
+    "beta(2, 5)",
+    "uniform(-1, 3)",
+    "lkj(2)",
+    "flat",
+    "log_uniform",
+]
+
+
+def test_every_prior_is_tested():
+    assert {parse_prior(text).family for text in PRIORS} == set(ARGUMENTS)
+
+
+@pytest.mark.parametrize("bounds", [(-np.inf, np.inf), (0.2, np.inf), (-np.inf, 0.9), (0.1, 0.8)])
+@pytest.mark.parametrize("prior", PRIORS)
+def test_the_density_with_its_jacobian_integrates_to_scipys_distribution(prior, bounds):
+    space = ParameterSpace([Parameter("x", prior, *bounds, group="cor")])
+    if prior in ("flat", "log_uniform") and bounds != (0.1, 0.8):
+        assert space.improper() == ["x"]
+        return
+    normaliser, cut = space.log_normaliser(np.array([0.5])), space.unconstrain(np.array([0.6]))[0]
+    mass = integrate.quad(lambda x: np.exp(space.constrain(np.array([x]))[1] + normaliser), -np.inf, cut)[0]
+    low, high = space.low[0], space.high[0]
+    below, at, above = parse_prior(prior).distribution(low, high).cdf([low, 0.6, high])
+    assert mass == pytest.approx((at - below) / (above - below), abs=1e-6)
+    assert (space.draw(np.random.default_rng(0), 4000) < 0.6).mean() == pytest.approx(mass, abs=0.035)
+
+
+def test_a_product_coordinate_round_trips_with_the_right_jacobian():
+    space = ParameterSpace([Parameter("a", "uniform(0, 1)"), Parameter("b", "flat", low=0, times="a")])
+    position = np.array([-0.7, 0.4])
+    theta, log_density = space.constrain(position)
+    slopes = (space.constrain_many(position + 1e-7 * np.eye(2))[0] - theta) / 1e-7
+    assert np.log(theta.prod()) == pytest.approx(0.4)
+    assert space.unconstrain(theta) == pytest.approx(position)
+    assert log_density == pytest.approx(np.log(np.linalg.det(slopes)), abs=1e-5)
+
+
+def test_a_parameters_own_name_wins_over_its_class():
+    parameters = [Parameter(name, "flat", group="coefficients") for name in "ab"]
+    space = ParameterSpace(
+        parameters, {"b": parse_prior("normal(1, 1)"), "coefficients": parse_prior("normal(0, 9)")}
+    )
+    assert list(map(str, space.priors.values())) == ["normal(0, 9)", "normal(1, 1)"]
+
+
+@pytest.mark.parametrize(
+    ("priors", "message"),
+    [
+        ({"sigam": "flat"}, "Did you mean 'sigma'"),
+        ({"sigma": "uniform(-2, -1)"}, "no mass"),
+        ({"sigma": "lkj(1)"}, "lkj"),
+    ],
+)
+def test_priors_that_cannot_apply_are_refused(priors, message):
+    with pytest.raises(InputError, match=message):
+        ParameterSpace(
+            [Parameter("sigma", "flat", low=0)], {key: parse_prior(text) for key, text in priors.items()}
+        )
