@@ -6,6 +6,7 @@ Zip's own checksums reveal damage.
 
 import io
 import json
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -38,9 +39,10 @@ def pack(values: dict[str, Any]) -> bytes:
 def unpacked(path: Path, remedy: str) -> Iterator[dict[str, Any]]:
     """The file's values. Anything that goes wrong while the block reads them counts as damage."""
     try:
-        with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-            if member := archive.zip.testzip():
+        with zipfile.ZipFile(path) as members:
+            if member := members.testzip():
                 raise ValueError(f"the checksum of {member} is wrong")
+        with np.load(path, allow_pickle=False) as archive:
             values = json.loads(
                 archive["header"].tobytes(),
                 object_hook=lambda item: archive[item["array"]] if item.keys() == {"array"} else item,

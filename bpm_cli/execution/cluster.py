@@ -107,15 +107,14 @@ class ClusterPool:
                 count = len(self._client.nthreads())
         return min(count, self._most or count)
 
-    def run(self, tasks: list[Task]) -> Iterator[Outcome]:
+    def run(self, tasks: list[Task]) -> list[Outcome]:
         # With one job joblib would run the tasks here, so `pre_dispatch` sets how many are out at once.
         parallel = joblib.Parallel(
             2, _Backend(self._client), batch_size=1, pre_dispatch=max(self._most or len(tasks), 1)
         )
         calls = (joblib.delayed(_advance_delivered)(self._name, pickle.dumps(task, 5)) for task in tasks)
         with self._explained():
-            outcomes = parallel(calls)
-        yield from outcomes
+            return parallel(calls)
 
     def _withdraw(self) -> None:
         with suppress(Exception):  # The scheduler may be gone, and that has been reported.

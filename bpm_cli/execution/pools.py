@@ -8,7 +8,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from typing import Protocol
 
 from bpm_cli.errors import RunError
@@ -22,7 +22,7 @@ class Pool(Protocol):
     def width(self) -> int:
         """How many slices can run at once just now."""
 
-    def run(self, tasks: list[Task]) -> Iterator[Outcome]:
+    def run(self, tasks: list[Task]) -> list[Outcome]:
         """The tasks' outcomes, in order."""
 
 
@@ -38,6 +38,7 @@ class LocalPool:
         stack.enter_context(warnings.catch_warnings())
         # Loky replaces a worker whose memory grows, as it does with each page of shared data that it reads.
         warnings.filterwarnings("ignore", "A worker stopped while some jobs")
+        warnings.filterwarnings("ignore", ".*input task iterator")  # On the tasks that Ctrl-C cancels.
         with joblib.parallel_config(
             "loky", inner_max_num_threads=1, initializer=_serve, initargs=(os.getpid(),)
         ):
@@ -50,13 +51,16 @@ class LocalPool:
     def width(self) -> int:
         return self._width
 
-    def run(self, tasks: list[Task]) -> Iterator[Outcome]:
+    def run(self, tasks: list[Task]) -> list[Outcome]:
+        import joblib
+
         # As bytes, or joblib would keep a file of every slice's u until the run ends.
-        calls = ((advance_parcel, (self._parcel, pickle.dumps(task, protocol=5)), {}) for task in tasks)
+        calls = (joblib.delayed(advance_parcel)(self._parcel, pickle.dumps(task, 5)) for task in tasks)
         try:
-            with _ctrl_c_withheld():
-                outcomes = self._parallel(calls)
-            yield from outcomes
+            with ExitStack() as stack:
+                with _ctrl_c_withheld():  # Returns once the workers are launched and the first tasks sent.
+                    outcomes = stack.enter_context(closing(self._parallel(calls)))
+                return list(outcomes)
         except BrokenExecutor:
             raise RunError(
                 "A worker process was killed, perhaps for want of memory, or it crashed. "

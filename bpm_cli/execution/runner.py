@@ -4,7 +4,7 @@ The clock decides where slices end and where they run, but no draw depends on ei
 """
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Protocol
@@ -85,7 +85,7 @@ class Runner:
         self._saved = time.monotonic()
 
     def run_to(self, schedule: Schedule) -> None:
-        """Leaves the latest progress unsaved, whether it returns or raises."""
+        """May leave the latest progress unsaved, whether it returns or raises."""
         for key in self.checkpoints:
             self._report(key, schedule)
         while left := self._seconds_left(schedule):
@@ -93,14 +93,17 @@ class Runner:
             if self._pool is None:
                 task = self._tasks(left, schedule, 1, SLICE_SECONDS)[0]
                 with self.signals.deferred():
-                    self._take(task, advance(self.plans, task, lambda: self.signals.count > 0))
+                    self._take([task], [advance(self.plans, task, lambda: self.signals.count > 0)])
             else:
                 tasks = self._tasks(
                     left, schedule, self._pool.width(), SLICE_SECONDS * self._pool.slice_factor
                 )
-                self._take_all(tasks, self._pool.run)
+                self._take(tasks, self._pool.run(tasks))
             if time.monotonic() - self._saved > CHECKPOINT_SECONDS:
                 self.save()
+        # The diagnostics come next, which may take long and are the likeliest thing to exhaust the memory.
+        if time.monotonic() - self._saved > CHECKPOINT_SECONDS / 10:
+            self.save()
 
     def save(self) -> None:
         if self.folder is not None:
@@ -137,24 +140,18 @@ class Runner:
                 break
         return tasks
 
-    def _take_all(self, tasks: list[Task], run: Callable[[list[Task]], Iterator[Outcome]]) -> None:
+    def _take(self, tasks: list[Task], outcomes: list[Outcome]) -> None:
         failures = []
-        for task, outcome in zip(tasks, run(tasks), strict=True):
-            try:
-                self._take(task, outcome)
-            except RunError as error:  # The other chains' slices are still worth having.
-                failures.append(error)
+        for task, outcome in zip(tasks, outcomes, strict=True):
+            key = task.plan_index, task.chain
+            if outcome.progress:
+                self.checkpoints[key].add(*outcome.progress, task.schedule.iterations)
+                self._report(key, task.schedule)
+            if outcome.failure:
+                name, iteration = self.plans[task.plan_index].name, self.checkpoints[key].done + 1
+                failures.append(f"{name}, chain {task.chain + 1}, iteration {iteration}: {outcome.failure}")
         if failures:
-            raise failures[0]
-
-    def _take(self, task: Task, outcome: Outcome) -> None:
-        key = task.plan_index, task.chain
-        if outcome.progress:
-            self.checkpoints[key].add(*outcome.progress, task.schedule.iterations)
-            self._report(key, task.schedule)
-        if outcome.failure:
-            name, iteration = self.plans[task.plan_index].name, self.checkpoints[key].done + 1
-            raise RunError(f"{name}, chain {task.chain + 1}, iteration {iteration}: {outcome.failure}")
+            raise RunError(failures[0])
 
     def _report(self, key: Key, schedule: Schedule) -> None:
         self.observer.progress(

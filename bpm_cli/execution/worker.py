@@ -44,7 +44,7 @@ def advance(plans: list[Plan], task: Task, interrupted: Callable[[], bool] = lam
         chain.advance(lambda: time.monotonic() > deadline or interrupted())
     except RunError as error:
         failure = str(error)
-    return Outcome(chain and (chain.state, chain.take_draws()), failure)
+    return Outcome((chain.state, chain.take_draws()) if chain else None, failure)
 
 
 @dataclass(frozen=True)

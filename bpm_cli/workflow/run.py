@@ -56,7 +56,8 @@ def run_prepared(
     with interruptible() as signals, ExitStack() as stack:
         # One BLAS thread, as in the workers, so that sums round alike and CPU time is not spent spinning.
         stack.enter_context(threadpool_limits(1))
-        folder = destination.path and stack.enter_context(open_folder(destination.path, "run", reporter.note))
+        path = destination.path
+        folder = stack.enter_context(open_folder(path, "run", reporter.note)) if path else None
         client = stack.enter_context(workers.client())
         setup = _begin(prepared, destination, folder, checkpoints, reporter)
         schedule = first_schedule(experiment.mcmc, setup.burn_in, checkpoints.values())
@@ -85,7 +86,7 @@ def run_prepared(
                 advice = " The chains are checkpointed: go on with --resume." if folder else ""
                 raise Interrupted(f"Interrupted.{advice}") from None
         runner.save()
-        results = replace(collect(prepared, assessments, setup.proposal_name), folder=destination.path)
+        results = replace(collect(prepared, assessments, setup.proposal_name), folder=path)
         reporter.tables(results)
         reporter.stage("Writing the results")
         exhibits = None
@@ -143,8 +144,6 @@ def _sample(prepared: Prepared, schedule: Schedule, runner: Runner, reporter: Re
     while True:
         reporter.stage("Sampling")
         runner.run_to(schedule)
-        if mcmc.iterations:  # The diagnostics of a long run are what is likeliest to exhaust the memory.
-            runner.save()
         reporter.stage("Checking convergence")
         assessments = [
             Assessment.of(_joined(runner, index, range(mcmc.chains), schedule), prepared.truth)

@@ -1,0 +1,194 @@
+"""A resumed or extended run equals a direct one, and anything else is refused."""
+
+import re
+import shutil
+import tracemalloc
+from dataclasses import fields
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import bpm_cli
+from bpm_cli.errors import InputError, RunError
+from bpm_cli.execution import runner
+from bpm_cli.execution.archive import pack, unpacked
+from bpm_cli.execution.stored_plans import plan_from, plan_values
+from bpm_cli.tuning.tuner import Tuner
+from bpm_cli.workflow.prepare import prepare
+from tests.execution.helpers import contents, run, same_draws, toy
+from tests.support import ROOT
+
+SHORT = toy(iterations=500)
+PANEL = {
+    "model": {"kind": "panel", "formula": "y ~ 1 + (1 | group)", "family": "poisson"},
+    "methods": [{"name": "auto"}, {"name": "adaptive", "N": "adaptive", "G": 4}],
+    "mcmc": {"chains": 2, "thin": 3, "iterations": 400, "proposal": "mixed"},
+}
+COUNTS = pd.DataFrame({"group": np.repeat(np.arange(12), 3), "y": np.arange(36) // 7 + np.arange(36) % 3})
+
+
+@pytest.fixture(autouse=True)
+def no_page(monkeypatch):
+    monkeypatch.setattr("bpm_cli.results.pages.run_page", lambda *_: "")
+
+
+@pytest.fixture
+def finished(tmp_path, monkeypatch):
+    """A finished run, after which any tuning fails."""
+    run(SHORT, out=tmp_path)
+    monkeypatch.setattr("bpm_cli.workflow.run.Tuner", None)
+    return tmp_path
+
+
+def test_an_extension_equals_a_direct_run_of_its_config_with_its_latents(tmp_path, monkeypatch):
+    run(PANEL, data=COUNTS, out=tmp_path)
+    with monkeypatch.context() as patch:
+        patch.setattr("bpm_cli.workflow.run.Tuner", None)
+        run(PANEL, data=COUNTS, out=tmp_path, resume=True, overrides={"mcmc.iterations": 700})
+        longer = {"mcmc.iterations": 1100}
+        extended = run(tmp_path / "config.yaml", data=COUNTS, out=tmp_path, resume=True, overrides=longer)
+    assert extended.config["mcmc"]["burn_in"] == 80
+    direct = run(PANEL, data=COUNTS, overrides={**longer, "mcmc.burn_in": 80})
+    assert same_draws(bpm_cli.load(tmp_path), direct)
+    assert extended.config == direct.config
+    for name in ("effects", "summary", "tuning"):
+        pd.testing.assert_frame_equal(extended.table(name), direct.table(name), check_exact=True)
+    with pytest.raises(InputError, match="the data changed"):
+        run(PANEL, data=COUNTS.assign(y=COUNTS["y"][::-1].to_numpy()), out=tmp_path, resume=True)
+
+
+@pytest.mark.parametrize(
+    ("kind", "smaller"),
+    [
+        ("abc", {}),
+        ("diffusion", {"data.simulate.T": 200, "model.M": 4}),
+        ("state_space", {"data.simulate.T": 100}),
+        ("subsampling_m1", {"data.simulate.T": 5000, "model.clusters": 30}),
+    ],
+)
+def test_every_kind_of_model_is_rebuilt_exactly(tmp_path, kind, smaller):
+    def to(iterations, **options):
+        lengths = {"mcmc.iterations": iterations, "mcmc.burn_in": 100, "mcmc.chains": 1}
+        return run(ROOT / "configs" / f"{kind}.yaml", overrides=smaller | lengths, **options)
+
+    to(150, out=tmp_path)
+    assert same_draws(to(250, out=tmp_path, resume=True), to(250))
+
+
+def test_every_field_of_a_plan_is_stored(tmp_path):
+    def assert_equal(stored, original):
+        if isinstance(original, np.ndarray):
+            np.testing.assert_array_equal(stored, original, strict=True)
+        elif hasattr(original, "__dataclass_fields__") and stored is not original:
+            for field in fields(original):
+                assert field.name in str(values) or field.name == "model"
+                assert_equal(getattr(stored, field.name), getattr(original, field.name))
+        else:
+            assert stored == original
+
+    prepared = prepare(PANEL, COUNTS)
+    plan = Tuner(prepared.model, prepared.experiment.mcmc, 1).plan(prepared.experiment.methods[1])
+    (tmp_path / "plan.npz").write_bytes(pack(plan_values(plan)))
+    with unpacked(tmp_path / "plan.npz", "") as values:
+        restored = plan_from(values, plan.sampler.model)
+    assert_equal(restored, plan)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"seed": 2}, "seed was 1 and is now 2"),
+        ({"model.variance": 21}, "model.variance was 20"),
+        ({"priors.theta": "normal(0, 2)"}, "priors.theta was"),
+        ({"mcmc.thin": 2}, "mcmc.thin was 1"),
+        ({"mcmc.chains": 3}, "mcmc.chains was 2"),
+        ({"mcmc.target_acceptance": 0.3}, "mcmc.target_acceptance was not set"),
+        ({"mcmc.burn_in": 100}, "mcmc.burn_in was 200"),
+        ({"methods": [{"name": "BPM", "N": 2, "G": 10}]}, "methods.0.N was 1"),
+        ({"mcmc.iterations": 499}, "500 iterations are already done"),
+    ],
+)
+def test_a_change_is_named_and_nothing_is_touched(finished, change, message):
+    before = contents(finished)
+    with pytest.raises(InputError, match=message):
+        run(SHORT, out=finished, resume=True, overrides=change)
+    assert contents(finished) == before
+
+
+def test_an_estimator_that_no_longer_gives_the_stored_estimate_is_refused(finished, monkeypatch):
+    monkeypatch.setattr("bpm_cli.models.toy.ToyEstimator.__call__", lambda *_: 0.0)
+    with pytest.raises(InputError, match="log estimate where the chain stopped was"):
+        run(SHORT, out=finished, resume=True)
+
+
+@pytest.mark.parametrize("name", ["setup.npz", "method-1-chain-2.npz", "method-1-chain-2.kept"])
+@pytest.mark.parametrize("cut", [True, False])
+def test_a_damaged_checkpoint_is_named(finished, name, cut):
+    data = bytearray((path := finished / "checkpoints" / name).read_bytes())
+    data[300] ^= 1
+    path.write_bytes(data[:300] if cut else data)
+    with pytest.raises(InputError, match=f"{name} is damaged"):
+        run(SHORT, out=finished, resume=True)
+
+
+def test_a_deleted_chain_is_run_again(finished):
+    before = bpm_cli.load(finished).draws()
+    shutil.copy(*(finished / f"checkpoints/method-1-chain-{chain}.npz" for chain in (1, 2)))
+    with pytest.raises(InputError, match="belongs to another chain"):
+        run(SHORT, out=finished, resume=True)
+    (finished / "checkpoints/method-1-chain-2.npz").unlink()
+    assert run(SHORT, out=finished, resume=True).draws().equals(before)
+
+
+@pytest.mark.parametrize("has_out", [True, False])
+def test_a_failing_estimator_leaves_its_draws_where_the_message_says(tmp_path, monkeypatch, has_out):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    calls_left = [np.inf]
+
+    def log_estimate(theta, u, data):
+        calls_left[0] -= 1
+        if calls_left[0] < 0:
+            raise ValueError("out of luck")
+        return 0.1 * u[:, 0] - theta[0] ** 2
+
+    model = bpm_cli.CustomModel(parameters={"a": "half_normal(1)"}, units=10, log_estimate=log_estimate)
+    config = {**toy(iterations=1000, chains=3), "model": model}
+    whole = run(config)
+    with monkeypatch.context() as patch, pytest.raises(RunError, match="out of luck") as caught:
+        patch.setattr(runner, "SLICE_SECONDS", 10.0)
+        patch.setattr("bpm_cli.workflow.run.choose_burn_in", lambda *_: calls_left.insert(0, 1500) or 200)
+        run(config, out=tmp_path / "out" if has_out else None)
+    path = Path(re.search(r"draws so far are in (.*\.nc)", str(caught.value))[1])
+    kept = xr.load_dataset(path, group="posterior", engine="h5netcdf")["a"].to_numpy()
+    drawn = ~np.isnan(kept)
+    assert drawn.sum(axis=1).tolist() == [800, pytest.approx(298, abs=5), 0]
+    assert (kept[drawn] == whole.draws()["a"].to_numpy()[drawn]).all()
+    calls_left[0] = np.inf
+    assert same_draws(run(config, out=path.parent, resume=True), whole)
+    assert not path.exists()
+
+
+def test_thinning_keeps_every_kth_draw_and_memory_does_not_grow(monkeypatch):
+    every, thinned = (run(toy(iterations=2200, thin=thin)).draws()["theta"].to_numpy() for thin in (1, 10))
+    assert (thinned == every[:, 9::10]).all()
+
+    def peak(iterations):
+        tracemalloc.start()
+        try:
+            run(toy(iterations=iterations, thin=iterations // 100, chains=1))
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    # One number for each further iteration would be 200 kB.
+    assert peak(29_000) < peak(4000) + 100_000
+
+
+def test_progress_starts_from_where_the_chains_were(finished, monkeypatch):
+    seen = []
+    monkeypatch.setattr("bpm_cli.workflow.reporter.Reporter.progress", lambda _, *told: seen.append(told))
+    run(toy(iterations=600), out=finished, resume=True)
+    assert seen[:2] == [("BPM", 0, 500, 600), ("BPM", 1, 500, 600)]
