@@ -28,6 +28,8 @@ class StableModel(Model):
     smooth = False
     # Bornn, Pillai, Smith and Woodard (2017): further data sets cost about as much as they gain.
     default_samples = 1
+    # The summaries pin theta to u, so theta mixes no faster than u renews, and many blocks slow it down.
+    most_auto_blocks = 5
 
     def __init__(
         self,
