@@ -139,7 +139,7 @@ def _parameters(series: Series, names: list[str], largest_sigma: float) -> tuple
     sds = [1 - phi**2, 2 * sigma]
     if series.family == "negative_binomial":
         shape = 4 / spread**2
-        parameters.append(Parameter("shape", "log_normal(2, 2)", low=0, start=shape))
+        parameters.append(Parameter("shape", "log_normal(1, 2)", low=0, start=shape))
         sds.append(4 * shape)
     covariance = np.diag(np.array([0.0] * len(names) + sds) ** 2 / len(covariates))
     covariance[: len(names), : len(names)] = spread**2 * (1 + phi) / (1 - phi) * inverse @ inverse.T
