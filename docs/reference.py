@@ -1,0 +1,77 @@
+"""`python -m docs.reference`: write the config reference and its JSON Schema from the code's own definitions."""
+
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel
+
+from bpm_cli.models.registry import KINDS, spec_class
+from bpm_cli.spec.data import DataSpec
+from bpm_cli.spec.experiment import Experiment, Mcmc, Method
+
+PAGE, SCHEMA = (Path(__file__).with_name(name) for name in ("config.md", "config.schema.json"))
+
+
+def schema() -> dict[str, Any]:
+    """The experiment's, with each kind's keys under `model`."""
+    whole = Experiment.model_json_schema()
+    kinds = []
+    for kind in KINDS:
+        own = spec_class(kind).model_json_schema()
+        whole["$defs"] |= own.pop("$defs", {})
+        kinds.append({**own, "properties": {**own["properties"], "kind": {"const": kind}}})
+    whole["properties"]["model"] = {
+        "description": whole["properties"]["model"]["description"],
+        "oneOf": kinds,
+    }
+    return {"$schema": "https://json-schema.org/draft/2020-12/schema", **_numbers_as_text(whole)}
+
+
+def _numbers_as_text(node: Any) -> Any:
+    """Editors read `5e4` and `1/12` as text, and bpm takes them."""
+    if isinstance(node, list):
+        return [_numbers_as_text(item) for item in node]
+    if not isinstance(node, dict):
+        return node
+    node = {key: _numbers_as_text(value) for key, value in node.items()}
+    if node.get("type") in ("number", "integer"):
+        node |= {"type": [node["type"], "string"], "pattern": r"^[-+0-9.eE/ ]+$"}
+    return node
+
+
+def _table(spec: type[BaseModel]) -> str:
+    lines = ["| Key | Default | Meaning |", "| --- | --- | --- |"]
+    for name, field in spec.model_json_schema()["properties"].items():
+        if name == "kind":
+            continue
+        choices = [choice for form in field.get("anyOf", [field]) for choice in form.get("enum", [])]
+        listed = f" Words: {', '.join(f'`{choice}`' for choice in choices)}." if choices else ""
+        meaning = " ".join((field.get("description", "") + listed).split()).replace("|", r"\|")
+        default = field.get("default")
+        shown = (
+            ""
+            if default in (None, {})
+            else f"`{str(default).lower() if isinstance(default, bool) else default}`"
+        )
+        is_required = name in spec.model_fields and spec.model_fields[name].is_required()
+        lines.append(f"| `{name}` | {'required' if is_required else shown} | {meaning} |")
+    return "\n".join(lines)
+
+
+def page() -> str:
+    sections = {"Top level": Experiment, "`data`": DataSpec, "Each of `methods`": Method, "`mcmc`": Mcmc}
+    parts = [f"## {title}\n\n{_table(spec)}" for title, spec in sections.items()]
+    for kind in KINDS:
+        spec = spec_class(kind)
+        parts.append(f"## `model` with `kind: {kind}`\n\n{_table(spec)}")
+        if spec.simulation.model_fields.keys() - {"seed", "parameters"}:
+            parts.append(f"Under `data.simulate`:\n\n{_table(spec.simulation)}")
+    head = re.split(r"(?<=<!-- generated -->\n)", PAGE.read_text("utf-8"))[0]
+    return head + "\n" + "\n\n".join(parts) + "\n"
+
+
+if __name__ == "__main__":
+    PAGE.write_text(page(), "utf-8")
+    SCHEMA.write_text(json.dumps(schema(), indent=1) + "\n", "utf-8")

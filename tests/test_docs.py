@@ -1,0 +1,54 @@
+"""The manual's commands and examples run, its links lead somewhere, and its reference is current."""
+
+import json
+import re
+import shlex
+
+import jsonschema
+import pytest
+
+from bpm_cli.spec.yaml_text import read_yaml
+from docs import reference
+from tests.support import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"^```(bash|python)\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+def test_every_example_runs_in_an_empty_folder(bpm, page):
+    names = {"__name__": "__main__"}
+    for language, text in blocks(page):
+        if language == "python":
+            exec(compile(text, page.name, "exec"), names)
+            continue
+        for words in filter(
+            None, (shlex.split(line, comments=True) for line in text.replace("\\\n", " ").splitlines())
+        ):
+            assert words[0] == "bpm", f"{words[0]} cannot be tested; put it in a text block"
+            done = bpm(*words[1:])
+            assert done.status == 0, f"{shlex.join(words)}\n{done.errors}"
+
+
+def test_links_lead_to_files():
+    for page in [*PAGES, ROOT / "CONTRIBUTING.md"]:
+        for target in re.findall(r"\]\((?!https?:|#)([^)#\s]+)", page.read_text("utf-8")):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+def test_the_config_reference_and_its_schema_are_current():
+    assert reference.PAGE.read_text("utf-8") == reference.page(), "run python -m docs.reference"
+    stored, current = json.loads(reference.SCHEMA.read_text("utf-8")), reference.schema()
+    keys = re.compile(r'"\w+": \{')  # Pydantic's versions differ in how they spell a constraint.
+    assert set(keys.findall(json.dumps(stored))) == set(keys.findall(json.dumps(current)))
+
+
+def test_the_schema_takes_the_shipped_configs_and_refuses_a_wrong_key():
+    validator = jsonschema.Draft202012Validator(json.loads(reference.SCHEMA.read_text("utf-8")))
+    for path in (ROOT / "configs").glob("*.yaml"):
+        config = read_yaml(path)
+        validator.validate(config)
+        assert not validator.is_valid({**config, "model": {**config["model"], "famly": "poisson"}})
