@@ -105,6 +105,8 @@ class Model(ABC):
     """Whether `approximation` is differentiable in theta and close to the log likelihood."""
     least_samples: int = 1
     """The smallest N that tuning may try."""
+    most_auto_blocks: int = 1000
+    """The largest G that `auto` may choose, for a model whose noise on fresh numbers would mislead it."""
     default_samples: int | None = None
     """What `N: auto` means, for a model where N is not a matter of efficiency."""
     default_proposal: ProposalName = "auto"

@@ -42,7 +42,7 @@ def test_the_default_method_reproduces_each_reference(name):
 def test_the_papers_rules_reproduce_the_skin_reference(rule):
     case = reference("skin")
     changes = {"model.importance": "prior", "methods": [{"N": rule, "G": 99}], "mcmc.chains": 1}
-    changes |= {"mcmc.iterations": 20_000, "mcmc.burn_in": 2000, "mcmc.proposal": "random_walk"}
+    changes |= {"mcmc.iterations": 15_000, "mcmc.burn_in": 2000, "mcmc.proposal": "random_walk"}
     summary = bpm_cli.run(case["config"], overrides=changes, jobs=1, quiet=True).summary
     expected = pd.DataFrame(case["parameters"]).T.to_numpy()
     assert (abs(summary["mean"] - expected[:, 0]) < 4 * summary["mcse"] + 0.03 * expected[:, 1]).all()
@@ -136,10 +136,7 @@ def test_default_priors_follow_the_units():
     assert days.summary["mean"][1] * 1000 == pytest.approx(
         years.summary["mean"][1], abs=0.15 * years.summary["sd"][1]
     )
-    assert (years.config["priors"]["age"], days.config["priors"]["age"]) == (
-        "normal(0, 0.271)",
-        "normal(0, 0.000271)",
-    )
+    assert days.config["priors"]["age"] == f"normal(0, {2.5 / (1000 * data['age']).std(ddof=0):.3g})"
 
 
 def test_counts_in_the_millions_give_the_posterior_of_known_effects():

@@ -37,6 +37,7 @@ def test_the_density_with_its_jacobian_integrates_to_scipys_distribution(prior, 
     normaliser, cut = space.log_normaliser(np.array([0.5])), space.unconstrain(np.array([0.6]))[0]
     mass = integrate.quad(lambda x: np.exp(space.constrain(np.array([x]))[1] + normaliser), -np.inf, cut)[0]
     low, high = space.low[0], space.high[0]
+    mass = 1 - mass if low == -np.inf and high < np.inf else mass  # There theta falls as the position rises.
     below, at, above = parse_prior(prior).distribution(low, high).cdf([low, 0.6, high])
     assert mass == pytest.approx((at - below) / (above - below), abs=1e-6)
     assert (space.draw(np.random.default_rng(0), 4000) < 0.6).mean() == pytest.approx(mass, abs=0.035)

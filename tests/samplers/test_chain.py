@@ -44,12 +44,22 @@ def worst_error(sampler, proposal, iterations=30_000):
         ({"samples": 16}, WALK),
         ({"samples": 8, "numbers": "rqmc"}, JUMPS),
         ({"correlation": 0.9}, WALK),
+        ({"samples": 1, "block_count": 10}, WALK),
         ({"block_count": 3}, WALK),
         ({"block_count": 10, "numbers": "rqmc"}, replace(JUMPS, walk_share=0.5)),
         ({"block_count": 2, "correlation": 0.7}, JUMPS),
         ({"block_count": 5}, replace(JUMPS, jumps=PriorJumps(MODEL.space))),
     ],
-    ids=["ipm", "ipm-rqmc-jumps", "cpm", "bpm", "bpm-rqmc-mixed", "bpm-correlated-jumps", "bpm-prior"],
+    ids=[
+        "ipm",
+        "ipm-rqmc-jumps",
+        "cpm",
+        "bpm-one-sample",
+        "bpm",
+        "bpm-rqmc-mixed",
+        "bpm-correlated-jumps",
+        "bpm-prior",
+    ],
 )
 def test_each_update_recovers_a_known_posterior(settings, proposal):
     assert worst_error(sampler(**settings), proposal) < 4
@@ -66,7 +76,7 @@ def test_the_check_rejects_a_sampler_that_does_not_restore_its_block(monkeypatch
             self.current = self._trial.copy()
 
     monkeypatch.setattr(chain_module, "Update", Forgetful)
-    assert worst_error(sampler(2, block_count=2), WALK) > 4
+    assert worst_error(sampler(1, block_count=10), WALK) > 4
 
 
 def test_the_check_rejects_a_sampler_without_the_hastings_correction(monkeypatch):

@@ -19,6 +19,9 @@ from bpm_cli.randomness.source import Source
 _PILOT_SIMULATIONS = 400
 _NORMAL_INTERQUARTILE_RANGE = 1.3489795003921634
 
+MOST_AUTO_BLOCKS = 5
+"""The summaries pin theta to u, so theta mixes no faster than u renews, and many blocks slow it down."""
+
 
 @kernel
 def log_mean_kernel(summaries: Floats, observed: Floats, scales: Floats, epsilon: float) -> float:

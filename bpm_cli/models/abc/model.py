@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from bpm_cli.arrays import Floats
-from bpm_cli.models.abc.kernel import pilot_spreads
+from bpm_cli.models.abc.kernel import MOST_AUTO_BLOCKS, pilot_spreads
 from bpm_cli.models.abc.stable import SUMMARY_NAMES, Samples, log_estimate, summarise
 from bpm_cli.models.base import Estimator, Model, Request
 from bpm_cli.models.exhibits import Posterior
@@ -28,8 +28,7 @@ class StableModel(Model):
     smooth = False
     # Bornn, Pillai, Smith and Woodard (2017): further data sets cost about as much as they gain.
     default_samples = 1
-    # The summaries pin theta to u, so theta mixes no faster than u renews, and many blocks slow it down.
-    most_auto_blocks = 5
+    most_auto_blocks = MOST_AUTO_BLOCKS
 
     def __init__(
         self,

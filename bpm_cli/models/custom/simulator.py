@@ -12,7 +12,7 @@ from numba.extending import is_jitted
 
 from bpm_cli.arrays import Floats
 from bpm_cli.errors import InputError, suggestion
-from bpm_cli.models.abc.kernel import log_mean_kernel, pilot_spreads
+from bpm_cli.models.abc.kernel import MOST_AUTO_BLOCKS, log_mean_kernel, pilot_spreads
 from bpm_cli.models.base import Estimator, Request
 from bpm_cli.models.custom.calls import (
     UserCodeError,
@@ -40,6 +40,7 @@ _MATCHING_CALLS_PER_PARAMETER = 60
 
 class AbcModel(UserModel):
     smooth = False
+    most_auto_blocks = MOST_AUTO_BLOCKS
 
     def __init__(self, definition: "SimulatorModel", setting: Setting) -> None:
         units = setting.size("units", definition.units)

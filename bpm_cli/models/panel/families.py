@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import expit
 
 from bpm_cli.arrays import Floats
-from bpm_cli.compiled.jit import inline
+from bpm_cli.compiled.jit import inline, kernel
 from bpm_cli.compiled.vector_math import exp, softplus
 
 Family = Literal["poisson", "negative_binomial", "bernoulli", "binomial", "gaussian"]
@@ -51,6 +51,16 @@ def row_slopes(form: int, eta: float, y: float, weight: float) -> tuple[float, f
         likelier = 1 / (1 + odds)
         return y - weight * likelier * (1.0 if eta > 0 else odds), weight * odds * likelier * likelier
     return weight * (y - eta), weight
+
+
+@kernel
+def row_terms(form: int, eta: Floats, y: Floats, weight: Floats) -> Floats:
+    """Each row's value and its two slopes, shaped (3, rows)."""
+    terms = np.empty((3, len(eta)))
+    for row in range(len(eta)):
+        terms[0, row] = row_value(form, eta[row], y[row], weight[row])
+        terms[1, row], terms[2, row] = row_slopes(form, eta[row], y[row], weight[row])
+    return terms
 
 
 def draw_response(

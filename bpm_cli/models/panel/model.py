@@ -60,14 +60,16 @@ class PanelModel(Model):
 
     def work(self, layout: Layout) -> float:
         rows, size, cells = self.rows, layout.width, layout.cell_count
-        per_row = (3.0 if rows.form == LOGIT else 1.8) + 0.5 * size
+        one_each, per_row = cells == layout.unit_count, (3.5 if rows.form == LOGIT else 2.0) + 0.7 * size
         per_point = 0.8 if rows.collapses else per_row * len(rows.y) / rows.panel_count
-        work = 2500 + len(rows.y) * (0.6 + 0.1 * len(rows.fixed))
+        work = 2000 + len(rows.y) * (0.6 + 0.1 * len(rows.fixed))
         if not self.fitted:
             return work + cells * (per_point + 1.0)
-        work += layout.unit_count * (1 + 0.1 * size * len(rows.fixed) + 0.05 * size**4)
-        spreading = 0.0 if cells == layout.unit_count else 3 + 0.5 * size**2
-        return work + cells * (2 * per_point + 1.5 + 1.5 * size + spreading)
+        if rows.collapses and one_each:
+            return work + 5.0 * cells
+        work += 3000 + layout.unit_count * (0.1 * size * len(rows.fixed) + 2 * size**2 + 0.05 * size**4)
+        spreading = 0.0 if one_each else 3 + 0.7 * size * (size + 4)
+        return work + cells * (2 * per_point + 2 + 4 * size + spreading)
 
     def scratch_bytes(self, layout: Layout) -> float:
         pair_bytes = 0 if self.rows.collapses else 32 * len(self.rows.y) / self.rows.panel_count

@@ -18,7 +18,7 @@ import numpy as np
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.compiled.jit import summing_kernel
 from bpm_cli.compiled.vector_math import exp
-from bpm_cli.models.panel.families import row_slopes, row_value
+from bpm_cli.models.panel.families import row_slopes, row_terms, row_value
 
 SHIFT, SCALE, SKEW, TAIL = range(4)
 MOST_SKEW = 0.97
@@ -28,6 +28,7 @@ _ODD_SHARE = 0.3
 _SAFE_TAIL = 0.012
 """Heavy enough for any log-concave posterior, and so where the fit starts."""
 _LEAST_TAIL = 1e-4
+_FAR_NODES = (13, 15, 18, 22, 27, 33, 40, 50)
 _STEPS = 14
 
 
@@ -71,7 +72,38 @@ def fit_shapes(slices: Slices) -> Floats:
         steps[:, panels] = np.where(better, _solve(equations, trial[TAIL]), 0.4 * steps[:, panels])
         shapes[:, panels[better]], least[panels[better]] = trial[:, better], variance[better]
         panels = panels[~settled]
+    shapes[TAIL] = np.fmax(shapes[TAIL], _tail_beyond_grid(slices, shapes))
     return shapes
+
+
+def _tail_beyond_grid(slices: Slices, shapes: Floats) -> Floats:
+    """The least tail at which the weights beyond the grid add nothing to the variance.
+
+    The log likelihood is concave, so past the grid's end the log posterior lies below its tangent there, bent by
+    the prior's curvature. At each u further out, x must be far enough for that bound to outweigh u^2 / 4.
+    """
+    owner, needed = (
+        np.repeat(np.arange(len(slices.linear)), np.diff(slices.offsets)),
+        np.zeros(shapes.shape[1]),
+    )
+    at_centre = row_terms(slices.form, slices.eta, slices.y, slices.weight)[0]
+    for sign in (-1, 1):
+        shift, slope = sign * (shapes[SHIFT] - shapes[SKEW]), shapes[SCALE] + sign * shapes[SKEW]
+        edge = sign * (shift + slope * _NODES[-1])
+        value, gradient, _ = row_terms(
+            slices.form, slices.eta + slices.slope * edge[owner], slices.y, slices.weight
+        )
+        with np.errstate(all="ignore"):  # Where the likelihood has underflowed there is nothing to cover.
+            value, gradient = np.add.reduceat(
+                [value - at_centre, gradient * slices.slope], slices.offsets[:-1], axis=1
+            )
+            height = value - edge * (slices.linear + slices.square * edge / 2)
+            descent = sign * (slices.linear + slices.square * edge - gradient)
+            for u in _FAR_NODES:
+                drop = np.maximum(height + u * u / 4 + 5, 0)
+                reach = sign * edge + 2 * drop / (descent + np.sqrt(descent**2 + 2 * slices.square * drop))
+                needed = np.fmax(needed, (reach - shift - slope * u) / u**3)
+    return np.minimum(needed, _SAFE_TAIL)
 
 
 def correction(slices: Slices, shapes: Floats) -> Floats:

@@ -12,9 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bpm_cli.arrays import Floats
-from bpm_cli.compiled.jit import kernel
 from bpm_cli.models.panel.covariance import effect_factor
-from bpm_cli.models.panel.families import SQUARE, row_slopes
+from bpm_cli.models.panel.families import SQUARE, row_terms
 from bpm_cli.models.panel.laplace import Laplace
 from bpm_cli.models.panel.rows import Rows
 from bpm_cli.models.panel.shapes import SCALE, Slices, correction, fit_shapes
@@ -47,7 +46,7 @@ def fit_sites(rows: Rows, theta: Floats) -> Sites:
     factor = effect_factor(theta, len(rows.fixed), size)
     effects = (rows.random * (factor @ laplace.modes.T)[:, rows.panel_of_row]).sum(axis=0)
     eta = laplace.predictor + effects
-    slope, bend = _slopes(rows.form, eta, rows.y, weight)
+    _, slope, bend = row_terms(rows.form, eta, rows.y, weight)
     precision = np.array([rows.by_panel(rows.random * (bend * column)) for column in rows.random])
     drift = np.array([-rows.by_panel(rows.fixed * (bend * column)) for column in rows.random])
     pull = rows.by_panel(rows.random * (slope + bend * effects))
@@ -104,11 +103,3 @@ def _shapes_and_trends(
     ridge = (1e-6 * np.trace(scaled, axis1=1, axis2=2) + 1e-100)[:, np.newaxis, np.newaxis] * np.eye(size)
     by_pull = -np.einsum("laqp,ple->aeqp", by_lift, np.linalg.inv(scaled + ridge) * units)
     return shapes, np.concatenate([by_pull, np.swapaxes(by_sd, 0, 1)], axis=2)
-
-
-@kernel
-def _slopes(form: int, eta: Floats, y: Floats, weight: Floats) -> tuple[Floats, Floats]:
-    slope, bend = np.empty(len(eta)), np.empty(len(eta))
-    for row in range(len(eta)):
-        slope[row], bend[row] = row_slopes(form, eta[row], y[row], weight[row])
-    return slope, bend
