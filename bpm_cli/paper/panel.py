@@ -10,14 +10,18 @@ from bpm_cli.paper.section import COMPARISON, Drawing, Section
 
 _SHORT_IPM = {"mcmc.iterations": 8000, "mcmc.burn_in": 1000, "mcmc.chains": 2}
 """An iteration of the adaptive IPM costs some forty of any other sampler's."""
+_QUICK_IPM_VARIANCE = 16
+"""Even tuning to the optimal variance would take a large part of a smoke run."""
 _BLOCKS = 99
-_TARGETS = {"mc": (0.5, 1, 1.6, 2.34, 3.5, 5), "rqmc": (0.04, 0.12, 0.34, 0.7, 1.3, 2.34)}
+_TARGETS = {"mc": (0.5, 1, 1.6, 2.34, 3.5, 5), "rqmc": (0.04, 0.1, 0.2, 0.34, 0.9, 2.34)}
 
 
 def adaptive(bench: Bench) -> Section:
     ipm, bpm = (
         method.model_dump(exclude_none=True) for method in bench.prepare("panel_adaptive").experiment.methods
     )
+    if bench.quick:
+        ipm["target_variance"] = _QUICK_IPM_VARIANCE
     block = bench.run("panel_bpm", "panel_adaptive", {"methods": [bpm], "mcmc.chains": 2}, 300)
     independent = bench.run(
         "panel_ipm", "panel_adaptive", {"methods": [ipm], "baseline": "IPM", **_SHORT_IPM}, 30
@@ -32,7 +36,8 @@ def adaptive(bench: Bench) -> Section:
         "Table 1. Panel data, with N tuned at every proposal",
         f"{block.results.record['model']}. BPM ran {block.lengths}. IPM was shortened to "
         f"{independent.lengths}, so its CPU time is scaled by {full / short:g} and its IACT is by Geyer's "
-        "initial sequence. CPU time includes the tuning of N.",
+        "initial sequence. CPU time includes the tuning of N. "
+        f"Target variances: {ipm['target_variance']:g} for IPM, {bpm['target_variance']:g} for a block of BPM.",
         bench.data_label("panel_adaptive"),
         table,
         COMPARISON,
@@ -62,7 +67,7 @@ def variance_sweep(bench: Bench) -> Section:
         {"name": f"{numbers.upper()}-{target:g}", "numbers": numbers, "N": "static", "G": _BLOCKS}
         | {"target_variance": target}
         for numbers, targets in _TARGETS.items()
-        for target in (targets[1::2] if bench.quick else targets)
+        for target in (targets[3::2] if bench.quick else targets)
     ]
     run = bench.run("panel_variance", "panel", {"methods": methods, "baseline": methods[0]["name"]}, 600)
     table, tuning = measures(run), run.results.tuning
@@ -114,7 +119,7 @@ def _drawing(place: int, numbers: str, sweep: pd.DataFrame, optimum: float) -> D
     for axes, (column, label) in zip(all_axes, labels.items(), strict=True):
         plots.measured(axes, sweep, column, numbers, line="-")
         plots.claimed(axes, optimum)
-        axes.set(xlabel="Measured variance of a block's log estimate", ylabel=label)
+        axes.set(xlabel="Block variance, as measured", ylabel=label)
         plots.logarithmic(axes)
     plots.shared_legend(figure)
     caption = f"Figure {place}. Mean N, IACT and computing time against the block variance, with {numbers}."

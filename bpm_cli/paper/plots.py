@@ -3,6 +3,7 @@
 import math
 
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
@@ -59,7 +60,7 @@ def claimed(axes: Axes, variance: float) -> None:
 
 
 def shared_legend(figure: Figure, sources: list[Axes] | None = None) -> None:
-    entries = {}
+    entries: dict[str, Artist] = {}
     for axes in sources or figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))

@@ -7,6 +7,7 @@ Poisson counts the largest outlier would decide the mean N.
 """
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -145,7 +146,11 @@ def _exponent_verdict(table: pd.DataFrame, method: str) -> verdicts.Verdict:
     row, rival = row_of(table, method), row_of(table, _RIVALS[method])
     in_order = (row["exponent"] > rival["exponent"]) == (row["paper_exponent"] > rival["paper_exponent"])
     claim = f"The samples that {method} needs for an iteration grow as this power of T"
-    return verdicts.exponent(claim, row["exponent"], row["exponent_se"], row["paper_exponent"], in_order)
+    found = verdicts.exponent(claim, row["exponent"], row["exponent_se"], row["paper_exponent"], in_order)
+    # The claim is about a limit, which the small T in the fit may be far from.
+    largest = table.loc[table["method"] == method, ["T", "samples_per_iteration"]].to_numpy(float)[-2:]
+    run, rise = np.log(largest[1] / largest[0])
+    return replace(found, remark=f"Between the two largest T the exponent is {rise / run:.2f}.")
 
 
 def _correlation_verdict(table: pd.DataFrame) -> verdicts.Verdict:

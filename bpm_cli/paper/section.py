@@ -17,7 +17,7 @@ COMPARISON = {
     "acceptance": "Acceptance",
     "iact": "IACT",
     "iact_ratio": "IACT ratio",
-    "rank_iact_ratio": "By ESS",
+    "rank_iact_ratio": "Ratio by ESS",
     "cpu_ratio": "CPU ratio",
     "tnv_ratio": "TNV ratio",
 }

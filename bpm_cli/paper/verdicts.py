@@ -61,6 +61,8 @@ class Estimate:
     def __str__(self) -> str:
         if math.isnan(self.value):
             return "undefined"
+        if self.error == 0:
+            return number(self.value)
         return f"{number(self.value)} ({number(self.low)} to {number(self.high)})"
 
 
@@ -110,6 +112,8 @@ def optimum(claim: str, sweep: pd.DataFrame, paper: float) -> Verdict:
     else:
         verdict = DIRECTION if 0 < place < len(sweep) - 1 else FAILS
     remark = f"CT at {number(claimed['variance'])} is {number(excess.value)} times the least."
+    if sweep["status"].iloc[place] != "converged":
+        remark += " The least is a lower bound."
     if sweep["rank_ct"].notna().any() and (by_rank := sweep["rank_ct"].argmin()) != place:
         remark += f" By bulk ESS the least is at {number(sweep['variance'].iloc[by_rank])}."
     return Verdict(claim, verdict, number(paper), number(sweep["variance"].iloc[place]), remark)
