@@ -64,9 +64,7 @@ def main() -> None:
         fresh = lines_of(name)
         print("\n".join(fresh), flush=True)
         before, table, after = re.split(r"<!-- /?table -->", PAGE.read_text("utf-8"))
-        kept = {
-            each: [line for line in table.splitlines() if line.startswith(f"| `{each}`")] for each in NAMES
-        }
+        kept = {each: [line for line in table.splitlines() if line.startswith(f"| `{each}`")] for each in NAMES}
         body = "\n".join([HEAD, *(line for lines in (kept | {name: fresh}).values() for line in lines)])
         PAGE.write_text(f"{before}<!-- table -->\n{caption}\n\n{body}\n<!-- /table -->{after}", "utf-8")
 

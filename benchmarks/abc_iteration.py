@@ -68,9 +68,7 @@ def measure() -> Iterator[Row]:
     sampler, proposal = plan.sampler, plan.proposal
     ours = cpu_seconds(lambda: Chain(sampler, proposal, Schedule(ITERATIONS, 0), 1, ("timed",)).advance())
     theirs = cpu_seconds(lambda: numpy_chain(model, proposal.centre, proposal.factor, sampler.block_count))
-    yield Row(
-        "ABC, n = 200, BPM", "iterations/s", ITERATIONS / ours, "NumPy", ITERATIONS / theirs, at_least=5
-    )
+    yield Row("ABC, n = 200, BPM", "iterations/s", ITERATIONS / ours, "NumPy", ITERATIONS / theirs, at_least=5)
 
 
 if __name__ == "__main__":

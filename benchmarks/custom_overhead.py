@@ -61,13 +61,9 @@ def measure() -> Iterator[Row]:
         yield Row(f"Own cost around {case}", "µs", spent, "the allowance", ALLOWED_MICROSECONDS, at_most=1)
     compiled: Any = prepare(ROOT / "configs" / "custom_state_space.yaml").model
     roles = "initial", "transition", "observation"
-    plain = replace(
-        compiled.definition, **{role: getattr(compiled.definition, role).py_func for role in roles}
-    )
+    plain = replace(compiled.definition, **{role: getattr(compiled.definition, role).py_func for role in roles})
     in_numpy = pass_microseconds(prepare(plain, pd.DataFrame({"y": compiled.data.y})).model)
-    yield Row(
-        "A user's filter in Numba, T = N = 100", "µs", pass_microseconds(compiled), "in NumPy", in_numpy
-    )
+    yield Row("A user's filter in Numba, T = N = 100", "µs", pass_microseconds(compiled), "in NumPy", in_numpy)
 
 
 if __name__ == "__main__":

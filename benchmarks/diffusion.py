@@ -38,13 +38,7 @@ def measure() -> Iterator[Row]:
     model = prepare(CONFIG, DATA).model
     layout, theta = model.layout(Request(1)), np.array([0.1, 0.02, 0.063])
     u = np.random.default_rng(1).standard_normal(layout.shape)
-    arguments = (
-        model.intervals.starts,
-        model.intervals.ends,
-        model.intervals.lengths[0] / model.steps,
-        u,
-        theta,
-    )
+    arguments = (model.intervals.starts, model.intervals.ends, model.intervals.lengths[0] / model.steps, u, theta)
     if not math.isclose(numpy_estimate(*arguments), model.estimator(layout)(theta, u), rel_tol=1e-9):
         sys.exit("The NumPy estimate differs from the compiled one, so their times cannot be compared.")
     overrides = {"methods": [BPM], "mcmc": {"iterations": ITERATIONS, "chains": 3, "proposal": "random_walk"}}

@@ -17,16 +17,7 @@ def fit(panels: int) -> tuple[float, float]:
     config = {"model": MODEL, "data": {"simulate": {"panels": panels}}, "mcmc": {"iterations": 10_000}}
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "growth.yaml").write_text(json.dumps(config))
-        command = (
-            sys.executable,
-            "-m",
-            "bpm_cli",
-            "run",
-            Path(folder, "growth.yaml"),
-            "--jobs",
-            "1",
-            "--quiet",
-        )
+        command = (sys.executable, "-m", "bpm_cli", "run", Path(folder, "growth.yaml"), "--jobs", "1", "--quiet")
         usage = run_process(*command, "--out", Path(folder, "out"))
         return 1e3 / bpm_cli.load(Path(folder, "out")).performance["ess_per_second"][0], usage.peak_megabytes
 
@@ -37,12 +28,8 @@ def measure() -> Iterator[Row]:
     for factor in (10, 100):
         time, memory = fit(1683 * factor)
         case = f"{1683 * factor:,} panels"
-        yield Row(
-            case, "ms an effective draw", time, "1,683 panels", base_time, at_most=round(factor**1.2, 1)
-        )
-        yield Row(
-            case, "MB", memory, "1,683 panels", base_memory, at_most=min(factor, round(2000 / base_memory, 1))
-        )
+        yield Row(case, "ms an effective draw", time, "1,683 panels", base_time, at_most=round(factor**1.2, 1))
+        yield Row(case, "MB", memory, "1,683 panels", base_memory, at_most=min(factor, round(2000 / base_memory, 1)))
 
 
 if __name__ == "__main__":

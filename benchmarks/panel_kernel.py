@@ -49,17 +49,8 @@ def measure() -> Iterator[Row]:
     ragged = tuner.plan(Method(N="static", G=99)).sampler
     for label, count in (("the same mean", round(ragged.layout.samples)), ("50", 50)):
         even = replace(ragged, layout=ragged.layout.with_counts(np.full(ragged.layout.unit_count, count)))
-        ours, theirs = (
-            1e3 * iteration_microseconds(tuner, each) / each.layout.size for each in (ragged, even)
-        )
-        yield Row(
-            "Ragged N from the static rule",
-            "ns a sample",
-            ours,
-            f"a constant N of {label}",
-            theirs,
-            at_most=2,
-        )
+        ours, theirs = (1e3 * iteration_microseconds(tuner, each) / each.layout.size for each in (ragged, even))
+        yield Row("Ragged N from the static rule", "ns a sample", ours, f"a constant N of {label}", theirs, at_most=2)
 
     bpm = (sys.executable, "-m", "bpm_cli")
     quickest = min(run_process(*bpm, "--help").wall_seconds for _ in range(5))
@@ -67,9 +58,7 @@ def measure() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         short = ("--set", "mcmc.iterations=3000", "--set", "mcmc.burn_in=1000")
         usage = run_process(*bpm, "run", CONFIG, *short, "--jobs", "2", "--out", folder, "--quiet")
-    yield Row(
-        "Largest process of panel.yaml, two jobs", "MB", usage.peak_megabytes, "the limit", 500, at_most=1
-    )
+    yield Row("Largest process of panel.yaml, two jobs", "MB", usage.peak_megabytes, "the limit", 500, at_most=1)
 
 
 if __name__ == "__main__":

@@ -28,9 +28,7 @@ def save_design(config: dict, path: Path, merged: bool = False) -> Path:
     arrays = (design.fixed, design.random, design.group, design.response, model.trials)
     if merged:
         arrays = (rows.fixed.T, rows.random.T, rows.panel_of_row, rows.y, rows.size)
-    np.savez(
-        path, family=rows.family, **dict(zip(("fixed", "random", "group", "y", "size"), arrays, strict=True))
-    )
+    np.savez(path, family=rows.family, **dict(zip(("fixed", "random", "group", "y", "size"), arrays, strict=True)))
     return path
 
 
@@ -45,16 +43,7 @@ def nuts(peer: str, design: Path, draws: int = PEER_DRAWS, cores: int = 1, **env
 
 def seconds_to_table(config: dict, out: Path, **environment: str) -> float:
     model, began = config["model"], time.perf_counter()
-    command = [
-        *BPM,
-        "fit",
-        config["data"]["path"],
-        model["formula"],
-        "--family",
-        model["family"],
-        "--out",
-        out,
-    ]
+    command = [*BPM, "fit", config["data"]["path"], model["formula"], "--family", model["family"], "--out", out]
     with subprocess.Popen(
         command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, env=os.environ | environment
     ) as fit:
@@ -67,60 +56,29 @@ def compare(name: str, folder: Path) -> Iterator[Row]:
     config = json.loads((SHARED / "reference" / f"{name}.json").read_text())["config"]
     config["data"]["path"] = str(SHARED / "data" / f"{name}.csv")
     (folder / "config.yaml").write_text(json.dumps(config))
-    bpm_cli.run(
-        config, overrides={"mcmc.iterations": 200, "mcmc.burn_in": 100}, quiet=True
-    )  # Fills the compile cache.
+    bpm_cli.run(config, overrides={"mcmc.iterations": 200, "mcmc.burn_in": 100}, quiet=True)  # Fills the compile cache.
     usage = run_process(*BPM, "run", folder / "config.yaml", "--out", folder / name, "--jobs", "1", "--quiet")
     results, design = bpm_cli.load(folder / name), save_design(config, folder / "design.npz")
-    speed, peers = (
-        results.performance["ess_per_second"][0],
-        [nuts(peer, design) for peer in ("nutpie", "numpyro")],
-    )
+    speed, peers = (results.performance["ess_per_second"][0], [nuts(peer, design) for peer in ("nutpie", "numpyro")])
     for peer in peers:
         # A peer that samples another posterior would make the comparison meaningless.
-        assert (abs(results.summary["mean"] - peer["means"]) < 0.3 * results.summary["sd"]).all(), peer[
-            "peer"
-        ]
-        yield Row(
-            f"Panel, {name}", "ESS a second", speed, peer["peer"], peer["speed"], at_least=TARGETS[name]
-        )
+        assert (abs(results.summary["mean"] - peer["means"]) < 0.3 * results.summary["sd"]).all(), peer["peer"]
+        yield Row(f"Panel, {name}", "ESS a second", speed, peer["peer"], peer["speed"], at_least=TARGETS[name])
     if name != "skin":
         return
     for peer in peers:
-        ours, theirs = (
-            results.summary["ess_bulk"].min() / usage.cpu_seconds,
-            peer["bulk"] / peer["usage"].cpu_seconds,
-        )
+        ours, theirs = (results.summary["ess_bulk"].min() / usage.cpu_seconds, peer["bulk"] / peer["usage"].cpu_seconds)
         yield Row("Panel, skin, whole process", "ESS a second", ours, peer["peer"], theirs, at_least=100)
-    merged = nuts(
-        max(peers, key=lambda peer: peer["speed"])["peer"], save_design(config, folder / "merged.npz", True)
-    )
-    yield Row(
-        "Panel, skin",
-        "ESS a second",
-        speed,
-        f"{merged['peer']} given rows merged as ours are",
-        merged["speed"],
-    )
+    merged = nuts(max(peers, key=lambda peer: peer["speed"])["peer"], save_design(config, folder / "merged.npz", True))
+    yield Row("Panel, skin", "ESS a second", speed, f"{merged['peer']} given rows merged as ours are", merged["speed"])
 
-    draws, cores = (
-        math.ceil(PEER_DRAWS * 1000 / min(peers[0]["bulk"], peers[0]["tail"])),
-        min(os.cpu_count() or 1, 4),
-    )
-    empty = {
-        "NUMBA_CACHE_DIR": str(folder / "numba"),
-        "PYTENSOR_FLAGS": f"base_compiledir={folder / 'pytensor'}",
-    }
+    draws, cores = (math.ceil(PEER_DRAWS * 1000 / min(peers[0]["bulk"], peers[0]["tail"])), min(os.cpu_count() or 1, 4))
+    empty = {"NUMBA_CACHE_DIR": str(folder / "numba"), "PYTENSOR_FLAGS": f"base_compiledir={folder / 'pytensor'}"}
     for caches, environment, target in (("warm", {}, 1 / 8), ("empty", empty, 1)):
         ours = seconds_to_table(config, folder / caches, **environment)
         theirs = nuts("nutpie", design, draws, cores, **environment)["usage"].wall_seconds
         yield Row(
-            f"bpm fit to its table, {caches} caches",
-            "s",
-            ours,
-            "PyMC and nutpie to ESS 1,000",
-            theirs,
-            at_most=target,
+            f"bpm fit to its table, {caches} caches", "s", ours, "PyMC and nutpie to ESS 1,000", theirs, at_most=target
         )
 
 

@@ -111,9 +111,7 @@ def compare(ours: dict[str, float], peer: str, theirs: dict[str, float], target:
         first, second = (
             wanted / (wanted / rate + side["setup"]) for rate, side in zip(rates, (ours, theirs), strict=True)
         )
-        yield Row(
-            f"Logistic, 1e6 rows, ESS {wanted:,} with set-up", "ESS/s", first, peer, second, at_least=target
-        )
+        yield Row(f"Logistic, 1e6 rows, ESS {wanted:,} with set-up", "ESS/s", first, peer, second, at_least=target)
 
 
 def iteration_microseconds(rows: int) -> float:
@@ -134,8 +132,7 @@ def peak_memory(rows: int) -> Row:
         # A child starts with its parent's peak as its own, so a small process starts the run.
         run = [Path(sys.executable).with_name("bpm"), "run", folder / "tall.yaml", "--out", folder / "out"]
         wrapper = (
-            "import sys; from benchmarks.harness import run_process; "
-            "print(run_process(*sys.argv[1:]).peak_megabytes)"
+            "import sys; from benchmarks.harness import run_process; print(run_process(*sys.argv[1:]).peak_megabytes)"
         )
         peak = float(run_process(sys.executable, "-c", wrapper, *run, "--jobs", "1", "--quiet").output)
     return Row("Logistic, 1e7 rows, peak memory", "MB", peak, "the data", megabytes, at_most=3)

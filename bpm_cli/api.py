@@ -51,9 +51,7 @@ def tune(
     """Tune every method without running it, as `bpm tune-n` does. The arguments are those of `run`."""
     with terminal(quiet) as shown:
         path = None if out is None else Path(out)
-        return tune_prepared(
-            prepare(config, data, overrides), path, overwrite, Reporter() if quiet else shown
-        )
+        return tune_prepared(prepare(config, data, overrides), path, overwrite, Reporter() if quiet else shown)
 
 
 def check(config: Config, data: Data = None, *, overrides: Mapping[str, Any] | None = None) -> list[str]:

@@ -22,10 +22,7 @@ def schema() -> dict[str, Any]:
         own = spec_class(kind).model_json_schema()
         whole["$defs"] |= own.pop("$defs", {})
         kinds.append({**own, "properties": {**own["properties"], "kind": {"const": kind}}})
-    whole["properties"]["model"] = {
-        "description": whole["properties"]["model"]["description"],
-        "oneOf": kinds,
-    }
+    whole["properties"]["model"] = {"description": whole["properties"]["model"]["description"], "oneOf": kinds}
     return {"$schema": "https://json-schema.org/draft/2020-12/schema", **_numbers_as_text(whole)}
 
 
@@ -50,11 +47,7 @@ def _table(spec: type[BaseModel]) -> str:
         listed = f" Words: {', '.join(f'`{choice}`' for choice in choices)}." if choices else ""
         meaning = " ".join((field.get("description", "") + listed).split()).replace("|", r"\|")
         default = field.get("default")
-        shown = (
-            ""
-            if default in (None, {})
-            else f"`{str(default).lower() if isinstance(default, bool) else default}`"
-        )
+        shown = "" if default in (None, {}) else f"`{str(default).lower() if isinstance(default, bool) else default}`"
         is_required = name in spec.model_fields and spec.model_fields[name].is_required()
         lines.append(f"| `{name}` | {'required' if is_required else shown} | {meaning} |")
     return "\n".join(lines)

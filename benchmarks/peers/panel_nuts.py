@@ -44,14 +44,7 @@ def with_nutpie(data: dict, draws: int, cores: int) -> tuple[float, np.ndarray]:
     compiled = nutpie.compile_pymc_model(model, var_names=["theta"])
     began = time.process_time()
     trace = nutpie.sample(
-        compiled,
-        draws=draws,
-        tune=WARM_UP,
-        chains=CHAINS,
-        cores=cores,
-        seed=1,
-        progress_bar=False,
-        save_warmup=False,
+        compiled, draws=draws, tune=WARM_UP, chains=CHAINS, cores=cores, seed=1, progress_bar=False, save_warmup=False
     )
     return time.process_time() - began, trace.posterior["theta"].to_numpy()
 
@@ -91,9 +84,7 @@ def with_numpyro(data: dict, draws: int, cores: int) -> tuple[float, np.ndarray]
         return state, constrain(state.z)["theta"]
 
     # `MCMC.run` compiles at every call, so the loop is compiled here, ahead of the clock.
-    loop = (
-        jax.jit(lambda state: jax.lax.scan(step, state, length=WARM_UP + draws)[1]).lower(starts[0]).compile()
-    )
+    loop = jax.jit(lambda state: jax.lax.scan(step, state, length=WARM_UP + draws)[1]).lower(starts[0]).compile()
     began = time.process_time()
     chains = np.array([loop(start)[WARM_UP:] for start in starts], dtype=float)
     return time.process_time() - began, chains
@@ -105,7 +96,6 @@ if __name__ == "__main__":
     sample = {"nutpie": with_nutpie, "numpyro": with_numpyro}[sys.argv[1]]
     seconds, thetas = sample(dict(np.load(sys.argv[2])), int(sys.argv[3]), int(sys.argv[4]))
     least = {
-        kind: min(float(ess(each, method=kind)) for each in thetas.transpose(2, 0, 1))
-        for kind in ("bulk", "tail")
+        kind: min(float(ess(each, method=kind)) for each in thetas.transpose(2, 0, 1)) for kind in ("bulk", "tail")
     }
     print(json.dumps({"seconds": seconds, "means": thetas.mean(axis=(0, 1)).tolist(), **least}))

@@ -23,17 +23,13 @@ def _usage(model: dict, method: dict, length: int) -> tuple[float, float]:
     with tempfile.TemporaryDirectory() as folder:
         path, out = Path(folder, "config.yaml"), Path(folder, "out")
         path.write_text(json.dumps(config))
-        usage = run_process(
-            sys.executable, "-m", "bpm_cli", "run", path, "--out", out, "--jobs", "1", "--quiet"
-        )
+        usage = run_process(sys.executable, "-m", "bpm_cli", "run", path, "--out", out, "--jobs", "1", "--quiet")
         return 1e6 * pd.read_csv(out / "chains.csv").cpu_seconds.min() / ITERATIONS, usage.peak_megabytes
 
 
 def growth(case: str, model: dict, method: dict, length: int) -> Iterator[Row]:
     """Linear growth is a ratio of 10. The limit on time leaves room for u's leaving the processor's cache."""
-    (short_time, short_memory), (time, memory) = (
-        _usage(model, method, size) for size in (length, 10 * length)
-    )
+    (short_time, short_memory), (time, memory) = (_usage(model, method, size) for size in (length, 10 * length))
     case, peer = f"{case}, T = {10 * length:,}", f"T = {length:,}"
     yield Row(f"{case}: an iteration", "us", time, peer, short_time, at_most=15)
     yield Row(f"{case}: peak memory", "MB", memory, peer, short_memory, at_most=10)

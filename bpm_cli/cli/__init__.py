@@ -11,9 +11,7 @@ from bpm_cli.errors import BpmError, Interrupted
 from bpm_cli.execution.signals import interruptible
 from bpm_cli.version import __version__
 
-app = typer.Typer(
-    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
-)
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command("fit")(fit.fit)
 app.command("run")(run.run)
 app.command("tune-n")(tune.tune)

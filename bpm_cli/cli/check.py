@@ -3,9 +3,7 @@
 from bpm_cli.cli import options
 
 
-def check(
-    config: options.ConfigFile, data: options.DataFile = None, settings: options.Settings = None
-) -> None:
+def check(config: options.ConfigFile, data: options.DataFile = None, settings: options.Settings = None) -> None:
     """Validate a config and its data, and say what would run."""
     from bpm_cli import api
     from bpm_cli.spec.overrides import parse_overrides

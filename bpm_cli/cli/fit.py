@@ -12,12 +12,8 @@ from bpm_cli.cli.run import run_and_print
 def fit(
     file: Annotated[Path, Argument(metavar="FILE", help="The data, one row for each observation.")],
     formula: Annotated[str, Argument(metavar="FORMULA", help='Such as "y ~ x + (1 + x | group)".')],
-    family: Annotated[
-        str, Option(metavar="F", help="poisson, negative_binomial, bernoulli, binomial or gaussian.")
-    ],
-    trials: Annotated[
-        str | None, Option(metavar="COLUMN", help="For binomial: the number of trials.")
-    ] = None,
+    family: Annotated[str, Option(metavar="F", help="poisson, negative_binomial, bernoulli, binomial or gaussian.")],
+    trials: Annotated[str | None, Option(metavar="COLUMN", help="For binomial: the number of trials.")] = None,
     out: options.Out = None,
     settings: options.Settings = None,
     jobs: options.Jobs = None,

@@ -7,9 +7,7 @@ from typer import Argument
 
 from bpm_cli.cli import options
 
-_KINDS = (
-    "panel, state_space, diffusion, subsampling, abc, toy, custom, or the name of another shipped config."
-)
+_KINDS = "panel, state_space, diffusion, subsampling, abc, toy, custom, or the name of another shipped config."
 
 
 def init(

@@ -10,13 +10,10 @@ Out = Annotated[Path | None, Option(metavar="DIR", help="The results folder. Def
 DataFile = Annotated[Path | None, Option("--data", metavar="FILE", help="Replaces the config's data source.")]
 Settings = Annotated[
     list[str] | None,
-    Option(
-        "--set", metavar="KEY=VALUE", help="Change a config key, such as mcmc.iterations=2000. Repeatable."
-    ),
+    Option("--set", metavar="KEY=VALUE", help="Change a config key, such as mcmc.iterations=2000. Repeatable."),
 ]
 Jobs = Annotated[
-    int | None,
-    Option(metavar="N", help="Chains to run at once. Default: one for each core, unless the run is short."),
+    int | None, Option(metavar="N", help="Chains to run at once. Default: one for each core, unless the run is short.")
 ]
 IgnoredJobs = Annotated[
     int | None, Option("--jobs", metavar="N", help="Accepted as for `run`; tuning uses one process.")

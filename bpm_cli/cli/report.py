@@ -12,23 +12,17 @@ _NAMES = "panel, panel_variance, panel_rqmc, subsampling, diffusion, toy, abc, s
 
 
 def report(
-    quick: Annotated[
-        bool, Option("--quick", help="A smoke run: every table and figure, from tiny chains.")
-    ] = False,
+    quick: Annotated[bool, Option("--quick", help="A smoke run: every table and figure, from tiny chains.")] = False,
     only: Annotated[list[str] | None, Option(metavar="NAME", help=f"One of {_NAMES}. Repeatable.")] = None,
     data_dir: Annotated[
-        Path | None,
-        Option(metavar="DIR", help="Holds skin.csv and fedfunds.csv. Default: simulated stand-ins."),
+        Path | None, Option(metavar="DIR", help="Holds skin.csv and fedfunds.csv. Default: simulated stand-ins.")
     ] = None,
     out: Annotated[
-        Path | None,
-        Option(metavar="DIR", help="Default: results/paper, or results/paper-quick with --quick."),
+        Path | None, Option(metavar="DIR", help="Default: results/paper, or results/paper-quick with --quick.")
     ] = None,
     jobs: options.Jobs = None,
     scheduler: options.Scheduler = None,
-    resume: Annotated[
-        bool, Option("--resume", help="Accepted as for `run`; a report always resumes.")
-    ] = False,
+    resume: Annotated[bool, Option("--resume", help="Accepted as for `run`; a report always resumes.")] = False,
     overwrite: Annotated[
         bool, Option("--overwrite", help="Run the experiments again, and keep no earlier files.")
     ] = False,

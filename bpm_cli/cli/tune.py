@@ -27,6 +27,4 @@ def tune(
         print(table_text(tuned.tuning.dropna(axis="columns", how="all")), end="\n\n")
         print(printable("\n".join(tuned.notes)), flush=True)
         if not quiet:
-            reporter.note(
-                f"Wrote {folder / 'tuning.png'}. To use these values: bpm run {folder / 'tuned.yaml'}"
-            )
+            reporter.note(f"Wrote {folder / 'tuning.png'}. To use these values: bpm run {folder / 'tuned.yaml'}")

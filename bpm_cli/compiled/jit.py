@@ -1,4 +1,4 @@
-"""The project's three ways to compile a function.
+"""The project's ways to compile a function.
 
 None of them lets the compiler assume away NaN or infinity: a weight of zero is a legal value, and an
 estimate is unbiased only if it survives. Division by zero follows NumPy and raises nothing.
@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numba.extending
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -32,3 +33,8 @@ def summing_kernel(function: Function) -> Function:
 def inline(function: Function) -> Function:
     """Compile a small function into its callers, so that their loops still vectorise."""
     return cast(Function, numba.njit(error_model="numpy", fastmath={"contract"}, forceinline=True)(function))
+
+
+def intrinsic(generator: Callable[..., Any]) -> Callable[..., Any]:
+    """Numba's decorator, typed for callers, who do not pass its first argument."""
+    return cast(Callable[..., Any], numba.extending.intrinsic(generator))

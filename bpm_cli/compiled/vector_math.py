@@ -11,9 +11,8 @@ from typing import Any
 
 import numpy as np
 from numba import types
-from numba.extending import intrinsic
 
-from bpm_cli.compiled.jit import inline
+from bpm_cli.compiled.jit import inline, intrinsic
 
 _LOG2_E = 1.4426950408889634
 _LN2_HIGH = 0.6931471803691238  # Its low 21 bits are zero, so a multiple of it is exact.

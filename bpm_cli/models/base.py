@@ -170,9 +170,7 @@ class Simulation(Spec):
     def truth(self, defaults: Mapping[str, float]) -> dict[str, float]:
         for name in self.parameters:
             if name not in defaults:
-                raise InputError(
-                    f"data.simulate.parameters: no parameter '{name}'. {suggestion(name, defaults)}"
-                )
+                raise InputError(f"data.simulate.parameters: no parameter '{name}'. {suggestion(name, defaults)}")
         return {**defaults, **self.parameters}
 
 
@@ -194,9 +192,7 @@ class Inputs:
     @property
     def table(self) -> Table:
         if self.data is None:
-            raise InputError(
-                "data is required. Give data.path or data.simulate in the config, or --data FILE."
-            )
+            raise InputError("data is required. Give data.path or data.simulate in the config, or --data FILE.")
         return self.data
 
 

@@ -72,9 +72,7 @@ def constrain(rows: Floats, position: Floats, theta: Floats) -> float:
         theta[index] = value
         if not low < value < high:
             return -np.inf
-        total += log_prior_kernel(
-            rows[index, FORM], rows[index, FIRST], rows[index, SECOND], rows[index, THIRD], value
-        )
+        total += log_prior_kernel(rows[index, FORM], rows[index, FIRST], rows[index, SECOND], rows[index, THIRD], value)
     return total
 
 

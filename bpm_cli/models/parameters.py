@@ -58,9 +58,7 @@ class ParameterSpace:
                 f"priors: {prior} puts no mass where {parameter.name} can lie, between {parameter.low:g} and "
                 f"{parameter.high:g}. Choose a prior that does."
             )
-        partner = (
-            self.names.index(parameter.times) if parameter.times and (low, high) == (0, math.inf) else -1
-        )
+        partner = self.names.index(parameter.times) if parameter.times and (low, high) == (0, math.inf) else -1
         return kernels.parameter_row(prior, low, high, partner)
 
     def constrain(self, position: Floats) -> tuple[Floats, float]:
@@ -87,9 +85,7 @@ class ParameterSpace:
     def start(self) -> Floats:
         """The parameters' guesses, as a theta that the priors allow."""
         theta = np.empty(len(self))
-        for index, (parameter, low, high) in enumerate(
-            zip(self.parameters, self.low, self.high, strict=True)
-        ):
+        for index, (parameter, low, high) in enumerate(zip(self.parameters, self.low, self.high, strict=True)):
             guess = parameter.start
             if guess is None and (distribution := self._distribution(index)) is not None:
                 guess = float(distribution.ppf(distribution.cdf([low, high]).mean()))

@@ -18,9 +18,7 @@ def draw_keys(generator: np.random.Generator, count: int) -> Bits:
 
 
 @kernel
-def fill_block(
-    out: Floats, offsets: Ints, key: np.uint64, generators: Bits, across_units: bool, uniform: bool
-) -> None:
+def fill_block(out: Floats, offsets: Ints, key: np.uint64, generators: Bits, across_units: bool, uniform: bool) -> None:
     """Fill a (width, cells) array for the units that `offsets` delimit. No generators means plain MC."""
     flat = out.reshape(out.size)
     if len(generators):

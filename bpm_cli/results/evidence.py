@@ -20,9 +20,7 @@ _MOST_WORK = 2e8
 _LEAST_EFFECTIVE_WEIGHTS = 10
 
 
-def log_marginal_likelihood(
-    sample: Sample, ess: float, generator: np.random.Generator
-) -> tuple[float, float] | None:
+def log_marginal_likelihood(sample: Sample, ess: float, generator: np.random.Generator) -> tuple[float, float] | None:
     """The estimate and its standard error, or None if a few weights outweigh all the rest."""
     model, positions = sample.plan.sampler.model, sample.positions
     positions = positions[:: max(len(positions) // 2000, 1)]

@@ -31,9 +31,7 @@ def styled() -> Iterator[None]:
 def to_png(figure: Figure, dpi: int = 100) -> bytes:
     buffer = io.BytesIO()
     with warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", "Glyph .* missing"
-        )  # The tables beside the figure show the name whole.
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # The tables beside the figure show the name whole.
         figure.savefig(buffer, format="png", dpi=dpi)
     return buffer.getvalue()
 

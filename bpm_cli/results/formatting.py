@@ -15,7 +15,7 @@ def number(value: float, digits: int = 3) -> str:
 
 
 def readable(table: pd.DataFrame) -> pd.DataFrame:
-    """Every cell as text. Locations get enough digits to show a tenth of the row's sd."""
+    """Every cell as text. Locations get as many decimals as the row's sd."""
 
     def cell(row: dict[str, object], column: str) -> str:
         value, spread = row[column], row.get("sd")
@@ -32,9 +32,10 @@ def readable(table: pd.DataFrame) -> pd.DataFrame:
         if (
             column in ("mean", "q5", "q50", "q95")
             and isinstance(spread, float)
-            and 0 < spread < abs(value) < math.inf
+            and 1e-7 < spread < 1e9
+            and math.isfinite(value)
         ):
-            return number(value, min(3 + int(math.log10(abs(value) / spread)), 12))
+            return f"{value:,.{max(2 - math.floor(math.log10(spread)), 0)}f}"
         return number(value, 2 if column == "mcse" else 3)
 
     rows = [{column: cell(row, column) for column in table.columns} for row in table.to_dict("records")]

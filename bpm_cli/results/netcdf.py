@@ -38,16 +38,12 @@ def to_bytes(groups: Groups) -> bytes:
     with tempfile.TemporaryDirectory() as scratch:
         path = Path(scratch) / "draws.nc"
         for name, variables in groups.items():
-            to_dataset(variables).to_netcdf(
-                path, mode="a" if path.exists() else "w", group=name, engine="h5netcdf"
-            )
+            to_dataset(variables).to_netcdf(path, mode="a" if path.exists() else "w", group=name, engine="h5netcdf")
         return path.read_bytes()
 
 
 def read_groups(path: Path) -> Groups:
     import xarray as xr
 
-    datasets = {
-        name: xr.load_dataset(path, group=name, engine="h5netcdf") for name in ("posterior", "sample_stats")
-    }
+    datasets = {name: xr.load_dataset(path, group=name, engine="h5netcdf") for name in ("posterior", "sample_stats")}
     return {group: {str(name): data[name].to_numpy() for name in data} for group, data in datasets.items()}

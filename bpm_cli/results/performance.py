@@ -39,9 +39,7 @@ def chain_table(sample: Sample, iacts: Floats, truth: Mapping[str, float]) -> pd
 def status(sample: Sample, summary: pd.DataFrame) -> str:
     if stuck_chains(sample):
         return "stuck"
-    mixed = (summary["r_hat"] < R_HAT_LIMIT).all() and (summary[["ess_bulk", "ess_tail"]] >= LEAST_ESS).all(
-        axis=None
-    )
+    mixed = (summary["r_hat"] < R_HAT_LIMIT).all() and (summary[["ess_bulk", "ess_tail"]] >= LEAST_ESS).all(axis=None)
     return "converged" if mixed else "not converged"
 
 
@@ -61,8 +59,7 @@ def performance_row(sample: Sample, summary: pd.DataFrame, chains: pd.DataFrame)
         "setup_seconds": plan.setup_seconds,
         "tnv": means["iact"] * means["cpu_seconds"],
         **dict.fromkeys(_RATIOS, np.nan),
-        "ess_per_second": summary["ess_bulk"].min(skipna=False)
-        / (chains["cpu_seconds"].sum() + plan.setup_seconds),
+        "ess_per_second": summary["ess_bulk"].min(skipna=False) / (chains["cpu_seconds"].sum() + plan.setup_seconds),
         "status": status(sample, summary),
     }
     if "mse" in means:
@@ -74,6 +71,4 @@ def performance_row(sample: Sample, summary: pd.DataFrame, chains: pd.DataFrame)
 
 def with_ratios(performance: pd.DataFrame, baseline: str) -> pd.DataFrame:
     base = performance[performance["method"] == baseline].iloc[0]
-    return performance.assign(
-        **{ratio: performance[column] / base[column] for ratio, column in _RATIOS.items()}
-    )
+    return performance.assign(**{ratio: performance[column] / base[column] for ratio, column in _RATIOS.items()})

@@ -28,11 +28,7 @@ def chain_figure(sample: Sample) -> Figure:
     # Fixed margins: an automatic layout takes longer than the sampling.
     margins = {"left": 0.07, "right": 0.985, "top": 1 - 0.3 / height, "bottom": 0.5 / height}
     grid = figure.subplots(
-        len(names),
-        3,
-        squeeze=False,
-        width_ratios=[2.2, 1, 1],
-        gridspec_kw={**margins, "hspace": 0.65, "wspace": 0.16},
+        len(names), 3, squeeze=False, width_ratios=[2.2, 1, 1], gridspec_kw={**margins, "hspace": 0.65, "wspace": 0.16}
     )
     for name, (trace, density, lags) in zip(names, grid, strict=True):
         draws = sample.values[name][:_MOST_CHAINS]
@@ -58,20 +54,18 @@ def chain_figure(sample: Sample) -> Figure:
 
 
 def exhibit_figure(exhibit: Exhibit) -> Figure:
-    facets = (
-        list(exhibit.table.groupby(exhibit.facet, sort=False)) if exhibit.facet else [("", exhibit.table)]
-    )
+    facets = list(exhibit.table.groupby(exhibit.facet, sort=False)) if exhibit.facet else [("", exhibit.table)]
     facets = facets[:6]
     if exhibit.plot == "forest":
         rows = len(facets[0][1])
         figure = Figure((11, 1.2 + 0.16 * rows if rows <= _MOST_LABELS else 5), layout="constrained")
         grid = figure.subplots(1, len(facets), squeeze=False)[0]
     else:
-        figure = Figure((11, 3.2 * len(facets)), layout="constrained")
+        figure = Figure((11, 0.8 + 2.2 * len(facets)), layout="constrained")
         grid = figure.subplots(len(facets), 1, squeeze=False)[:, 0]
     for axes, (title, table) in zip(grid, facets, strict=True):
         {"forest": _forest, "band": _band, "intervals": _intervals}[exhibit.plot](axes, table, exhibit)
-        axes.set_title(shorten(str(title)), loc="left")
+        axes.set_title(shorten(str(title), 70 if exhibit.plot != "forest" else 25), loc="left")
     return figure
 
 
@@ -105,9 +99,7 @@ def _intervals(axes: Any, table: pd.DataFrame, exhibit: Exhibit) -> None:
 
 def _finish(axes: Any, x: Any, table: pd.DataFrame, exhibit: Exhibit, point_size: float) -> None:
     if "observed" in table:
-        axes.plot(
-            x, table["observed"], "o", color="black", markersize=point_size, alpha=0.7, label="observed"
-        )
+        axes.plot(x, table["observed"], "o", color="black", markersize=point_size, alpha=0.7, label="observed")
     axes.set(xlabel=exhibit.x, ylabel=exhibit.y_label)
     axes.legend(ncols=3, loc="lower right", bbox_to_anchor=(1, 1))
 
@@ -118,9 +110,7 @@ def tuning_figure(advice: list[Advice]) -> Figure:
     for each in advice:
         (line,) = axes.plot(*zip(*each.curve, strict=True), marker=".", label=shorten(f" {each.plan.name}"))
         axes.axhline(each.tuning.target_variance, color=line.get_color(), linestyle=":", linewidth=1)
-        axes.plot(
-            each.tuning.N_mean, each.tuning.achieved_variance, "o", color=line.get_color(), markersize=8
-        )
+        axes.plot(each.tuning.N_mean, each.tuning.achieved_variance, "o", color=line.get_color(), markersize=8)
     axes.set(xscale="log", yscale="log", xlabel="mean N", ylabel="variance of one block's log estimate")
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter("{x:g}")

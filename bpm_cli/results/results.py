@@ -102,19 +102,13 @@ def load(folder: str | PathLike[str]) -> Results:
     """Open a results folder."""
     path = Path(folder)
     if not (path / "run.json").is_file():
-        raise InputError(
-            f"{path} holds no finished run: it has no run.json. Finish one with bpm run --resume."
-        )
+        raise InputError(f"{path} holds no finished run: it has no run.json. Finish one with bpm run --resume.")
     try:
         record = json.loads((path / "run.json").read_text("utf-8"))
         if record["format_version"] > FORMAT_VERSION:
             raise InputError(f"{path} was written by a later version of bpm. Upgrade bpm to open it.")
-        tables = {
-            name: read_csv(own_file(path / f"{file_stem(name)}.csv", "run")) for name in record["tables"]
-        }
+        tables = {name: read_csv(own_file(path / f"{file_stem(name)}.csv", "run")) for name in record["tables"]}
     except (OSError, ValueError, KeyError) as error:
         raise InputError(f"{path} is damaged: {error}. Write it again with bpm run --resume.") from None
     config = read_yaml(path / "config.yaml")
-    return Results(
-        config, record, tables, lambda name: netcdf.read_groups(path / f"{file_stem(name)}.nc"), path
-    )
+    return Results(config, record, tables, lambda name: netcdf.read_groups(path / f"{file_stem(name)}.nc"), path)

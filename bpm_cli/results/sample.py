@@ -26,9 +26,7 @@ class Sample:
         latents = np.concatenate([piece.latents for piece in draws])
         # A run that was extended drew its first latents more often than it now would.
         on_stride = latents[:, 0] % schedule.latent_stride(plan.sampler.model.latent_size) == 0
-        return cls(
-            plan, schedule, states, np.array([piece.kept[:length] for piece in draws]), latents[on_stride, 1:]
-        )
+        return cls(plan, schedule, states, np.array([piece.kept[:length] for piece in draws]), latents[on_stride, 1:])
 
     @property
     def names(self) -> list[str]:

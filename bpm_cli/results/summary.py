@@ -34,12 +34,7 @@ def chain_iacts(sample: Sample) -> Floats:
 
 def summarise(sample: Sample, iacts: Floats) -> pd.DataFrame:
     rows = [
-        {
-            "method": sample.plan.name,
-            "parameter": name,
-            **summarise_draws(draws, sample.signs),
-            "iact": times.mean(),
-        }
+        {"method": sample.plan.name, "parameter": name, **summarise_draws(draws, sample.signs), "iact": times.mean()}
         for (name, draws), times in zip(sample.values.items(), iacts, strict=True)
     ]
     return pd.DataFrame(rows)

@@ -37,19 +37,13 @@ def _mixing(sample: Sample, summary: pd.DataFrame) -> list[str]:
         findings.append("there are too few distinct draws to measure R-hat and ESS")
     else:
         if (r_hat := table["r_hat"].max()) >= R_HAT_LIMIT:
-            findings.append(
-                f"R-hat is {r_hat:.3f} for {table['r_hat'].idxmax()} (it should be under {R_HAT_LIMIT})"
-            )
+            findings.append(f"R-hat is {r_hat:.3f} for {table['r_hat'].idxmax()} (it should be under {R_HAT_LIMIT})")
         if ess.min() < LEAST_ESS:
             findings.append(f"ESS is {ess.min():.0f} for {ess.idxmin()} (it should be over {LEAST_ESS})")
     if not findings:
         return []
     noisy = np.mean([state.walk.ceiling for state in sample.states]) < 0.15
-    remedy = (
-        f"The likelihood estimate is noisy. {less_noise}"
-        if noisy
-        else "Raise mcmc.iterations and use --resume"
-    )
+    remedy = f"The likelihood estimate is noisy. {less_noise}" if noisy else "Raise mcmc.iterations and use --resume"
     return [f"not converged: {', and '.join(findings)}. {remedy}."]
 
 

@@ -38,9 +38,7 @@ class Walk:
     @classmethod
     def start(cls, factor: Floats) -> "Walk":
         size = len(factor)
-        return cls(
-            factor, 0.0, 1.0, np.zeros((SPAN, size)), np.zeros(SPAN), np.zeros((size + 1, size + 1)), 0
-        )
+        return cls(factor, 0.0, 1.0, np.zeros((SPAN, size)), np.zeros(SPAN), np.zeros((size + 1, size + 1)), 0)
 
     def steps(self, generator: np.random.Generator, count: int) -> Floats:
         size = len(self.factor)

@@ -12,6 +12,7 @@ import math
 import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -63,7 +64,7 @@ class Chain:
     ) -> None:
         """Start near the proposal's centre, or go on from a state. Chains that differ in name are independent."""
         self.sampler, self.proposal, self.schedule = sampler, proposal, schedule
-        self._seed = (seed, *name)
+        self._generator_for = partial(generator_for, seed, *name)
         self._space = sampler.model.space
         self._estimator = sampler.estimator()
         self._state = copy.deepcopy(state) if state else self._start()
@@ -116,12 +117,7 @@ class Chain:
         return Draws(kept, latents)
 
     def _iterate(self, span: _Span, last: int) -> None:
-        state, update, estimator, constrain = (
-            self._state,
-            self._update,
-            self._estimator,
-            self._space.constrain,
-        )
+        state, update, estimator, constrain = (self._state, self._update, self._estimator, self._space.constrain)
         position, log_estimate = state.position, state.log_estimate
         log_target = log_estimate + constrain(position)[1]
         log_density: float | None = None  # Of the jumps at the current position, found when first needed.
@@ -194,11 +190,7 @@ class Chain:
             rows = np.column_stack([positions[index], estimates[index], moved, statistics[index]])
             self._kept.append(rows[(-since_burn_in - 1) % self.schedule.thin :: self.schedule.thin].copy())
             state.accepted += len(moves)
-        state.position, state.log_estimate, state.statistics = (
-            positions[-1],
-            float(estimates[-1]),
-            statistics[-1],
-        )
+        state.position, state.log_estimate, state.statistics = (positions[-1], float(estimates[-1]), statistics[-1])
         state.u = self._update.current
         state.iteration += count
 
@@ -209,7 +201,7 @@ class Chain:
         burning = iteration < burn_in
         count = adaptation.SPAN if burning else _SPAN
         first = iteration - (iteration if burning else iteration - burn_in) % count
-        generator = generator_for(*self._seed, first)
+        generator = self._generator_for(first)
         walked = generator.random(count) < proposal.walk_share
         steps = jumps = np.empty((0, len(self._space)))
         log_densities = np.empty(0)
@@ -238,26 +230,20 @@ class Chain:
 
     def _draw_latent(self) -> None:
         state = self._state
-        generator = generator_for(*self._seed, "latent", state.iteration)
+        generator = self._generator_for("latent", state.iteration)
         latent = self._estimator.latent(self._space.constrain(state.position)[0], state.u, generator)
-        self._latents.append(
-            np.concatenate([[state.iteration - self.schedule.burn_in], state.position, latent])
-        )
+        self._latents.append(np.concatenate([[state.iteration - self.schedule.burn_in], state.position, latent]))
 
     def _start(self) -> ChainState:
-        generator, proposal = generator_for(*self._seed, "start"), self.proposal
+        generator, proposal = self._generator_for("start"), self.proposal
         for attempt in range(_START_TRIES):
             spread = _START_DISPERSION * 0.9**attempt
-            position = proposal.centre + spread * proposal.factor @ generator.standard_normal(
-                len(self._space)
-            )
+            position = proposal.centre + spread * proposal.factor @ generator.standard_normal(len(self._space))
             theta, log_prior = self._space.constrain(position)
             u = self.sampler.source.draw(generator)
             if log_prior > -math.inf and (estimate := self._estimate(theta, u)) > -math.inf:
                 statistics = np.array(self._estimator.statistics, dtype=float)
-                return ChainState(
-                    0, position, u, estimate, statistics, adaptation.Walk.start(proposal.factor)
-                )
+                return ChainState(0, position, u, estimate, statistics, adaptation.Walk.start(proposal.factor))
         raise RunError(
             f"The likelihood estimate was zero at all of {_START_TRIES} starting points near the mode. "
             "Raise N, or check that the model can produce these data."

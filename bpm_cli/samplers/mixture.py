@@ -27,9 +27,7 @@ class Mixture:
     def _terms(self) -> tuple[Floats, Floats, Floats, Floats]:
         size = self.means.shape[1]
         constants = [
-            math.lgamma((freedom + size) / 2)
-            - math.lgamma(freedom / 2)
-            - size / 2 * math.log(freedom * math.pi)
+            math.lgamma((freedom + size) / 2) - math.lgamma(freedom / 2) - size / 2 * math.log(freedom * math.pi)
             for freedom in self.freedoms
         ]
         log_scales = np.log(np.diagonal(self.factors, axis1=1, axis2=2)).sum(axis=1)
@@ -75,9 +73,7 @@ def fit_mixture(positions: Floats, mean: Floats, factor: Floats, information: fl
         return float(weights @ mixture.log_density(white)) - cost * len(mixture.shares)
 
     origin = single_t(np.zeros(size), np.eye(size), 5.0 * size + 30)
-    singles = [
-        single_t(np.zeros(size), np.eye(size), freedom) for freedom in (origin.freedoms[0], size + 6.0, 4.0)
-    ]
+    singles = [single_t(np.zeros(size), np.eye(size), freedom) for freedom in (origin.freedoms[0], size + 6.0, 4.0)]
     best = max((_improve(single, white, weights, 3) for single in singles), key=score)
     pooled = _improve(origin, white, weights, 3)
     trial = best
@@ -98,9 +94,7 @@ def _improve(mixture: Mixture, white: Floats, weights: Floats, steps: int) -> Mi
         _, memberships, precisions = _components(white, *mixture._terms)
         masses = memberships * weights
         means, factors = [], []
-        for mass, pull, mean, factor in zip(
-            masses, masses * precisions, start.means, start.factors, strict=True
-        ):
+        for mass, pull, mean, factor in zip(masses, masses * precisions, start.means, start.factors, strict=True):
             means.append((pull @ white + pseudo * mean) / (pull.sum() + pseudo))
             centred = white - means[-1]
             scatter = (centred.T * pull) @ centred + pseudo * factor @ factor.T
@@ -122,9 +116,7 @@ def _split(mixture: Mixture, white: Floats, weights: Floats) -> Mixture:
     shares, means = mixture.shares[order], mixture.means[order]
     shares[[largest, -1]] /= 2
     means[[largest, -1]] += [shift, -shift]
-    return Mixture(
-        shares, means, mixture.factors[order], np.maximum(mixture.freedoms[order], len(mean) + 8.0)
-    )
+    return Mixture(shares, means, mixture.factors[order], np.maximum(mixture.freedoms[order], len(mean) + 8.0))
 
 
 @kernel

@@ -78,9 +78,7 @@ def _move_block(
     for row in range(trial.shape[0]):
         if uniform and correlation != 0:  # Uniforms move as the normals that they are the probabilities of.
             for cell in range(np.uint64(count)):
-                normal = (
-                    correlation * normal_quantile(current[row, first + cell]) + innovation * fresh[row, cell]
-                )
+                normal = correlation * normal_quantile(current[row, first + cell]) + innovation * fresh[row, cell]
                 moved = 0.5 * math.erfc(-normal / math.sqrt(2))
                 trial[row, first + cell] = min(max(moved, 2.0**-53), 1 - 2.0**-53)
         elif whole:  # `fresh` is `trial`, and the compiler vectorises only if it sees one name.
@@ -88,6 +86,4 @@ def _move_block(
                 trial[row, cell] = correlation * current[row, cell] + innovation * trial[row, cell]
         else:
             for cell in range(np.uint64(count)):
-                trial[row, first + cell] = (
-                    correlation * current[row, first + cell] + innovation * fresh[row, cell]
-                )
+                trial[row, first + cell] = correlation * current[row, first + cell] + innovation * fresh[row, cell]

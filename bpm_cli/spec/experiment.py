@@ -6,17 +6,7 @@ from pydantic import AfterValidator, Field, PlainValidator, WithJsonSchema, mode
 
 from bpm_cli.errors import suggestion
 from bpm_cli.spec.data import DataSpec
-from bpm_cli.spec.fields import (
-    LARGEST_COUNT,
-    Count,
-    Positive,
-    Proportion,
-    Spec,
-    Whole,
-    Word,
-    to_whole,
-    to_word,
-)
+from bpm_cli.spec.fields import LARGEST_COUNT, Count, Positive, Proportion, Spec, Whole, Word, to_whole, to_word
 from bpm_cli.spec.priors import PriorField
 
 MOST_CHAINS = 1024
@@ -64,9 +54,7 @@ class Method(Spec):
     """Redraw all the random numbers, move them all a little, or redraw one block."""
     numbers: Annotated[Literal["auto", "mc", "rqmc"], Word] = "auto"
     """Plain Monte Carlo or scrambled nets. `auto` chooses when N is `auto`, and is otherwise `mc`."""
-    N: Annotated[int | list[int] | SampleRule, *_count_or_word("auto", "static", "adaptive", lists=True)] = (
-        "auto"
-    )
+    N: Annotated[int | list[int] | SampleRule, *_count_or_word("auto", "static", "adaptive", lists=True)] = "auto"
     """The number of samples, one for each unit, or a rule."""
     G: Annotated[int | Literal["auto"], *_count_or_word("auto")] = "auto"
     """The number of blocks, for `bpm`."""
@@ -126,9 +114,7 @@ class Mcmc(Spec):
 
     @model_validator(mode="after")
     def _check_lengths(self) -> Self:
-        key, length = (
-            ("iterations", self.iterations) if self.iterations else ("max_iterations", self.max_iterations)
-        )
+        key, length = ("iterations", self.iterations) if self.iterations else ("max_iterations", self.max_iterations)
         burn_in = length // 5 if self.burn_in is None else self.burn_in
         if burn_in >= length:
             raise ValueError(

@@ -13,11 +13,7 @@ class Spec(BaseModel):
     """An immutable section of a config that refuses unknown keys."""
 
     model_config = ConfigDict(
-        extra="forbid",
-        frozen=True,
-        defer_build=True,
-        use_attribute_docstrings=True,
-        coerce_numbers_to_str=True,
+        extra="forbid", frozen=True, defer_build=True, use_attribute_docstrings=True, coerce_numbers_to_str=True
     )
 
 

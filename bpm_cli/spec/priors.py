@@ -97,9 +97,4 @@ def parse_prior(text: Any) -> Prior:
     return Prior(family, values)
 
 
-PriorField = Annotated[
-    Prior,
-    PlainValidator(parse_prior),
-    PlainSerializer(str),
-    WithJsonSchema({"type": "string"}),
-]
+PriorField = Annotated[Prior, PlainValidator(parse_prior), PlainSerializer(str), WithJsonSchema({"type": "string"})]

@@ -127,9 +127,7 @@ def _syntax_message(error: yaml.MarkedYAMLError, text: str, source: str) -> str:
     mark = error.context_mark if unclosed else error.problem_mark
     number = min(mark.line if mark else 0, len(lines) - 1)
     line = lines[number]
-    advice = (
-        "Check its indentation and brackets, and put quotes round a value that holds : { [ % * or a comma."
-    )
+    advice = "Check its indentation and brackets, and put quotes round a value that holds : { [ % * or a comma."
     if "nesting" in str(error.problem):
         advice = f"Nothing may be nested more than {DEEPEST_NESTING} levels deep."
     elif "\t" in line:

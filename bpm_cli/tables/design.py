@@ -40,12 +40,7 @@ class Design:
 
 
 def build_design(
-    formula: str,
-    table: Table,
-    *,
-    grouped: bool = False,
-    keep_missing: bool = False,
-    extra: Sequence[str] = (),
+    formula: str, table: Table, *, grouped: bool = False, keep_missing: bool = False, extra: Sequence[str] = ()
 ) -> Design:
     """The arrays of `formula` on `table`, with the further numeric columns named in `extra`.
 
@@ -72,9 +67,7 @@ def build_design(
 
     row_count = int(known.sum())
     fixed, fixed_names = build_matrix(parsed, parsed.fixed, values, row_count)
-    random, random_names = (
-        build_matrix(parsed, parsed.random, values, row_count) if grouped else (fixed[:0], [])
-    )
+    random, random_names = build_matrix(parsed, parsed.random, values, row_count) if grouped else (fixed[:0], [])
     offset = _offset(parsed, values, row_count)
     del values
     check_rank(parsed, _kept(fixed, complete[known]), fixed_names, table.source)
@@ -125,11 +118,7 @@ def _check_column(formula: Formula, name: str, table: Table) -> None:
         table.resolve(name)
     except InputError as error:
         for column in table.columns:
-            if (
-                name in column
-                and not column.isidentifier()
-                and re.search(rf"(?<!`){re.escape(column)}", formula.text)
-            ):
+            if name in column and not column.isidentifier() and re.search(rf"(?<!`){re.escape(column)}", formula.text):
                 raise InputError(f"{error} In a formula write it in backticks: `{column}`.") from None
         raise
 
@@ -158,9 +147,7 @@ def _complete_rows(columns: Columns, table: Table, keep_missing: bool) -> Flags:
     return complete
 
 
-def _values(
-    formula: Formula, keys: list[str], columns: Columns, table: Table, rows: Flags
-) -> dict[str, Value]:
+def _values(formula: Formula, keys: list[str], columns: Columns, table: Table, rows: Flags) -> dict[str, Value]:
     """These variables on these rows. Plain columns leave `columns` once used, to keep tall data lean."""
     values = {}
     for key in dict.fromkeys(keys):
@@ -172,9 +159,7 @@ def _values(
             value = evaluate(variable, inputs, int(rows.sum()))
         except NotFinite as error:
             row = error.args[0]
-            given = [
-                f"{name} = {cells[row]:g}" for name, cells in inputs.items() if not isinstance(cells, Text)
-            ]
+            given = [f"{name} = {cells[row]:g}" for name, cells in inputs.items() if not isinstance(cells, Text)]
             raise InputError(
                 f"{table.where(np.flatnonzero(rows)[row])}: {variable.name} is not a finite number at "
                 f"{', '.join(given)}. Correct the row, or change the transform (log1p(x) allows zero)."
@@ -196,9 +181,7 @@ def _response(formula: Formula, values: dict[str, Value], table: Table) -> Float
         table.note(f"In the response '{name}', '{levels[1]}' counts as 1 and '{levels[0]}' as 0.")
         return value.ordered(levels).codes.astype(np.float64)
     if len(levels) == 1:
-        raise InputError(
-            f"The response '{name}' has no variation in {table.source}: it is always '{levels[0]}'."
-        )
+        raise InputError(f"The response '{name}' has no variation in {table.source}: it is always '{levels[0]}'.")
     rarest = value.levels[int(np.bincount(value.codes).argmin())]
     row = int(np.argmax(table.labels(next(iter(formula.variables[formula.response].reads))) == rarest))
     raise InputError(
@@ -243,10 +226,6 @@ def _groups(factors: list[Cells], rows: Flags) -> Text:
     texts = [factor[rows] for factor in factors if isinstance(factor, Text)]
     if len(texts) == 1:
         return texts[0]
-    combinations, codes = np.unique(
-        np.column_stack([text.codes for text in texts]), axis=0, return_inverse=True
-    )
-    labels = [
-        ":".join(text.levels[code] for text, code in zip(texts, row, strict=True)) for row in combinations
-    ]
+    combinations, codes = np.unique(np.column_stack([text.codes for text in texts]), axis=0, return_inverse=True)
+    labels = [":".join(text.levels[code] for text, code in zip(texts, row, strict=True)) for row in combinations]
     return Text(codes.ravel(), labels)

@@ -88,9 +88,7 @@ def _workbook(content: io.BytesIO, source: str, options: DataSpec, notes: list[s
         known = {str(number): name for number, name in enumerate(names, start=1)}
         known |= {name.casefold(): name for name in names}
         if (wanted := str(options.sheet).casefold()) not in known:
-            raise InputError(
-                f"data.sheet: {source} has no sheet '{options.sheet}'. {suggestion(wanted, names)}"
-            )
+            raise InputError(f"data.sheet: {source} has no sheet '{options.sheet}'. {suggestion(wanted, names)}")
         name = known[wanted]
     sheet = book.get_sheet_by_name(name)
     top = sheet.start[0] if sheet.start else 0

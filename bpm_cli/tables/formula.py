@@ -111,9 +111,7 @@ def _tokens(formula: Formula) -> Tokens:
         if token == ".":
             formula.refuse("`.` for all other columns is not supported. Name each term.")
         if not re.match(r"`.|\.?[^\W\d]", token):
-            formula.refuse(
-                f"`{token}` is not allowed. Put arithmetic inside I(...), and an unusual name in backticks."
-            )
+            formula.refuse(f"`{token}` is not allowed. Put arithmetic inside I(...), and an unusual name in backticks.")
         if token[0] != "`" and text[position:].lstrip().startswith("("):
             position = _after_brackets(formula, position)
         try:
@@ -169,13 +167,7 @@ def _random_part(formula: Formula, sign: str, term: Tokens) -> tuple[Tokens, Tok
     enclosed = term[0] == "(" and all(
         effects[:end].count("(") >= effects[:end].count(")") for end in range(len(effects) + 1)
     )
-    if (
-        sign != "+"
-        or len(bars) > 1
-        or not enclosed
-        or term[-1] != ")"
-        or effects.count("(") != effects.count(")")
-    ):
+    if sign != "+" or len(bars) > 1 or not enclosed or term[-1] != ")" or effects.count("(") != effects.count(")"):
         formula.refuse(f"random effects are added in brackets of their own, {_EXAMPLE}.")
     if term[bars[0]] == "||":
         formula.refuse(
@@ -188,9 +180,7 @@ def _random_part(formula: Formula, sign: str, term: Tokens) -> tuple[Tokens, Tok
 def _set_group(formula: Formula, parts: list[tuple[Tokens, Tokens]], grouped: bool) -> None:
     if not grouped:
         if parts:
-            formula.refuse(
-                "this kind of model takes no `(terms | group)` part. Remove it, or use kind: panel."
-            )
+            formula.refuse("this kind of model takes no `(terms | group)` part. Remove it, or use kind: panel.")
         return
     if not parts:
         formula.refuse(f"a panel model needs one `(terms | group)` part, {_EXAMPLE}.")
@@ -205,9 +195,7 @@ def _set_group(formula: Formula, parts: list[tuple[Tokens, Tokens]], grouped: bo
         joined = " + ".join(["1", *(term for term in terms if term not in ("0", "1"))])
         formula.refuse(f"write the parts on one factor as one: `({joined} | {formula.spelt(group)})`.")
     columns = [formula.variables.get(token) for token in group[::2]]
-    if set(group[1::2]) - {":"} or not all(
-        column and isinstance(column.tree, ast.Name) for column in columns
-    ):
+    if set(group[1::2]) - {":"} or not all(column and isinstance(column.tree, ast.Name) for column in columns):
         formula.refuse(f"the group must be a column, or columns joined by `:`, not `{formula.spelt(group)}`.")
     formula.random = effects
     formula.group = [formula.spelt([token]) for token in group[::2]]

@@ -70,9 +70,7 @@ class GridSource:
         """A stray quote silently swallows the rows after it into one cell."""
         for line, cell in zip(self._lines[-len(column) :], column, strict=True):
             if _JOINT in cell:
-                raise InputError(
-                    f"{self._source}, {self._unit} {line}: holds a zero byte. It may be damaged."
-                )
+                raise InputError(f"{self._source}, {self._unit} {line}: holds a zero byte. It may be damaged.")
             for inner in cell.split("\n")[1:] if self._unit == "line" else ():
                 parts = max((inner.split(mark) for mark in ",;\t|"), key=len)
                 if len(parts) == len(self.names) and any(is_number(tidy(part)) for part in parts):
@@ -94,9 +92,7 @@ class GridSource:
                     self._add_checked(row)
                 loose = []
         if loose and self._lines and not self._known_label(loose):
-            self._notes.append(
-                f"Skipped the text below the data of {self._source}, at {self._unit} {loose[0].line}."
-            )
+            self._notes.append(f"Skipped the text below the data of {self._source}, at {self._unit} {loose[0].line}.")
         else:
             for row in loose:
                 self._add_checked(row)
@@ -148,9 +144,7 @@ class GridSource:
             return
         last = self._pending[-1]
         index = next(index for index, cell in enumerate(last) if tidy(cell))
-        if TOTAL.fullmatch(tidy(last[index])) and all(
-            row[index] != last[index] for row in self._pending[:-1]
-        ):
+        if TOTAL.fullmatch(tidy(last[index])) and all(row[index] != last[index] for row in self._pending[:-1]):
             self._pending.pop()
             place = f"{self._unit} {self._lines.pop()}"
             self._notes.append(f"Skipped the '{tidy(last[index])}' row of {self._source}, at {place}.")

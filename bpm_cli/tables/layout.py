@@ -44,9 +44,7 @@ def split_lines(lines: Iterable[str], separator: str, source: str) -> Iterator[R
     """Each row's cells, with the line that it starts on. A blank line has no cells."""
     if separator == SPACES:
         for number, line in enumerate(lines, start=1):
-            quoted = (
-                bare or text.replace('""', '"') for text, bare in _SPACED_CELL.findall(line * ('"' in line))
-            )
+            quoted = (bare or text.replace('""', '"') for text, bare in _SPACED_CELL.findall(line * ('"' in line)))
             yield Record(number, list(quoted) if '"' in line else line.split())
         return
     reader, number = csv.reader(lines, delimiter=separator, skipinitialspace=True), 1
@@ -55,9 +53,7 @@ def split_lines(lines: Iterable[str], separator: str, source: str) -> Iterator[R
             yield Record(number, cells)
             number = reader.line_num + 1
     except csv.Error:
-        raise InputError(
-            f"{source}, line {number}: a cell has no end. Look for a quote that is not closed."
-        ) from None
+        raise InputError(f"{source}, line {number}: a cell has no end. Look for a quote that is not closed.") from None
 
 
 def is_blank(cells: list[str]) -> bool:
@@ -108,9 +104,7 @@ def find_separator(lines: list[str], options: DataSpec, source: str) -> str:
         if options.columns:
             named = len(options.columns) == width
         else:
-            above = (
-                row.cells for row in records[:100] if row.line < body[0].line or not _holds_values(row.cells)
-            )
+            above = (row.cells for row in records[:100] if row.line < body[0].line or not _holds_values(row.cells))
             named = any(len(cells) == width and not is_blank(cells) for cells in above)
         if separator == SPACES and all(any(cell[-1:] == "," for cell in row.cells) for row in last):
             continue
@@ -126,9 +120,7 @@ def find_layout(records: Iterable[Record], options: DataSpec, source: str, notes
     body, _ = _body(filled)
     width = len(body[0].cells)
     used = max(_filled_width(record.cells) for record in body)
-    kinds = [
-        _usual_kind([record.cells[index] for record in body[len(body) // 2 :]]) for index in range(width)
-    ]
+    kinds = [_usual_kind([record.cells[index] for record in body[len(body) // 2 :]]) for index in range(width)]
     if not any(kinds):
         first = body[0] if options.columns else None
         header = None if options.columns else max(body, key=lambda row: _filled_width(row.cells))
@@ -149,9 +141,7 @@ def find_layout(records: Iterable[Record], options: DataSpec, source: str, notes
     names = header.cells[: max(used, _filled_width(header.cells))]
     if len(names) == used - 1 and _numbers_rows(body):
         names = ["rownames", *names]
-        notes.append(
-            f"The header of {source} is one name short, so its first column is taken for row numbers."
-        )
+        notes.append(f"The header of {source} is one name short, so its first column is taken for row numbers.")
     _note_skipped(filled, header.line, source, notes)
     rows = [record.cells for record in body if record.line > header.line]
     start = header.line + 1 + sum(cell.count("\n") for cell in header.cells)
@@ -189,8 +179,7 @@ def _header(above: list[Record], used: int, width: int, kinds: list[str | None])
         cells = [tidy(cell) for cell in record.cells]
         gap_below |= best is not None and below is not None and below.line > record.line + 1
         count = sum(
-            _kind(cell) == "word" or (cell != "" and not kind)
-            for cell, kind in zip(cells, kinds, strict=False)
+            _kind(cell) == "word" or (cell != "" and not kind) for cell, kind in zip(cells, kinds, strict=False)
         )
         if len(cells) < max(used - 1, 1):
             if best is None and cells[0].startswith("#"):
@@ -246,15 +235,11 @@ def _named_layout(
         _note_skipped(filled, start, source, notes, "data")
     else:
         notes.append(f"Line {header.line} of {source} is taken for a header, which data.columns replaces.")
-    rows = [
-        record.cells for record in filled if record.line >= start and len(record.cells) == len(first.cells)
-    ]
+    rows = [record.cells for record in filled if record.line >= start and len(record.cells) == len(first.cells)]
     width = len(columns) if used <= len(columns) <= len(first.cells) else used
     return Layout([""] * width, start, rows, evident_decimal(tidy(cell) for row in rows for cell in row))
 
 
-def _note_skipped(
-    filled: list[Record], start: int, source: str, notes: list[str], what: str = "header"
-) -> None:
+def _note_skipped(filled: list[Record], start: int, source: str, notes: list[str], what: str = "header") -> None:
     if filled[0].line < start:
         notes.append(f"Skipped the text above the {what} of {source}, at line {start}.")

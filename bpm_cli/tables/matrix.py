@@ -49,18 +49,10 @@ def _row_chunks(row_count: int, width: int, cells: int) -> Iterator[slice]:
 
 
 def _width(value: Value) -> int:
-    return (
-        len(value.levels)
-        if isinstance(value, Text)
-        else value.columns.shape[1]
-        if isinstance(value, Basis)
-        else 1
-    )
+    return len(value.levels) if isinstance(value, Text) else value.columns.shape[1] if isinstance(value, Basis) else 1
 
 
-def _check_size(
-    formula: Formula, terms: list[list[str]], values: Mapping[str, Value], row_count: int
-) -> None:
+def _check_size(formula: Formula, terms: list[list[str]], values: Mapping[str, Value], row_count: int) -> None:
     widths = [math.prod(_width(values[key]) for key in term) for term in terms]
     needed = 8 * row_count * sum(widths)
     memory = machine_memory()
@@ -85,9 +77,7 @@ def _plain_sum(
         if isinstance(value, Text):
             names += [f"{key}[T.{index}]" for index in range(1, _width(value))]
         else:
-            names += (
-                [f"{key}[{index}]" for index in range(_width(value))] if isinstance(value, Basis) else [key]
-            )
+            names += [f"{key}[{index}]" for index in range(_width(value))] if isinstance(value, Basis) else [key]
     matrix = np.empty((row_count, len(names)))
     for rows in _row_chunks(row_count, len(names), _CELLS_IN_CACHE):
         matrix[rows, 0] = 1
@@ -134,9 +124,7 @@ def _expanded(
         written = list(formulaic.Formula(text, _ordering="none"))
     except FormulaicError:
         formula.refuse(f"`{formula.spelt(tokens).removeprefix('+ ')}` is not a valid sum of terms.")
-    _check_size(
-        formula, [placeholders([str(each) for each in term.factors]) for term in written], values, row_count
-    )
+    _check_size(formula, [placeholders([str(each) for each in term.factors]) for term in written], values, row_count)
     if not written:
         return np.empty((row_count, 0)), []
 

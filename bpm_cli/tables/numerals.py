@@ -15,10 +15,7 @@ def _number_pattern(mark: str, other: str) -> re.Pattern[str]:
 
 _PATTERNS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 _GROUPING = dict.fromkeys(" '\u2019\xa0\u202f\u2009") | {"\u2212": "-"}
-_TO_PYTHON = {
-    ".": str.maketrans(_GROUPING | {",": None}),
-    ",": str.maketrans(_GROUPING | {".": None, ",": "."}),
-}
+_TO_PYTHON = {".": str.maketrans(_GROUPING | {",": None}), ",": str.maketrans(_GROUPING | {".": None, ",": "."})}
 _INFINITY = re.compile(r"[-+]?(inf|infinity|\u221e)", re.IGNORECASE)
 _TRUTHS = {"false": 0.0, "true": 1.0}
 
@@ -56,10 +53,6 @@ def parse_numbers(texts: list[str], stated: str | None, usual: str | None) -> li
         mark = usual or "."
     fits, translation = _PATTERNS[mark].fullmatch, _TO_PYTHON[mark]
     return [
-        float(text.translate(translation))
-        if fits(text)
-        else math.inf
-        if _INFINITY.fullmatch(text)
-        else math.nan
+        float(text.translate(translation)) if fits(text) else math.inf if _INFINITY.fullmatch(text) else math.nan
         for text in texts
     ]

@@ -51,15 +51,8 @@ def _check_is_file(path: Path) -> None:
 def _text_source(path: Path, options: DataSpec, notes: list[str]) -> Source:
     file = TextFile.scan(path, options.encoding, notes, most_bytes=2 * machine_memory())
     head = list(islice(file.lines(), SAMPLE_LINES + min(options.skip or 0, file.size)))
-    if (
-        head[0]
-        .lstrip()[:15]
-        .lower()
-        .startswith(("<!doctype", "<html", "<?xml", "version https:", "[{", '{"'))
-    ):
-        raise InputError(
-            f"{path.name} is not a table: it starts `{head[0].strip()[:40]}`. Save the data as CSV."
-        )
+    if head[0].lstrip()[:15].lower().startswith(("<!doctype", "<html", "<?xml", "version https:", "[{", '{"')):
+        raise InputError(f"{path.name} is not a table: it starts `{head[0].strip()[:40]}`. Save the data as CSV.")
     separator = options.separator or find_separator(head, options, path.name)
     layout = find_layout(split_lines(head, separator, path.name), options, path.name, notes)
     # Semicolons are the mark of a country where 1.234 may be a whole number.

@@ -165,18 +165,14 @@ class Table:
         else:
             word = self._cells.word(self.columns.index(self.resolve(name)), self._file_row(row))
         if word is None:
-            raise InputError(
-                f"{self.where(row)}: column '{name}' is infinite. Correct it, or leave it empty."
-            )
+            raise InputError(f"{self.where(row)}: column '{name}' is infinite. Correct it, or leave it empty.")
         others = f" ({faults.sum():,} cells are not)" if faults.sum() > 1 else ""
         fix = "Correct it, or list it in data.missing if it marks a missing value."
         if self._file_row(row) == 0 and self._cells.line(0):
             fix += " If that row is the header, set data.skip; if it holds units, remove it."
         if is_number(word):
             fix = "Its decimal mark is not the column's: correct it, or check data.decimal."
-        raise InputError(
-            f"{self.where(row)}: '{word[:60]}' in column '{name}' is not a number{others}. {fix}{advice}"
-        )
+        raise InputError(f"{self.where(row)}: '{word[:60]}' in column '{name}' is not a number{others}. {fix}{advice}")
 
     def _level_values(self, name: str, text: Text) -> list[float]:
         try:
@@ -195,9 +191,7 @@ class Table:
         """
         if not isinstance(cells, Text) or not cells.levels:
             return False
-        words = np.isnan(parse_numbers(cells.levels, ".", None)) & np.isnan(
-            parse_numbers(cells.levels, ",", None)
-        )
+        words = np.isnan(parse_numbers(cells.levels, ".", None)) & np.isnan(parse_numbers(cells.levels, ",", None))
         if not words.any():
             return cells.categorical
         rows = np.bincount(cells.codes[cells.codes >= 0], minlength=len(words))

@@ -125,9 +125,7 @@ class TallSource:
             try:
                 columns = self._gather(marks, direct=False)
             except pa.ArrowInvalid as error:
-                raise InputError(
-                    f"{self._file.path.name} cannot be read ({error!s:.200}). Correct it."
-                ) from None
+                raise InputError(f"{self._file.path.name} cannot be read ({error!s:.200}). Correct it.") from None
         return [columns[position] for position in positions]
 
     def _gather(self, marks: dict[int, str | None], direct: bool) -> dict[int, Cells]:
@@ -199,7 +197,5 @@ def _text(blocks: list[Any]) -> Text:
     codes = [block.indices.fill_null(-1).to_numpy() for block in coded.chunks]
     levels = coded.chunks[-1].dictionary.to_pylist()
     # Arrow, unlike Python's reader, keeps the quotes of a cell that has a space before them.
-    levels = [
-        level.strip()[1:-1] if level[:2] == ' "' and level.strip()[-1] == '"' else level for level in levels
-    ]
+    levels = [level.strip()[1:-1] if level[:2] == ' "' and level.strip()[-1] == '"' else level for level in levels]
     return Text(np.concatenate(codes, dtype=np.int64), levels)

@@ -64,15 +64,12 @@ class TextFile:
             encoding = marked_encoding(head) or stated
             if encoding is None and b"\0" in head:
                 raise InputError(
-                    f"{path.name} is not in a format that bpm reads. Save it as CSV, Excel, Parquet, "
-                    "Stata or SAS."
+                    f"{path.name} is not in a format that bpm reads. Save it as CSV, Excel, Parquet, Stata or SAS."
                 )
             for chunk in whole_lines(stream):
                 size += len(chunk)
                 if size > most_bytes:
-                    raise InputError(
-                        f"{path.name} holds over {most_bytes / 1e9:.3g} GB, too much for memory."
-                    )
+                    raise InputError(f"{path.name} holds over {most_bytes / 1e9:.3g} GB, too much for memory.")
                 line_ends += int(np.count_nonzero(np.frombuffer(chunk, np.uint8) == ord("\n")))
                 tail = (tail + chunk[-4096:])[-4096:]
                 if encoding is None and not foreign and not _is_utf8(chunk):

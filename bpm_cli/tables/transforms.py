@@ -134,9 +134,7 @@ _COMPARISONS: dict[type, Callable[..., Any]] = {
     ast.GtE: operator.ge,
 }
 _CONSTANTS = {"pi": np.pi, "np.pi": np.pi, "True": True, "False": False, "TRUE": True, "FALSE": False}
-_WORD = re.compile(
-    r"""("[^"]*"|'[^']*'|\.?\d[\w.]*)|`([^`]+)`|((?:[^\W\d]|\.[^\W\d])[\w.]*)( ?\(| ?=(?!=))?"""
-)
+_WORD = re.compile(r"""("[^"]*"|'[^']*'|\.?\d[\w.]*)|`([^`]+)`|((?:[^\W\d]|\.[^\W\d])[\w.]*)( ?\(| ?=(?!=))?""")
 
 
 @dataclass(frozen=True)
@@ -233,9 +231,7 @@ class _Checker:
     def check_call(self, call: ast.Call, spelling: str) -> None:
         function = _function(call, self.words)
         if function == "cbind":
-            raise InputError(
-                "cbind is not allowed. Make the successes the response, and set `trials: COLUMN`."
-            )
+            raise InputError("cbind is not allowed. Make the successes the response, and set `trials: COLUMN`.")
         if function not in (*_OF_NUMBERS, *_OF_LABELS, *_TREATMENTS):
             raise InputError(f"the function `{spelling}` is not allowed. {_allowed()}")
         for index, argument in enumerate([*call.args, *(keyword.value for keyword in call.keywords)]):

@@ -59,9 +59,7 @@ def advise(tuner: Tuner, method: Method) -> Advice:
         rule = RuleChoice(sampler, sampler.layout.samples)
     else:
         rule = rule_choice(tuner, plan.method)
-        tuning = describe(
-            plan.name, sampler, rules.verify(sampler, tuner.theta, generator), method.target_variance
-        )
+        tuning = describe(plan.name, sampler, rules.verify(sampler, tuner.theta, generator), method.target_variance)
     cost = tuning.N_mean * theory.inefficiency(math.sqrt(tuning.achieved_variance * tuning.G), tuning.rho)
     costly = []
     if rule.sampler is not None and np.ptp(counts := rule.sampler.layout.counts) > 0:
@@ -72,12 +70,7 @@ def advise(tuner: Tuner, method: Method) -> Advice:
 
 def _curve(tuner: Tuner, sampler: Sampler, generator: np.random.Generator) -> list[tuple[float, float]]:
     """The block variance with every N_i scaled together."""
-    model, layout, blocks, correlated = (
-        sampler.model,
-        sampler.layout,
-        sampler.block_count,
-        sampler.correlation > 0,
-    )
+    model, layout, blocks, correlated = (sampler.model, sampler.layout, sampler.block_count, sampler.correlation > 0)
     least, points = least_samples(model, blocks, correlated), {}
     for factor in (1 / 8, 1 / 4, 1 / 2, 1, 2, 4, 8):
         if model.ragged:

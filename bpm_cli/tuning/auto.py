@@ -37,33 +37,22 @@ class Moves:
     jump_acceptance: float
 
 
-def predicted_time(
-    variance: float, coupling: float, rho: float, renewal: float, moves: Moves, size: int
-) -> float:
+def predicted_time(variance: float, coupling: float, rho: float, renewal: float, moves: Moves, size: int) -> float:
     """The slowest parameter's autocorrelation time, if u is renewed once in `renewal` accepted moves."""
     sigma = math.sqrt(variance + coupling * rho / (1 - rho))
     ceiling, inflation = theory.acceptance(sigma, rho), theory.inefficiency(sigma, rho)
     if ceiling < 1e-9 or inflation == math.inf:
         return 1e12 * (1 + sigma**2 * (1 - rho))
-    walk_acceptance = math.erfc(
-        math.sqrt(2.38**2 + 2 * variance * (1 - rho) + coupling * 5.7 / size) / 2**1.5
-    )
+    walk_acceptance = math.erfc(math.sqrt(2.38**2 + 2 * variance * (1 - rho) + coupling * 5.7 / size) / 2**1.5)
     walk_time = (1 + 3 * size) * 0.234 / max(walk_acceptance, 1e-12) * inflation * ceiling / (2 - ceiling)
     jump_time = inflation * (2 - moves.jump_acceptance) / moves.jump_acceptance
     share = moves.walk_share
     accepted = share * walk_acceptance + (1 - share) * ceiling * moves.jump_acceptance
-    return 1 / (share / walk_time + (1 - share) / jump_time) + 2 * coupling * (renewal - 1) / max(
-        accepted, 1e-12
-    )
+    return 1 / (share / walk_time + (1 - share) / jump_time) + 2 * coupling * (renewal - 1) / max(accepted, 1e-12)
 
 
 def choose(
-    model: Model,
-    method: Method,
-    thetas: Floats,
-    moves: Moves,
-    most_work: float,
-    generator: np.random.Generator,
+    model: Model, method: Method, thetas: Floats, moves: Moves, most_work: float, generator: np.random.Generator
 ) -> Sampler:
     """The best sampler among those that the method leaves open. `thetas` are draws from the posterior."""
     best: tuple[float, Sampler] | None = None
@@ -103,9 +92,7 @@ def _ladder(model: Model, method: Method, numbers: Numbers, most_work: float) ->
     if numbers == "rqmc":  # A net of one point is plain MC.
         least = 1 << (max(least, 2) - 1).bit_length()
     for doublings in itertools.count():
-        sampler = Sampler(
-            model, model.layout(Request(least << doublings, blocks, method.correlated)), numbers
-        )
+        sampler = Sampler(model, model.layout(Request(least << doublings, blocks, method.correlated)), numbers)
         too_dear = model.work(sampler.layout) > max(most_work, 16 * model.work(first.layout))
         if doublings > 0 and (too_dear or sampler.memory > MEMORY_LIMIT / 4 or doublings > 20):
             return
@@ -125,12 +112,8 @@ def _predictions(
     block_counts = [size for size in _BLOCK_COUNTS if size <= min(units, model.most_auto_blocks)]
     if method.sampler != "bpm" or isinstance(method.G, int):
         block_counts = [method.G if isinstance(method.G, int) else 1]
-    correlations = (
-        _CORRELATIONS if method.correlated and not method.correlation else [method.correlation or 0.0]
-    )
-    updates = [
-        replace(base, block_count=size, correlation=value) for size in block_counts for value in correlations
-    ]
+    correlations = _CORRELATIONS if method.correlated and not method.correlation else [method.correlation or 0.0]
+    updates = [replace(base, block_count=size, correlation=value) for size in block_counts for value in correlations]
     # 1 - rho is taken as proportional to the share of u that an update renews, and measured for one update.
     sensitivity = 1.0
     if method.correlated or (not model.separable and len(block_counts) + block_counts[0] > 2):
@@ -140,10 +123,7 @@ def _predictions(
     for update in updates:
         renewal = _renewal(update)
         rho = max(1 - sensitivity / renewal, 0.0) if renewal > 1 else 0.0
-        yield (
-            predicted_time(_CAUTION * variance, _CAUTION * coupling, rho, renewal, moves, len(model.space)),
-            update,
-        )
+        yield (predicted_time(_CAUTION * variance, _CAUTION * coupling, rho, renewal, moves, len(model.space)), update)
 
 
 def _renewal(sampler: Sampler) -> float:

@@ -73,10 +73,7 @@ def _surface(model: Model, log_likelihood: Surface, strict: bool = False) -> Sur
 
 
 def _feasible_start(model: Model, log_likelihood: Surface, generator: np.random.Generator) -> Floats:
-    surface, guess = (
-        _surface(model, log_likelihood, strict=True),
-        model.space.unconstrain(model.space.start()),
-    )
+    surface, guess = (_surface(model, log_likelihood, strict=True), model.space.unconstrain(model.space.start()))
     for spread in np.linspace(0, 4, 200):
         position = guess + spread * generator.standard_normal(len(guess))
         if surface(position) > -math.inf:
@@ -107,7 +104,7 @@ def _climb(surface: Surface, position: Floats, axes: Floats, smooth: bool) -> Ce
         axes = axes @ vectors / np.sqrt(np.maximum(np.abs(values), floor))
         if values[0] > 0.02 and np.linalg.norm(slope @ vectors / step / np.sqrt(values)) < 0.5:
             break
-    upper = np.linalg.qr(axes.T, mode="r")
+    upper = np.linalg.qr(axes.T)[1]
     return Centre(position, np.ascontiguousarray(upper.T * np.sign(np.diag(upper))))
 
 
@@ -118,9 +115,7 @@ def _maximise(surface: Surface, position: Floats, axes: Floats, smooth: bool) ->
         return min(height - surface(position + axes @ white), _BARRIER)
 
     if smooth:
-        best = minimize(
-            loss, np.zeros(size), method="BFGS", options={"gtol": 0.02, "eps": 1e-3, "maxiter": 300}
-        )
+        best = minimize(loss, np.zeros(size), method="BFGS", options={"gtol": 0.02, "eps": 1e-3, "maxiter": 300})
     else:
         simplex = np.vstack([np.zeros(size), 3 * np.eye(size)])
         options = {"initial_simplex": simplex, "xatol": 0.2, "fatol": 0.1, "maxfev": 150 * size}
@@ -133,9 +128,7 @@ def _rescale(surface: Surface, position: Floats, axes: Floats, step: float) -> F
     height, axes = surface(position), axes.copy()
     for axis in axes.T:
         for _ in range(20):
-            bend = (
-                abs(2 * height - surface(position + step * axis) - surface(position - step * axis)) / step**2
-            )
+            bend = abs(2 * height - surface(position + step * axis) - surface(position - step * axis)) / step**2
             if 0.5 < bend < 2:
                 break
             axis *= min(max(max(bend, 1e-12) ** -0.4, 0.1), 5.0)

@@ -67,9 +67,7 @@ def run_pilot(uncentred: Model, mode: Centre, seed: int) -> tuple[Model, Pilot]:
     model = centred(uncentred, mode.position)
     generator, size = generator_for(seed, "pilot"), len(model.space)
     first_jumps = single_t(mode.position, mode.factor, size + 6.0).guarded(mode.position, mode.factor)
-    pilot = Pilot(
-        mode.position, mode, first_jumps, 0.5, np.vstack([mode.position, mode.draw(generator, _THETAS - 1)])
-    )
+    pilot = Pilot(mode.position, mode, first_jumps, 0.5, np.vstack([mode.position, mode.draw(generator, _THETAS - 1)]))
     sampler, state = _pilot_sampler(model, pilot, generator), None
     stages: list[Floats] = []
     information = spent = 0.0
@@ -78,9 +76,7 @@ def run_pilot(uncentred: Model, mode: Centre, seed: int) -> tuple[Model, Pilot]:
         share = 0.1 if pilot.jumps_suffice else pilot.walk_share
         proposal = Proposal(pilot.centre.position, pilot.centre.factor, pilot.mixture, share)
         burn_in = max(length // 3, 300, 3 * sampler.block_count if state is None else 0)
-        state, draws = _run(
-            sampler, proposal, Schedule(burn_in + length, burn_in), seed, f"stage {stage}", state
-        )
+        state, draws = _run(sampler, proposal, Schedule(burn_in + length, burn_in), seed, f"stage {stage}", state)
         ceiling = max(state.walk.ceiling, 0.02)
         worth = float(np.nan_to_num([ess_mean(column[np.newaxis]) for column in draws.T], nan=1.0).min())
         # The first stage may still be on its way from the mode, so it is dropped once there is a second.

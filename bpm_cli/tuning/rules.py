@@ -28,9 +28,7 @@ class OutOfReach(InputError):
     """No N that can be afforded meets the target."""
 
     def __init__(self, message: str, samples: float) -> None:
-        super().__init__(
-            f"{message} Raise target_variance, use sampler: bpm with a larger G, or use N: auto."
-        )
+        super().__init__(f"{message} Raise target_variance, use sampler: bpm with a larger G, or use N: auto.")
         self.finding = message
         self.samples = samples
         """What the target needs, or a measured lower bound on it."""
@@ -59,9 +57,7 @@ def adaptive(sampler: Sampler, theta: Floats, generator: np.random.Generator) ->
     return replace(sampler, adaptive=AdaptiveRule(layout, u, masses, central, _SEEN_RATES[sampler.numbers]))
 
 
-def correlation(
-    sampler: Sampler, theta: Floats, stated: float | None, generator: np.random.Generator
-) -> Sampler:
+def correlation(sampler: Sampler, theta: Floats, stated: float | None, generator: np.random.Generator) -> Sampler:
     """The sampler with the correlation at which its N is the optimal one."""
     gap = 0.01
     for _ in range(8):
@@ -75,9 +71,7 @@ def correlation(
     return sampler
 
 
-def _each_unit(
-    sampler: Sampler, theta: Floats, stated: float | None, generator: np.random.Generator
-) -> Sampler:
+def _each_unit(sampler: Sampler, theta: Floats, stated: float | None, generator: np.random.Generator) -> Sampler:
     """Give each unit an equal share of its block's variance, as the paper does.
 
     The weights' variance gives the first N_i. Replication then corrects them: it is all there is for RQMC, and
@@ -108,21 +102,15 @@ def _each_unit(
         settled = len(tried) >= (3 if is_net else 1) and 0.85 < excess < 1.07
         if settled or (excess < 1 and counts.max() == 1):
             return sampler
-        tried.append(
-            (max(1 / max(excess, 1e-9), excess**3), sampler)
-        )  # Too few samples cost more than too many.
+        tried.append((max(1 / max(excess, 1e-9), excess**3), sampler))  # Too few samples cost more than too many.
     return min(tried, key=lambda trial: trial[0])[1]
 
 
-def _allocate(
-    counts: Ints, variances: Floats, targets: Floats, rate: float, is_net: bool, step: float
-) -> Ints:
+def _allocate(counts: Ints, variances: Floats, targets: Floats, rate: float, is_net: bool, step: float) -> Ints:
     """New counts whose predicted variances sum to the targets' sum, despite rounding and the floor of one."""
 
     def rounded(slack: float) -> Floats:
-        wanted = np.maximum(
-            counts * np.clip((variances / (slack * targets)) ** (0.5 / rate), 1 / step, step), 1
-        )
+        wanted = np.maximum(counts * np.clip((variances / (slack * targets)) ** (0.5 / rate), 1 / step, step), 1)
         # Only a power of two is a whole net.
         return 2 ** np.rint(np.log2(wanted)) if is_net else np.ceil(wanted)
 
@@ -145,13 +133,12 @@ def _check_reach(sampler: Sampler, wanted: Floats, target: float) -> None:
         )
 
 
-def _one_for_all(
-    sampler: Sampler, theta: Floats, stated: float | None, generator: np.random.Generator
-) -> Sampler:
+def _one_for_all(sampler: Sampler, theta: Floats, stated: float | None, generator: np.random.Generator) -> Sampler:
     """Search for N by measurement alone: with heavy weights the variance falls far more slowly than 1/N."""
     model, blocks, correlated = sampler.model, sampler.block_count, sampler.correlation > 0
     samples = least_samples(model, blocks, correlated)
-    too_few, enough = samples - 1, math.inf
+    too_few: int = samples - 1
+    enough: float = math.inf
 
     def at(count: int) -> Sampler:
         return replace(sampler, layout=model.layout(Request(count, blocks, correlated)))

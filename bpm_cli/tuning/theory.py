@@ -26,9 +26,7 @@ def inefficiency(sigma: float, rho: float) -> float:
     if spread == 0 or not math.isfinite(sigma):
         return 1.0 if spread == 0 else math.inf
     drift = (sigma**2 + sigma * _NODES) * (1 - rho)
-    log_chances = np.logaddexp(
-        spread**2 / 2 - drift + log_ndtr(drift / spread - spread), log_ndtr(-drift / spread)
-    )
+    log_chances = np.logaddexp(spread**2 / 2 - drift + log_ndtr(drift / spread - spread), log_ndtr(-drift / spread))
     with np.errstate(over="ignore"):
         return float(2 * _WEIGHTS @ np.exp(-log_chances) - 1)
 

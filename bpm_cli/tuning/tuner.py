@@ -109,9 +109,7 @@ class Tuner:
             thetas = typical_thetas(self.model, positions)
             return auto.choose(self.model, method, thetas, moves, _MOST_AUTO_WORK, generator), True
         if method.sampler == "cpm" and method.correlation is None:
-            return rules.correlation(
-                self._stated(method), self.theta, method.target_variance, generator
-            ), True
+            return rules.correlation(self._stated(method), self.theta, method.target_variance, generator), True
         return self._stated(method), False
 
     def _stated(self, method: Method) -> Sampler:

@@ -63,9 +63,7 @@ class _Trial:
         self.layout = model.layout(Request(model.default_samples or max(model.least_samples, _SAMPLES)))
         self.source, self.estimator = Source(self.layout), model.estimator(self.layout)
 
-    def _evaluate(
-        self, function: Callable[..., Any], theta: Floats, u: Floats, shape: tuple[int, ...]
-    ) -> Floats:
+    def _evaluate(self, function: Callable[..., Any], theta: Floats, u: Floats, shape: tuple[int, ...]) -> Floats:
         given = theta.copy(), u.copy()
         try:
             with np.errstate(all="ignore"):
@@ -74,9 +72,7 @@ class _Trial:
             raise RunError(failure_message(self.model.space.names, theta, error)) from error
         for name, before, after in zip(("theta", "u"), (theta, u), given, strict=True):
             if not np.array_equal(before, after):
-                raise InputError(
-                    f"The estimator changed {name} in place. The chain uses it again, so work on a copy."
-                )
+                raise InputError(f"The estimator changed {name} in place. The chain uses it again, so work on a copy.")
         values = np.array(returned)
         if values.shape != shape or values.dtype.kind not in "fiu":
             wanted = f"one number for each {self.model.unit}, shape {shape}" if shape else "one number"

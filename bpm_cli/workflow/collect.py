@@ -50,9 +50,7 @@ def collect(prepared: Prepared, assessments: list[Assessment], proposal: str) ->
     assert experiment.baseline is not None
     tables = {
         "summary": pd.concat([assessment.summary for assessment in assessments], ignore_index=True),
-        "performance": with_ratios(
-            pd.DataFrame([each.performance for each in assessments]), experiment.baseline
-        ),
+        "performance": with_ratios(pd.DataFrame([each.performance for each in assessments]), experiment.baseline),
         "chains": pd.concat([assessment.chains for assessment in assessments], ignore_index=True),
         "tuning": tuning_table([plan.tuning for plan in plans if plan.tuning]),
     }

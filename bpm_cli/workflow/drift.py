@@ -71,9 +71,7 @@ def _compare_means(
 
     def work(samples: int) -> float:
         """Of one estimate at 4 N and its share of those at N."""
-        small, large = (
-            Sampler(model, model.layout(Request(size))).work for size in (samples, _RATIO * samples)
-        )
+        small, large = (Sampler(model, model.layout(Request(size))).work for size in (samples, _RATIO * samples))
         return _RATIO * small + large
 
     samples = model.least_samples
@@ -81,9 +79,7 @@ def _compare_means(
         pilot = replicate(samples, int(np.clip(_PILOT_WORK / work(samples), _PILOT // 3, _PILOT)))
         if _is_gross(*pilot) and _is_gross(*replicate(samples, len(pilot[1]))):
             gap = pilot[1].sum(axis=1).mean() - pilot[0].sum(axis=1).mean()
-            raise _drift_error(
-                samples, f"the log estimate changes by {gap:+.3g}, far more than its noise explains"
-            )
+            raise _drift_error(samples, f"the log estimate changes by {gap:+.3g}, far more than its noise explains")
         tame = _is_tame(pilot[0]) & _is_tame(pilot[1])
         is_last = _RATIO * samples >= _MOST_SAMPLES or _PILOT * work(_RATIO * samples) > _PILOT_WORK
         if tame.mean() >= 0.5 or is_last:
@@ -94,9 +90,7 @@ def _compare_means(
             f"Caution: even at N = {samples} the estimate is too noisy or heavy-tailed to tell whether its "
             "mean drifts with N. Try the check on fewer data."
         )
-    count = int(
-        np.clip(min(_TEST_WORK / work(samples), _MOST_VALUES / _RATIO / len(tame)), _PILOT, _MOST_REPLICATES)
-    )
+    count = int(np.clip(min(_TEST_WORK / work(samples), _MOST_VALUES / _RATIO / len(tame)), _PILOT, _MOST_REPLICATES))
     centres = _log_mean(np.concatenate(pilot))[tame]
     subject = f"a {model.unit}'s mean estimate" if len(tame) > 1 else "the mean estimate"
     findings = []
@@ -104,9 +98,7 @@ def _compare_means(
         drift, error = _relative_drift(*(side[:, tame] - centres for side in replicate(samples, count)))
         findings.append(f"{subject} changes by {drift:+.2%} (standard error {error:.2%})")
         if not abs(drift) > max(_STANDARD_ERRORS * error, _LEAST_DRIFT):
-            verdict = (
-                "Passed: no drift with N was found" if len(findings) == 1 else "Caution: drift is unclear"
-            )
+            verdict = "Passed: no drift with N was found" if len(findings) == 1 else "Caution: drift is unclear"
             return f"{verdict}. From N = {samples} to {_RATIO * samples}, {', and again '.join(findings)}."
     raise _drift_error(samples, findings[-1])
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 
@@ -23,9 +23,9 @@ from bpm_cli.tables.reader import read_table
 from bpm_cli.tables.table import Table
 from bpm_cli.tuning.limits import check_method, gigabytes
 
-Config = str | PathLike[str] | Mapping[str, Any] | Any
+Config: TypeAlias = str | PathLike[str] | Mapping[str, Any] | Any
 """A YAML file, the same as a dict, or a model object. In a dict, `model` may be an object too."""
-Data = str | PathLike[str] | pd.DataFrame | None
+Data: TypeAlias = str | PathLike[str] | pd.DataFrame | None
 
 
 @dataclass(frozen=True)
@@ -47,15 +47,10 @@ def read_config(
     source, folder, defaults = "config", Path.cwd(), {}
     if isinstance(config, str | PathLike):
         path = Path(config)
-        source, folder, defaults, config = (
-            str(path),
-            path.absolute().parent,
-            {"name": path.stem},
-            read_yaml(path),
-        )
+        source, folder, defaults, config = (str(path), path.absolute().parent, {"name": path.stem}, read_yaml(path))
     elif not isinstance(config, Mapping):
         config = {"model": config}
-    model = config.get("model")
+    model: Any = config.get("model")
     given = model.as_spec() if hasattr(model, "as_spec") else model if isinstance(model, ModelSpec) else None
     if given is not None:
         config = {**config, "model": given.model_dump(mode="json")}
@@ -81,21 +76,16 @@ def locate(text: str, folder: Path) -> Path:
     return (path if path.exists() else folder / Path(text.replace("\\", "/")).expanduser()).resolve()
 
 
-def simulate_data(
-    section: DataSpec, spec: ModelSpec, source: str
-) -> tuple[pd.DataFrame, dict[str, float], DataSpec]:
+def simulate_data(section: DataSpec, spec: ModelSpec, source: str) -> tuple[pd.DataFrame, dict[str, float], DataSpec]:
     settings = validate(spec.simulation, section.simulate or {}, source, under=["data", "simulate"])
     simulated = spec.simulate(settings, generator_for(settings.seed, "simulate"))
-    return (
-        simulated.frame,
-        simulated.truth,
-        section.model_copy(update={"simulate": settings.model_dump(mode="json")}),
-    )
+    return (simulated.frame, simulated.truth, section.model_copy(update={"simulate": settings.model_dump(mode="json")}))
 
 
 def prepare(config: Config, data: Data = None, overrides: Mapping[str, Any] | None = None) -> Prepared:
     experiment, spec, source = read_config(config, data, overrides)
-    section, table, truth, notes = experiment.data, None, {}, []
+    section, table, notes = experiment.data, None, []
+    truth: dict[str, float] = {}
     if isinstance(data, pd.DataFrame):
         table = Table.from_frame(data, "the data frame", section)
     elif section.path is not None:
@@ -118,9 +108,7 @@ def prepare(config: Config, data: Data = None, overrides: Mapping[str, Any] | No
         "priors": model.space.priors,
         "baseline": experiment.baseline or experiment.methods[-1].label,
     }
-    checksums = {
-        f"model.{key}": hashlib.sha256(path.read_bytes()).hexdigest() for key, path in spec.files().items()
-    }
+    checksums = {f"model.{key}": hashlib.sha256(path.read_bytes()).hexdigest() for key, path in spec.files().items()}
     if table is not None:
         checksums["data"] = table.checksum
         notes += table.notes

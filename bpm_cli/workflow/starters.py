@@ -29,9 +29,7 @@ def write_new(contents: dict[Path, bytes], overwrite: bool) -> list[Path]:
     try:
         for path, content in contents.items():
             if path.exists() and not overwrite and path.read_bytes() != content:
-                raise InputError(
-                    f"{path} exists already. Choose another place, or replace it with --overwrite."
-                )
+                raise InputError(f"{path} exists already. Choose another place, or replace it with --overwrite.")
         for path, content in contents.items():
             path.parent.mkdir(parents=True, exist_ok=True)
             path.write_bytes(content)

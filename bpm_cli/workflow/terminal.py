@@ -25,9 +25,7 @@ def table_text(table: pd.DataFrame) -> str:
     rows = [list(table.columns), *readable(table).to_numpy().tolist()]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     aligners = [str.rjust if numeric else str.ljust for numeric in is_numeric(table)]
-    lines = [
-        "  ".join(align(*cell) for align, *cell in zip(aligners, row, widths, strict=True)) for row in rows
-    ]
+    lines = ["  ".join(align(*cell) for align, *cell in zip(aligners, row, widths, strict=True)) for row in rows]
     return printable("\n".join(line.rstrip() for line in lines))
 
 
@@ -66,9 +64,7 @@ class Terminal(Reporter):
             return
         if (method, chain) not in self._bars:
             self._bars[method, chain] = self._display.add_task(f"  {method}, chain {chain + 1}", count="")
-        self._display.update(
-            self._bars[method, chain], completed=done, total=total, count=f"{done:,}/{total:,}"
-        )
+        self._display.update(self._bars[method, chain], completed=done, total=total, count=f"{done:,}/{total:,}")
 
     def tables(self, results: Results) -> None:
         self.stage(None)
@@ -93,12 +89,7 @@ class Terminal(Reporter):
             f"({mcmc['burn_in']:,} burn-in), proposal: {mcmc['proposal']}"
         )
         priors = "\n".join(f"  {name} ~ {prior}" for name, prior in config["priors"].items())
-        parts = [
-            printable(heading),
-            printable(f"Priors\n{priors}"),
-            table_text(summary),
-            table_text(performance),
-        ]
+        parts = [printable(heading), printable(f"Priors\n{priors}"), table_text(summary), table_text(performance)]
         print("\n\n".join(parts), flush=True)
 
     def finished(self, results: Results) -> None:

@@ -103,5 +103,6 @@ def _write(tuned: Tuned, advice: list[Advice], out: Path, overwrite: bool, repor
         folder.refuse_foreign(_FILES)
         if aside := folder.clear(overwrite, also=_FILES):
             reporter.note(f"Earlier results were moved to {aside}.")
-        for name, content in zip(_FILES, (to_csv(tuned.tuning), dump_yaml(tuned.config), png), strict=True):
-            folder.write(name, content)
+        folder.write("tuning.csv", to_csv(tuned.tuning))
+        folder.write("tuned.yaml", dump_yaml(tuned.config))
+        folder.write("tuning.png", png)

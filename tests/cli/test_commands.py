@@ -85,20 +85,11 @@ def test_tune_n_writes_a_config_that_run_takes_as_it_is(bpm, tmp_path):
     settings = ["--set", methods, "--set", "baseline=rule", "--set", "data={simulate: {panels: 100}}", *SHORT]
     done = bpm("tune-n", PANEL, *settings)
     assert done.status == 0, done.errors
-    for phrase in (
-        "cost_vs_ipm",
-        "predicted_acceptance",
-        "N: static would pick",
-        "largest N under the rule are ID",
-    ):
+    for phrase in ("cost_vs_ipm", "predicted_acceptance", "N: static would pick", "largest N under the rule are ID"):
         assert phrase in done.output
     assert (tmp_path / "results/panel/tuning.png").read_bytes().startswith(b"\x89PNG")
     assert len(read_yaml(tmp_path / "results/panel/tuned.yaml")["methods"][1]["N"]) == 100
-    assert (
-        bpm("run", "results/panel/tuned.yaml").status
-        == bpm("run", PANEL, *settings, "--out", "own").status
-        == 0
-    )
+    assert bpm("run", "results/panel/tuned.yaml").status == bpm("run", PANEL, *settings, "--out", "own").status == 0
     assert bpm_cli.load("results/panel-tuned").draws("rule").equals(bpm_cli.load("own").draws("rule"))
 
 

@@ -25,20 +25,14 @@ def apply(function, values):
     ("name", "twin", "values"),
     [
         ("exp", np.exp, [*RANDOM.uniform(-700, 700, 5000), *EDGES, -1e4, 1e4, 1e300]),
-        (
-            "log",
-            np.log,
-            [*np.exp(RANDOM.uniform(-740, 700, 5000)), *RANDOM.uniform(0.5, 2, 999), *EDGES, -1.0],
-        ),
+        ("log", np.log, [*np.exp(RANDOM.uniform(-740, 700, 5000)), *RANDOM.uniform(0.5, 2, 999), *EDGES, -1.0]),
         ("softplus", lambda x: np.logaddexp(0, x), [*RANDOM.normal(0, 30, 5000), *EDGES]),
         ("normal_quantile", ndtri, [*RANDOM.random(5000) ** 9, *RANDOM.random(999), 2.0**-53, 1 - 2.0**-53]),
     ],
 )
 def test_functions_agree_with_libm_at_the_edges_too(name, twin, values):
     with np.errstate(all="ignore"):
-        np.testing.assert_allclose(
-            apply(getattr(vector_math, name), values), twin(np.array(values)), rtol=4e-15
-        )
+        np.testing.assert_allclose(apply(getattr(vector_math, name), values), twin(np.array(values)), rtol=4e-15)
 
 
 def test_log_mean_weights_takes_ragged_units_and_zero_weights():

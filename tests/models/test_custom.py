@@ -84,9 +84,7 @@ def test_the_three_forms_agree():
 
 def test_u_has_the_declared_shape_and_each_unit_its_own_numbers():
     seen = []
-    definition = general(
-        lambda theta, u, data: seen.append((u, data)) or 0.0, units=4, dimension=2, uniform=True
-    )
+    definition = general(lambda theta, u, data: seen.append((u, data)) or 0.0, units=4, dimension=2, uniform=True)
     model = prepare(definition).model
     layout = model.layout(Request(3))
     u = Source(layout).draw(np.random.default_rng(0))
@@ -218,11 +216,7 @@ def test_compiled_filter_reports_as_the_plain_one_does():
     compiled = {"initial": lambda theta, u, data: u, "transition": transition, "observation": observation}
     model = prepare(hidden(**{role: numba.njit(f) for role, f in compiled.items()}), FRAME).model
     assert model.compiled and np.isfinite(estimate(model))
-    for mu, message in (
-        (1, "(?s)in transition.*mu is one"),
-        (2, "returned shape"),
-        (3, "observation returned NaN"),
-    ):
+    for mu, message in ((1, "(?s)in transition.*mu is one"), (2, "returned shape"), (3, "observation returned NaN")):
         with pytest.raises(RunError, match=message):
             estimate(model, float(mu))
 
@@ -269,13 +263,8 @@ def test_simulated_data():
     section = {"simulate": {"size": 300, "parameters": {"mu": 7.5}}}
     prepared = prepare({"model": general(simulate=simulate), "data": section})
     assert prepared.truth == {"mu": 7.5} and prepared.model.data.y.tolist() == [7.5] * 300
-    assert prepare({"model": abc(scales=[1]), "data": section}).model.data.y.mean() == pytest.approx(
-        7.5, abs=0.25
-    )
-    for definition, message in (
-        (general(), "cannot simulate"),
-        (general(simulate=lambda *_: [1]), "data frame"),
-    ):
+    assert prepare({"model": abc(scales=[1]), "data": section}).model.data.y.mean() == pytest.approx(7.5, abs=0.25)
+    for definition, message in ((general(), "cannot simulate"), (general(simulate=lambda *_: [1]), "data frame")):
         with pytest.raises(InputError, match=message):
             prepare({"model": definition, "data": section})
 
@@ -285,9 +274,7 @@ def test_the_config_of_a_model_in_memory_says_so(tmp_path):
     with pytest.raises(InputError, match="lived in memory"):
         bpm_cli.run(tmp_path / "config.yaml", FRAME)
     config = yaml.safe_load((tmp_path / "config.yaml").read_text())
-    assert (
-        bpm_cli.run({**config, "model": general()}, FRAME, jobs=1, quiet=True).draws().equals(first.draws())
-    )
+    assert bpm_cli.run({**config, "model": general()}, FRAME, jobs=1, quiet=True).draws().equals(first.draws())
     changed = general(lambda theta, u, data: -((data.y[:, None] - theta[0] - u) ** 2))
     with pytest.raises(InputError, match="model"):
         bpm_cli.run({"model": changed, **QUICK}, FRAME, out=tmp_path, resume=True, quiet=True)

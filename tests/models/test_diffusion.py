@@ -51,10 +51,7 @@ def exact(process, theta, starts, lengths):
 @pytest.mark.parametrize(("process", "power"), [("ou", 0), ("cir", 0.5), ("ckls", 0.8)])
 def test_the_bridge_matches_numpy_on_a_ragged_layout(process, power, steps):
     model = build({"rate": RATES}, process=process, delta=0.25, M=steps)[0]
-    layout, theta = (
-        model.layout(Request(1)).with_counts(np.array([1, 9000, 3, 40])),
-        np.array(THETAS[process]),
-    )
+    layout, theta = (model.layout(Request(1)).with_counts(np.array([1, 9000, 3, 40])), np.array(THETAS[process]))
     theta[2] *= 4  # So that some paths leave the state space.
     u = np.random.default_rng(1).normal(size=layout.shape)
     cells = [np.repeat(part, layout.counts) for part in vars(model.intervals).values()]
@@ -140,9 +137,7 @@ WEEKDAYS = ["2020-01-06", "2020-01-07", "2020-01-08", "2020-01-09", "2020-01-10"
 )
 @pytest.mark.parametrize("order", [1, -1])
 def test_gaps_and_missing_values_become_longer_intervals(times, delta, step, order):
-    model = build({"when": times[::order], "rate": RATES[::order]}, time="when", column="rate", delta=delta)[
-        0
-    ]
+    model = build({"when": times[::order], "rate": RATES[::order]}, time="when", column="rate", delta=delta)[0]
     assert model.intervals.lengths == pytest.approx(step * np.array([1, 1, 2, 3]))
     assert model.intervals.ends.tolist() == [0.062, 0.041, 0.047, 0.03]
 

@@ -58,9 +58,7 @@ def by_quadrature(model, theta):
     grid = np.array(list(itertools.product(axis, repeat=len(factor)))).T
     masses = (stats.norm.logpdf(grid) + np.log(axis[1] - axis[0])).sum(axis=0)
     panels = range(model.rows.panel_count)
-    return np.array(
-        [logsumexp(masses + log_likelihood(model, theta, panel, factor @ grid)) for panel in panels]
-    )
+    return np.array([logsumexp(masses + log_likelihood(model, theta, panel, factor @ grid)) for panel in panels])
 
 
 def fitted_draw(model, theta, panel, u):
@@ -96,10 +94,7 @@ def test_estimates_equal_their_numpy_twin(family, importance, effects, counts):
         points, log_ratios = factor_of(model, theta) @ cells, 0.0
         if importance == "fitted":
             draws = [fitted_draw(model, theta, panel, cell) for cell in [*cells.T, *-cells.T]]
-            points, log_ratios = (
-                np.array([draw[0] for draw in draws]).T,
-                np.array([draw[1] for draw in draws]),
-            )
+            points, log_ratios = (np.array([draw[0] for draw in draws]).T, np.array([draw[1] for draw in draws]))
         twin += logsumexp(log_likelihood(model, theta, panel, points) + log_ratios) - np.log(points.shape[1])
     estimator = model.estimator(layout)
     assert estimator(theta, u) == pytest.approx(twin, rel=1e-10)
@@ -114,9 +109,7 @@ def test_the_fused_poisson_kernels_equal_the_general_ones_across_tiles(importanc
         layout = layout.with_counts(np.r_[1024, 2500, np.arange(298) % 70 + 1])
     estimator, u = model.estimator(layout), Source(layout).draw(np.random.default_rng(0))
     for scale in (1, 8):  # At 8, whole panels underflow.
-        assert estimator(scale * theta, u) == pytest.approx(
-            estimator.unit_estimates(scale * theta, u).sum(), rel=1e-11
-        )
+        assert estimator(scale * theta, u) == pytest.approx(estimator.unit_estimates(scale * theta, u).sum(), rel=1e-11)
 
 
 @pytest.mark.parametrize("numbers", ["mc", "rqmc"])
@@ -135,8 +128,7 @@ def test_the_estimate_is_unbiased_against_quadrature(family, effects, importance
     layout, generator = model.layout(Request(samples)), np.random.default_rng(0)
     estimator, source = model.estimator(layout), Source(layout, numbers)
     errors = (
-        np.array([estimator(theta, source.draw(generator)) for _ in range(5000)])
-        - by_quadrature(model, theta).sum()
+        np.array([estimator(theta, source.draw(generator)) for _ in range(5000)]) - by_quadrature(model, theta).sum()
     )
     ratios = np.exp(errors)
     assert abs(ratios.mean() - 1) < 4 * stats.sem(ratios) < 0.06
@@ -155,13 +147,9 @@ def test_fitted_weights_have_a_small_variance_however_far_out_one_looks(family, 
     model, _ = build(family, panels=200, Intercept=-1.5, sd_g__Intercept=sd)
     theta = model.space.constrain(find_mode(model, 1).position)[0]
     model, grid = model.centred_at(theta), np.linspace(-35, 35, 701)
-    log_weights = model.estimator(model.layout(Request(701))).log_weights(
-        theta, np.tile(grid, 200)[np.newaxis]
-    )
+    log_weights = model.estimator(model.layout(Request(701))).log_weights(theta, np.tile(grid, 200)[np.newaxis])
     log_weights, masses = log_weights.reshape(200, 701), stats.norm.logpdf(grid) + np.log(0.1)
-    variances = (
-        np.exp(logsumexp(2 * log_weights + masses, axis=1) - 2 * logsumexp(log_weights + masses, axis=1)) - 1
-    )
+    variances = np.exp(logsumexp(2 * log_weights + masses, axis=1) - 2 * logsumexp(log_weights + masses, axis=1)) - 1
     assert variances.max() < 0.03
 
 
@@ -175,9 +163,7 @@ def test_no_theta_that_a_proposal_can_reach_gives_nan(family, effects, importanc
     positions = model.space.unconstrain(theta) + 10 * generator.standard_cauchy((600, len(theta)))
     thetas, log_priors = model.space.constrain_many(positions)
     with np.errstate(all="raise", under="ignore"):
-        assert all(
-            estimator(wild, source.draw(generator)) < np.inf for wild in thetas[np.isfinite(log_priors)]
-        )
+        assert all(estimator(wild, source.draw(generator)) < np.inf for wild in thetas[np.isfinite(log_priors)])
 
 
 def test_partial_correlations_under_lkj_give_the_lkj_distribution():

@@ -13,11 +13,7 @@ PRIORS = {"coefficients": "normal(0, 10)", "sd": "half_normal(2.5)"}
 
 
 def fit(formula, family, data, priors=PRIORS, **mcmc):
-    config = {
-        "model": {"kind": "panel", "formula": formula, "family": family},
-        "priors": priors,
-        "mcmc": mcmc,
-    }
+    config = {"model": {"kind": "panel", "formula": formula, "family": family}, "priors": priors, "mcmc": mcmc}
     return bpm_cli.run(config, data, jobs=1, quiet=True)
 
 
@@ -31,9 +27,7 @@ def assert_matches(results, expected, means, sds=0.1):
 @pytest.mark.parametrize("name", ["skin", "cbpp", "contraception", "epil", "ohio"])
 def test_the_default_method_reproduces_each_reference(name):
     case = reference(name)
-    results = bpm_cli.run(
-        case["config"], overrides={"mcmc.iterations": 6000, "mcmc.burn_in": 500}, jobs=1, quiet=True
-    )
+    results = bpm_cli.run(case["config"], overrides={"mcmc.iterations": 6000, "mcmc.burn_in": 500}, jobs=1, quiet=True)
     assert_matches(results, case["parameters"], means=0.1)
     assert results.warnings == []
 
@@ -82,11 +76,7 @@ def exact_intercept_model(family, data, summary):
     moments = []
     for values, mass in ((levels, weights.sum(axis=1)), (sds, weights.sum(axis=0))):
         moments.append([mass @ values, np.sqrt(mass @ (values - mass @ values) ** 2)])
-    return (
-        np.array(moments),
-        logsumexp(log_joint) + np.log((levels[1] - levels[0]) * (sds[1] - sds[0])),
-        effect,
-    )
+    return (np.array(moments), logsumexp(log_joint) + np.log((levels[1] - levels[0]) * (sds[1] - sds[0])), effect)
 
 
 @pytest.mark.parametrize("case", ["single rows", "all zero", "huge sd", "three groups", "no group effect"])
@@ -112,9 +102,7 @@ def tidy_data(level=0.0):
 
 def test_shuffled_rows_give_the_same_draws():
     data = tidy_data()
-    one, other = (
-        fit("y ~ age + (1 | g)", "poisson", rows) for rows in (data, data.sample(frac=1, random_state=0))
-    )
+    one, other = (fit("y ~ age + (1 | g)", "poisson", rows) for rows in (data, data.sample(frac=1, random_state=0)))
     assert one.draws().equals(other.draws())
 
 
@@ -130,12 +118,8 @@ def test_units_origins_and_text_labels_do_not_change_the_posterior():
 
 def test_default_priors_follow_the_units():
     data = tidy_data()
-    years, days = (
-        fit("y ~ age + (1 | g)", "poisson", data.assign(age=data["age"] * unit), {}) for unit in (1, 1000)
-    )
-    assert days.summary["mean"][1] * 1000 == pytest.approx(
-        years.summary["mean"][1], abs=0.15 * years.summary["sd"][1]
-    )
+    years, days = (fit("y ~ age + (1 | g)", "poisson", data.assign(age=data["age"] * unit), {}) for unit in (1, 1000))
+    assert days.summary["mean"][1] * 1000 == pytest.approx(years.summary["mean"][1], abs=0.15 * years.summary["sd"][1])
     assert days.config["priors"]["age"] == f"normal(0, {2.5 / (1000 * data['age']).std(ddof=0):.3g})"
 
 
@@ -145,9 +129,7 @@ def test_counts_in_the_millions_give_the_posterior_of_known_effects():
     effects = (np.log(data["y"]) - 0.02 * data["age"]).groupby(data["g"]).mean()
     # With flat priors and the effects as good as observed, the variance is inverse gamma.
     sds = np.sqrt(stats.invgamma(19, scale=effects.var() * 39 / 2).ppf((np.arange(9999) + 0.5) / 9999))
-    assert (
-        abs(summary["mean"][[0, 2]] - [effects.mean(), sds.mean()]) < 4 * summary["mcse"][[0, 2]] + 1e-3
-    ).all()
+    assert (abs(summary["mean"][[0, 2]] - [effects.mean(), sds.mean()]) < 4 * summary["mcse"][[0, 2]] + 1e-3).all()
 
 
 def test_five_correlated_effects_recover_what_made_the_data():
@@ -166,12 +148,7 @@ def test_five_correlated_effects_recover_what_made_the_data():
         ("y ~ age + (1 | g) + (1 | age)", "poisson", {}, "do not factor|does not factor"),
         ("y ~ age + twice + (1 | g)", "poisson", {"twice": lambda d: 2 * d["age"]}, "twice.*age|age.*twice"),
         ("y ~ age + (1 | g)", "poisson", {"y": 0}, "y has no variation"),
-        (
-            "y ~ age + (1 | g)",
-            "poisson",
-            {"y": lambda d: d["y"] + 0.5 * (d.index == 6)},
-            "row 7.*whole number",
-        ),
+        ("y ~ age + (1 | g)", "poisson", {"y": lambda d: d["y"] + 0.5 * (d.index == 6)}, "row 7.*whole number"),
         ("y ~ age + (1 | g)", "bernoulli", {}, "bernoulli needs 0 or 1"),
         ("y ~ age + (1 | g)", "binomial", {}, "no trials"),
         ("y ~ age + (1 | g)", "poisson", {"g": 1}, "one level"),
@@ -183,12 +160,8 @@ def test_data_that_cannot_be_fitted_are_refused_by_name(formula, family, change,
 
 
 def test_separation_is_named_and_refused_under_a_flat_prior():
-    data = tidy_data().assign(
-        y=lambda d: (d["y"] > 0).astype(int), drug=lambda d: d["y"] * (d.index % 7 == 0)
-    )
-    assert any(
-        "separation: drug can" in text for text in fit("y ~ age + drug + (1 | g)", "bernoulli", data).warnings
-    )
+    data = tidy_data().assign(y=lambda d: (d["y"] > 0).astype(int), drug=lambda d: d["y"] * (d.index % 7 == 0))
+    assert any("separation: drug can" in text for text in fit("y ~ age + drug + (1 | g)", "bernoulli", data).warnings)
     with pytest.raises(bpm_cli.InputError, match="separation: drug"):
         fit("y ~ age + drug + (1 | g)", "bernoulli", data, {"coefficients": "flat"})
 

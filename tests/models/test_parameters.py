@@ -55,9 +55,7 @@ def test_a_product_coordinate_round_trips_with_the_right_jacobian():
 
 def test_a_parameters_own_name_wins_over_its_class():
     parameters = [Parameter(name, "flat", group="coefficients") for name in "ab"]
-    space = ParameterSpace(
-        parameters, {"b": parse_prior("normal(1, 1)"), "coefficients": parse_prior("normal(0, 9)")}
-    )
+    space = ParameterSpace(parameters, {"b": parse_prior("normal(1, 1)"), "coefficients": parse_prior("normal(0, 9)")})
     assert list(map(str, space.priors.values())) == ["normal(0, 9)", "normal(1, 1)"]
 
 
@@ -71,6 +69,4 @@ def test_a_parameters_own_name_wins_over_its_class():
 )
 def test_priors_that_cannot_apply_are_refused(priors, message):
     with pytest.raises(InputError, match=message):
-        ParameterSpace(
-            [Parameter("sigma", "flat", low=0)], {key: parse_prior(text) for key, text in priors.items()}
-        )
+        ParameterSpace([Parameter("sigma", "flat", low=0)], {key: parse_prior(text) for key, text in priors.items()})

@@ -47,10 +47,7 @@ def small_case(family, method="fitted"):
 
 def log_densities(family, frame, theta, states):
     """Of each observation (last axis), from SciPy."""
-    y, predictor = (
-        frame.y.to_numpy(),
-        theta[0] + (theta[1] * frame.x + np.log(frame.exposure)).to_numpy() + states,
-    )
+    y, predictor = (frame.y.to_numpy(), theta[0] + (theta[1] * frame.x + np.log(frame.exposure)).to_numpy() + states)
     if family == "poisson":
         values = stats.poisson.logpmf(y, np.exp(predictor))
     elif family == "volatility":
@@ -158,9 +155,7 @@ def test_a_weight_is_the_joint_density_over_that_of_the_path_by_change_of_variab
 
     prior = stats.multivariate_normal(cov=prior_covariance(*theta[2:4], 12))
     for column in normals.T:
-        jacobian = np.array(
-            [(path(column + nudge) - path(column - nudge)) / 2e-5 for nudge in 1e-5 * np.eye(12)]
-        )
+        jacobian = np.array([(path(column + nudge) - path(column - nudge)) / 2e-5 for nudge in 1e-5 * np.eye(12)])
         joint = prior.logpdf(path(column)) + log_densities(family, frame, theta, path(column)).sum()
         log_weights.append(joint - stats.norm.logpdf(column).sum() + np.linalg.slogdet(jacobian)[1])
     estimate = model.estimator(model.layout(Request(samples)))(theta, normals.reshape(1, -1))
@@ -206,9 +201,7 @@ def test_the_filter_matches_numpy(family):
         signed = model.series.direction * states[:, None]
         weights = np.exp(log_densities(family, frame, theta, signed)[:, step])
         total += np.log(weights.mean())
-        states = states[
-            np.searchsorted(weights.cumsum() / weights.sum(), (np.arange(20) + ndtr(normals[20])) / 20)
-        ]
+        states = states[np.searchsorted(weights.cumsum() / weights.sum(), (np.arange(20) + ndtr(normals[20])) / 20)]
     assert model.estimator(model.layout(Request(20)))(theta, u.reshape(1, -1)) == pytest.approx(total)
 
 

@@ -22,9 +22,7 @@ def series(family, **keys):
 
 def largest_error(results, case):
     exact = pd.DataFrame(case["parameters"]).T
-    return (
-        ((results.summary.set_index("parameter")["mean"] - exact["mean"]) / exact.sd).abs().max(skipna=False)
-    )
+    return ((results.summary.set_index("parameter")["mean"] - exact["mean"]) / exact.sd).abs().max(skipna=False)
 
 
 @pytest.mark.parametrize("name", ["polio", "gbpusd"])

@@ -27,10 +27,7 @@ RARE = {"T": 50_000, "parameters": {"Intercept": -8, "a": 1.0, "b": -1.0}}
 
 
 def config(name, simulate=None, **keys):
-    return {
-        "model": {"kind": "subsampling", **MODELS[name], **keys},
-        "data": {"simulate": simulate or {"T": 3000}},
-    }
+    return {"model": {"kind": "subsampling", **MODELS[name], **keys}, "data": {"simulate": simulate or {"T": 3000}}}
 
 
 def log_densities(likelihood, indices):
@@ -73,8 +70,7 @@ def replicate(model, theta, samples, correlated, count):
     estimator, source, truth = model.estimator(layout), Source(layout), twin(model, theta)[0]
     return np.array(
         [
-            np.exp(estimator(theta, source.draw(generator)) - truth)
-            * (estimator.statistics[0] if model.exact else 1)
+            np.exp(estimator(theta, source.draw(generator)) - truth) * (estimator.statistics[0] if model.exact else 1)
             for _ in range(count)
         ]
     )
@@ -94,9 +90,7 @@ def test_the_corrected_estimate_equals_its_numpy_twin(name, variates):
     u = generator.standard_normal((1, rows))
     terms = differences[stats.norm.sf(u[0]) < 200 / rows] * rows / 200
     expected = known + terms.sum() - (1 - 200 / rows) * (terms**2).sum() / 2
-    assert model.estimator(model.layout(Request(200, None, True)))(theta, u) == pytest.approx(
-        expected, abs=1e-4
-    )
+    assert model.estimator(model.layout(Request(200, None, True)))(theta, u) == pytest.approx(expected, abs=1e-4)
     assert model.estimator(model.layout(Request(rows)))(theta, u) == pytest.approx(truth, abs=1e-6)
 
 
@@ -141,9 +135,7 @@ def test_too_small_a_subsample_gets_a_warning():
     thetas = model.fit.theta + np.random.default_rng(3).standard_normal((50, 2)) @ model.fit.factor.T
 
     def warnings(samples):
-        return model.warnings(
-            Posterior(thetas, {"subsample_size": np.full(50, samples)}, thetas[:0], thetas[:0])
-        )
+        return model.warnings(Posterior(thetas, {"subsample_size": np.full(50, samples)}, thetas[:0], thetas[:0]))
 
     assert "bias may move" in warnings(100)[0] and not warnings(3000)
 
@@ -163,9 +155,7 @@ def full_data_moments(model):
     grid = np.stack(np.meshgrid(*[np.arange(len(nodes))] * size), axis=-1).reshape(-1, size)
     thetas = model.fit.theta + nodes[grid] @ model.fit.factor.T
     logs = (np.log(weights) + nodes**2 / 2)[grid].sum(axis=1)
-    logs += [
-        log_densities(likelihood, likelihood.rows @ coefficients(likelihood, theta)).sum() for theta in thetas
-    ]
+    logs += [log_densities(likelihood, likelihood.rows @ coefficients(likelihood, theta)).sum() for theta in thetas]
     for prior, column in zip(model.space.priors.values(), thetas.T, strict=True):
         logs += prior.distribution(-np.inf, np.inf).logpdf(column)
     masses = np.exp(logs - logsumexp(logs))
@@ -201,9 +191,7 @@ def test_control_variates_alone_fail_the_same_comparison():
 
 
 def test_an_explosive_series_gets_a_warning(tmp_path):
-    source = config("m1", {"T": 1000, "parameters": {"beta1": 1.01}}) | {
-        "mcmc": {"iterations": 2000, "chains": 1}
-    }
+    source = config("m1", {"T": 1000, "parameters": {"beta1": 1.01}}) | {"mcmc": {"iterations": 2000, "chains": 1}}
     warnings = " ".join(bpm_cli.run(source, out=tmp_path / "out", jobs=1, quiet=True).warnings)
     assert "beta1 is piled against" in warnings and "residuals have a scale" in warnings
 

@@ -48,9 +48,7 @@ def test_generators_give_scipys_unscrambled_points():
     points = np.zeros((1, 5), np.uint64)
     for digit in range(6):
         points = np.vstack([points, points ^ columns[:, digit]])
-    assert {tuple(row) for row in points / 2.0**64} == set(
-        map(tuple, qmc.Sobol(5, scramble=False).random(64))
-    )
+    assert {tuple(row) for row in points / 2.0**64} == set(map(tuple, qmc.Sobol(5, scramble=False).random(64)))
     np.testing.assert_array_equal(sobol_generators(1, 6)[0], columns[0])
 
 

@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from bpm_cli.models.base import Request
+from bpm_cli.models.base import Inputs, Request
 from bpm_cli.models.toy import ToySpec
-from bpm_cli.models.base import Inputs
 from bpm_cli.randomness.layout import Layout
 from bpm_cli.randomness.source import Source, draw_keys
 from bpm_cli.samplers import chain as chain_module
@@ -96,9 +95,7 @@ def test_a_proposal_changes_one_block_and_a_rejection_restores_it_exactly(blocks
     for key in draw_keys(generator, 60):
         block = int(generator.integers(blocks))
         proposed = update.propose(block, key).copy()
-        inside = (np.arange(layout.cell_count) >= edges[block]) & (
-            np.arange(layout.cell_count) < edges[block + 1]
-        )
+        inside = (np.arange(layout.cell_count) >= edges[block]) & (np.arange(layout.cell_count) < edges[block + 1])
         assert ((proposed != state) == inside).all()
         if generator.random() < 0.5:
             update.accept()
@@ -121,25 +118,15 @@ def test_a_correlated_move_has_its_correlation_and_keeps_the_distribution(unifor
 @pytest.mark.parametrize(("blocks", "numbers"), [(1, "mc"), (2, "mc"), (5, "rqmc"), (10, "mc")])
 def test_successive_log_estimates_correlate_as_one_less_one_over_g(blocks, numbers):
     generator, chosen = np.random.default_rng(0), sampler(8, block_count=blocks, numbers=numbers)
-    update, estimator, estimates = (
-        Update(chosen.source, 0.0, chosen.source.draw(generator)),
-        chosen.estimator(),
-        [],
-    )
+    update, estimator, estimates = (Update(chosen.source, 0.0, chosen.source.draw(generator)), chosen.estimator(), [])
     for key in draw_keys(generator, 30_000):
-        estimates.append(
-            estimator(np.array([0.9, 1.0]), update.propose(int(generator.integers(blocks)), key))
-        )
+        estimates.append(estimator(np.array([0.9, 1.0]), update.propose(int(generator.integers(blocks)), key)))
         update.accept()
     assert np.corrcoef(estimates[1:], estimates[:-1])[0, 1] == pytest.approx(1 - 1 / blocks, abs=0.025)
 
 
 def test_a_chain_stopped_anywhere_goes_on_as_if_it_had_not():
-    chosen, proposal, schedule = (
-        sampler(block_count=3),
-        replace(JUMPS, walk_share=0.5),
-        Schedule(1500, 420, thin=3),
-    )
+    chosen, proposal, schedule = (sampler(block_count=3), replace(JUMPS, walk_share=0.5), Schedule(1500, 420, thin=3))
     whole = Chain(chosen, proposal, schedule, 1, ("test",))
     whole.advance()
     state, pieces = None, []
@@ -165,11 +152,7 @@ def test_the_step_size_survives_an_acceptance_ceiling_below_its_target(target):
 
 def test_burn_in_learns_a_badly_guessed_shape():
     chain = Chain(
-        sampler(32, block_count=5),
-        replace(WALK, factor=np.diag([0.02, 5.0])),
-        Schedule(10_001, 10_000),
-        1,
-        ("a",),
+        sampler(32, block_count=5), replace(WALK, factor=np.diag([0.02, 5.0])), Schedule(10_001, 10_000), 1, ("a",)
     )
     chain.advance()
     spreads = np.linalg.norm(chain.state.walk.factor, axis=1)

@@ -191,8 +191,7 @@ def test_checksums(read):
 
 
 @pytest.mark.parametrize(
-    "options",
-    [{"path": "a", "simulate": {}}, {"rows": [5, 2]}, {"encoding": "zip"}, {"columns": ["a", "a"]}],
+    "options", [{"path": "a", "simulate": {}}, {"rows": [5, 2]}, {"encoding": "zip"}, {"columns": ["a", "a"]}]
 )
 def test_bad_settings(options):
     with pytest.raises(ValidationError):
@@ -220,9 +219,7 @@ def test_a_plain_formula_on_a_small_file_needs_no_heavy_import(tmp_path):
         "build_design('y ~ dose + (1 | id)', read_table(Path(sys.argv[1]), DataSpec()), grouped=True)\n"
         "print([name for name in ('pandas', 'pyarrow', 'formulaic', 'scipy') if name in sys.modules])"
     )
-    assert (
-        subprocess.check_output([sys.executable, "-c", script, tmp_path / "d.csv"], cwd=ROOT).strip() == b"[]"
-    )
+    assert subprocess.check_output([sys.executable, "-c", script, tmp_path / "d.csv"], cwd=ROOT).strip() == b"[]"
 
 
 @QUICK

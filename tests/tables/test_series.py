@@ -16,8 +16,7 @@ SINCE_1970 = [-2, 1, 11366]
 
 @pytest.mark.parametrize("time", [None, "date"])
 @pytest.mark.parametrize(
-    "pattern",
-    ["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%y", "%d.%m.%Y", "%Y%m%d", "%d%b%Y", '"%B %d, %Y"', "%m/%d/%Y 12:00 AM"],
+    "pattern", ["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%y", "%d.%m.%Y", "%Y%m%d", "%d%b%Y", '"%B %d, %Y"', "%m/%d/%Y 12:00 AM"]
 )
 def test_dates_listed_newest_first(read, pattern, time):
     rows = [f"{day:{pattern}},{index}.5\n" for index, day in enumerate(DAYS)]
@@ -40,9 +39,7 @@ def test_dates_listed_newest_first(read, pattern, time):
     ],
 )
 def test_times(read, cells, options, times, dated):
-    table, found = read("date,y\n" + "".join(f"{cell},1\n" for cell in cells), **options).in_time_order(
-        "date"
-    )
+    table, found = read("date,y\n" + "".join(f"{cell},1\n" for cell in cells), **options).in_time_order("date")
     assert (list(found), table.dated) == (times, dated)
 
 

@@ -31,9 +31,7 @@ def test_the_toy_chain_behaves_as_the_theory_says():
     theta = results.draws("BPM")["theta"].to_numpy()
     assert block["acceptance"] == pytest.approx(0.279, abs=0.01)
     assert max(standard_errors_from(theta, 0), standard_errors_from(theta**2, 1)) < 4
-    assert theta.size / results.summary["ess_bulk"][0] == pytest.approx(
-        theory.inefficiency(234**0.5, 0.99), rel=0.1
-    )
+    assert theta.size / results.summary["ess_bulk"][0] == pytest.approx(theory.inefficiency(234**0.5, 0.99), rel=0.1)
     assert (block["status"], plain["status"]) == ("converged", "stuck")
     assert plain["tnv"] > 100 * block["tnv"]
     assert [text[:20] for text in results.warnings] == ["IPM: not converged: "]
@@ -92,17 +90,13 @@ def test_cpm_tunes_its_correlation_or_its_n():
     # The toy's error is linear in u, so its rho is the correlation, and the best at variance 234 is 0.99.
     assert table["correlation"][0] == pytest.approx(0.99, abs=0.003)
     assert table["rho"][1:].tolist() == pytest.approx([0.9, 0.9], abs=0.02)
-    assert table["N_mean"][1:].tolist() == pytest.approx(
-        [234 / theory.optimal_sigma(0.9, 0.5) ** 2] * 2, rel=0.25
-    )
+    assert table["N_mean"][1:].tolist() == pytest.approx([234 / theory.optimal_sigma(0.9, 0.5) ** 2] * 2, rel=0.25)
 
 
 @pytest.mark.parametrize("numbers", ["mc", "rqmc"])
 def test_an_impossible_target_is_refused_with_the_n_that_it_needs(numbers):
     methods = [{"N": "static", "G": 99, "numbers": numbers, "target_variance": 1e-15}]
-    with pytest.raises(
-        bpm_cli.InputError, match=r"needs a mean N of about [\d,]{7,}.*limit is 4.0 GB.*Raise target"
-    ):
+    with pytest.raises(bpm_cli.InputError, match=r"needs a mean N of about [\d,]{7,}.*limit is 4.0 GB.*Raise target"):
         bpm_cli.run(PANEL, overrides={"methods": methods, "baseline": None}, quiet=True)
 
 

@@ -16,12 +16,7 @@ def test_the_theory_agrees_with_the_reference_to_three_digits():
     for best in expected["optima"]:
         rho, rate = 1 - 1 / best["G"], best["rate"]
         sigma = theory.optimal_sigma(rho, rate)
-        ours = [
-            sigma,
-            sigma**2 / best["G"],
-            theory.acceptance(sigma, rho),
-            theory.computing_time(sigma, rho, rate),
-        ]
+        ours = [sigma, sigma**2 / best["G"], theory.acceptance(sigma, rho), theory.computing_time(sigma, rho, rate)]
         theirs = [best[name] for name in ("sigma", "block_variance", "acceptance", "computing_time")]
         assert ours == pytest.approx(theirs, rel=2e-4)
 

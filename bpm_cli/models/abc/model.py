@@ -50,9 +50,7 @@ class StableModel(Model):
 
     def summaries(self, theta: Floats, u: Floats) -> Floats:
         """A row for each data set that u holds."""
-        return summarise(
-            Samples(self.size, u.shape[1] // self.size).sorted_at(theta, u), self.reference_scale
-        )
+        return summarise(Samples(self.size, u.shape[1] // self.size).sorted_at(theta, u), self.reference_scale)
 
     def layout(self, request: Request) -> Layout:
         return Layout.even(self.size, request.samples, width=2, uniform=True, averaging="across_units")
@@ -88,9 +86,7 @@ class StableModel(Model):
         low, high = space.low[:2], space.high[:2]
         for _ in range(3):
             cell = (high - low) / 6
-            best = np.array(
-                min(itertools.product(*np.linspace(low + cell / 2, high - cell / 2, 6).T), key=mismatch)
-            )
+            best = np.array(min(itertools.product(*np.linspace(low + cell / 2, high - cell / 2, 6).T), key=mismatch))
             low, high = np.maximum(best - cell, space.low[:2]), np.minimum(best + cell, space.high[:2])
         standard = typical(np.array([*best, 1.0, 0.0]))
         gamma = abs(self.observed[2]) / standard[2]

@@ -93,8 +93,7 @@ def _sorted_values(table: Table, column: str) -> Floats:
     values = table.numbers(column)
     if len(gaps := np.flatnonzero(np.isnan(values))):
         table.note(
-            f"Dropped {counted(len(gaps), 'row')} of {table.source} with no value in '{column}': "
-            f"{table.places(gaps)}."
+            f"Dropped {counted(len(gaps), 'row')} of {table.source} with no value in '{column}': {table.places(gaps)}."
         )
     values = np.sort(values[~np.isnan(values)])
     if len(values) < _FEWEST_VALUES:

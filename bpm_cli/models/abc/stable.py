@@ -86,9 +86,7 @@ def summarise(ordered: Floats, reference_scale: float) -> Floats:
 
 
 @kernel
-def log_estimate(
-    ordered: Floats, reference_scale: float, observed: Floats, scales: Floats, epsilon: float
-) -> float:
+def log_estimate(ordered: Floats, reference_scale: float, observed: Floats, scales: Floats, epsilon: float) -> float:
     """Two steps in one call, since a call costs more than either."""
     return log_mean_kernel(summarise(ordered, reference_scale), observed, scales, epsilon)
 

@@ -186,13 +186,7 @@ class Setting:
             prepared = call("prepare", definition.prepare, frame) if definition.prepare else frame
         if prepared is None:
             raise InputError("prepare returned None. It must return the data, such as a dict of arrays.")
-        return cls(
-            name,
-            space,
-            as_data(prepared),
-            len(prepared) if isinstance(prepared, pd.DataFrame) else rows,
-            notes,
-        )
+        return cls(name, space, as_data(prepared), len(prepared) if isinstance(prepared, pd.DataFrame) else rows, notes)
 
     def size(self, role: str, size: Size) -> int | None:
         """A number of units or steps; by default the data's rows, if there are data."""
@@ -213,9 +207,7 @@ def before_sampling(space: ParameterSpace | None = None, theta: Floats | None = 
     except UserCodeError as error:
         if space is None or theta is None:
             raise InputError(str(error)) from error.__cause__
-        where = ", ".join(
-            f"{name} = {float(value)!r}" for name, value in zip(space.names, theta, strict=True)
-        )
+        where = ", ".join(f"{name} = {float(value)!r}" for name, value in zip(space.names, theta, strict=True))
         kind = InputError if isinstance(error, UserContractError) else RunError
         raise kind(f"The model failed at {where}: {error}") from error.__cause__
 

@@ -11,14 +11,7 @@ from bpm_cli.arrays import Floats
 from bpm_cli.compiled.averages import log_mean_weights
 from bpm_cli.errors import InputError
 from bpm_cli.models.base import Estimator, Request
-from bpm_cli.models.custom.calls import (
-    UserContractError,
-    as_floats,
-    call,
-    call_checked,
-    locate_nan,
-    read_only,
-)
+from bpm_cli.models.custom.calls import UserContractError, as_floats, call, call_checked, locate_nan, read_only
 from bpm_cli.models.custom.definition import Setting, UserModel, before_sampling
 from bpm_cli.randomness.layout import Layout
 from bpm_cli.randomness.seeds import generator_for
@@ -36,9 +29,7 @@ _MOST_CHECKED_TERMS = 300_000
 class GeneralModel(UserModel):
     def __init__(self, definition: "CustomModel", setting: Setting) -> None:
         self.units = setting.size("units", definition.units) or 1
-        super().__init__(
-            definition, setting, f"an estimator over {self.units:,} unit{'s' * (self.units > 1)}"
-        )
+        super().__init__(definition, setting, f"an estimator over {self.units:,} unit{'s' * (self.units > 1)}")
         self.definition, self.smooth, self.averaging = definition, definition.smooth, definition.averaging
         self.rows = setting.rows or 1
         self.rank = self._first_rank()
@@ -87,9 +78,7 @@ class GeneralModel(UserModel):
 
     def layout(self, request: Request) -> Layout:
         width, uniform = self.definition.dimension or 1, self.definition.uniform
-        return Layout.even(
-            self.units, request.samples, width=width, uniform=uniform, averaging=self.averaging
-        )
+        return Layout.even(self.units, request.samples, width=width, uniform=uniform, averaging=self.averaging)
 
     def estimator(self, layout: Layout) -> Estimator:
         return GeneralEstimator(self, layout)

@@ -80,9 +80,7 @@ class AbcModel(UserModel):
                 values = call("observed", observed, self.data)
             summaries = as_floats("summaries", call_checked("summaries", self.definition.summaries, values))
         if summaries.ndim > 1 or summaries.size == 0 or not np.isfinite(summaries).all():
-            raise InputError(
-                f"The observed summaries must be a vector of finite numbers, not {summaries!r:.200}."
-            )
+            raise InputError(f"The observed summaries must be a vector of finite numbers, not {summaries!r:.200}.")
         return np.array(summaries, ndmin=1)
 
     def _pilot_scales(self, generator: np.random.Generator) -> Floats:
@@ -100,11 +98,7 @@ class AbcModel(UserModel):
             gaps = (np.median(summaries_at(theta, u), axis=0) - self.observed) / scales
             return float(np.nan_to_num(0.5 * gaps @ gaps - log_prior, nan=math.inf))
 
-        u, layout, theta = (
-            self._draw(_MATCHING_SAMPLES, generator),
-            self.layout(Request(1)),
-            self.start,
-        )
+        u, layout, theta = (self._draw(_MATCHING_SAMPLES, generator), self.layout(Request(1)), self.start)
         scales = pilot_spreads(summaries_at, theta, layout, generator)
         for _ in range(_MATCHING_ROUNDS):
             position, size = self.space.unconstrain(theta), len(theta)
@@ -162,9 +156,7 @@ class AbcModel(UserModel):
 
     def layout(self, request: Request) -> Layout:
         width, uniform = self.definition.dimension or 1, self.definition.uniform
-        return Layout.even(
-            self.units, request.samples, width=width, uniform=uniform, averaging="across_units"
-        )
+        return Layout.even(self.units, request.samples, width=width, uniform=uniform, averaging="across_units")
 
     def estimator(self, layout: Layout) -> Estimator:
         return AbcEstimator(self, layout)
@@ -201,21 +193,13 @@ def _compiled_loop(simulator: Callable[..., Any], summaries: Callable[..., Any])
     return numba.njit(loop)
 
 
-def simulated_column(
-    definition: "SimulatorModel", theta: Floats, size: int, generator: np.random.Generator
-) -> Floats:
+def simulated_column(definition: "SimulatorModel", theta: Floats, size: int, generator: np.random.Generator) -> Floats:
     """The simulator's own output as the observed column, for a simulator that needs no data."""
     units = definition.units if isinstance(definition.units, int) else size
-    u = Source(Layout.even(units, 1, width=definition.dimension or 1, uniform=definition.uniform)).draw(
-        generator
-    )
+    u = Source(Layout.even(units, 1, width=definition.dimension or 1, uniform=definition.uniform)).draw(generator)
     try:
         numbers = read_only(u[0] if definition.dimension is None else u)
-        return as_floats(
-            "simulator", call("simulator", definition.simulator, read_only(theta), numbers, None)
-        )
+        return as_floats("simulator", call("simulator", definition.simulator, read_only(theta), numbers, None))
     except UserCodeError as error:
-        hint = (
-            "It was asked to simulate the data, with data=None. If it needs data, give the model simulate=."
-        )
+        hint = "It was asked to simulate the data, with data=None. If it needs data, give the model simulate=."
         raise type(error)(f"{error}\n{hint}") from error.__cause__

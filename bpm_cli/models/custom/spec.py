@@ -37,9 +37,7 @@ class CustomSpec(ModelSpec):
 
     @classmethod
     def holding(cls, definition: Definition) -> "CustomSpec":
-        spec = cls(
-            kind="custom", name=f"{_IN_MEMORY}, a {type(definition).__name__} ({definition._digest()})"
-        )
+        spec = cls(kind="custom", name=f"{_IN_MEMORY}, a {type(definition).__name__} ({definition._digest()})")
         spec._definition = definition
         return spec
 

@@ -76,15 +76,11 @@ class FilteredModel(UserModel):
     def split(self, u: Floats) -> tuple[Floats, Floats]:
         """For each step, the particles' numbers as the user sees them, and the normal that resamples."""
         moves, normals = _split(u, self.steps, self.definition.uniform)
-        return read_only(
-            moves.reshape(self.steps, -1) if self.definition.dimension is None else moves
-        ), normals
+        return read_only(moves.reshape(self.steps, -1) if self.definition.dimension is None else moves), normals
 
     def layout(self, request: Request) -> Layout:
         width, uniform = self.definition.dimension or 1, self.definition.uniform
-        return Layout.even(
-            self.steps, request.samples + 1, width=width, uniform=uniform, samples=request.samples
-        )
+        return Layout.even(self.steps, request.samples + 1, width=width, uniform=uniform, samples=request.samples)
 
     def estimator(self, layout: Layout) -> Estimator:
         return FilterEstimator(self, layout)
@@ -165,9 +161,7 @@ def _checked(role: str, function: Function, shape: tuple[int, ...], caller: Func
 
 
 def _filter(initial: Function, transition: Function, observation: Function) -> Callable[..., float]:
-    def run(
-        theta: Floats, moves: Floats, normals: Floats, data: Any, states: Floats, ancestors: Ints
-    ) -> float:
+    def run(theta: Floats, moves: Floats, normals: Floats, data: Any, states: Floats, ancestors: Ints) -> float:
         """The log estimate. Fills `states` and `ancestors`, and gives NaN for a wrong shape."""
         total = 0.0
         for step in range(len(moves)):
@@ -180,9 +174,7 @@ def _filter(initial: Function, transition: Function, observation: Function) -> C
             log_weights = observation(theta, states[step].copy(), step, data)
             if not stored or len(log_weights) != ancestors.shape[1]:
                 return math.nan
-            total += resample(
-                states[step].reshape(-1, len(log_weights)), log_weights, normals[step], ancestors[step]
-            )
+            total += resample(states[step].reshape(-1, len(log_weights)), log_weights, normals[step], ancestors[step])
             if not math.isfinite(total):
                 break
         return total

@@ -20,9 +20,7 @@ def model_times(rows: int, stamps: Floats | None, dated: bool, delta: float | No
     `stamps` is the time column in increasing order, as days if it is `dated`.
     """
     if stamps is None:
-        note = (
-            "With neither model.delta nor model.time, the unit of time is one row." if delta is None else ""
-        )
+        note = "With neither model.delta nor model.time, the unit of time is one row." if delta is None else ""
         return np.arange(rows, dtype=np.float64) * (delta or 1.0), note
     ticks, tick, per_year = stamps, "", 1.0
     if dated:
@@ -34,10 +32,7 @@ def model_times(rows: int, stamps: Floats | None, dated: bool, delta: float | No
         return ticks / per_year, f"Time is in years of {basis}, so beta is a rate per year." if dated else ""
     usual = _usual_step(np.diff(ticks))
     if not dated:
-        return (
-            ticks * delta / usual,
-            f"The usual step of the time column, {usual:.6g}, has length {delta:.6g}.",
-        )
+        return (ticks * delta / usual, f"The usual step of the time column, {usual:.6g}, has length {delta:.6g}.")
     return ticks * delta / usual, (
         f"The usual step, {usual:.6g} {tick}{'s' * (usual != 1)}, has length delta = {delta:.6g}, so a "
         f"calendar year has length {per_year * delta / usual:.4g}."

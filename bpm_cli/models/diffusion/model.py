@@ -29,9 +29,7 @@ class DiffusionModel(Model):
         """`places` says where each interval's end stands in the user's file."""
         self.space, self.process, self.intervals, self.steps = space, process, intervals, steps
         self._places = places
-        self.description = (
-            f"{process.upper()} diffusion: {len(places):,} intervals of {counted(steps, 'Euler step')}"
-        )
+        self.description = f"{process.upper()} diffusion: {len(places):,} intervals of {counted(steps, 'Euler step')}"
         if steps == 1:
             self.default_samples = 1
 

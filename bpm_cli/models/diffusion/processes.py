@@ -50,11 +50,7 @@ def parameters(process: Process, intervals: Intervals) -> list[Parameter]:
     if process == "ckls":
         # The units of sigma depend on gamma, so its prior is the wider the further the series lies from 1.
         width = 2 + abs(math.log(mean))
-        priors = [
-            f"half_normal({3 * mean:.2g})",
-            speed_prior,
-            f"log_normal({math.log(sigma):.1f}, {width:.1f})",
-        ]
+        priors = [f"half_normal({3 * mean:.2g})", speed_prior, f"log_normal({math.log(sigma):.1f}, {width:.1f})"]
     return [
         Parameter("alpha", priors[0], low=0, start=mean),
         Parameter("beta", priors[1], low=0, start=speed, times="alpha"),
@@ -79,9 +75,7 @@ def approximate_log_likelihood(process: Process, intervals: Intervals, theta: Fl
             log_ends, log_means, rest = np.log(intervals.ends), np.log(means), (1 - power) or 1e-12
             reaches = np.exp(rest * log_means)
             ito = 0.5 * power * variances / reaches
-            errors = reaches * np.expm1(rest * (log_ends - log_means)) / rest + ito / np.hypot(
-                1, ito / reaches
-            )
+            errors = reaches * np.expm1(rest * (log_ends - log_means)) / rest + ito / np.hypot(1, ito / reaches)
             log_jacobian = -power * log_ends.sum()
         total = log_jacobian - 0.5 * np.sum(errors**2 / variances + np.log(2 * math.pi * variances))
     return float(total) if np.isfinite(total) else -math.inf

@@ -84,9 +84,7 @@ class DiffusionSpec(ModelSpec):
                 "model.process: ou, which allows any sign."
             )
         if np.ptp(values) == 0:
-            raise InputError(
-                f"'{column}' is always {values[0]:g} in {table.source}, so it has no volatility."
-            )
+            raise InputError(f"'{column}' is always {values[0]:g} in {table.source}, so it has no volatility.")
         row = int(np.abs(values).argmax())
         if not 1e-50 < abs(float(values[row])) * self.scale < 1e50:
             raise InputError(
@@ -116,8 +114,6 @@ class DiffusionSpec(ModelSpec):
             if value <= 0 and (self.process != "ou" or name in ("beta", "sigma")):
                 raise InputError(f"data.simulate: {name} must be above 0 for process: {self.process}.")
         length = self.delta or 1.0
-        path = processes.simulate_path(
-            self.process, truth, settings.start, settings.T, length, self.M, generator
-        )
+        path = processes.simulate_path(self.process, truth, settings.start, settings.T, length, self.M, generator)
         columns = {self.time: np.arange(settings.T) * length} if self.time else {}
         return Simulated(pd.DataFrame({**columns, self.column or "rate": path / self.scale}), truth)

@@ -9,9 +9,7 @@ from bpm_cli.tables.design import Design
 from bpm_cli.tables.table import Table
 
 
-def check_response(
-    family: Family, design: Design, trials: Floats, trials_name: str | None, table: Table
-) -> None:
+def check_response(family: Family, design: Design, trials: Floats, trials_name: str | None, table: Table) -> None:
     y, name = design.response, design.response_name
 
     def refuse(bad: Flags, column: str | None, values: Floats, rule: str) -> None:
@@ -20,20 +18,11 @@ def check_response(
             raise InputError(f"{table.where(int(design.rows[row]))}: {column} is {values[row]:g}, but {rule}")
 
     if family == "bernoulli":
-        refuse(
-            (y != 0) & (y != 1), name, y, "bernoulli needs 0 or 1. Recode it, or use binomial with trials."
-        )
+        refuse((y != 0) & (y != 1), name, y, "bernoulli needs 0 or 1. Recode it, or use binomial with trials.")
     elif family != "gaussian":
-        refuse(
-            (y < 0) | (y % 1 != 0),
-            name,
-            y,
-            f"{family} needs a whole number from 0 up. Mend it, or use gaussian.",
-        )
+        refuse((y < 0) | (y % 1 != 0), name, y, f"{family} needs a whole number from 0 up. Mend it, or use gaussian.")
     if family == "binomial":
-        refuse(
-            (trials < 0) | (trials % 1 != 0), trials_name, trials, "trials must be a whole number from 0 up."
-        )
+        refuse((trials < 0) | (trials % 1 != 0), trials_name, trials, "trials must be a whole number from 0 up.")
         refuse(y > trials, name, y, f"that is more than its trials, {trials_name}. Mend the row.")
     constant = np.ptp(y) == 0 if family != "binomial" else not y.any() or (y == trials).all()
     if constant:

@@ -58,9 +58,7 @@ def build_maps(
                 entry[panel] = row == column
             for one in range(row, size):
                 for other in range(column, size):
-                    _add_product(
-                        entry, factor[one, row] * factor[other, column], growth, precision[one, other]
-                    )
+                    _add_product(entry, factor[one, row] * factor[other, column], growth, precision[one, other])
             for inner in range(column):
                 _add_product(entry, -1.0, maps[row, ROOT + inner], maps[column, ROOT + inner])
             if column < row:
@@ -123,9 +121,7 @@ def moved_skew(skew: float, change: float, scale: float) -> float:
 
 
 @inline
-def mirrored_shape(
-    u: float, shift: float, scale: float, skew: float, tail: float
-) -> tuple[float, float, float, float]:
+def mirrored_shape(u: float, shift: float, scale: float, skew: float, tail: float) -> tuple[float, float, float, float]:
     """The shape's value at u and at -u, and its slope at each."""
     root, cubic = math.sqrt(1 + u * u), tail * u * u
     even, odd = shift + skew * (root - 1), u * (scale + cubic)
@@ -157,9 +153,7 @@ def _add_product(total: Floats, constant: float, first: Floats, second: Floats) 
 
 
 @kernel
-def mirrored_effects(
-    theta: Floats, first_sd: int, u: Floats, maps: Floats, effects: Floats, ratios: Floats
-) -> None:
+def mirrored_effects(theta: Floats, first_sd: int, u: Floats, maps: Floats, effects: Floats, ratios: Floats) -> None:
     """The effects at u and at -u, shaped (2, effects, cells), and each one's prior over its importance density.
 
     That ratio is `ratios[1] * exp(ratios[0])`, the Jacobian being kept apart to save a logarithm.
@@ -204,9 +198,7 @@ def mirrored_effects(
 def average_mirrors(ratios: Floats, share: float, log_weights: Floats) -> float:
     """Each cell's log weight, the mean over its pair, plus a share of the constant. Returns their sum."""
     for cell in range(len(log_weights)):
-        larger, pair = mirrored_sum(
-            ratios[0, 0, cell], ratios[0, 1, cell], ratios[1, 0, cell], ratios[1, 1, cell]
-        )
+        larger, pair = mirrored_sum(ratios[0, 0, cell], ratios[0, 1, cell], ratios[1, 0, cell], ratios[1, 1, cell])
         value = larger + log(0.5 * pair) + share
         log_weights[cell] = value if value == value else -np.inf  # Two weights of zero, or an overflow.
     total = 0.0

@@ -108,20 +108,10 @@ class FittedEstimator(PanelEstimator):
 
     def _weigh(self, theta: Floats, u: Floats) -> float:
         sites, maps = self._sites, self._maps
-        arrays = (
-            sites.theta,
-            sites.precision,
-            sites.pull,
-            sites.drift,
-            sites.elasticity,
-            sites.shapes,
-            sites.trends,
-        )
+        arrays = (sites.theta, sites.precision, sites.pull, sites.drift, sites.elasticity, sites.shapes, sites.trends)
         density_kernels.build_maps(theta, *arrays, self._scratch, maps)
         first_sd = len(self._rows.fixed)
-        density_kernels.mirrored_effects(
-            theta, first_sd, u, self._for_cells(maps), self._effects, self._ratios
-        )
+        density_kernels.mirrored_effects(theta, first_sd, u, self._for_cells(maps), self._effects, self._ratios)
         constant = self._add_likelihood(theta, self._effects, self._ratios[0])
         return density_kernels.average_mirrors(self._ratios, constant / len(self._rates), self._log_weights)
 

@@ -20,13 +20,7 @@ from bpm_cli.compiled.vector_math import exp, softplus
 
 Family = Literal["poisson", "negative_binomial", "bernoulli", "binomial", "gaussian"]
 LOG, LOGIT, SQUARE = range(3)
-FORMS = {
-    "poisson": LOG,
-    "negative_binomial": LOGIT,
-    "bernoulli": LOGIT,
-    "binomial": LOGIT,
-    "gaussian": SQUARE,
-}
+FORMS = {"poisson": LOG, "negative_binomial": LOGIT, "bernoulli": LOGIT, "binomial": LOGIT, "gaussian": SQUARE}
 DISPERSION = {"negative_binomial": "shape", "gaussian": "sigma"}
 """The families with a parameter of their own, which comes last in theta."""
 

@@ -95,6 +95,4 @@ def add_poisson_intercepts(totals: Floats, rates: Floats, effects: Floats, log_w
     """As `add_rows`, from each cell's total count and total rate."""
     for side in range(len(effects)):
         for cell in range(len(rates)):
-            log_weights[side, cell] += _or_zero(
-                row_value(LOG, effects[side, 0, cell], totals[cell], rates[cell])
-            )
+            log_weights[side, cell] += _or_zero(row_value(LOG, effects[side, 0, cell], totals[cell], rates[cell]))

@@ -39,7 +39,9 @@ class PanelModel(Model):
 
     def __post_init__(self) -> None:
         family, rows = self.rows.family.replace("_", " ").capitalize(), len(self.design.response)
-        self.description = f"{family} mixed model: {rows:,} rows in {self.rows.panel_count:,} panels by {self.design.group_name}"
+        self.description = (
+            f"{family} mixed model: {rows:,} rows in {self.rows.panel_count:,} panels by {self.design.group_name}"
+        )
         self.latent_size = self.rows.panel_count * len(self.rows.random)
 
     @cached_property
@@ -52,11 +54,7 @@ class PanelModel(Model):
         )
 
     def estimator(self, layout: Layout) -> Estimator:
-        return (
-            FittedEstimator(self.rows, layout, self.sites)
-            if self.fitted
-            else PriorEstimator(self.rows, layout)
-        )
+        return FittedEstimator(self.rows, layout, self.sites) if self.fitted else PriorEstimator(self.rows, layout)
 
     def work(self, layout: Layout) -> float:
         rows, size, cells = self.rows, layout.width, layout.cell_count
@@ -74,9 +72,7 @@ class PanelModel(Model):
     def scratch_bytes(self, layout: Layout) -> float:
         pair_bytes = 0 if self.rows.collapses else 32 * len(self.rows.y) / self.rows.panel_count
         size = layout.width
-        return layout.cell_count * (
-            pair_bytes + 8.0 * (size * size + 7 * size + 8 if self.fitted else size + 3)
-        )
+        return layout.cell_count * (pair_bytes + 8.0 * (size * size + 7 * size + 8 if self.fitted else size + 3))
 
     def unit_name(self, index: int) -> str:
         return f"{self.design.group_name} {self.design.group_labels[index]}"

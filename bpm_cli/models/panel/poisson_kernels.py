@@ -97,35 +97,21 @@ def fitted_estimate(theta: Floats, central: Floats, tiles: Floats, rates: Floats
         for lane in range(len(normals)):
             pull, z = work[lane], normals[lane]
             inverse = 1 / math.sqrt(1 + sd * sd * tile[_PRECISION * _LANES + lane])
-            shift = moved_shift(
-                tile[(_SHAPE + SHIFT) * _LANES + lane], _trend(tile, SHIFT, lane, pull, stretch)
-            )
-            scale = moved_scale(
-                tile[(_SHAPE + SCALE) * _LANES + lane], _trend(tile, SCALE, lane, pull, stretch)
-            )
-            skew = moved_skew(
-                tile[(_SHAPE + SKEW) * _LANES + lane], _trend(tile, SKEW, lane, pull, stretch), scale
-            )
+            shift = moved_shift(tile[(_SHAPE + SHIFT) * _LANES + lane], _trend(tile, SHIFT, lane, pull, stretch))
+            scale = moved_scale(tile[(_SHAPE + SCALE) * _LANES + lane], _trend(tile, SCALE, lane, pull, stretch))
+            skew = moved_skew(tile[(_SHAPE + SKEW) * _LANES + lane], _trend(tile, SKEW, lane, pull, stretch), scale)
             shift += sd * (tile[_PULL * _LANES + lane] + pull) * inverse
-            plus, minus, rise, fall = mirrored_shape(
-                z, shift, scale, skew, tile[(_SHAPE + TAIL) * _LANES + lane]
-            )
+            plus, minus, rise, fall = mirrored_shape(z, shift, scale, skew, tile[(_SHAPE + TAIL) * _LANES + lane])
             work[_LANES + lane], work[2 * _LANES + lane] = plus * inverse, minus * inverse
             work[3 * _LANES + lane], work[4 * _LANES + lane] = rise * inverse, fall * inverse
         for lane in range(len(normals)):
-            slope, plus, minus = (
-                sd * tile[_TOTAL * _LANES + lane],
-                work[_LANES + lane],
-                work[2 * _LANES + lane],
-            )
+            slope, plus, minus = (sd * tile[_TOTAL * _LANES + lane], work[_LANES + lane], work[2 * _LANES + lane])
             work[_LANES + lane] = plus * (slope - 0.5 * plus) - rate[lane] * exp(sd * plus)
             work[2 * _LANES + lane] = minus * (slope - 0.5 * minus) - rate[lane] * exp(sd * minus)
         for lane in range(len(normals)):
             one, other = work[_LANES + lane], work[2 * _LANES + lane]
             larger, pair = mirrored_sum(one, other, work[3 * _LANES + lane], work[4 * _LANES + lane])
-            sums[lane] += (
-                larger + 0.5 * normals[lane] ** 2 + (log_of_normal(0.5 * pair) if pair > 1e-300 else math.nan)
-            )
+            sums[lane] += larger + 0.5 * normals[lane] ** 2 + (log_of_normal(0.5 * pair) if pair > 1e-300 else math.nan)
     return sums.sum()
 
 

@@ -28,9 +28,7 @@ def fit_pooled(rows: Rows) -> Pooled:
     back = np.linalg.inv(triangle) / scales[:, np.newaxis]
     if rows.family == "gaussian":
         coordinates = basis.T @ (rows.y - rows.offset)
-        spread = max(
-            float(np.std(rows.y - rows.offset - basis @ coordinates)), 1e-3 * float(np.std(rows.y)), 1e-100
-        )
+        spread = max(float(np.std(rows.y - rows.offset - basis @ coordinates)), 1e-3 * float(np.std(rows.y)), 1e-100)
         return Pooled(back @ coordinates, spread**2 * back @ back.T, spread, [])
     # Half a success added to each row keeps this fit finite whatever the data.
     padding = min(0.5, len(scales) / len(rows.y))

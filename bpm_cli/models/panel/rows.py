@@ -80,14 +80,10 @@ class Rows:
         linear_predictor(theta, self.fixed, self.offset, predictor)
         if self.family not in DISPERSION:
             return self.size, self.constant
-        dispersion = min(
-            max(float(theta[-1]), 1e-100), 1e100
-        )  # Beyond these, nothing changes but by overflow.
+        dispersion = min(max(float(theta[-1]), 1e-100), 1e100)  # Beyond these, nothing changes but by overflow.
         if self.family == "gaussian":
             count, scatter = self.tally[:, 0]
-            return self.size / dispersion**2, self.constant - count * math.log(
-                dispersion
-            ) - scatter / 2 / dispersion**2
+            return self.size / dispersion**2, self.constant - count * math.log(dispersion) - scatter / 2 / dispersion**2
         predictor -= math.log(dispersion)
         return self.y + dispersion * self.size, self.constant + _log_rising_factorials(dispersion, self.tally)
 
@@ -111,11 +107,6 @@ def _log_rising_factorials(shape: float, tally: Floats) -> float:
         if shape < 1e5:
             term = math.lgamma(y + shape) - base
         else:
-            term = (
-                y * math.log(shape)
-                + (y + shape - 0.5) * math.log1p(y / shape)
-                - y
-                - y / (12 * shape * (y + shape))
-            )
+            term = y * math.log(shape) + (y + shape - 0.5) * math.log1p(y / shape) - y - y / (12 * shape * (y + shape))
         total += tally[1, index] * term
     return total

@@ -51,9 +51,7 @@ class Slices:
     def equations(self, shapes: Floats, panels: Ints) -> Floats:
         """For these panels, the normal equations of the weights' relative errors, with their variance at [4, 4]."""
         rows = self.eta, self.slope, self.y, self.weight, self.offsets
-        return _normal_equations(
-            self.form, *rows, self.linear, self.square, np.ascontiguousarray(shapes), panels
-        )
+        return _normal_equations(self.form, *rows, self.linear, self.square, np.ascontiguousarray(shapes), panels)
 
 
 def fit_shapes(slices: Slices) -> Floats:
@@ -82,21 +80,14 @@ def _tail_beyond_grid(slices: Slices, shapes: Floats) -> Floats:
     The log likelihood is concave, so past the grid's end the log posterior lies below its tangent there, bent by
     the prior's curvature. At each u further out, x must be far enough for that bound to outweigh u^2 / 4.
     """
-    owner, needed = (
-        np.repeat(np.arange(len(slices.linear)), np.diff(slices.offsets)),
-        np.zeros(shapes.shape[1]),
-    )
+    owner, needed = (np.repeat(np.arange(len(slices.linear)), np.diff(slices.offsets)), np.zeros(shapes.shape[1]))
     at_centre = row_terms(slices.form, slices.eta, slices.y, slices.weight)[0]
     for sign in (-1, 1):
         shift, slope = sign * (shapes[SHIFT] - shapes[SKEW]), shapes[SCALE] + sign * shapes[SKEW]
         edge = sign * (shift + slope * _NODES[-1])
-        value, gradient, _ = row_terms(
-            slices.form, slices.eta + slices.slope * edge[owner], slices.y, slices.weight
-        )
+        value, gradient, _ = row_terms(slices.form, slices.eta + slices.slope * edge[owner], slices.y, slices.weight)
         with np.errstate(all="ignore"):  # Where the likelihood has underflowed there is nothing to cover.
-            value, gradient = np.add.reduceat(
-                [value - at_centre, gradient * slices.slope], slices.offsets[:-1], axis=1
-            )
+            value, gradient = np.add.reduceat([value - at_centre, gradient * slices.slope], slices.offsets[:-1], axis=1)
             height = value - edge * (slices.linear + slices.square * edge / 2)
             descent = sign * (slices.linear + slices.square * edge - gradient)
             for u in _FAR_NODES:
@@ -117,13 +108,9 @@ def _solve(equations: Floats, tail: Floats | None) -> Floats:
     with np.errstate(all="ignore"):
         for pivot in range(4):
             system[pivot, pivot] *= 1.0001
-            system[pivot + 1 :] -= (
-                system[pivot + 1 :, pivot, np.newaxis] / system[pivot, pivot] * system[pivot]
-            )
+            system[pivot + 1 :] -= system[pivot + 1 :, pivot, np.newaxis] / system[pivot, pivot] * system[pivot]
         if tail is not None:
-            step[TAIL] = np.fmax(
-                -system[TAIL, 4] / system[TAIL, TAIL], np.maximum(-0.8 * tail, _LEAST_TAIL - tail)
-            )
+            step[TAIL] = np.fmax(-system[TAIL, 4] / system[TAIL, TAIL], np.maximum(-0.8 * tail, _LEAST_TAIL - tail))
         for row in (SKEW, SCALE, SHIFT):
             step[row] = -(system[row, 4] + (system[row, :4] * step).sum(axis=0)) / system[row, row]
     return np.where(np.isfinite(step).all(axis=0), step, 0.0)
@@ -185,9 +172,7 @@ def _normal_equations(
             centre = 0.0
             for node in range(count):
                 centre += masses[node] * columns[one, node]
-            for node in range(
-                count // 2
-            ):  # The even part goes to one half of the row, the odd part to the other.
+            for node in range(count // 2):  # The even part goes to one half of the row, the odd part to the other.
                 here, mirror = columns[one, node], columns[one, count - 1 - node]
                 columns[one, node] = (here + mirror) / 2 - centre
                 columns[one, count - 1 - node] = _ODD_SHARE * (here - mirror) / 2

@@ -33,11 +33,7 @@ class PanelSimulation(Simulation):
 
 
 def simulate_panel(
-    formula: str,
-    family: Family,
-    trials_name: str | None,
-    settings: PanelSimulation,
-    generator: np.random.Generator,
+    formula: str, family: Family, trials_name: str | None, settings: PanelSimulation, generator: np.random.Generator
 ) -> Simulated:
     if settings.panels * (settings.rows or 5) > _MOST_ROWS:
         raise InputError(f"data.simulate: the limit is {_MOST_ROWS:,} rows. Lower panels or rows.")
@@ -51,9 +47,7 @@ def simulate_panel(
         raise InputError(f"data.simulate: the response must be a plain column, not {response}.")
     names = dict.fromkeys(name for variable in parsed.variables.values() for name in variable.reads)
     columns = dict.fromkeys(parsed.group, owner + 1)
-    columns |= {
-        name: _covariate(name, owner, generator) for name in names if name not in (response, *columns)
-    }
+    columns |= {name: _covariate(name, owner, generator) for name in names if name not in (response, *columns)}
     frame = pd.DataFrame({**columns, response: 0})
     trials = np.ones(len(frame))
     if trials_name:
@@ -65,12 +59,7 @@ def simulate_panel(
     values = [_TRIAL_COEFFICIENTS.get(name, 0.3) for name in design.fixed_names]
     if "Intercept" in design.fixed_names and "Age" in design.fixed_names:
         values[design.fixed_names.index("Intercept")] = -4.6
-    values += (
-        [1.1]
-        + [0.5] * (size - 1)
-        + [0.2] * len(pairs(size))
-        + [2.0 if family == "negative_binomial" else 1.0]
-    )
+    values += [1.1] + [0.5] * (size - 1) + [0.2] * len(pairs(size)) + [2.0 if family == "negative_binomial" else 1.0]
     truth = settings.truth(dict(zip(parameter_names(family, design), values, strict=False)))
     theta = np.array(list(truth.values()))
     effects = generator.standard_normal((settings.panels, size)) @ _factor(theta[count:], size, family).T
@@ -100,11 +89,7 @@ def _factor(values: Floats, size: int, family: Family) -> Floats:
     for (first, second), value in zip(pairs(size), values[size:], strict=False):
         matrix[first, second] = matrix[second, first] = value
     has_dispersion = len(values) > size + len(pairs(size))
-    if (
-        (values[:size] < 0).any()
-        or np.linalg.eigvalsh(matrix)[0] <= 0
-        or (has_dispersion and values[-1] <= 0)
-    ):
+    if (values[:size] < 0).any() or np.linalg.eigvalsh(matrix)[0] <= 0 or (has_dispersion and values[-1] <= 0):
         raise InputError(
             f"data.simulate.parameters: no {family} model has these values. Give sds from 0 up, a positive shape "
             "or sigma, and correlations that form a positive definite matrix."

@@ -43,15 +43,11 @@ class PanelSpec(ModelSpec):
                 "has family binomial but no trials. Name their column (trials, or --trials), or use bernoulli"
             )
         if self.family != "binomial" and self.trials is not None:
-            raise ValueError(
-                f"has trials, which family {self.family} does not use. Remove them, or use binomial"
-            )
+            raise ValueError(f"has trials, which family {self.family} does not use. Remove them, or use binomial")
         return self
 
     def build(self, inputs: Inputs) -> Model:
-        design = build_design(
-            self.formula, inputs.table, grouped=True, extra=[self.trials] if self.trials else []
-        )
+        design = build_design(self.formula, inputs.table, grouped=True, extra=[self.trials] if self.trials else [])
         if len(design.random_names) > MOST_EFFECTS or len(design.fixed_names) > MOST_COEFFICIENTS:
             raise InputError(
                 f"model.formula has {len(design.fixed_names)} coefficients and {len(design.random_names)} effects for "
@@ -65,9 +61,7 @@ class PanelSpec(ModelSpec):
         space = ParameterSpace(parameters, inputs.priors)
         _check_priors(space, len(design.random_names))
         cautions = _separation(design, pooled, space) + self._unidentified(design)
-        return PanelModel(
-            space, design, trials, rows, self.importance == "fitted", cautions, space.start(), covariance
-        )
+        return PanelModel(space, design, trials, rows, self.importance == "fitted", cautions, space.start(), covariance)
 
     def _unidentified(self, design: Design) -> list[str]:
         if self.family not in ("gaussian", "bernoulli") or len(design.group_labels) < len(design.response):

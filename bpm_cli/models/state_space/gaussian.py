@@ -40,9 +40,7 @@ def _multiply_add(context: Any, factor: Any, value: Any, addend: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         double = arguments[0].type
-        function = builder.module.declare_intrinsic(
-            "llvm.fmuladd", [double], ir.FunctionType(double, [double] * 3)
-        )
+        function = builder.module.declare_intrinsic("llvm.fmuladd", [double], ir.FunctionType(double, [double] * 3))
         return builder.call(function, arguments)
 
     return types.float64(types.float64, types.float64, types.float64), generate

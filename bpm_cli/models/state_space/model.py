@@ -55,16 +55,12 @@ class StateSpaceModel(Model):
         return ImportanceEstimator(layout, self._density)
 
     def work(self, layout: Layout) -> float:
-        per_step, per_cell = {"fitted": (20, 5), "laplace": (15, 1.3), "particle_filter": (80, 10)}[
-            self.method
-        ]
+        per_step, per_cell = {"fitted": (20, 5), "laplace": (15, 1.3), "particle_filter": (80, 10)}[self.method]
         return 5000.0 + len(self.series) * per_step + layout.cell_count * per_cell
 
     def scratch_bytes(self, layout: Layout) -> float:
         """A filter keeps every particle and ancestor while it draws a path."""
-        return 200.0 * len(self.series) + (
-            16.0 * layout.cell_count if self.method == "particle_filter" else 0
-        )
+        return 200.0 * len(self.series) + (16.0 * layout.cell_count if self.method == "particle_filter" else 0)
 
     def approximation(self) -> Callable[[Floats], float]:
         return Density(self.series, self._density.sites, fitted=True).approximate_log_likelihood

@@ -62,9 +62,7 @@ def cubic_variance(plan: Floats) -> float:
     for step in range(plan.shape[1]):
         carried = plan[_CARRIED, step]
         term = plan[_CUBIC, step] ** 2 * (1.0 + 3.0 * carried * (1.0 + carried)) / 6.0
-        total += term / (
-            1.0 + term
-        )  # The expansion holds for small terms only, and must not reward large ones.
+        total += term / (1.0 + term)  # The expansion holds for small terms only, and must not reward large ones.
     return total
 
 
@@ -165,12 +163,7 @@ def weigh_gaussian_paths(
     for sample in range(count):
         log_weights[sample] = 0.0
     for step in range(len(level) - 1, -1, -1):
-        first, mean, link, sd = (
-            np.uint64(step * count),
-            fit[MEAN, step],
-            fit[LINK, step],
-            math.sqrt(fit[STEP, step]),
-        )
+        first, mean, link, sd = (np.uint64(step * count), fit[MEAN, step], fit[LINK, step], math.sqrt(fit[STEP, step]))
         base, gain, load = level[step], gains[step], loads[step]
         scale = inverse if step < len(level) - 1 else 0.0  # The last state leads to no innovation.
         for sample in range(np.uint64(count)):

@@ -88,18 +88,14 @@ class StateSpaceSpec(ModelSpec):
         for key, variable in formula.variables.items():
             for name in (name for name in variable.reads if name not in columns):
                 positive = key in formula.offsets
-                columns[name] = (
-                    generator.uniform(0.5, 1.5, length) if positive else generator.normal(size=length)
-                )
+                columns[name] = generator.uniform(0.5, 1.5, length) if positive else generator.normal(size=length)
         design = build_design(self.formula, Table.from_frame(pd.DataFrame(columns), "the simulated data"))
         defaults = dict(_TRUTHS[self.family])
         terms = {name: defaults.get(name, 0.3) for name in design.fixed_names}
         del defaults["Intercept"]
         truth = settings.truth(terms | defaults)
         if not (abs(truth["phi"]) < 1 and truth["sigma"] > 0 and truth.get("shape", 1) > 0):
-            raise InputError(
-                "data.simulate.parameters: phi must lie in (-1, 1), and sigma and shape above 0."
-            )
+            raise InputError("data.simulate.parameters: phi must lie in (-1, 1), and sigma and shape above 0.")
         states = truth["sigma"] * generator.normal(size=length)
         states[0] /= math.sqrt(1 - truth["phi"] ** 2)
         for step in range(1, length):
@@ -121,9 +117,7 @@ class StateSpaceSpec(ModelSpec):
 def _parameters(series: Series, names: list[str], largest_sigma: float) -> tuple[list[Parameter], Floats]:
     """The parameters, with guesses from a regression of the rough predictor, and their rough covariance."""
     covariates, target = series.covariates[series.observed], (series.rough_predictor() - series.offset)
-    inverse = (
-        np.linalg.pinv(covariates / (norms := np.linalg.norm(covariates, axis=0))) / norms[:, np.newaxis]
-    )
+    inverse = np.linalg.pinv(covariates / (norms := np.linalg.norm(covariates, axis=0))) / norms[:, np.newaxis]
     coefficients = inverse @ target[series.observed]
     spread = max(float(np.std(target[series.observed] - covariates @ coefficients)), 0.05)
     phi = 0.9 if series.family == "volatility" else 0.6
@@ -194,13 +188,8 @@ def _sigma_that_zeros_allow(design: Design, table: Table) -> float:
     run += f" ({counted(int(zeros.sum()), 'zero')} among {len(zeros):,} values)."
     fix = "If they mark holidays or stale prices, make them missing: empty the cells, or set data.missing."
     if pulls.sum() > max(len(zeros) / 50, 0.25):
-        raise InputError(
-            f"{run} The variance would fall to zero there, and sigma would have no posterior. {fix}"
-        )
+        raise InputError(f"{run} The variance would fall to zero there, and sigma would have no posterior. {fix}")
     ceiling = math.sqrt(len(zeros) / (4 * pulls.sum()))
     if lengths[worst] >= 3 or ceiling < 10:
-        table.note(
-            f"{run} Zeros read as very low volatility and raise sigma, which is held below "
-            f"{ceiling:.2g}. {fix}"
-        )
+        table.note(f"{run} Zeros read as very low volatility and raise sigma, which is held below {ceiling:.2g}. {fix}")
     return ceiling

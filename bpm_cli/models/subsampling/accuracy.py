@@ -32,9 +32,7 @@ def log_bias(differences: Floats, row_count: int, samples: float, replaced: bool
         return -math.inf
     mean = weights @ terms / weights.sum()
     spare = max(1 - samples / (samples - 1) * (weights @ terms**2 / weights.sum() - mean**2), 1e-3)
-    return (
-        samples * math.log(mass) + (samples * mean) ** 2 / (samples - 1) / (2 * spare) - math.log(spare) / 2
-    )
+    return samples * math.log(mass) + (samples * mean) ** 2 / (samples - 1) / (2 * spare) - math.log(spare) / 2
 
 
 def posterior_error(variates: ControlVariates, thetas: Floats, samples: float, replaced: bool) -> float:
@@ -44,9 +42,7 @@ def posterior_error(variates: ControlVariates, thetas: Floats, samples: float, r
         return 0.0
     chosen = thetas[np.linspace(0, len(thetas) - 1, _THETAS).astype(int)]
     with np.errstate(all="ignore"):
-        biases = np.array(
-            [log_bias(variates.probe(theta, rows), row_count, samples, replaced) for theta in chosen]
-        )
+        biases = np.array([log_bias(variates.probe(theta, rows), row_count, samples, replaced) for theta in chosen])
     if not np.isfinite(biases).all():
         return math.inf
     weights = np.exp(biases.min() - biases)

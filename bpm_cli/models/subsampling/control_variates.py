@@ -156,8 +156,7 @@ def around_clusters(likelihood: Likelihood, fit: Fit, cluster_count: int) -> Con
     for first in range(width):
         centred = rows[:, first] - centroids[first, groups]
         scatters += [
-            np.bincount(groups, centred * (rows[:, second] - centroids[second, groups]))
-            for second in range(first + 1)
+            np.bincount(groups, centred * (rows[:, second] - centroids[second, groups])) for second in range(first + 1)
         ]
     quadratic = np.vstack([np.zeros(width), likelihood.linear, np.zeros((width, width))])
     ellipsoid = _ellipsoid(likelihood.coefficients(fit.theta), fit.expansion.hessian)

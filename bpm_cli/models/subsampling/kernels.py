@@ -163,21 +163,14 @@ def differences(
                 scattered = 0.0
                 for point in range(point_count):
                     scattered += scatters[pair, point] * curves[2, point]
-                total += (
-                    (0.5 if first == second else 1.0) * coefficients[first] * coefficients[second] * scattered
-                )
+                total += (0.5 if first == second else 1.0) * coefficients[first] * coefficients[second] * scattered
                 pair += 1
     else:
         for point in range(point_count):
             total += curves[0, point]
 
     start = point_count + count
-    exact, values, slopes, bends = (
-        curves[0, point_count:],
-        curves[0, start:],
-        curves[1, start:],
-        curves[2, start:],
-    )
+    exact, values, slopes, bends = (curves[0, point_count:], curves[0, start:], curves[1, start:], curves[2, start:])
     for pick in range(count):
         gap = own[pick] - anchors[pick]
         out[pick] = exact[pick] - values[pick] - gap * (slopes[pick] + 0.5 * gap * bends[pick]) - shift

@@ -71,8 +71,7 @@ class Likelihood:
     def linear(self) -> Floats:
         """The sum of response times row: all that the part that is linear in the coefficients needs."""
         return sum(
-            (self.response[piece].astype(float) @ self.rows[piece] for piece in self.pieces()),
-            np.zeros(self.width),
+            (self.response[piece].astype(float) @ self.rows[piece] for piece in self.pieces()), np.zeros(self.width)
         )
 
     def value(self, theta: Floats) -> float:

@@ -40,13 +40,7 @@ class SubsamplingModel(Model):
     least_samples = LEAST_SAMPLES
 
     def __init__(
-        self,
-        space: ParameterSpace,
-        likelihood: Likelihood,
-        name: str,
-        *,
-        exact: bool,
-        cluster_count: int | None,
+        self, space: ParameterSpace, likelihood: Likelihood, name: str, *, exact: bool, cluster_count: int | None
     ) -> None:
         """`exact` chooses block-Poisson, and a `cluster_count` the data-expanded control variates."""
         self.space, self.likelihood, self.exact, self.cluster_count = space, likelihood, exact, cluster_count

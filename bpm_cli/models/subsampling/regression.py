@@ -82,17 +82,13 @@ def simulate_regression(
             continue
         if any(user.function in ("C", "factor") or user.reads[name] == "labels" for user in users):
             columns[name] = generator.integers(1, 4, row_count)
-        elif any(
-            word.startswith(("log", "sqrt")) for user in users for word in user.words.values() if word != name
-        ):
+        elif any(word.startswith(("log", "sqrt")) for user in users for word in user.words.values() if word != name):
             columns[name] = generator.lognormal(0, 0.5, row_count)
         else:
             columns[name] = generator.standard_normal(row_count)
     design = build_design(formula, Table.from_frame(pd.DataFrame(columns, copy=False), "the simulated data"))
     names = design.fixed_names
-    defaults = {
-        name: round((-1) ** (index + 1) / math.sqrt(len(names)), 2) for index, name in enumerate(names)
-    }
+    defaults = {name: round((-1) ** (index + 1) / math.sqrt(len(names)), 2) for index, name in enumerate(names)}
     truth = settings.truth(defaults | ({"Intercept": -1.0} if "Intercept" in names else {}))
     predictor = design.fixed @ np.array([truth[name] for name in names]) + design.offset
     columns[response.name] = _draw_response(predictor, family, generator)

@@ -79,9 +79,7 @@ class SubsamplingSpec(ModelSpec):
         else:
             assert self.df and self.form
             table = inputs.table.in_time_order(self.time)[0]
-            likelihood, parameters = read_series(
-                table, self.column or table.only_numeric_column(), self.df, self.form
-            )
+            likelihood, parameters = read_series(table, self.column or table.only_numeric_column(), self.df, self.form)
             name = f"AR(1) with Student-t({self.df:g}) errors"
         cluster_count = None
         if self.control_variates == "data":
