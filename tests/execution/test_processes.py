@@ -92,8 +92,10 @@ def test_workers_end_with_a_killed_parent_and_leave_the_folder_free(tmp_path):
         with pytest.raises(InputError, match="Another bpm command"):
             run(ENDLESS, out=out, resume=True)
         workers = workers_of(bpm)
+        assert "bpm-lock" in str(bpm.open_files())
+        assert "bpm-lock" not in str([worker.open_files() for worker in workers])
         bpm.kill()
-        wait_for(lambda: has_ended(bpm))
+        bpm.wait()
         assert resumes_exactly(out)
         assert len(workers) == 2
         wait_for(lambda: all(map(has_ended, workers)), 30)
