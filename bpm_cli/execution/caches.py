@@ -14,8 +14,7 @@ def use_writable_caches() -> None:
         return
     home = os.environ.get("HOME") or "/"
     cache, config = (
-        _writable(Path(os.environ.get(f"XDG_{kind.upper()}_HOME") or f"{home}/.{kind}"))
-        for kind in ("cache", "config")
+        _writable(Path(os.environ.get(f"XDG_{kind.upper()}_HOME") or f"{home}/.{kind}")) for kind in ("cache", "config")
     )
     served = {
         "NUMBA_CACHE_DIR": cache or _writable(Path(__file__).parents[1] / "compiled" / "__pycache__"),

@@ -82,9 +82,7 @@ class Folder:
         Another command's files stay, but any that has a name in `also` is renamed to make room.
         """
         kept = set(keep)
-        files = {
-            name: owner for name, owner in self._owners.items() if owner == self._command and name not in kept
-        }
+        files = {name: owner for name, owner in self._owners.items() if owner == self._command and name not in kept}
         into = None
         if not overwrite and any((self.path / name).is_file() for name in files):
             candidates = (f"earlier-{number}" for number in itertools.count(1))
@@ -207,13 +205,9 @@ def open_folder(path: Path, command: str, note: Callable[[str], None] = lambda _
         path.mkdir(parents=True, exist_ok=True)
         lock.acquire(timeout=0)
     except Timeout:
-        raise InputError(
-            f"Another bpm command is writing to {path}. Wait for it, or choose another --out."
-        ) from None
+        raise InputError(f"Another bpm command is writing to {path}. Wait for it, or choose another --out.") from None
     except OSError as error:
-        raise InputError(
-            f"Cannot write to {path}: {error.strerror or error}. Choose another --out."
-        ) from None
+        raise InputError(f"Cannot write to {path}: {error.strerror or error}. Choose another --out.") from None
     try:
         yield Folder(path, command, note)
     finally:

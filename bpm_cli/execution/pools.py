@@ -39,13 +39,9 @@ class LocalPool:
         # Loky replaces a worker whose memory grows, as it does with each page of shared data that it reads.
         warnings.filterwarnings("ignore", "A worker stopped while some jobs")
         warnings.filterwarnings("ignore", ".*input task iterator")  # On the tasks that Ctrl-C cancels.
-        with joblib.parallel_config(
-            "loky", inner_max_num_threads=1, initializer=_serve, initargs=(os.getpid(),)
-        ):
+        with joblib.parallel_config("loky", inner_max_num_threads=1, initializer=_serve, initargs=(os.getpid(),)):
             # Copy-on-write, because Numba compiles again for a read-only array.
-            parallel = joblib.Parallel(
-                width, batch_size=1, max_nbytes="200K", mmap_mode="c", return_as="generator"
-            )
+            parallel = joblib.Parallel(width, batch_size=1, max_nbytes="200K", mmap_mode="c", return_as="generator")
         self._parallel = stack.enter_context(parallel)
 
     def width(self) -> int:

@@ -59,9 +59,7 @@ class Workers:
         try:
             from bpm_cli.execution.cluster import connect
         except ImportError as error:
-            raise InputError(
-                f"--scheduler needs Dask ({error}). Install it with: pip install 'bpm-cli[cluster]'"
-            ) from None
+            raise InputError(f"--scheduler needs Dask ({error}). Install it with: pip install distributed") from None
         with closing(connect(self.scheduler)) as client:
             yield client
 
@@ -95,9 +93,7 @@ class Runner:
                 with self.signals.deferred():
                     self._take([task], [advance(self.plans, task, lambda: self.signals.count > 0)])
             else:
-                tasks = self._tasks(
-                    left, schedule, self._pool.width(), SLICE_SECONDS * self._pool.slice_factor
-                )
+                tasks = self._tasks(left, schedule, self._pool.width(), SLICE_SECONDS * self._pool.slice_factor)
                 self._take(tasks, self._pool.run(tasks))
             if time.monotonic() - self._saved > CHECKPOINT_SECONDS:
                 self.save()
@@ -154,18 +150,14 @@ class Runner:
             raise RunError(failures[0])
 
     def _report(self, key: Key, schedule: Schedule) -> None:
-        self.observer.progress(
-            self.plans[key[0]].name, key[1], self.checkpoints[key].done, schedule.iterations
-        )
+        self.observer.progress(self.plans[key[0]].name, key[1], self.checkpoints[key].done, schedule.iterations)
 
     def _pool_for(self, left: dict[Key, float]) -> Pool | None:
         if self.client is not None:
             from bpm_cli.execution.cluster import ClusterPool
 
             most = None if self.jobs == -1 else self.jobs
-            return ClusterPool(
-                self.client, Parcel.of(self.plans, self.seed), most, self.observer.note, self.stack
-            )
+            return ClusterPool(self.client, Parcel.of(self.plans, self.seed), most, self.observer.note, self.stack)
         too_short = self.jobs is None and sum(left.values()) < _SECONDS_WORTH_WORKERS
         if self.jobs == 1 or len(left) == 1 or too_short:
             return None

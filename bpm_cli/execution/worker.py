@@ -65,9 +65,7 @@ class Parcel:
             head = cloudpickle.dumps(plans, protocol=5, buffer_callback=buffers.append)
         except (pickle.PicklingError, TypeError) as error:
             raise InputError(f"The model cannot be sent to other processes: {error}. Use --jobs 1.") from None
-        return cls(
-            uuid.uuid4().hex, seed, head, [np.frombuffer(buffer.raw(), np.uint8) for buffer in buffers]
-        )
+        return cls(uuid.uuid4().hex, seed, head, [np.frombuffer(buffer.raw(), np.uint8) for buffer in buffers])
 
     def open(self) -> list[Plan]:
         """The plans, each run for one iteration so that loading its kernels is no chain's CPU time."""

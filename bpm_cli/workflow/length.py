@@ -24,9 +24,7 @@ def choose_burn_in(mcmc: Mcmc, plans: list[Plan]) -> int:
 
 def first_schedule(mcmc: Mcmc, burn_in: int, checkpoints: Collection[Checkpoint]) -> Schedule:
     """A run that lengthens itself goes on to the length that it had last decided on, as if never stopped."""
-    key, most = (
-        ("iterations", mcmc.iterations) if mcmc.iterations else ("max_iterations", mcmc.max_iterations)
-    )
+    key, most = ("iterations", mcmc.iterations) if mcmc.iterations else ("max_iterations", mcmc.max_iterations)
     if most < (done := max(checkpoint.done for checkpoint in checkpoints)):
         raise InputError(
             f"Cannot resume: mcmc.{key} is {most:,}, but {done:,} iterations are already done. "

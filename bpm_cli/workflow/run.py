@@ -1,21 +1,17 @@
 """Running an experiment: refuse what can be refused, then tune, sample, assess and write."""
 
-import tempfile
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 
-from bpm_cli.arrays import Floats
 from bpm_cli.errors import InputError, Interrupted, RunError
 from bpm_cli.execution.checkpoint import Checkpoint
-from bpm_cli.execution.folder import Folder, explained, file_stem, open_folder
+from bpm_cli.execution.folder import Folder, explained, open_folder
 from bpm_cli.execution.runner import Key, Runner, Workers
 from bpm_cli.execution.signals import interruptible
 from bpm_cli.models.exhibits import Exhibit
-from bpm_cli.results import netcdf
 from bpm_cli.results.assessment import Assessment
 from bpm_cli.results.results import Results, file_names, write
 from bpm_cli.results.sample import Sample
@@ -26,6 +22,7 @@ from bpm_cli.workflow.length import choose_burn_in, first_schedule, next_schedul
 from bpm_cli.workflow.prepare import Prepared
 from bpm_cli.workflow.reporter import Reporter
 from bpm_cli.workflow.resume import SETUP_FILE, Setup, restore, setup_bytes
+from bpm_cli.workflow.salvage import salvage
 
 
 @dataclass(frozen=True)
@@ -44,9 +41,7 @@ class Destination:
             raise InputError("resume needs out, the folder of the run to go on with.")
 
 
-def run_prepared(
-    prepared: Prepared, destination: Destination, workers: Workers, reporter: Reporter
-) -> Results:
+def run_prepared(prepared: Prepared, destination: Destination, workers: Workers, reporter: Reporter) -> Results:
     experiment = prepared.experiment
     checkpoints = {
         (index, chain): Checkpoint(index, chain)
@@ -79,7 +74,7 @@ def run_prepared(
                 interrupted = signals.count > 0 or isinstance(error, KeyboardInterrupt)
                 signals.count = 0  # So that the chains are saved unless yet another signal comes.
                 if isinstance(error, RunError) and not interrupted:
-                    raise RunError(f"{error}{_salvage(prepared, setup, schedule, runner)}") from error
+                    raise RunError(f"{error}{salvage(prepared, setup, schedule, runner)}") from error
                 runner.save()
                 if not interrupted:
                     raise
@@ -146,7 +141,7 @@ def _sample(prepared: Prepared, schedule: Schedule, runner: Runner, reporter: Re
         runner.run_to(schedule)
         reporter.stage("Checking convergence")
         assessments = [
-            Assessment.of(_joined(runner, index, range(mcmc.chains), schedule), prepared.truth)
+            Assessment.of(_joined(runner, index, mcmc.chains, schedule), prepared.truth)
             for index in range(len(runner.plans))
         ]
         longer = next_schedule(mcmc, schedule, assessments)
@@ -155,8 +150,8 @@ def _sample(prepared: Prepared, schedule: Schedule, runner: Runner, reporter: Re
         schedule = longer
 
 
-def _joined(runner: Runner, index: int, chains: range, schedule: Schedule) -> Sample:
-    checkpoints = [runner.checkpoints[index, chain] for chain in chains]
+def _joined(runner: Runner, index: int, chains: int, schedule: Schedule) -> Sample:
+    checkpoints = [runner.checkpoints[index, chain] for chain in range(chains)]
     states = [checkpoint.state for checkpoint in checkpoints if checkpoint.state]
     return Sample.join(runner.plans[index], schedule, states, [each.draws() for each in checkpoints])
 
@@ -183,43 +178,3 @@ def _write(
     folder.claim(*names)
     with explained(folder.path):
         write(results, page, folder)
-
-
-def _salvage(prepared: Prepared, setup: Setup, schedule: Schedule, runner: Runner) -> str:
-    """Keep what a failed run has drawn, and say where."""
-    if not any(checkpoint.done for checkpoint in runner.checkpoints.values()):
-        return ""
-    try:
-        with ExitStack() as stack:
-            if runner.folder is None:
-                with explained(Path(tempfile.gettempdir())):
-                    path = Path(tempfile.mkdtemp(prefix="bpm-unfinished-"))
-                runner.folder = stack.enter_context(open_folder(path, "run"))
-                runner.folder.write(SETUP_FILE, setup_bytes(setup, prepared))
-            runner.save()
-            folder, places = runner.folder, []
-            for index, plan in enumerate(runner.plans):
-                if groups := _unfinished_draws(runner, index, prepared.experiment.mcmc.chains, schedule):
-                    name = f"{file_stem(plan.name)}.unfinished.nc"
-                    with explained(folder.path / name):
-                        folder.write(name, netcdf.to_bytes(groups))
-                    places.append(str(folder.path / name))
-    except (RunError, InputError):
-        return "\nThe latest draws could not be saved."
-    draws = f"The draws so far are in {', '.join(places)}. " if places else ""
-    return f"\n{draws}The chains are checkpointed in {folder.path}, for --resume."
-
-
-def _unfinished_draws(runner: Runner, index: int, chains: int, schedule: Schedule) -> netcdf.Groups:
-    """Shorter chains are padded with NaN, since cutting all to the shortest might leave nothing."""
-    lengths = [schedule.kept_by(runner.checkpoints[index, chain].done) for chain in range(chains)]
-    groups: dict[str, dict[str, Floats]] = {}
-    for chain in np.flatnonzero(lengths):
-        sample = _joined(runner, index, range(chain, chain + 1), schedule)
-        for group, variables in (("posterior", sample.values), ("sample_stats", sample.statistics)):
-            padded = groups.setdefault(group, {})
-            for name, values in variables.items():
-                if name not in padded:
-                    padded[name] = np.full((chains, max(lengths)), np.nan)
-                padded[name][chain, : lengths[chain]] = values[0]
-    return groups

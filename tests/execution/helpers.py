@@ -31,8 +31,7 @@ def run(config, **options):
 
 def same_draws(first, second):
     return first.methods == second.methods and all(
-        first.draws(name).equals(second.draws(name))
-        and first.sample_stats(name).equals(second.sample_stats(name))
+        first.draws(name).equals(second.draws(name)) and first.sample_stats(name).equals(second.sample_stats(name))
         for name in first.methods
     )
 

@@ -16,9 +16,7 @@ from tests.execution.helpers import contents, posix_only, run, same_draws, toy
 
 pytestmark = pytest.mark.usefixtures("no_page")
 SHORT = toy(iterations=500)
-names = st.text(
-    st.characters(exclude_categories=["C"]) | st.sampled_from("./\\ %~"), min_size=1, max_size=100
-)
+names = st.text(st.characters(exclude_categories=["C"]) | st.sampled_from("./\\ %~"), min_size=1, max_size=100)
 
 
 @pytest.fixture
@@ -140,8 +138,6 @@ def test_caches_move_to_a_private_folder_only_when_they_must(tmp_path, monkeypat
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     private = tmp_path / f"bpm-cache-{os.getuid()}"
     assert chosen(tmp_path) == {}
-    assert chosen(unwritable) == {
-        name: str(private / name.lower()) for name in ("NUMBA_CACHE_DIR", "MPLCONFIGDIR")
-    }
+    assert chosen(unwritable) == {name: str(private / name.lower()) for name in ("NUMBA_CACHE_DIR", "MPLCONFIGDIR")}
     private.chmod(0o777)
     assert chosen(unwritable) == {}

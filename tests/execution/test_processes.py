@@ -220,5 +220,5 @@ def test_a_scheduler_that_does_not_answer_is_refused_before_tuning(tmp_path, mon
 def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     monkeypatch.delitem(sys.modules, "bpm_cli.execution.cluster", raising=False)
-    with pytest.raises(InputError, match=r"bpm-cli\[cluster\]"):
+    with pytest.raises(InputError, match="pip install distributed"):
         run(ENDLESS, scheduler="nonsense://")

@@ -22,9 +22,7 @@ def test_a_stored_run_loads_and_extends_without_tuning(tmp_path, monkeypatch, ve
 
     monkeypatch.setattr("bpm_cli.workflow.run.Tuner", None)
     longer = {"mcmc.iterations": 10_100}
-    theta = (
-        bpm_cli.run(CONFIG, out=out, resume=True, overrides=longer, quiet=True).draws()["theta"].to_numpy()
-    )
+    theta = bpm_cli.run(CONFIG, out=out, resume=True, overrides=longer, quiet=True).draws()["theta"].to_numpy()
     # What follows the stored draws may differ between processors, so it is held to the posterior.
     np.testing.assert_array_equal(theta[:, :100], before)
     assert standard_errors_from(theta, 0) < 4
