@@ -13,7 +13,7 @@ import bpm_cli
 from benchmarks.harness import ROOT, Row, run_process, show
 from bpm_cli.execution.runner import Runner
 
-_SECONDS = 45.0
+_SECONDS = 40.0
 _CASES: dict[str, dict[str, Any]] = {
     "toy": {"mcmc.thin": 1},  # Writes the most draws in a second.
     "diffusion": {"methods": [{"sampler": "bpm", "N": 1, "G": 186}], "baseline": None},  # Has a large u.
@@ -80,7 +80,7 @@ def _two_jobs(out: Path) -> Iterator[Row]:
 def measure() -> Iterator[Row]:
     # Beside the checkout, because the temporary folder may be in memory, where flushing is free.
     with tempfile.TemporaryDirectory(prefix=".bench-", dir=ROOT) as scratch:
-        yield from _two_jobs(Path(scratch))  # First, as a child's peak memory starts from its parent's.
+        yield from _two_jobs(Path(scratch))
         for kind in _CASES:
             yield _checkpoints(kind, Path(scratch) / kind)
 

@@ -63,20 +63,23 @@ class Usage:
     output: str
 
 
+# A child starts with its parent's peak memory as its own, so a small process starts the command and measures it.
+_LAUNCHER = """
+import os, sys, time
+began = time.perf_counter()
+_, status, usage = os.wait4(os.spawnvp(os.P_NOWAIT, sys.argv[1], sys.argv[1:]), 0)
+print("\\n", time.perf_counter() - began, usage.ru_utime + usage.ru_stime, usage.ru_maxrss, end="")
+sys.exit(os.waitstatus_to_exitcode(status))
+"""
+
+
 def run_process(*command: str | Path, environment: dict[str, str] | None = None) -> Usage:
     """Run a command to its end, and measure it together with the children that it waited for."""
-    began = time.perf_counter()
-    with subprocess.Popen(
-        command, stdout=subprocess.PIPE, text=True, cwd=ROOT, env={**os.environ, **(environment or {})}
-    ) as process:
-        assert process.stdout is not None
-        output = process.stdout.read()
-        _, status, usage = os.wait4(process.pid, 0)
-        process.returncode = os.waitstatus_to_exitcode(status)
-    if process.returncode:
-        raise subprocess.CalledProcessError(process.returncode, command, output)
-    kilobytes = usage.ru_maxrss / (1024 if sys.platform == "darwin" else 1)
-    return Usage(time.perf_counter() - began, usage.ru_utime + usage.ru_stime, kilobytes / 1024, output)
+    launch, variables = [sys.executable, "-S", "-c", _LAUNCHER, *command], os.environ | (environment or {})
+    printed = subprocess.run(launch, stdout=subprocess.PIPE, text=True, cwd=ROOT, env=variables, check=True).stdout
+    output, _, figures = printed.rpartition("\n")
+    wall, cpu, peak = map(float, figures.split())
+    return Usage(wall, cpu, peak / (2**20 if sys.platform == "darwin" else 2**10), output)
 
 
 def show(rows: Iterable[Row]) -> None:

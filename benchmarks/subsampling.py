@@ -1,11 +1,9 @@
 """Logistic regression with 10 covariates: how subsampling scales, and how it compares with its peers.
 
 Full-data Metropolis runs in bpm's own loop with the same fitted proposal, on a vectorised kernel, and is
-charged only the set-up that it would share. `BPM_PEERS_PYTHON` names a Python that has NumPyro; the default
-is this one.
+charged only the set-up that it would share.
 """
 
-import os
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -99,7 +97,7 @@ def against_peers() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         np.savez(path := Path(folder) / "data.npz", x=model.likelihood.rows, y=model.likelihood.response)
         script = ROOT / "benchmarks" / "peers" / "subsampling_hmcecs.py"
-        output = run_process(os.environ.get("BPM_PEERS_PYTHON", sys.executable), script, path).output
+        output = run_process(sys.executable, script, path).output
     yield from compare(ours, "NumPyro HMCECS", loads(output.splitlines()[-1]), 1)
 
 
@@ -129,12 +127,8 @@ def peak_memory(rows: int) -> Row:
         megabytes = 8 * frame.size / 2**20
         del frame
         (folder / "tall.yaml").write_text(str({"model": MODEL, "data": {"path": "data.parquet"}}))
-        # A child starts with its parent's peak as its own, so a small process starts the run.
         run = [Path(sys.executable).with_name("bpm"), "run", folder / "tall.yaml", "--out", folder / "out"]
-        wrapper = (
-            "import sys; from benchmarks.harness import run_process; print(run_process(*sys.argv[1:]).peak_megabytes)"
-        )
-        peak = float(run_process(sys.executable, "-c", wrapper, *run, "--jobs", "1", "--quiet").output)
+        peak = run_process(*run, "--jobs", "1", "--quiet").peak_megabytes
     return Row("Logistic, 1e7 rows, peak memory", "MB", peak, "the data", megabytes, at_most=3)
 
 

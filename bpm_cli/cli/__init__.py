@@ -1,5 +1,7 @@
 """The `bpm` command. Each subcommand parses, calls and prints, and imports what it needs only when it runs."""
 
+import errno
+import gc
 import os
 import sys
 from typing import Annotated
@@ -39,9 +41,15 @@ def _options(
 def main() -> None:
     # Chains use one BLAS thread, and idle ones spin from the moment that NumPy is imported.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # The libraries' imports make millions of objects, and looking among them for garbage finds none.
+    gc.set_threshold(200_000)
     try:
         with interruptible():
             app(prog_name="bpm")
     except BpmError as error:
         print(error if isinstance(error, Interrupted) else f"Error: {error}", file=sys.stderr)
         sys.exit(error.exit_status)
+    except OSError as error:  # Libraries write too, to their caches.
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        sys.exit(f"Error: {error}. Free some disk space, and go on with --resume.")

@@ -116,7 +116,8 @@ class ParameterSpace:
         for index, value in enumerate(theta):
             distribution = self._distribution(index)
             mass = np.diff(distribution.cdf([self.low[index], self.high[index]]))[0]
-            unnormalised = kernels.log_prior_kernel(*self.rows[index, kernels.FORM : kernels.PARTNER], value)
+            form, first, second, third = self.rows[index, kernels.FORM : kernels.PARTNER]
+            unnormalised = kernels.log_prior_kernel(form, first, second, third, value)
             total += distribution.logpdf(value) - math.log(mass) - unnormalised
         return float(total)
 

@@ -1,6 +1,6 @@
 """Draws in ArviZ's netCDF layout."""
 
-import tempfile
+import io
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -34,12 +34,11 @@ def to_dataset(variables: Mapping[str, Floats]) -> "xr.Dataset":
 
 
 def to_bytes(groups: Groups) -> bytes:
-    """Built apart from the results folder, where a failed write inside HDF5 would leave half a file."""
-    with tempfile.TemporaryDirectory() as scratch:
-        path = Path(scratch) / "draws.nc"
-        for name, variables in groups.items():
-            to_dataset(variables).to_netcdf(path, mode="a" if path.exists() else "w", group=name, engine="h5netcdf")
-        return path.read_bytes()
+    """Built in memory, because HDF5 crashes the process when a file of its own cannot grow."""
+    buffer = io.BytesIO()
+    for index, (name, variables) in enumerate(groups.items()):
+        to_dataset(variables).to_netcdf(buffer, mode="a" if index else "w", group=name, engine="h5netcdf")
+    return buffer.getvalue()
 
 
 def read_groups(path: Path) -> Groups:

@@ -18,55 +18,43 @@ class Update:
     def __init__(self, source: Source, correlation: float, u: Floats) -> None:
         self.current = u.copy()
         self._trial = u.copy()
-        self._whole = len(source.edges) == 2
-        self._cell_edges = source.layout.offsets[source.edges].tolist()
-        self._settings = (
-            source.layout.offsets,
-            source.edges,
-            source.generators,
-            source.across_units,
-            source.layout.uniform,
-            correlation,
-        )
-        self._block = 0
+        layout = source.layout
+        self._settings = layout.offsets, source.edges, source.generators, source.across_units, layout.uniform
+        self._correlation = correlation
+        self._proposed = self._stale = 0
 
     def propose(self, block: int, key: np.uint64) -> Floats:
         """The proposed u, valid until `accept` or `reject`."""
-        self._block = block
-        _move_block(self.current, self._trial, block, key, *self._settings)
+        self._proposed = block
+        _move_block(self.current, self._trial, self._stale, block, key, self._correlation, *self._settings)
         return self._trial
 
     def accept(self) -> None:
-        self.current, self._trial = self._trial, self.current
-        self.reject()
+        self.current, self._trial, self._stale = self._trial, self.current, self._proposed
 
     def reject(self) -> None:
-        """Make the twin equal the state again, unless the next proposal will overwrite all of it."""
-        if not self._whole:
-            edges = self._cell_edges
-            _copy_cells(self.current, self._trial, edges[self._block], edges[self._block + 1])
-
-
-@kernel
-def _copy_cells(origin: Floats, target: Floats, first: int, last: int) -> None:
-    for row in range(origin.shape[0]):
-        for cell in range(np.uint64(first), np.uint64(last)):
-            target[row, cell] = origin[row, cell]
+        """The twin now differs from the state in one block, which the next proposal mends first."""
+        self._stale = self._proposed
 
 
 @kernel
 def _move_block(
     current: Floats,
     trial: Floats,
+    stale: int,
     block: int,
     key: np.uint64,
+    correlation: float,
     offsets: Ints,
     edges: Ints,
     generators: Bits,
     across_units: bool,
     uniform: bool,
-    correlation: float,
 ) -> None:
+    if stale != block:
+        for row in range(trial.shape[0]):
+            for cell in range(np.uint64(offsets[edges[stale]]), np.uint64(offsets[edges[stale + 1]])):
+                trial[row, cell] = current[row, cell]
     offsets = offsets[edges[block] : edges[block + 1] + 1]
     first, count = np.uint64(offsets[0]), offsets[-1] - offsets[0]
     whole = count == trial.shape[1]

@@ -137,8 +137,7 @@ def _one_for_all(sampler: Sampler, theta: Floats, stated: float | None, generato
     """Search for N by measurement alone: with heavy weights the variance falls far more slowly than 1/N."""
     model, blocks, correlated = sampler.model, sampler.block_count, sampler.correlation > 0
     samples = least_samples(model, blocks, correlated)
-    too_few: int = samples - 1
-    enough: float = math.inf
+    too_few, enough = samples - 1, math.inf
 
     def at(count: int) -> Sampler:
         return replace(sampler, layout=model.layout(Request(count, blocks, correlated)))
@@ -147,7 +146,10 @@ def _one_for_all(sampler: Sampler, theta: Floats, stated: float | None, generato
         noise = verify(at(samples), theta, generator)
         achieved, target = noise.variance / blocks, block_target(sampler, noise.rho, stated)
         excess = achieved / target
-        too_few, enough = (samples, enough) if excess > 1.1 else (too_few, samples)
+        if excess > 1.1:
+            too_few = samples
+        else:
+            enough = samples
         if 0.85 < excess <= 1.1:
             return at(samples)
         if excess > 1:

@@ -25,7 +25,9 @@ def table_text(table: pd.DataFrame) -> str:
     rows = [list(table.columns), *readable(table).to_numpy().tolist()]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     aligners = [str.rjust if numeric else str.ljust for numeric in is_numeric(table)]
-    lines = ["  ".join(align(*cell) for align, *cell in zip(aligners, row, widths, strict=True)) for row in rows]
+    lines = [
+        "  ".join(align(cell, width) for align, cell, width in zip(aligners, row, widths, strict=True)) for row in rows
+    ]
     return printable("\n".join(line.rstrip() for line in lines))
 
 

@@ -25,7 +25,9 @@ def effects_exhibit(design: Design, posterior: Posterior) -> Exhibit:
             **describe(posterior.latents),
         }
     )
-    caption = f"Medians and 90% intervals of each group's departure from the coefficients, from {len(posterior.latents):,} draws."
+    caption = (
+        f"Each group's departure from the coefficients: median and 90% interval of {len(posterior.latents):,} draws."
+    )
     return Exhibit("effects", f"Effects of {design.group_name}", caption, table, "forest", "group", "effect", "effect")
 
 

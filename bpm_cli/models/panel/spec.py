@@ -102,6 +102,4 @@ def _separation(design: Design, pooled: Pooled, space: ParameterSpace) -> list[s
         raise InputError(
             f"There is {finding}, and a flat prior leaves no posterior. Give a normal prior, or drop the term."
         )
-    return [
-        f"{finding}, and only the prior bounds the posterior there. Choose that prior with care, or drop or merge the term."
-    ]
+    return [f"{finding}, and only the prior bounds the posterior there. Choose it with care, or drop the term."]
