@@ -66,11 +66,7 @@ def abc(bench: Bench) -> Section:
             beats(table, "BPM", "IPM", "iact", where),
             verdicts.advantage(f"BPM has a larger ASD than IPM{where}", block, independent, "asd", longer),
         ]
-    shown = {
-        name: heading
-        for name, heading in COMPARISON.items()
-        if not name.startswith(("cpu", "tnv", "samples"))
-    }
+    shown = {name: heading for name, heading in COMPARISON.items() if not name.startswith(("cpu", "tnv", "samples"))}
     return Section(
         "Table S1. ABC for an alpha-stable sample",
         "One pseudo-data set for each iteration. MSE is, as in the paper, the length of the posterior "

@@ -75,8 +75,7 @@ class Bench:
             data = self.data_folder / REAL_DATA[config]
             if not data.is_file():
                 raise InputError(
-                    f"--data-dir: there is no {data}. Put it there, or leave out --data-dir to use simulated "
-                    "stand-ins."
+                    f"--data-dir: there is no {data}. Put it there, or leave out --data-dir to use simulated stand-ins."
                 )
         return prepare(CONFIGS / f"{config}.yaml", data, overrides)
 
@@ -96,9 +95,7 @@ class Bench:
             resume = False
         self.announce(f"{'Resuming' if resume else 'Running'} {name}")
         try:
-            run_prepared(
-                prepared, Destination(path, resume, self.overwrite, brief=True), self.workers, self.reporter
-            )
+            run_prepared(prepared, Destination(path, resume, self.overwrite, brief=True), self.workers, self.reporter)
         except InputError:
             if not resume:
                 raise
@@ -119,7 +116,7 @@ class Bench:
                 self.announce(f"Measuring {name}")
                 with threadpool_limits(1):
                     folder.write(path.name, compute().to_csv(index=False))
-            return pd.read_csv(path, float_precision="round_trip")
+            return pd.read_csv(path)
 
 
 def _has_begun(prepared: Prepared, path: Path) -> bool:

@@ -71,9 +71,7 @@ def compared(table: pd.DataFrame, baseline: str, printed: Printed) -> pd.DataFra
 
 def with_computing_time(table: pd.DataFrame, cost: pd.Series) -> pd.DataFrame:
     """CT is the IACT times the cost of an iteration in samples."""
-    return table.assign(
-        ct=table["iact"] * cost, ct_se=table["iact_se"] * cost, rank_ct=table["rank_iact"] * cost
-    )
+    return table.assign(ct=table["iact"] * cost, ct_se=table["iact_se"] * cost, rank_ct=table["rank_iact"] * cost)
 
 
 def row_of(table: pd.DataFrame, method: str) -> pd.Series:

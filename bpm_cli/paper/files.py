@@ -66,9 +66,7 @@ def part_of(name: str, section: Section, quick: bool) -> Part:
         "figures": figures,
         "verdicts": [asdict(verdict) for verdict in section.verdicts],
         "warnings": [
-            f"{run.results.config['name']}: {warning}"
-            for run in section.runs
-            for warning in run.results.warnings
+            f"{run.results.config['name']}: {warning}" for run in section.runs for warning in run.results.warnings
         ],
         **{key: first[key] for key in ("data_checksum", "versions", "machine")},
     }
@@ -87,9 +85,7 @@ def read_parts(folder: Path) -> tuple[bool | None, dict[str, Part]]:
                 parts[name] = Part(record, {path.name: path.read_bytes() for path in paths})
         return stored["smoke_run"], parts
     except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
-        raise InputError(
-            f"{folder / RECORD} is damaged: {error}. Delete it, and run bpm report again."
-        ) from None
+        raise InputError(f"{folder / RECORD} is damaged: {error}. Delete it, and run bpm report again.") from None
 
 
 def verdict_table(parts: dict[str, Part]) -> pd.DataFrame:

@@ -17,15 +17,11 @@ _TARGETS = {"mc": (0.5, 1, 1.6, 2.34, 3.5, 5), "rqmc": (0.04, 0.1, 0.2, 0.34, 0.
 
 
 def adaptive(bench: Bench) -> Section:
-    ipm, bpm = (
-        method.model_dump(exclude_none=True) for method in bench.prepare("panel_adaptive").experiment.methods
-    )
+    ipm, bpm = (method.model_dump(exclude_none=True) for method in bench.prepare("panel_adaptive").experiment.methods)
     if bench.quick:
         ipm["target_variance"] = _QUICK_IPM_VARIANCE
     block = bench.run("panel_bpm", "panel_adaptive", {"methods": [bpm], "mcmc.chains": 2}, 300)
-    independent = bench.run(
-        "panel_ipm", "panel_adaptive", {"methods": [ipm], "baseline": "IPM", **_SHORT_IPM}, 30
-    )
+    independent = bench.run("panel_ipm", "panel_adaptive", {"methods": [ipm], "baseline": "IPM", **_SHORT_IPM}, 30)
     full, short = (run.results.config["mcmc"]["iterations"] for run in (block, independent))
     rows = [
         measures(independent, full / short).assign(cpu_scale=full / short),
@@ -37,7 +33,7 @@ def adaptive(bench: Bench) -> Section:
         f"{block.results.record['model']}. BPM ran {block.lengths}. IPM was shortened to "
         f"{independent.lengths}, so its CPU time is scaled by {full / short:g} and its IACT is by Geyer's "
         "initial sequence. CPU time includes the tuning of N. "
-        f"Target variances: {ipm['target_variance']:g} for IPM, {bpm['target_variance']:g} for a block of BPM.",
+        f"Target variances: {ipm['target_variance']:g} for IPM, {bpm['target_variance']:g} for a BPM block.",
         bench.data_label("panel_adaptive"),
         table,
         COMPARISON,
@@ -52,8 +48,7 @@ def fixed(bench: Bench) -> Section:
     pairs = [("BPM-MC", "IPM-MC"), ("BPM-MC", "CPM-MC"), ("BPM-RQMC", "CPM-MC"), ("BPM-RQMC", "BPM-MC")]
     return Section(
         "Table 2. Panel data, MC against RQMC",
-        f"{run.results.record['model']}, with N = {row_of(table, 'BPM-MC')['N_mean']:g} for each. "
-        f"{run.lengths}.",
+        f"{run.results.record['model']}, with N = {row_of(table, 'BPM-MC')['N_mean']:g} for each. {run.lengths}.",
         bench.data_label("panel"),
         table,
         COMPARISON,

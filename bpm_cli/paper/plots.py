@@ -48,15 +48,11 @@ def measured(axes: Axes, table: pd.DataFrame, column: str, label: str, line: str
         if chosen.any():
             axes.plot(variances[chosen], values[chosen], marker, color=colour, markersize=5, label=text)
     if f"rank_{column}" in table:
-        axes.plot(
-            variances, table[f"rank_{column}"], "x", color=COLOURS[1], markersize=5, label="by bulk ESS"
-        )
+        axes.plot(variances, table[f"rank_{column}"], "x", color=COLOURS[1], markersize=5, label="by bulk ESS")
 
 
 def claimed(axes: Axes, variance: float) -> None:
-    axes.axvline(
-        variance, color=COLOURS[-1], linestyle="--", linewidth=1, label=f"paper's optimum, {variance:g}"
-    )
+    axes.axvline(variance, color=COLOURS[-1], linestyle="--", linewidth=1, label=f"paper's optimum, {variance:g}")
 
 
 def shared_legend(figure: Figure, sources: list[Axes] | None = None) -> None:

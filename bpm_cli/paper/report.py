@@ -48,9 +48,7 @@ def write_report(
         if name not in SECTIONS:
             raise InputError(f"--only: there is no experiment '{name}'. {suggestion(name, SECTIONS)}")
     names = [name for name in SECTIONS if name in order.only or not order.only]
-    bench = Bench(
-        order.out / "runs", order.quick, order.data_folder, order.overwrite, workers, reporter, announce
-    )
+    bench = Bench(order.out / "runs", order.quick, order.data_folder, order.overwrite, workers, reporter, announce)
     if order.data_folder is not None:
         # Now, so that a bad file is not found after minutes of sampling.
         for config in dict.fromkeys(_REAL_CONFIGS[name] for name in names if name in _REAL_CONFIGS):
@@ -58,9 +56,7 @@ def write_report(
         if not order.data_folder.is_dir():
             raise InputError(f"--data-dir: {order.data_folder} is not a folder.")
     with open_folder(order.out, "report") as folder:
-        folder.refuse_foreign(
-            [*files.SHARED_FILES, *(file for name in names for file in files.table_files(name))]
-        )
+        folder.refuse_foreign([*files.SHARED_FILES, *(file for name in names for file in files.table_files(name))])
         was_quick, earlier = files.read_parts(order.out)
         if was_quick is False and order.quick:
             raise InputError(
@@ -75,9 +71,7 @@ def write_report(
     return made
 
 
-def _write(
-    contents: dict[str, bytes], folder: Folder, anew: bool, overwrite: bool, reporter: Reporter
-) -> None:
+def _write(contents: dict[str, bytes], folder: Folder, anew: bool, overwrite: bool, reporter: Reporter) -> None:
     """A report that loses or changes a table or figure is first put aside. One that only gains is not."""
     folder.refuse_foreign(contents)
     changes = any(

@@ -66,15 +66,11 @@ def scaling(bench: Bench) -> Section:
         if size in _CHAIN_SIZES:
             run = bench.run(f"scaling_{size}", "panel", settings(size, ["BPM-MC"]), 1500)
             accuracy = _EXACT_SAMPLES, _DRAWS_WITH_ERRORS
-            found = bench.measure(
-                f"scaling_{size}_errors", run.prepared, accuracy, partial(_correlation, run)
-            )
+            found = bench.measure(f"scaling_{size}_errors", run.prepared, accuracy, partial(_correlation, run))
             part = part.merge(found, on="method", how="left")
             runs.append(run)
         parts.append(part)
-    table = pd.concat(parts).sort_values(
-        "method", key=lambda names: names.map(list(_RIVALS).index), kind="stable"
-    )
+    table = pd.concat(parts).sort_values("method", key=lambda names: names.map(list(_RIVALS).index), kind="stable")
     for method, rows in table.groupby("method"):
         fitted = power_law(rows["T"], rows["samples_per_iteration"])
         table.loc[table["method"] == method, ["exponent", "exponent_se"]] = fitted
@@ -190,6 +186,4 @@ def _drawing(table: pd.DataFrame) -> Drawing:
     plots.logarithmic(right, y=False)
     right.legend()
     plots.shared_legend(figure, [left])
-    return Drawing(
-        "scaling", "Samples per iteration, and the correlation of theta with z, against T.", figure
-    )
+    return Drawing("scaling", "Samples per iteration, and the correlation of theta with z, against T.", figure)

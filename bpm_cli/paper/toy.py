@@ -26,9 +26,7 @@ def toy(bench: Bench) -> Section:
     for variance in _VARIANCES[1::3] if bench.quick else _VARIANCES:
         cases[variance] = [_INDEPENDENT, _BLOCK] if variance == _OPTIMUM else [_BLOCK]
     runs = {
-        variance: bench.run(
-            f"toy_{variance}", "toy", {"model.variance": variance, "methods": methods}, 15_000
-        )
+        variance: bench.run(f"toy_{variance}", "toy", {"model.variance": variance, "methods": methods}, 15_000)
         for variance, methods in cases.items()
     }
     table = pd.concat([measures(run).assign(variance=variance) for variance, run in runs.items()])
@@ -48,9 +46,7 @@ def toy(bench: Bench) -> Section:
     independent, block, sweep = best["IPM"], best["BPM"], table[table["method"] == "BPM"]
     gain = independent["paper_ct"] / block["paper_ct"]
     findings = [
-        verdicts.advantage(
-            "The optimal BPM has a lower CT than the optimal IPM", independent, block, "ct", gain
-        ),
+        verdicts.advantage("The optimal BPM has a lower CT than the optimal IPM", independent, block, "ct", gain),
         verdicts.optimum(f"BPM's CT is least at a variance of {_OPTIMUM}", sweep, block["variance"]),
         *(
             verdicts.agreement(claim, verdicts.Estimate.of(row, column), row[f"paper_{column}"])
@@ -94,9 +90,7 @@ def _traces(run: Run) -> Drawing:
     first, step = run.results.config["mcmc"]["burn_in"], math.ceil(run.kept / _MOST_TRACED)
     for axes, method in zip(all_axes, ("IPM", "BPM"), strict=True):
         draws = run.results.draws(method)["theta"].to_numpy()[0]
-        axes.plot(
-            first + np.arange(0, len(draws), step), draws[::step], linewidth=1 if method == "IPM" else 0.3
-        )
+        axes.plot(first + np.arange(0, len(draws), step), draws[::step], linewidth=1 if method == "IPM" else 0.3)
         for edge, label in ((-1.96, "95% of the posterior"), (1.96, None)):
             axes.axhline(edge, color="black", linestyle=":", linewidth=1, label=label)
         title = f"{method}: {np.count_nonzero(np.diff(draws)):,} moves"
@@ -120,6 +114,4 @@ def _curves(sweep: pd.DataFrame) -> Drawing:
         axes.set(xlabel="Variance of the log estimate, over all blocks", ylabel=label)
         plots.logarithmic(axes, y=column == "ct")
     plots.shared_legend(figure)
-    return Drawing(
-        "toy_variance", "Figure S2. BPM's computing time and acceptance rate, with the theory's.", figure
-    )
+    return Drawing("toy_variance", "Figure S2. BPM's computing time and acceptance rate, with the theory's.", figure)

@@ -120,10 +120,6 @@ def optimum(claim: str, sweep: pd.DataFrame, paper: float) -> Verdict:
 
 
 def exponent(claim: str, value: float, error: float, paper: float, in_order: bool) -> Verdict:
-    if abs(value - paper) <= max(_EXPONENT_MARGIN, 2 * error):
-        verdict = HOLDS
-    else:
-        verdict = DIRECTION if in_order else FAILS
-    return Verdict(
-        claim, verdict, f"{paper:.2f}", f"{value:.2f} ({value - 2 * error:.2f} to {value + 2 * error:.2f})"
-    )
+    is_close = abs(value - paper) <= max(_EXPONENT_MARGIN, 2 * error)
+    verdict = HOLDS if is_close else DIRECTION if in_order else FAILS
+    return Verdict(claim, verdict, f"{paper:.2f}", f"{value:.2f} ({value - 2 * error:.2f} to {value + 2 * error:.2f})")

@@ -58,9 +58,7 @@ def test_a_stopped_run_goes_on_to_the_same_draws(tmp_path):
 def test_a_measurement_is_kept_until_its_settings_change(tmp_path):
     place, values = bench(tmp_path, []), iter(range(9))
     found = [
-        place.measure(
-            "a", place.prepare("toy", changes), settings, lambda: pd.DataFrame({"x": [next(values)]})
-        )
+        place.measure("a", place.prepare("toy", changes), settings, lambda: pd.DataFrame({"x": [next(values)]}))
         for changes, settings in [({}, 1), ({}, 1), ({}, 2), ({"seed": 2}, 2)]
     ]
     assert [table["x"].item() for table in found] == [0, 0, 1, 2]

@@ -35,7 +35,5 @@ def test_cells_show_spread_bounds_and_the_papers_value():
             "iact_is_lower_bound": [True, False],
         }
     )
-    section = Section(
-        "", "", "", beside(table, {"B": {"iact": 12.005}}), {"method": "M", "iact": "IACT"}, [], []
-    )
+    section = Section("", "", "", beside(table, {"B": {"iact": 12.005}}), {"method": "M", "iact": "IACT"}, [], [])
     assert section.cells() == [["M", "IACT", "Paper"], ["A", "≥ 812 ± 40", ""], ["B", "12.3 ± 0.6", "12.005"]]
