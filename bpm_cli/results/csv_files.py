@@ -34,6 +34,5 @@ def read_csv(path: Path) -> pd.DataFrame:
         dtype=dict.fromkeys(_TEXT_COLUMNS, str),
         keep_default_na=False,
         na_values=[""],
-        float_precision="round_trip",
     )
     return _map_text(table, lambda cell: cell[1:] if _is_risky(cell) and cell[0] == "'" else cell)

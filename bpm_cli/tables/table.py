@@ -154,7 +154,7 @@ class Table:
         if isinstance(cells, Text):
             numbers = cells.spread(self._level_values(name, cells))
             faults = ~np.isfinite(numbers) & (cells.codes >= 0)
-            self._blanked(numbers)
+            numbers = self._blanked(numbers)
         else:
             numbers, faults = cells, np.isinf(cells)
         if not faults.any():

@@ -8,7 +8,6 @@ from bpm_cli.models.base import Inputs, Request
 from bpm_cli.models.toy import ToySpec
 from bpm_cli.randomness.layout import Layout
 from bpm_cli.randomness.source import Source, draw_keys
-from bpm_cli.samplers import chain as chain_module
 from bpm_cli.samplers.chain import Chain, EstimatorError
 from bpm_cli.samplers.mixture import fit_mixture, single_t
 from bpm_cli.samplers.proposals import PriorJumps, Proposal
@@ -16,6 +15,7 @@ from bpm_cli.samplers.sampler import Sampler
 from bpm_cli.samplers.state import Schedule
 from bpm_cli.samplers.updates import Update
 from bpm_cli.tuning import rules
+from calibration.broken import MissingJacobian, RecomputedEstimate
 from tests.conjugate import NormalEstimator, NormalModel, exact_moments
 from tests.support import standard_errors_from
 
@@ -29,9 +29,9 @@ def sampler(samples=4, **settings):
     return Sampler(MODEL, MODEL.layout(Request(samples)), **settings)
 
 
-def worst_error(sampler, proposal, iterations=30_000):
+def worst_error(sampler, proposal, iterations=30_000, chain_class=Chain):
     """In Monte Carlo standard errors, over the first two moments of both parameters."""
-    chain = Chain(sampler, proposal, Schedule(iterations, 1000), 1, ("test",))
+    chain = chain_class(sampler, proposal, Schedule(iterations, 1000), 1, ("test",))
     chain.advance()
     theta = MODEL.space.constrain_many(chain.take_draws().kept[:, :2])[0].T
     return max(map(standard_errors_from, [*theta, *theta**2], exact_moments()))
@@ -69,13 +69,9 @@ def test_the_adaptive_estimator_recovers_it_too():
     assert worst_error(adaptive, JUMPS, 10_000) < 4
 
 
-def test_the_check_rejects_a_sampler_that_does_not_restore_its_block(monkeypatch):
-    class Forgetful(Update):
-        def reject(self):
-            self.current = self._trial.copy()
-
-    monkeypatch.setattr(chain_module, "Update", Forgetful)
-    assert worst_error(sampler(1, block_count=10), WALK) > 4
+@pytest.mark.parametrize("broken", [RecomputedEstimate, MissingJacobian])
+def test_the_check_rejects_a_broken_sampler(broken):
+    assert worst_error(sampler(1, block_count=10), WALK, 10_000, broken) > 4
 
 
 def test_the_check_rejects_a_sampler_without_the_hastings_correction(monkeypatch):
