@@ -15,11 +15,13 @@ if TYPE_CHECKING:
 
 Groups = Mapping[str, Mapping[str, Floats]]
 """`posterior` and `sample_stats`, each from a name to an array shaped (chains, draws)."""
+_DIMENSIONS = ("chain", "draw")
+_ATTRIBUTES = {"inference_library": "bpm", "inference_library_version": __version__}
 
 
 def variable_name(name: str) -> str:
     """netCDF forbids a slash, and a variable named like a dimension."""
-    return f"{name}_" if name in ("chain", "draw") else name.replace("/", "\N{DIVISION SLASH}")
+    return f"{name}_" if name in _DIMENSIONS else name.replace("/", "\N{DIVISION SLASH}")
 
 
 def to_dataset(variables: Mapping[str, Floats]) -> "xr.Dataset":
@@ -27,17 +29,30 @@ def to_dataset(variables: Mapping[str, Floats]) -> "xr.Dataset":
 
     chains, draws = next(iter(variables.values())).shape
     return xr.Dataset(
-        {variable_name(name): (("chain", "draw"), values) for name, values in variables.items()},
+        {variable_name(name): (_DIMENSIONS, values) for name, values in variables.items()},
         coords={"chain": np.arange(chains), "draw": np.arange(draws)},
-        attrs={"inference_library": "bpm", "inference_library_version": __version__},
+        attrs=_ATTRIBUTES,
     )
 
 
 def to_bytes(groups: Groups) -> bytes:
     """Built in memory, because HDF5 crashes the process when a file of its own cannot grow."""
+    import h5netcdf
+
     buffer = io.BytesIO()
-    for index, (name, variables) in enumerate(groups.items()):
-        to_dataset(variables).to_netcdf(buffer, mode="a" if index else "w", group=name, engine="h5netcdf")
+    with h5netcdf.File(buffer, "w") as file:
+        for group_name, variables in groups.items():
+            group = file.create_group(group_name)
+            group.attrs.update(_ATTRIBUTES)
+            group.dimensions = dict(zip(_DIMENSIONS, next(iter(variables.values())).shape, strict=True))
+            for dimension in _DIMENSIONS:
+                group.create_variable(dimension, (dimension,), data=np.arange(group.dimensions[dimension].size))
+            for name, values in variables.items():
+                is_flag = values.dtype == bool
+                data = values.astype(np.int8) if is_flag else values
+                variable = group.create_variable(variable_name(name), _DIMENSIONS, data=data)
+                if is_flag:  # netCDF has no booleans, and this is how xarray marks them.
+                    variable.attrs["dtype"] = "bool"
     return buffer.getvalue()
 
 
