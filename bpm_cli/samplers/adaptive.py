@@ -45,7 +45,8 @@ class AdaptiveEstimator(Estimator):
         rule = self._rule
         variances = weight_variances(self._pilot, theta, rule.pilot_u, rule.pilot_masses)
         growth = np.nan_to_num((variances / rule.central_variances) ** (0.5 / rule.rate), nan=1.0)
-        growth = growth.clip(1 / _MOST_GROWTH, _MOST_GROWTH)
+        # In factors of two, because every sample that comes or goes adds noise to the acceptance ratio.
+        growth = 2 ** np.rint(np.log2(growth.clip(1 / _MOST_GROWTH, _MOST_GROWTH)))
         return np.maximum(np.rint(self.layout.counts * growth), 1).astype(np.int64)
 
     def _expand(self, theta: Floats, keys: Floats) -> tuple[Estimator, Floats]:

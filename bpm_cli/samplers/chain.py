@@ -28,6 +28,9 @@ from bpm_cli.samplers.state import ChainState, Draws, Schedule
 from bpm_cli.samplers.updates import Update
 
 _SPAN = 1000
+_ABSURD_PRIOR_DROP = 700.0
+"""Heavy-tailed jumps now and then propose a theta whose prior density, next to the current one's, is below the
+smallest float. An estimator that overflows there has made no mistake, so its failure is a rejection."""
 _START_TRIES = 200
 _START_DISPERSION = 1.5
 _WORK_BETWEEN_STOPS = 2e7
@@ -138,7 +141,12 @@ class Chain:
                     correction = log_density - candidate_density
                 log_ratio = -math.inf
                 if log_prior > -math.inf:
-                    estimate = self._estimate(theta, update.propose(span.blocks[step], span.keys[step]))
+                    try:
+                        estimate = self._estimate(theta, update.propose(span.blocks[step], span.keys[step]))
+                    except EstimatorError:
+                        if log_prior > log_target - visited[-1][1] - _ABSURD_PRIOR_DROP:
+                            raise
+                        estimate = -math.inf
                     log_ratio = estimate + log_prior - log_target + correction
                     if adaptive:
                         state.samples += estimator.statistics[0]

@@ -52,7 +52,7 @@ def static(sampler: Sampler, theta: Floats, stated: float | None, generator: np.
 
 def adaptive(sampler: Sampler, theta: Floats, generator: np.random.Generator) -> Sampler:
     """A sampler tuned at theta, with the rule that carries its N_i to any other theta."""
-    layout, u, masses = wide_pilot(sampler.layout, 64, generator)
+    layout, u, masses = wide_pilot(sampler.layout, 32, generator)
     central = weight_variances(sampler.model.estimator(layout), theta, u, masses)
     return replace(sampler, adaptive=AdaptiveRule(layout, u, masses, central, _SEEN_RATES[sampler.numbers]))
 

@@ -172,3 +172,16 @@ def test_a_fitted_mixture_draws_from_its_own_density_and_follows_skew():
     weights = np.exp(target - mixture.log_density(points))
     assert abs(weights.mean() - 1) < 4 * stats.sem(weights)
     assert weights.var() < 0.08
+
+
+def test_an_overflow_where_the_prior_has_vanished_is_a_rejection(monkeypatch):
+    wild = replace(JUMPS, jumps=single_t(np.zeros(2), np.eye(2), 1))
+    chain, seen = Chain(sampler(), wild, Schedule(2000, 0), 1, ("test",)), []
+
+    def overflowing(self, theta, u):
+        seen.append(theta[1])
+        return np.nan if theta[1] > 50 else 0.0
+
+    monkeypatch.setattr(NormalEstimator, "__call__", overflowing)
+    chain.advance()
+    assert (chain.state.iteration, max(seen) > 50) == (2000, True)
