@@ -1,0 +1,87 @@
+"""One replication of a case: a data set, one tuning, and a chain and its ranks for every method."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bpm_cli.arrays import Floats
+from bpm_cli.compiled.clock import cpu_clock
+from bpm_cli.randomness.seeds import generator_for
+from bpm_cli.samplers.chain import Chain
+from bpm_cli.samplers.proposals import Proposal
+from bpm_cli.samplers.state import Schedule
+from bpm_cli.spec.experiment import Mcmc
+from bpm_cli.tuning.plan import Plan
+from bpm_cli.tuning.tuner import Tuner
+from calibration.broken import BROKEN
+from calibration.cases import Case
+from calibration.ranks import WANTED_ESS, effective_sizes, ranks
+from calibration.simulation import draw_problem
+
+_BURN_IN = 300
+_LENGTHS = (500, 1000, 1500, 2000, 3000, 4000, 6000, 8000)
+_NOISE_DRAWS = 12
+
+
+@dataclass(frozen=True)
+class Fit:
+    ranks: Floats
+    ess: float
+    """The least over the quantities."""
+    noise: float
+    """The variance of the log estimate at the central theta, with the central N."""
+    negative_signs: float
+
+
+@dataclass(frozen=True)
+class Replication:
+    quantities: list[str]
+    fits: dict[str, Fit]
+    redraws: int
+    cpu_seconds: float
+
+
+def replicate(case: Case, index: int) -> Replication:
+    """Depends on the case and the index alone, so on neither the number of jobs nor the other cases."""
+    began, generator = cpu_clock(), generator_for(index, "calibration", case.name)
+    theta, model, redraws = draw_problem(case, generator)
+    seed = int(generator.integers(2**31))
+    tuner = Tuner(model, Mcmc(proposal=case.proposal), seed)
+    truth = _quantities(model.space.unconstrain(theta)[np.newaxis], tuner.proposal)[0]
+    fits = {
+        method.label: _fit(BROKEN.get(method.label, Chain), tuner.plan(method), truth, seed) for method in case.methods
+    }
+    return Replication([*model.space.names, "distance"], fits, redraws, cpu_clock() - began)
+
+
+def _quantities(positions: Floats, proposal: Proposal) -> Floats:
+    """The parameters, and their distance from the posterior's centre, which depends on the data."""
+    white = (positions - proposal.centre) @ np.linalg.inv(proposal.factor).T
+    return np.column_stack([positions, np.linalg.norm(white, axis=1)])
+
+
+def _fit(chain_class: type[Chain], plan: Plan, truth: Floats, seed: int) -> Fit:
+    """Lengthen one chain until every quantity has the wanted ESS, or the chain its greatest length."""
+    chain = chain_class(plan.sampler, plan.proposal, Schedule(_BURN_IN, _BURN_IN, latents=False), seed, (plan.name,))
+    size, statistics = len(plan.proposal.centre), plan.sampler.estimator().statistic_names
+    pieces = []
+    for length in _LENGTHS:
+        chain.schedule = replace(chain.schedule, iterations=_BURN_IN + length)
+        chain.advance()
+        pieces.append(chain.take_draws().kept)
+        kept = np.concatenate(pieces)
+        signs = kept[:, size + 2 + statistics.index("sign")] if "sign" in statistics else np.ones(length)
+        draws = _quantities(kept[:, :size], plan.proposal)
+        sizes = effective_sizes(draws, signs)
+        if sizes.min() >= WANTED_ESS:
+            break
+    generator = generator_for(seed, "rank", plan.name)
+    found = ranks(truth, draws, signs, sizes, generator)
+    return Fit(found, float(sizes.min()), _noise(plan, generator), float((signs < 0).mean()))
+
+
+def _noise(plan: Plan, generator: np.random.Generator) -> float:
+    sampler = replace(plan.sampler, adaptive=None)
+    estimator, theta = sampler.estimator(), sampler.model.space.constrain(plan.proposal.centre)[0]
+    estimates = np.array([estimator(theta, sampler.source.draw(generator)) for _ in range(_NOISE_DRAWS)])
+    return float(estimates.var(ddof=1)) if np.isfinite(estimates).all() else np.inf

@@ -1,0 +1,119 @@
+"""Simulation-based calibration in small: the ranks and their test, every case once, and the broken samplers."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+
+from bpm_cli.spec.experiment import Method
+from calibration import __main__ as command
+from calibration import report, simulation
+from calibration.broken import BROKEN
+from calibration.cases import CASES
+from calibration.outcomes import corrected_threshold, summarise
+from calibration.ranks import effective_sizes, ranks, uniformity
+from calibration.replication import replicate
+
+
+def rank_of(truth, draws, signs, generator):
+    draws = draws[:, np.newaxis]
+    return ranks(np.array([truth]), draws, signs, effective_sizes(draws, signs), generator)[0]
+
+
+def test_uniform_ranks_are_rejected_at_the_stated_rate():
+    p_values = uniformity(np.random.default_rng(1).random((200, 20_000)))
+    for level in (0.1, 0.01, 0.001):
+        assert (p_values < level).mean() == pytest.approx(level, abs=4 * np.sqrt(level / 20_000))
+
+
+@pytest.mark.parametrize(("shift", "width", "right"), [(0, 1, True), (0.3, 1, False), (0, 1.3, False), (0, 0.8, False)])
+def test_ranks_in_an_autocorrelated_chain_are_uniform_only_if_it_is_right(shift, width, right):
+    generator = np.random.default_rng(2)
+    chains = lfilter([np.sqrt(1 - 0.9**2)], [1, -0.9], generator.normal(size=(1000, 1300)))[:, 100:]
+    found = [rank_of(generator.normal(), shift + width * chain, np.ones(1200), generator) for chain in chains]
+    assert (uniformity(np.array(found)) > 1e-3) == right
+
+
+def test_signs_weight_the_rank():
+    """Draws of N(2, 1) come with both signs in equal numbers, so only the N(0, 1) is left."""
+    generator = np.random.default_rng(3)
+    means, signs = generator.permutation(np.tile([[0, 0, 0, 2, 2], [1, 1, 1, 1, -1]], 200), axis=1)
+    chains = generator.normal(means, size=(300, len(means)))
+    signed, unsigned = (
+        uniformity(np.array([rank_of(generator.normal(), chain, weights, generator) for chain in chains]))
+        for weights in (signs.astype(float), np.ones(len(signs)))
+    )
+    assert signed > 1e-3 > unsigned
+
+
+def failures(monkeypatch, case, names, count, **settings):
+    """The quantities that fail for each named sampler, all of them BPM with the same settings."""
+    case = replace(case, methods=[Method(name=name, numbers="mc", N=1, **settings) for name in ("BPM-MC", *names)])
+    monkeypatch.setitem(CASES, case.name, case)
+    outcomes = summarise(case.name, [replicate(case, index) for index in range(count)])
+    threshold = corrected_threshold(outcomes)
+    return {each.method: [name for name, p in each.p_values.items() if p < threshold] for each in outcomes}
+
+
+def test_a_block_that_is_not_restored_fails_where_the_right_sampler_passes(monkeypatch):
+    case = replace(CASES["toy"], name="noisy toy", model={"kind": "toy", "variance": 100})
+    failed = failures(monkeypatch, case, ["Block not restored"], 60, G=50)
+    assert failed["Block not restored"]
+    assert not failed["BPM-MC"]
+
+
+def test_the_other_broken_samplers_fail_where_the_right_one_passes(monkeypatch):
+    case = replace(CASES["broken"], name="noisy panel", proposal="random_walk")
+    failed = failures(monkeypatch, case, ["Missing Jacobian", "Recomputed estimate", "Data ignored"], 40, G=16)
+    assert failed["Missing Jacobian"]
+    assert failed["Recomputed estimate"]
+    assert failed["Data ignored"] == ["distance"]
+    assert not failed["BPM-MC"]
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_every_case_runs_and_its_chains_move(name):
+    fits = replicate(CASES[name], 0).fits
+    assert all(fit.ess > 10 for method, fit in fits.items() if method not in BROKEN)
+
+
+def test_a_replication_does_not_depend_on_those_run_before_it():
+    """So it is the same in whichever worker it lands."""
+    first, _, again = (summarise("abc", [replicate(CASES["abc"], index)]) for index in (1, 2, 1))
+    assert first == again
+
+
+def test_a_prior_that_follows_the_data_is_refused(monkeypatch):
+    case = replace(CASES["panel_prior"], name="careless", priors={"sd": "uniform(0.3, 0.9)"})
+    monkeypatch.setitem(CASES, case.name, case)
+    with pytest.raises(ValueError, match="depends on the data"):
+        simulation.draw_problem(case, np.random.default_rng(4))
+
+
+@pytest.fixture
+def page(tmp_path, monkeypatch):
+    """A copy of the page, for a command that only judges the stored outcomes."""
+    copy = tmp_path / "calibration.md"
+    copy.write_bytes(report.PAGE.read_bytes())
+    monkeypatch.setattr(report, "PAGE", copy)
+    monkeypatch.setattr("sys.argv", ["calibration", "--only"])
+    return copy
+
+
+def test_the_page_shows_the_stored_outcomes_and_they_are_as_they_must_be(page):
+    before = page.read_text("utf-8")
+    assert command.main() == 0
+    assert page.read_text("utf-8") == before
+
+
+@pytest.mark.parametrize(("method", "p_value"), [("CPM-MC", 1e-9), ("Missing Jacobian", 0.5)])
+def test_a_wrong_verdict_fails_the_command(page, monkeypatch, capsys, method, p_value):
+    stored = report.stored
+
+    def altered(case):
+        return [replace(each, p_values={"x": p_value}) if each.method == method else each for each in stored(case)]
+
+    monkeypatch.setattr(report, "stored", altered)
+    assert command.main() == 1
+    assert method in capsys.readouterr().err
