@@ -29,6 +29,9 @@ class _SpaceWithoutJacobian(ParameterSpace):
         thetas, log_priors = self.constrain_many(position[np.newaxis])
         return thetas[0], float(log_priors[0])
 
+    def take_step(self, position: Floats, steps: Floats, step: int, moved: Floats) -> tuple[Floats, float]:
+        return self.constrain(np.add(position, steps[step], out=moved))
+
     def constrain_many(self, positions: Floats) -> tuple[Floats, Floats]:
         thetas, log_priors = super().constrain_many(positions)
         # Up to a constant, the Jacobian is the product of the distances to the finite bounds.

@@ -116,7 +116,7 @@ class Model(ABC):
     audited: bool = False
     """Whether the estimator is a user's code, to be checked for the usual mistakes before it is trusted."""
     reports_evidence: bool = False
-    """Whether to estimate the marginal likelihood. The estimate must then include every constant."""
+    """Whether to estimate the marginal likelihood, of a separable model whose estimate includes every constant."""
 
     @abstractmethod
     def layout(self, request: Request) -> Layout:

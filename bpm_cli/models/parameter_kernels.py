@@ -77,6 +77,13 @@ def constrain(rows: Floats, position: Floats, theta: Floats) -> float:
 
 
 @kernel
+def take_step(rows: Floats, position: Floats, steps: Floats, step: int, moved: Floats, theta: Floats) -> float:
+    for index in range(len(position)):
+        moved[index] = position[index] + steps[step, index]
+    return constrain(rows, moved, theta)
+
+
+@kernel
 def constrain_many(rows: Floats, positions: Floats) -> tuple[Floats, Floats]:
     thetas, log_priors = np.empty_like(positions), np.empty(len(positions))
     for index in range(len(positions)):

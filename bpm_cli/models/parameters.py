@@ -66,6 +66,11 @@ class ParameterSpace:
         theta = np.empty(len(position))
         return theta, kernels.constrain(self.rows, position, theta)
 
+    def take_step(self, position: Floats, steps: Floats, step: int, moved: Floats) -> tuple[Floats, float]:
+        """Write `position + steps[step]` to `moved` and constrain it, for less than NumPy takes to add them."""
+        theta = np.empty(len(position))
+        return theta, kernels.take_step(self.rows, position, steps, step, moved, theta)
+
     def constrain_many(self, positions: Floats) -> tuple[Floats, Floats]:
         return kernels.constrain_many(self.rows, np.ascontiguousarray(positions))
 

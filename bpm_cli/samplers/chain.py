@@ -120,9 +120,9 @@ class Chain:
         return Draws(kept, latents)
 
     def _iterate(self, span: _Span, last: int) -> None:
-        state, update, estimator, constrain = (self._state, self._update, self._estimator, self._space.constrain)
-        position, log_estimate = state.position, state.log_estimate
-        log_target = log_estimate + constrain(position)[1]
+        state, update, estimator, take_step = self._state, self._update, self._estimator, self._space.take_step
+        position, log_estimate, moved = state.position, state.log_estimate, np.empty(len(state.position))
+        log_target = log_estimate + self._space.constrain(position)[1]
         log_density: float | None = None  # Of the jumps at the current position, found when first needed.
         start, adaptive = state.iteration - span.first, self.sampler.adaptive is not None
         walked = span.walked[start : last - span.first].tolist()
@@ -132,8 +132,8 @@ class Chain:
         try:
             for step, is_walk in enumerate(walked, start):
                 if is_walk:
-                    candidate, candidate_density, correction = position + span.steps[step], None, 0.0
-                    theta, log_prior = constrain(candidate)
+                    candidate, candidate_density, correction = moved, None, 0.0
+                    theta, log_prior = take_step(position, span.steps, step, moved)
                 else:
                     candidate, candidate_density = span.jumps[step], span.jump_log_densities[step]
                     theta, log_prior = span.jump_thetas[step], span.jump_log_priors[step]
@@ -152,7 +152,7 @@ class Chain:
                         state.samples += estimator.statistics[0]
                     if log_ratio > span.thresholds[step]:
                         update.accept()
-                        position, log_target, log_density = candidate, estimate + log_prior, candidate_density
+                        position, log_target, log_density = candidate.copy(), estimate + log_prior, candidate_density
                         moves.append(step - start)
                         visited.append((position, estimate, estimator.statistics))
                     else:

@@ -7,6 +7,7 @@ day-first and month-first do for 01/02/2024, both readings are returned and the 
 import math
 import re
 from datetime import UTC, datetime
+from functools import lru_cache
 
 import numpy as np
 
@@ -31,6 +32,7 @@ def _days(moment: datetime) -> float:
     return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp() / _SECONDS_A_DAY
 
 
+@lru_cache(maxsize=1)  # One text is tried under many patterns in turn.
 def _fields(text: str) -> tuple[list[str], float]:
     """The numbers and words of a date, and the seconds of any time of day after it."""
     text, seconds = _WEEKDAY.sub("", text.lower()), 0.0

@@ -46,8 +46,3 @@ def optimal_sigma(rho: float, rate: float) -> float:
         lambda spread: math.log(computing_time(spread * unit, rho, rate)), bounds=(0.02, 6), method="bounded"
     )
     return float(best.x) * unit
-
-
-def optimal_block_variance(block_count: int, rate: float) -> float:
-    """For independent blocks. It tends to 2.34 (MC) and 0.33 (RQMC)."""
-    return optimal_sigma(1 - 1 / block_count, rate) ** 2 / block_count

@@ -7,6 +7,7 @@ from scipy import stats
 from scipy.special import expit, logsumexp
 
 import bpm_cli
+from bpm_cli.results import evidence
 from tests.support import reference
 
 PRIORS = {"coefficients": "normal(0, 10)", "sd": "half_normal(2.5)"}
@@ -84,13 +85,37 @@ def test_awkward_data_agree_with_quadrature(case):
     family, data = awkward_data(case)
     results = fit("y ~ 1 + (1 | g)", family, data, target_ess=5000)
     with np.errstate(all="ignore"):
-        moments, evidence, effect = exact_intercept_model(family, data, results.summary)
+        moments, marginal, effect = exact_intercept_model(family, data, results.summary)
     summary, record, first = results.summary, results.record, results.table("effects").iloc[0]
     assert results.warnings == []
     assert (abs(summary["mean"] - moments[:, 0]) < 4 * summary["mcse"]).all()
     assert summary["sd"].to_numpy() == pytest.approx(moments[:, 1], rel=0.1)
-    assert abs(record["log_marginal_likelihood"] - evidence) < 4 * record["log_marginal_likelihood_se"] < 0.2
+    assert abs(record["log_marginal_likelihood"] - marginal) < 4 * record["log_marginal_likelihood_se"] < 0.2
     assert abs(first["mean"] - effect) < 4 * first["sd"] / np.sqrt(600)
+
+
+@pytest.mark.parametrize("right", [True, False])
+def test_a_marginal_likelihood_pooled_from_cheap_estimates_agrees_with_quadrature(monkeypatch, right):
+    """As with very many panels, N stays at 1. The wrong version keeps the picked numbers' own estimate."""
+    pool, counts = evidence._pool, set()
+
+    def watched(sampler, estimator, theta, count, generator):
+        counts.add(count)
+        u, correction = pool(sampler, estimator, theta, count, generator)
+        return u, correction if right else 0.0
+
+    monkeypatch.setattr(evidence, "_pool", watched)
+    monkeypatch.setattr(evidence, "_MOST_WORK", 0)
+    monkeypatch.setattr(evidence, "_VARIANCE", 0.1)
+    family, data = awkward_data("three groups")
+    model = {"kind": "panel", "formula": "y ~ 1 + (1 | g)", "family": family, "importance": "prior"}
+    results = bpm_cli.run({"model": model, "priors": PRIORS}, data, jobs=1, quiet=True)
+    with np.errstate(all="ignore"):
+        exact = exact_intercept_model(family, data, results.summary)[1]
+    error = results.record["log_marginal_likelihood_se"]
+    assert min(counts) > 1
+    assert error < 0.1
+    assert (abs(results.record["log_marginal_likelihood"] - exact) < 4 * error) == right
 
 
 def tidy_data(level=0.0):

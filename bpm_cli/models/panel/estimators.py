@@ -10,7 +10,7 @@ from bpm_cli.arrays import Floats, Ints
 from bpm_cli.models.base import WeightedEstimator
 from bpm_cli.models.panel import density_kernels, likelihood_kernels, poisson_kernels
 from bpm_cli.models.panel.covariance import effect_factor
-from bpm_cli.models.panel.rows import Rows
+from bpm_cli.models.panel.rows import Rows, linear_predictor
 from bpm_cli.models.panel.sites import Sites
 from bpm_cli.randomness.layout import Layout
 
@@ -104,7 +104,7 @@ class FittedEstimator(PanelEstimator):
         self._scratch = np.ones((size + 1, layout.unit_count))
         self._maps = np.zeros((size, density_kernels.ROOT + size, layout.unit_count))
         self._effects, self._ratios = np.empty((2, size, cells)), np.ones((2, 2, cells))
-        self._log_weights = np.empty(cells)
+        self._log_weights, self._no_lifts = np.empty(cells), np.zeros(layout.unit_count)
 
     def _weigh(self, theta: Floats, u: Floats) -> float:
         sites, maps = self._sites, self._maps
@@ -123,8 +123,13 @@ class FittedEstimator(PanelEstimator):
         if not self._one_each:
             return super().__call__(theta, u)
         if self._collapses:
-            estimate = self._set_rates(theta)
-            estimate += poisson_kernels.fitted_estimate(theta, self._sites.theta, self._tiles, self._rates, u)
+            rows = self._rows
+            if len(rows.y) == len(self._rates):  # A panel of one row needs no exponential of its own for its rate.
+                linear_predictor(theta, rows.fixed, rows.offset, self._predictor)
+                estimate, rates, lifts = rows.constant, rows.size, self._predictor
+            else:
+                estimate, rates, lifts = self._set_rates(theta), self._rates, self._no_lifts
+            estimate += poisson_kernels.fitted_estimate(theta, self._sites.theta, self._tiles, rates, lifts, u)
             if math.isfinite(estimate):
                 return estimate
         return self._weigh(theta, u)
@@ -138,7 +143,8 @@ class FittedEstimator(PanelEstimator):
 
     def _effects_in(self, cells: Ints, theta: Floats, u: Floats, generator: np.random.Generator) -> Floats:
         self._weigh(theta, u)
-        exponents, jacobians = self._ratios[..., cells]
-        weights = jacobians * np.exp(exponents - exponents.max(axis=0))
-        mirrored = generator.random(len(cells)) * weights.sum(axis=0) < weights[1]
-        return np.where(mirrored, self._effects[1][:, cells], self._effects[0][:, cells])
+        (one, other), (one_factor, other_factor) = self._ratios.take(cells, axis=-1)
+        with np.errstate(over="ignore"):
+            odds = one_factor / other_factor * np.exp(one - other)
+        plain, mirrored = self._effects.take(cells, axis=-1)
+        return np.where(generator.random(len(cells)) < 1 / (1 + odds), mirrored, plain)

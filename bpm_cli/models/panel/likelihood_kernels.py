@@ -32,18 +32,21 @@ def add_rows(
 
     `pairs` lists every (row, cell of the row's panel). Gathering a tile of them makes the dear part one flat loop.
     """
-    eta, response, size = np.empty(_TILE), np.empty(_TILE), np.empty(_TILE)
+    scratch, in_order = np.empty((5, _TILE)), pairs.shape[1] == len(y)
     for start in range(0, pairs.shape[1], _TILE):
         rows, cells = pairs[0, start : start + _TILE], pairs[1, start : start + _TILE]
-        count = len(rows)
-        for index in range(count):
-            response[index], size[index] = y[rows[index]], weight[rows[index]]
+        count, eta = len(rows), scratch[0]
+        response, size = _gather(y, rows, in_order, scratch[1]), _gather(weight, rows, in_order, scratch[2])
+        fixed = _gather(predictor, rows, in_order, scratch[3])
         for side in range(len(effects)):
-            for index in range(count):
-                eta[index] = predictor[rows[index]] + random[0, rows[index]] * effects[side, 0, cells[index]]
-            for effect in range(1, len(random)):
-                for index in range(count):
-                    eta[index] += random[effect, rows[index]] * effects[side, effect, cells[index]]
+            for effect in range(len(random)):
+                loadings, values = _gather(random[effect], rows, in_order, scratch[4]), effects[side, effect]
+                if effect == 0:
+                    for index in range(count):
+                        eta[index] = fixed[index] + loadings[index] * values[cells[index]]
+                else:
+                    for index in range(count):
+                        eta[index] += loadings[index] * values[cells[index]]
             if form == LOG:
                 for index in range(count):
                     eta[index] = _or_zero(row_value(LOG, eta[index], response[index], size[index]))
@@ -60,6 +63,16 @@ def add_rows(
                     running, last = 0.0, cells[index]
                 running += eta[index]
             log_weights[side, last] += running
+
+
+@inline
+def _gather(values: Floats, rows: Indices, in_order: bool, room: Floats) -> Floats:
+    """With one cell a panel the rows come in order, and need no copy."""
+    if in_order:
+        return values[rows[0] :]
+    for index in range(len(rows)):
+        room[index] = values[rows[index]]
+    return room
 
 
 @inline

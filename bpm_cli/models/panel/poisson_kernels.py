@@ -10,7 +10,7 @@ import numpy as np
 
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.compiled.jit import inline, kernel, summing_kernel
-from bpm_cli.compiled.vector_math import exp, log, log_of_normal
+from bpm_cli.compiled.vector_math import exp, log
 from bpm_cli.models.panel.density_kernels import (
     mirrored_shape,
     mirrored_sum,
@@ -24,6 +24,8 @@ from bpm_cli.models.panel.shapes import SCALE, SHIFT, SKEW, TAIL
 _TILE = 1024
 _LANES = 128
 """The panels in one tile of `fitted_estimate`."""
+_FACTORS = 16
+"""How many Jacobians share one logarithm. The product of so many between 1e-18 and 1e18 is a normal float."""
 _PRECISION, _PULL, _TOTAL, _SHAPE, _TREND, _DRIFT = 0, 1, 2, 3, 7, 13
 
 
@@ -80,14 +82,14 @@ def tile_sites(
 
 
 @kernel
-def fitted_estimate(theta: Floats, central: Floats, tiles: Floats, rates: Floats, u: Floats) -> float:
-    """The fitted estimator with one mirrored pair for each panel."""
+def fitted_estimate(theta: Floats, central: Floats, tiles: Floats, rates: Floats, lifts: Floats, u: Floats) -> float:
+    """The fitted estimator with one mirrored pair for each panel, whose rate is `rates * exp(lifts)`."""
     sd, stretch = theta[-1], stretch_of(theta[-1], central[-1])
     # Fixed offsets into one array let the compiler see that nothing overlaps.
-    work, sums = np.empty(5 * _LANES), np.zeros(_LANES)
+    work, sums, products = np.empty(5 * _LANES), np.zeros(_LANES), np.ones(_LANES)
     for index in range(len(tiles)):
         tile, normals = tiles[index], u[0, index * _LANES : (index + 1) * _LANES]
-        rate = rates[index * _LANES : (index + 1) * _LANES]
+        rate, lift = rates[index * _LANES : (index + 1) * _LANES], lifts[index * _LANES : (index + 1) * _LANES]
         for lane in range(_LANES):
             work[lane] = 0.0
         for column in range(len(theta) - 1):
@@ -105,13 +107,19 @@ def fitted_estimate(theta: Floats, central: Floats, tiles: Floats, rates: Floats
             work[_LANES + lane], work[2 * _LANES + lane] = plus * inverse, minus * inverse
             work[3 * _LANES + lane], work[4 * _LANES + lane] = rise * inverse, fall * inverse
         for lane in range(len(normals)):
-            slope, plus, minus = (sd * tile[_TOTAL * _LANES + lane], work[_LANES + lane], work[2 * _LANES + lane])
-            work[_LANES + lane] = plus * (slope - 0.5 * plus) - rate[lane] * exp(sd * plus)
-            work[2 * _LANES + lane] = minus * (slope - 0.5 * minus) - rate[lane] * exp(sd * minus)
+            total, plus, minus = tile[_TOTAL * _LANES + lane], work[_LANES + lane], work[2 * _LANES + lane]
+            one, other = lift[lane] + sd * plus, lift[lane] + sd * minus
+            work[_LANES + lane] = total * one - 0.5 * plus * plus - rate[lane] * exp(one)
+            work[2 * _LANES + lane] = total * other - 0.5 * minus * minus - rate[lane] * exp(other)
         for lane in range(len(normals)):
             one, other = work[_LANES + lane], work[2 * _LANES + lane]
             larger, pair = mirrored_sum(one, other, work[3 * _LANES + lane], work[4 * _LANES + lane])
-            sums[lane] += larger + 0.5 * normals[lane] ** 2 + (log_of_normal(0.5 * pair) if pair > 1e-300 else math.nan)
+            sums[lane] += larger + 0.5 * normals[lane] ** 2
+            products[lane] *= 0.5 * pair if 1e-18 < pair < 1e18 else math.nan
+        if (index + 1) % _FACTORS == 0 or index + 1 == len(tiles):
+            for lane in range(_LANES):
+                sums[lane] += log(products[lane])
+                products[lane] = 1.0
     return sums.sum()
 
 

@@ -92,10 +92,14 @@ class Rows:
 def linear_predictor(theta: Floats, fixed: Floats, offset: Floats, out: Floats) -> None:
     for row in range(len(out)):
         out[row] = offset[row]
-    for column in range(len(fixed)):
-        coefficient = theta[column]
+    for column in range(0, len(fixed) - 1, 2):  # Two at a time, since storing the sums is most of the cost.
+        first, second = theta[column], theta[column + 1]
         for row in range(len(out)):
-            out[row] += coefficient * fixed[column, row]
+            out[row] += first * fixed[column, row] + second * fixed[column + 1, row]
+    if len(fixed) % 2:
+        coefficient, last = theta[len(fixed) - 1], fixed[-1]
+        for row in range(len(out)):
+            out[row] += coefficient * last[row]
 
 
 @kernel
