@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from benchmarks.harness import ROOT, Row, cpu_seconds, show
+from benchmarks.harness import ROOT, Row, show, side_by_side
 from bpm_cli.arrays import Floats
 from bpm_cli.models.abc.model import StableModel
 from bpm_cli.samplers.chain import Chain
@@ -66,8 +66,10 @@ def measure() -> Iterator[Row]:
     assert isinstance(model, StableModel)
     plan = Tuner(model, experiment.mcmc, experiment.seed).plan(experiment.methods[-1])
     sampler, proposal = plan.sampler, plan.proposal
-    ours = cpu_seconds(lambda: Chain(sampler, proposal, Schedule(ITERATIONS, 0), 1, ("timed",)).advance())
-    theirs = cpu_seconds(lambda: numpy_chain(model, proposal.centre, proposal.factor, sampler.block_count))
+    ours, theirs = side_by_side(
+        lambda: Chain(sampler, proposal, Schedule(ITERATIONS, 0), 1, ("timed",)).advance(),
+        lambda: numpy_chain(model, proposal.centre, proposal.factor, sampler.block_count),
+    )
     yield Row("ABC, n = 200, BPM", "iterations/s", ITERATIONS / ours, "NumPy", ITERATIONS / theirs, at_least=5)
 
 

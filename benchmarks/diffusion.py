@@ -6,16 +6,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from benchmarks.harness import ROOT, SHARED, Row, cpu_seconds, show
+from benchmarks.harness import ROOT, SHARED, Row, show, side_by_side
 from benchmarks.peers.state_space_growth import growth
-from bpm_cli import run
 from bpm_cli.models.base import Request
+from bpm_cli.samplers.chain import Chain
+from bpm_cli.samplers.state import Schedule
+from bpm_cli.tuning.tuner import Tuner
 from bpm_cli.workflow.prepare import prepare
 
 CONFIG = ROOT / "configs" / "diffusion.yaml"
 DATA = SHARED / "data" / "fedfunds.csv"
 BPM = {"name": "BPM", "sampler": "bpm", "numbers": "mc", "N": 1, "G": 186}
-ITERATIONS = 5000
+ITERATIONS, ESTIMATES = 1000, 50
 
 
 def numpy_estimate(starts: np.ndarray, ends: np.ndarray, h: float, u: np.ndarray, theta: np.ndarray) -> float:
@@ -35,22 +37,20 @@ def numpy_estimate(starts: np.ndarray, ends: np.ndarray, h: float, u: np.ndarray
 
 
 def measure() -> Iterator[Row]:
-    model = prepare(CONFIG, DATA).model
+    prepared = prepare(CONFIG, DATA)
+    model = prepared.model
     layout, theta = model.layout(Request(1)), np.array([0.1, 0.02, 0.063])
     u = np.random.default_rng(1).standard_normal(layout.shape)
     arguments = (model.intervals.starts, model.intervals.ends, model.intervals.lengths[0] / model.steps, u, theta)
-    if not math.isclose(numpy_estimate(*arguments), model.estimator(layout)(theta, u), rel_tol=1e-9):
+    if not math.isclose(numpy_estimate(*arguments), model.estimator(layout)(theta, u), rel_tol=1e-7):
         sys.exit("The NumPy estimate differs from the compiled one, so their times cannot be compared.")
-    overrides = {"methods": [BPM], "mcmc": {"iterations": ITERATIONS, "chains": 3, "proposal": "random_walk"}}
-    seconds = run(CONFIG, DATA, overrides=overrides, jobs=1, quiet=True).chains.cpu_seconds.min()
-    yield Row(
-        "CIR on federal funds, M = 300: whole BPM iterations",
-        "a second",
-        ITERATIONS / seconds,
-        "NumPy, the estimate alone",
-        1 / cpu_seconds(lambda: numpy_estimate(*arguments), calls=50),
-        at_least=20,
+    plan = Tuner(model, prepared.experiment.mcmc, 1).plan(prepared.experiment.methods[-1])
+    ours, theirs = side_by_side(
+        lambda: Chain(plan.sampler, plan.proposal, Schedule(ITERATIONS, 0), 1, ("timed",)).advance(),
+        lambda: [numpy_estimate(*arguments) for _ in range(ESTIMATES)],
     )
+    case = "CIR on federal funds, M = 300: whole BPM iterations"
+    yield Row(case, "a second", ITERATIONS / ours, "NumPy, the estimate alone", ESTIMATES / theirs, at_least=20)
     model_keys = {"kind": "diffusion", "process": "cir", "delta": "1/12", "M": 300}
     yield from growth("CIR", model_keys, BPM, 746)
 

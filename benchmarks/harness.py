@@ -45,14 +45,20 @@ class Row:
 
 def cpu_seconds(function: Callable[[], object], calls: int = 1, repeats: int = 5) -> float:
     """The CPU time of one call: the best of several rounds, after one call that warms caches."""
-    function()
-    rounds = []
-    for _ in range(repeats):
-        began = time.process_time()
-        for _ in range(calls):
-            function()
-        rounds.append((time.process_time() - began) / calls)
-    return min(rounds)
+    return side_by_side(function, calls=calls, repeats=repeats)[0]
+
+
+def side_by_side(*functions: Callable[[], object], calls: int = 1, repeats: int = 30) -> list[float]:
+    """`cpu_seconds` of each, taking turns, since a shared machine's speed drifts from second to second."""
+    rounds = [[_timed(function, count) for function in functions] for count in (1, *[calls] * repeats)]
+    return [min(times) for times in zip(*rounds[1:], strict=True)]
+
+
+def _timed(function: Callable[[], object], calls: int) -> float:
+    began = time.process_time()
+    for _ in range(calls):
+        function()
+    return (time.process_time() - began) / calls
 
 
 @dataclass(frozen=True)

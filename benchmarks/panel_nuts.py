@@ -75,8 +75,9 @@ def compare(name: str, folder: Path) -> Iterator[Row]:
     draws, cores = (math.ceil(PEER_DRAWS * 1000 / min(peers[0]["bulk"], peers[0]["tail"])), min(os.cpu_count() or 1, 4))
     empty = {"NUMBA_CACHE_DIR": str(folder / "numba"), "PYTENSOR_FLAGS": f"base_compiledir={folder / 'pytensor'}"}
     for caches, environment, target in (("warm", {}, 1 / 8), ("empty", empty, 1)):
-        ours = seconds_to_table(config, folder / caches, **environment)
-        theirs = nuts("nutpie", design, draws, cores, **environment)["usage"].wall_seconds
+        rounds = range(1 if environment else 3)
+        ours = min(seconds_to_table(config, folder / f"{caches}-{each}", **environment) for each in rounds)
+        theirs = min(nuts("nutpie", design, draws, cores, **environment)["usage"].wall_seconds for _ in rounds)
         yield Row(
             f"bpm fit to its table, {caches} caches", "s", ours, "PyMC and nutpie to ESS 1,000", theirs, at_most=target
         )

@@ -68,7 +68,7 @@ def constrain(rows: Floats, position: Floats, theta: Floats) -> float:
             odds = math.exp(-abs(free))
             gap = (high - low) * odds / (1 + odds)
             value = high - gap if free > 0 else low + gap
-            total += math.log(high - low) - abs(free) - 2 * math.log1p(odds)
+            total += math.log((high - low) / (1 + odds) ** 2) - abs(free)
         theta[index] = value
         if not low < value < high:
             return -np.inf

@@ -28,6 +28,7 @@ from bpm_cli.samplers.state import ChainState, Draws, Schedule
 from bpm_cli.samplers.updates import Update
 
 _SPAN = 1000
+_NEVER = -math.inf
 _ABSURD_PRIOR_DROP = 700.0
 """Heavy-tailed jumps now and then propose a theta whose prior density, next to the current one's, is below the
 smallest float. An estimator that overflows there has made no mistake, so its failure is a rejection."""
@@ -125,24 +126,25 @@ class Chain:
         log_target = log_estimate + self._space.constrain(position)[1]
         log_density: float | None = None  # Of the jumps at the current position, found when first needed.
         start, adaptive = state.iteration - span.first, self.sampler.adaptive is not None
-        walked = span.walked[start : last - span.first].tolist()
+        part, steps = slice(start, last - span.first), span.steps
+        drawn = zip(span.walked[part].tolist(), span.blocks[part], span.keys[part], span.thresholds[part], strict=True)
         log_ratios: list[float] = []
         moves: list[int] = []
         visited = [(position, log_estimate, tuple(state.statistics))]
         try:
-            for step, is_walk in enumerate(walked, start):
+            for step, (is_walk, block, key, threshold) in enumerate(drawn, start):
                 if is_walk:
                     candidate, candidate_density, correction = moved, None, 0.0
-                    theta, log_prior = take_step(position, span.steps, step, moved)
+                    theta, log_prior = take_step(position, steps, step, moved)
                 else:
                     candidate, candidate_density = span.jumps[step], span.jump_log_densities[step]
                     theta, log_prior = span.jump_thetas[step], span.jump_log_priors[step]
                     log_density = self._jump_density(position) if log_density is None else log_density
                     correction = log_density - candidate_density
-                log_ratio = -math.inf
-                if log_prior > -math.inf:
+                log_ratio = _NEVER
+                if log_prior > _NEVER:
                     try:
-                        estimate = self._estimate(theta, update.propose(span.blocks[step], span.keys[step]))
+                        estimate = self._estimate(theta, update.propose(block, key))
                     except EstimatorError:
                         if log_prior > log_target - visited[-1][1] - _ABSURD_PRIOR_DROP:
                             raise
@@ -150,7 +152,7 @@ class Chain:
                     log_ratio = estimate + log_prior - log_target + correction
                     if adaptive:
                         state.samples += estimator.statistics[0]
-                    if log_ratio > span.thresholds[step]:
+                    if log_ratio > threshold:
                         update.accept()
                         position, log_target, log_density = candidate.copy(), estimate + log_prior, candidate_density
                         moves.append(step - start)

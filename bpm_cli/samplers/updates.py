@@ -5,13 +5,15 @@ The proposal is written into a twin of the state, so a rejection cannot disturb 
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from bpm_cli.arrays import Bits, Floats, Ints
-from bpm_cli.compiled.jit import kernel
+from bpm_cli.compiled.jit import inline, kernel
 from bpm_cli.compiled.vector_math import normal_quantile
 from bpm_cli.randomness.source import Source, fill_block
+from bpm_cli.randomness.streams import fill_normals, fill_uniforms
 
 
 class Update:
@@ -19,14 +21,19 @@ class Update:
         self.current = u.copy()
         self._trial = u.copy()
         layout = source.layout
-        self._settings = layout.offsets, source.edges, source.generators, source.across_units, layout.uniform
-        self._correlation = correlation
+        # Each argument of a kernel costs as much as a few dozen random numbers, so the plainest case has few.
+        if correlation == 0 and not len(source.generators) and len(source.edges) > 2:
+            self._move: Callable[..., None] = _redraw_block
+            self._settings: tuple = layout.offsets[source.edges], layout.uniform
+        else:
+            nets = source.generators, source.across_units
+            self._move, self._settings = _move_block, (correlation, layout.offsets, source.edges, *nets, layout.uniform)
         self._proposed = self._stale = 0
 
     def propose(self, block: int, key: np.uint64) -> Floats:
         """The proposed u, valid until `accept` or `reject`."""
         self._proposed = block
-        _move_block(self.current, self._trial, self._stale, block, key, self._correlation, *self._settings)
+        self._move(self.current, self._trial, self._stale, block, key, *self._settings)
         return self._trial
 
     def accept(self) -> None:
@@ -35,6 +42,30 @@ class Update:
     def reject(self) -> None:
         """The twin now differs from the state in one block, which the next proposal mends first."""
         self._stale = self._proposed
+
+
+@inline
+def _mend(current: Floats, trial: Floats, first: int, last: int) -> None:
+    for row in range(trial.shape[0]):
+        for cell in range(np.uint64(first), np.uint64(last)):
+            trial[row, cell] = current[row, cell]
+
+
+@kernel
+def _redraw_block(
+    current: Floats, trial: Floats, stale: int, block: int, key: np.uint64, cuts: Ints, uniform: bool
+) -> None:
+    """`_move_block` for plain BPM with MC numbers."""
+    _mend(current, trial, cuts[stale], cuts[stale + 1])
+    first, count = np.uint64(cuts[block]), np.uint64(cuts[block + 1] - cuts[block])
+    fresh = np.empty(trial.shape[0] * np.int64(count))
+    if uniform:
+        fill_uniforms(fresh, key)
+    else:
+        fill_normals(fresh, key)
+    for row in range(np.uint64(trial.shape[0])):
+        for cell in range(count):
+            trial[row, first + cell] = fresh[row * count + cell]
 
 
 @kernel
@@ -52,9 +83,7 @@ def _move_block(
     uniform: bool,
 ) -> None:
     if stale != block:
-        for row in range(trial.shape[0]):
-            for cell in range(np.uint64(offsets[edges[stale]]), np.uint64(offsets[edges[stale + 1]])):
-                trial[row, cell] = current[row, cell]
+        _mend(current, trial, offsets[edges[stale]], offsets[edges[stale + 1]])
     offsets = offsets[edges[block] : edges[block + 1] + 1]
     first, count = np.uint64(offsets[0]), offsets[-1] - offsets[0]
     whole = count == trial.shape[1]

@@ -160,7 +160,7 @@ def _one_for_all(sampler: Sampler, theta: Floats, stated: float | None, generato
                     f"{achieved:.3g} at N = {samples:,}), past the limit of {gigabytes(MEMORY_LIMIT)} a chain.",
                     hoped,
                 )
-        guess = samples * min(max(excess, 0.1) ** (0.5 / _SEEN_RATES[sampler.numbers]), 16)
+        guess: float = samples * min(max(excess, 0.1) ** (0.5 / _SEEN_RATES[sampler.numbers]), 16)
         guess = math.sqrt(max(too_few, 1) * enough) if enough < math.inf else max(guess, 1.3 * samples)
         samples = 1 << math.ceil(math.log2(guess)) if sampler.numbers == "rqmc" else math.ceil(guess)
         if samples >= enough or enough <= 1.1 * too_few:

@@ -23,12 +23,13 @@ def build(frame, priors=None, **keys):
 
 
 def plain_log_weights(starts, ends, lengths, u, theta, power):
-    """Every Euler density over every bridge density, with nothing cancelled."""
+    """Every Euler density over every bridge density, with nothing cancelled. CIR's root has single precision."""
     alpha, beta, sigma = theta[:3]
     steps, places, total = len(u) + 1, starts, 0.0
     h = lengths / steps
     for step, left in enumerate(range(steps, 0, -1)):
-        sd, following = sigma * np.abs(places) ** power * np.sqrt(h), ends
+        level = np.sqrt(np.abs(places), dtype=np.float32) if power == 0.5 else np.abs(places) ** power
+        sd, following = sigma * level.astype(float) * np.sqrt(h), ends
         if left > 1:
             mean, bridge_sd = places + (ends - places) / left, sd * np.sqrt((left - 1) / left)
             following = mean + bridge_sd * u[step]

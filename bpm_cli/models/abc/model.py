@@ -133,7 +133,7 @@ class StableEstimator(Estimator):
     def __init__(self, layout: Layout, model: StableModel) -> None:
         super().__init__(layout)
         self._samples = Samples(model.size, int(layout.samples))
-        self._target = model.reference_scale, model.observed, model.scales, model.epsilon
+        self._target = np.r_[model.observed, model.scales, model.epsilon, model.reference_scale]
 
     def __call__(self, theta: Floats, u: Floats) -> float:
-        return log_estimate(self._samples.sorted_at(theta, u), *self._target)
+        return log_estimate(self._samples.sorted_at(theta, u), self._target)

@@ -86,9 +86,12 @@ def summarise(ordered: Floats, reference_scale: float) -> Floats:
 
 
 @kernel
-def log_estimate(ordered: Floats, reference_scale: float, observed: Floats, scales: Floats, epsilon: float) -> float:
-    """Two steps in one call, since a call costs more than either."""
-    return log_mean_kernel(summarise(ordered, reference_scale), observed, scales, epsilon)
+def log_estimate(ordered: Floats, target: Floats) -> float:
+    """Two steps in one call with few arguments, since passing them costs more than either step.
+
+    `target` holds the four observed summaries, their four scales, epsilon and the reference scale.
+    """
+    return log_mean_kernel(summarise(ordered, target[9]), target[:4], target[4:8], target[8])
 
 
 class Samples:

@@ -26,7 +26,8 @@ Coefficients = Callable[[float, float, float, float, float], tuple[float, float]
 
 # The rows of a table of cells.
 START, END, ROOT_STEP = range(3)
-_TILE = 8192  # Few enough cells to stay in cache, and enough that each row of u is read as one stream.
+_TILE = 776  # Few enough cells to stay in the fastest cache, and enough that each row of u is read as a stream.
+_PLACE, _END, _ROOT, _SD, _SUM = range(0, 5 * _TILE, _TILE)
 
 
 # Inlined before compiling, because a kernel that is handed a function cannot be cached.
@@ -35,26 +36,38 @@ def _bridge(
     coefficients: Coefficients, cells: Floats, u: Floats, steps: int, theta: Floats, log_weights: Floats
 ) -> None:
     alpha, beta, sigma, gamma = theta[0], theta[1], theta[2], theta[-1]
+    # Fixed offsets into one aligned array: the compiler sees that nothing overlaps, and no load straddles two lines.
+    spare = np.empty(5 * _TILE + 8)
+    work = spare[-np.int64(spare.ctypes.data) % 64 // 8 :]
     for first in range(0, len(log_weights), _TILE):
-        last = min(first + _TILE, len(log_weights))
-        ends, roots = cells[END, first:last], cells[ROOT_STEP, first:last]
-        places, sums = cells[START, first:last].copy(), np.zeros(last - first)
+        out = log_weights[first : first + _TILE]
+        for cell in range(len(out)):
+            work[_PLACE + cell], work[_SUM + cell] = cells[START, first + cell], 0.0
+            work[_END + cell], work[_ROOT + cell] = cells[END, first + cell], cells[ROOT_STEP, first + cell]
         for step in range(steps - 1):
-            normals, share = u[step, first:last], 1.0 / (steps - step)
+            normals, share = u[step, first : first + _TILE], 1.0 / (steps - step)
             shrink = math.sqrt(1.0 - share)
-            for cell in range(len(places)):
-                place, root, normal = places[cell], roots[cell], normals[cell]
-                drift, volatility = coefficients(place, alpha, beta, sigma, gamma)
-                pull, sd = (ends[cell] - place) * share, volatility * root
-                score = (pull - drift * root * root) / sd + shrink * normal
-                places[cell] = place + pull + sd * shrink * normal
-                sums[cell] += normal * normal - score * score
-        constant, out = 0.5 * math.log(2 * math.pi * steps), log_weights[first:last]
-        for cell in range(len(places)):
-            drift, volatility = coefficients(places[cell], alpha, beta, sigma, gamma)
-            sd = volatility * roots[cell]
-            score = (ends[cell] - places[cell] - drift * roots[cell] * roots[cell]) / sd
-            value = 0.5 * (sums[cell] - score * score) - log(sd) - constant
+            # Two short loops keep more cells in flight than one in which a division waits for a root.
+            for cell in range(len(normals)):
+                work[_SD + cell] = coefficients(work[_PLACE + cell], alpha, beta, sigma, gamma)[1] * work[_ROOT + cell]
+                work[_SUM + cell] += normals[cell] * normals[cell]
+            for cell in range(len(normals)):
+                place, root, sd, shock = (
+                    work[_PLACE + cell],
+                    work[_ROOT + cell],
+                    work[_SD + cell],
+                    shrink * normals[cell],
+                )
+                pull, drift = (work[_END + cell] - place) * share, coefficients(place, alpha, beta, sigma, gamma)[0]
+                score = (pull - drift * root * root) / sd + shock
+                work[_PLACE + cell] = place + pull + sd * shock
+                work[_SUM + cell] -= score * score
+        constant = 0.5 * math.log(2 * math.pi * steps)
+        for cell in range(len(out)):
+            place, root = work[_PLACE + cell], work[_ROOT + cell]
+            drift, volatility = coefficients(place, alpha, beta, sigma, gamma)
+            score = (work[_END + cell] - place - drift * root * root) / (volatility * root)
+            value = 0.5 * (work[_SUM + cell] - score * score) - log(volatility * root) - constant
             out[cell] = value if value == value else -np.inf
 
 
@@ -65,7 +78,8 @@ def _ou(place: float, alpha: float, beta: float, sigma: float, gamma: float) -> 
 
 @inline
 def _cir(place: float, alpha: float, beta: float, sigma: float, gamma: float) -> tuple[float, float]:
-    return beta * (alpha - place), sigma * math.sqrt(place)
+    """The root is the dearest part of a step, so it has single precision: an error far below Euler's own."""
+    return beta * (alpha - place), sigma * math.sqrt(np.float32(place))
 
 
 @inline

@@ -86,7 +86,7 @@ class DiffusionSpec(ModelSpec):
         if np.ptp(values) == 0:
             raise InputError(f"'{column}' is always {values[0]:g} in {table.source}, so it has no volatility.")
         row = int(np.abs(values).argmax())
-        if not 1e-50 < abs(float(values[row])) * self.scale < 1e50:
+        if not 1e-20 < abs(float(values[row])) * self.scale < 1e20:
             raise InputError(
                 f"{table.where(row)}: '{column}' is {values[row]:g}, and with model.scale = {self.scale:g} "
                 "that is beyond what can be computed with. Correct the value or the scale."
