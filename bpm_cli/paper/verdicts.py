@@ -19,7 +19,7 @@ RULES = (
     f"A value holds if its interval comes within a factor of {_MARGIN} of the paper's.",
     "An optimum holds if the cost at the measured point nearest to it is within noise of the least, or "
     f"within a factor of {_MARGIN}. It holds in direction only if the least cost is elsewhere, but not at "
-    "an end of the range.",
+    "an end of the range. Where chains did not converge, their cost by bulk ESS counts if it is the larger.",
     f"An exponent holds if it is within {_EXPONENT_MARGIN} of the paper's, or within noise. It holds in "
     "direction only if it is on the side of its rival's that the paper says.",
 )
@@ -105,6 +105,9 @@ def optimum(claim: str, sweep: pd.DataFrame, paper: float) -> Verdict:
     sweep = sweep[(sweep["ct"] > 0) & (sweep["status"] != "stuck")].sort_values("variance")
     if sweep.empty:
         return Verdict(claim, FAILS, number(paper), "undefined", "Every chain was stuck.")
+    # The paper's IACT is capped, which would make a chain that mixes too slowly to converge look cheap.
+    capped = (sweep["status"] != "converged") & (sweep["rank_ct"] > sweep["ct"])
+    sweep = sweep.assign(ct=sweep["ct"].mask(capped, sweep["rank_ct"]))
     place, claimed = sweep["ct"].argmin(), nearest(sweep, paper)
     excess = Estimate.of(claimed, "ct") / Estimate.of(sweep.iloc[place], "ct")
     if excess.low <= 1 or excess.value <= _MARGIN:

@@ -100,6 +100,11 @@ def _intervals(axes: Any, table: pd.DataFrame, exhibit: Exhibit) -> None:
 def _finish(axes: Any, x: Any, table: pd.DataFrame, exhibit: Exhibit, point_size: float) -> None:
     if "observed" in table:
         axes.plot(x, table["observed"], "o", color="black", markersize=point_size, alpha=0.7, label="observed")
+        # A few large counts would flatten all the rest.
+        if table["observed"].min() >= 0 and table["observed"].max() > max(10 * table["observed"].median(), 50):
+            axes.set_yscale("symlog", linthresh=1, linscale=0.3)
+            axes.set_ylim(-0.3, 1.5 * table[["observed", "q95"]].max(axis=None))
+            axes.yaxis.set_major_formatter("{x:,.0f}")
     axes.set(xlabel=exhibit.x, ylabel=exhibit.y_label)
     axes.legend(ncols=3, loc="lower right", bbox_to_anchor=(1, 1))
 

@@ -58,6 +58,12 @@ def test_an_optimum_is_judged_by_the_cost_at_the_claimed_point(times, error, exp
     assert verdicts.optimum("", sweep.assign(status="converged"), 2.3).verdict == expected
 
 
+def test_a_capped_iact_does_not_make_an_optimum_hold():
+    sweep = pd.DataFrame({"variance": [0.5, 1, 2.2, 4], "ct": [12, 10, 9, 8], "rank_ct": [12, 10, 20, 40]})
+    sweep = sweep.assign(ct_se=0.1, status=["converged"] * 2 + ["not converged"] * 2)
+    assert verdicts.optimum("", sweep, 2.3).verdict == DIRECTION
+
+
 def test_values_and_exponents():
     assert verdicts.agreement("", Estimate(35, 0), 40).verdict == HOLDS
     assert verdicts.agreement("", Estimate(10, 0.1), 40).verdict == FAILS
