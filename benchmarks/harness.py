@@ -13,6 +13,8 @@ from collections.abc import Callable, Iterable
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
+from threadpoolctl import threadpool_limits
+
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = Path(os.environ.get("BPM_SHARED", ROOT.parent / "shared"))
 """Holds the real data sets in `data/` and their configs in `reference/`."""
@@ -50,7 +52,8 @@ def cpu_seconds(function: Callable[[], object], calls: int = 1, repeats: int = 5
 
 def side_by_side(*functions: Callable[[], object], calls: int = 1, repeats: int = 30) -> list[float]:
     """`cpu_seconds` of each, taking turns, since a shared machine's speed drifts from second to second."""
-    rounds = [[_timed(function, count) for function in functions] for count in (1, *[calls] * repeats)]
+    with threadpool_limits(1):  # Idle BLAS threads spin, which would be charged to whatever runs next.
+        rounds = [[_timed(function, count) for function in functions] for count in (1, *[calls] * repeats)]
     return [min(times) for times in zip(*rounds[1:], strict=True)]
 
 

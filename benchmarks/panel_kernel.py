@@ -57,8 +57,11 @@ def measure() -> Iterator[Row]:
     yield Row("bpm --help", "s", quickest, "the limit", 0.5, at_most=1)
     with tempfile.TemporaryDirectory() as folder:
         short = ("--set", "mcmc.iterations=3000", "--set", "mcmc.burn_in=1000")
-        usage = run_process(*bpm, "run", CONFIG, *short, "--jobs", "2", "--out", folder, "--quiet")
-    yield Row("Largest process of panel.yaml, two jobs", "MB", usage.peak_megabytes, "the limit", 500, at_most=1)
+        command = (*bpm, "run", CONFIG, *short, "--jobs", "2", "--quiet", "--out")
+        for caches, limit in (("empty", None), ("warm", 1)):  # The main process compiles, and the workers never do.
+            usage = run_process(*command, f"{folder}/{caches}", environment={"NUMBA_CACHE_DIR": f"{folder}/numba"})
+            case = f"Largest process of panel.yaml, two jobs, {caches} caches"
+            yield Row(case, "MB", usage.peak_megabytes, "the limit for a worker", 500, at_most=limit)
 
 
 if __name__ == "__main__":
