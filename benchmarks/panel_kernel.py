@@ -1,11 +1,17 @@
 """A whole iteration of the paper's panel sampler against bare exponentials, and the command's own overheads."""
 
+import os
+import subprocess
 import sys
 import tempfile
+import time
+from collections import Counter
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+import psutil
 
 from benchmarks.harness import ROOT, Row, cpu_seconds, run_process, show
 from bpm_cli.samplers.chain import Chain
@@ -28,6 +34,22 @@ def iteration_microseconds(tuner: Tuner, sampler: Sampler) -> float:
 
 def microseconds(function: Callable[[], object]) -> float:
     return 1e6 * cpu_seconds(function, calls=500)
+
+
+def peak_megabytes(command: list[str], environment: dict[str, str]) -> tuple[float, float]:
+    """The largest resident size of a command's own process, and of any of its children, polled every 10 ms."""
+    main = psutil.Popen(command, stdout=subprocess.DEVNULL, env=os.environ | environment)
+    peaks: Counter[int] = Counter()
+    while main.poll() is None:
+        with suppress(psutil.NoSuchProcess):
+            # A child shares all of its parent's memory until it starts its own program.
+            workers = [child for child in main.children() if child.cmdline() != command]
+            for process in (main, *workers):
+                peaks[process.pid] = max(peaks[process.pid], process.memory_info().rss)
+        time.sleep(0.01)
+    if main.returncode:
+        raise subprocess.CalledProcessError(main.returncode, command)
+    return peaks.pop(main.pid) / 2**20, max(peaks.values()) / 2**20
 
 
 def measure() -> Iterator[Row]:
@@ -57,11 +79,12 @@ def measure() -> Iterator[Row]:
     yield Row("bpm --help", "s", quickest, "the limit", 0.5, at_most=1)
     with tempfile.TemporaryDirectory() as folder:
         short = ("--set", "mcmc.iterations=3000", "--set", "mcmc.burn_in=1000")
-        command = (*bpm, "run", CONFIG, *short, "--jobs", "2", "--quiet", "--out")
-        for caches, limit in (("empty", None), ("warm", 1)):  # The main process compiles, and the workers never do.
-            usage = run_process(*command, f"{folder}/{caches}", environment={"NUMBA_CACHE_DIR": f"{folder}/numba"})
-            case = f"Largest process of panel.yaml, two jobs, {caches} caches"
-            yield Row(case, "MB", usage.peak_megabytes, "the limit for a worker", 500, at_most=limit)
+        command = (*bpm, "run", str(CONFIG), *short, "--jobs", "2", "--quiet", "--out")
+        for caches in ("empty", "warm"):
+            main, worker = peak_megabytes([*command, f"{folder}/{caches}"], {"NUMBA_CACHE_DIR": f"{folder}/numba"})
+            case = f"panel.yaml, two jobs, {caches} caches"
+            yield Row(f"{case}: largest worker", "MB", worker, "the limit", 500, at_most=1)
+            yield Row(f"{case}: main process", "MB", main, "largest worker", worker)
 
 
 if __name__ == "__main__":
