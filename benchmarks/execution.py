@@ -1,4 +1,4 @@
-"""What checkpoints and workers cost. It needs two idle cores and about four minutes."""
+"""What checkpoints and workers cost. It needs two idle cores and about six minutes."""
 
 import sys
 import tempfile
@@ -69,9 +69,13 @@ def _two_jobs(out: Path) -> Iterator[Row]:
         options = [f"--out={out / name}", f"--jobs={chains}", *(f"--set={each}" for each in settings)]
         return [sys.executable, "-m", "bpm_cli", "run", _config("diffusion"), "--quiet", *options]
 
-    with ThreadPoolExecutor(2) as threads:
-        apart = list(threads.map(lambda name: run_process(*command(name, 1)), ["first", "second"]))
-    together, slower = run_process(*command("both", 2)), max(usage.wall_seconds for usage in apart)
+    apart, joint = [], []
+    for turn in range(3):  # In turns, and the best of each, since a shared machine's speed drifts.
+        with ThreadPoolExecutor(2) as threads:
+            pair = threads.map(lambda name: run_process(*command(name, 1)), [f"first{turn}", f"second{turn}"])
+            apart.append(max(usage.wall_seconds for usage in pair))
+        joint.append(run_process(*command(f"both{turn}", 2)))
+    together, slower = min(joint, key=lambda usage: usage.wall_seconds), min(apart)
     peer = "two processes of one chain"
     yield Row("Two chains with --jobs 2", "s", together.wall_seconds, peer, slower, at_most=1.1)
     yield Row("Largest process with --jobs 2", "MB", together.peak_megabytes, "the limit", 500, at_most=1)

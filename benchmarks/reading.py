@@ -1,8 +1,8 @@
 """Reading a ten-million-row CSV file, against bare `pandas.read_csv`.
 
 Our reading includes the file's checksum, the search for its layout and the check of every value. A second
-case goes on to build and check the design of a regression on ten covariates. Each runs twice in a process
-of its own, imports included, and the faster run counts.
+case goes on to build and check the design of a regression on ten covariates. Each runs three times in a process
+of its own, imports included, and the fastest run counts.
 `BPM_READING_ROWS` gives a smaller file.
 """
 
@@ -60,12 +60,13 @@ def measure() -> Iterator[Row]:
     with TemporaryDirectory() as folder:
         path = Path(folder) / "tall.csv"
         write_file(path)
-        rounds = [[run_process(sys.executable, "-c", script, path) for script in scripts] for _ in range(2)]
+        rounds = [[run_process(sys.executable, "-c", script, path) for script in scripts] for _ in range(3)]
     theirs, read, design = (min(runs, key=lambda run: run.cpu_seconds) for runs in zip(*rounds, strict=True))
     for ours in (read, design):
         np.testing.assert_allclose(*(np.array(side.output.split(), dtype=float) for side in (ours, theirs)))
     case, peer = f"CSV of {ROWS:,} rows by 11 columns", "pandas.read_csv"
     yield Row(f"{case}, read", "CPU s", read.cpu_seconds, peer, theirs.cpu_seconds, at_most=1.5)
+    yield Row(f"{case}, read", "s by the clock", read.wall_seconds, peer, theirs.wall_seconds, at_most=1.5)
     case += ", read and made a design"
     yield Row(case, "CPU s", design.cpu_seconds, peer, theirs.cpu_seconds)
     yield Row(case, "MB at peak", design.peak_megabytes, "the data as float64", ROWS * 88 / 2**20, at_most=3)

@@ -5,8 +5,10 @@ The format is told from the file's first bytes, never from its name. Text goes t
 `tall` gathers the columns. A small text file is read without importing pandas or Arrow.
 """
 
+import hashlib
 import lzma
 import zlib
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
@@ -19,7 +21,7 @@ from bpm_cli.tables.formats import binary_source
 from bpm_cli.tables.grid import GridSource
 from bpm_cli.tables.layout import SAMPLE_LINES, find_layout, find_separator, split_lines
 from bpm_cli.tables.table import Table
-from bpm_cli.tables.text_file import TextFile, file_checksum
+from bpm_cli.tables.text_file import TextFile
 
 TALL_BYTES = 4 * 2**20
 """From this size on, Arrow's speed repays its import."""
@@ -30,8 +32,11 @@ def read_table(path: Path, options: DataSpec) -> Table:
     notes: list[str] = []
     try:
         _check_is_file(path)
-        cells = binary_source(path, options, notes) or _text_source(path, options, notes)
-        return Table(cells, path.name, file_checksum(path), options, notes)
+        # On an error the stream closes first, which ends the thread's work.
+        with ThreadPoolExecutor(1) as thread, path.open("rb") as stream:
+            digest = thread.submit(hashlib.file_digest, stream, "sha256")
+            cells = binary_source(path, options, notes) or _text_source(path, options, notes)
+            return Table(cells, path.name, digest.result().hexdigest(), options, notes)
     except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
         cause = getattr(error, "strerror", None) or f"it is damaged or cut short ({error})"
         raise InputError(f"The data file {path} cannot be read: {cause}.") from None

@@ -5,8 +5,10 @@ by block, into arrays of their final size. Arrow's conversion is correctly round
 with anything irregular is left to `grid.py`, which gives the same values more slowly.
 """
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import IO, Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -20,9 +22,12 @@ from bpm_cli.tables.cells import USUAL_MISSING, Cells, Text, tidy
 from bpm_cli.tables.grid import TOTAL
 from bpm_cli.tables.layout import ONE_COLUMN, SPACES, Layout
 from bpm_cli.tables.numerals import AmbiguousNumber, evident_decimal, is_number, parse_numbers
-from bpm_cli.tables.text_file import TextFile, open_bytes, whole_lines
+from bpm_cli.tables.text_file import LONGEST_LINE, TextFile, open_bytes, whole_lines
 
 _MOST_WORDS = 1000
+_MOST_THREADS = 4
+_BLOCK = 2**21
+_Result = TypeVar("_Result")
 
 
 class Irregular(Exception):
@@ -54,17 +59,19 @@ class TallSource:
     def _plainly_regular(self) -> bool:
         """Whether counting bytes shows a full row on every line, which spares a pass of the parser."""
         separator, count = ord(self._separator), 0
-        empty_starts = [separator, *b" \t\r\n"]
         with open_bytes(self._file.path) as stream:
-            for _ in range(self._layout.start - 1):
-                stream.readline()
+            self._preamble(stream)
             for chunk in whole_lines(stream):
                 codes = np.frombuffer(chunk, np.uint8)
-                starts = codes[np.flatnonzero(codes[:-1] == ord("\n")) + 1]
-                if b'"' in chunk or chunk[0] in empty_starts or np.isin(starts, empty_starts).any():
+                separators = codes == separator
+                blank = separators | (codes <= ord(" "))
+                if b'"' in chunk or blank[0] or (blank[1:] & (codes[:-1] == ord("\n"))).any():
                     return False
-                count += int(np.count_nonzero(codes == separator))
+                count += int(np.count_nonzero(separators))
         return count == self.row_count * (len(self.names) - 1) and self.row_count > 1
+
+    def _preamble(self, stream: IO[bytes]) -> bytes:
+        return b"".join(stream.readline(LONGEST_LINE) for _ in range(self._layout.start - 1))
 
     def _count_rows(self) -> int:
         """Also proves that every row has the same width, and that none is wholly empty."""
@@ -99,12 +106,7 @@ class TallSource:
         if not self._file.path.exists() or self._modified() != self._stamp:
             raise InputError(f"{self._file.path} changed while it was being read. Run again.")
         names = [str(index) for index in range(len(self._layout.first_rows[0]))]
-        reading = csv.ReadOptions(
-            use_threads=False,
-            skip_rows=self._layout.start - 1,
-            column_names=names,
-            encoding="utf8" if self._file.encoding.startswith("utf-8") else self._file.encoding,
-        )
+        encoding = "utf8" if self._file.encoding.startswith("utf-8") else self._file.encoding
         parsing = csv.ParseOptions(delimiter="\x1f" if self._separator == ONE_COLUMN else self._separator)
         converting = csv.ConvertOptions(
             column_types=dict.fromkeys(names, pa.string()) | {names[each]: pa.float64() for each in numeric},
@@ -113,8 +115,22 @@ class TallSource:
             null_values=self._missing,
             strings_can_be_null=nulls,
         )
+
+        def parse(chunk: bytes, skip: int = 0) -> list[Any]:
+            if not chunk.lstrip(b"\r\n"):
+                return []
+            if chunk.count(b'"', chunk.rfind(b"\n", 0, -1) + 1) % 2:
+                raise Irregular  # A quote left open would end with the block, unnoticed.
+            reading = csv.ReadOptions(
+                use_threads=False, block_size=len(chunk), skip_rows=skip, column_names=names, encoding=encoding
+            )
+            return csv.read_csv(pa.BufferReader(chunk), reading, parsing, converting).to_batches()
+
         with open_bytes(self._file.path) as stream:
-            yield from csv.open_csv(stream, reading, parsing, converting)
+            chunks = whole_lines(stream, _BLOCK)
+            yield from parse(self._preamble(stream) + next(chunks, b""), skip=self._layout.start - 1)
+            for batches in _in_threads(parse, chunks):
+                yield from batches
 
     def read(self, positions: Sequence[int], as_text: bool) -> list[Cells]:
         marks = {position: None if as_text else self._decimal_mark(position) for position in positions}
@@ -170,7 +186,8 @@ class TallSource:
     def _numbers(self, cells: Any, mark: str, position: int, start: int) -> Floats | None:
         """A block's numbers. A word becomes infinity, which the table refuses, asking `word` for its text."""
         if cells.type == pa.float64():
-            return cells.to_numpy(zero_copy_only=False)
+            # `to_numpy` imports pandas, so it is kept for blocks with gaps.
+            return np.asarray(cells.to_numpy(zero_copy_only=False) if cells.null_count else np.from_dlpack(cells))
         try:
             plain = pc.ascii_trim_whitespace(cells)
             if mark == ",":
@@ -186,6 +203,17 @@ class TallSource:
             self._words[position][start + row] = text.at(row)
             numbers[row] = np.inf
         return numbers
+
+
+def _in_threads(function: Callable[[bytes], _Result], chunks: Iterable[bytes]) -> Iterator[_Result]:
+    """Like `map`. Unlike an executor's own, it reads only a few chunks ahead."""
+    width, pending = min(pa.cpu_count(), _MOST_THREADS), deque[Future[_Result]]()
+    with ThreadPoolExecutor(width) as threads:
+        for chunk in chunks:
+            pending.append(threads.submit(function, chunk))
+            if len(pending) > 2 * width:
+                yield pending.popleft().result()
+        yield from (future.result() for future in pending)
 
 
 def _filled(cells: Any) -> Flags:

@@ -2,7 +2,6 @@
 
 import bz2
 import gzip
-import hashlib
 import io
 import lzma
 import re
@@ -17,13 +16,9 @@ from bpm_cli.errors import InputError
 from bpm_cli.spec.yaml_text import marked_encoding
 
 LONGEST_LINE = 2**22
-_CHUNK = 2**18
+_CHUNK = 2**16
+"""Small enough for the allocator to reuse, where a larger one would be mapped anew each time."""
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gb18030", "cp949", "cp950"]
-
-
-def file_checksum(path: Path) -> str:
-    with path.open("rb") as stream:
-        return hashlib.file_digest(stream, "sha256").hexdigest()
 
 
 def open_bytes(path: Path) -> IO[bytes]:
@@ -37,9 +32,9 @@ def open_bytes(path: Path) -> IO[bytes]:
     return lzma.open(path) if head.startswith(b"\xfd7zXZ\0") else path.open("rb")
 
 
-def whole_lines(stream: IO[bytes]) -> Iterator[bytes]:
+def whole_lines(stream: IO[bytes], size: int = _CHUNK) -> Iterator[bytes]:
     """The rest of a stream, in chunks that end where a line does."""
-    while chunk := stream.read(_CHUNK) + stream.readline(LONGEST_LINE):
+    while chunk := stream.read(size) + stream.readline(LONGEST_LINE):
         yield chunk
 
 
@@ -114,7 +109,9 @@ def _is_utf8(chunk: bytes) -> bool:
 
 def _code_page(sample: bytes) -> str:
     """The likeliest Windows code page. Detection needs whole words: a few accents are taken as Western."""
-    runs = re.findall(rb"[\x80-\xff]+", sample)
+    # A doubled accent, or two together inside a Latin word, as in Finnish or Portuguese, count as one.
+    singled = re.sub(rb"([\x80-\xff])(?=\1)|(?<=[A-Za-z])[\xe0-\xff](?=[\xe0-\xff])", b"", sample)
+    runs = re.findall(rb"[\x80-\xff]+", singled)
     if sum(map(len, runs)) < 1.5 * len(runs) and not re.search(rb"[\x81\x8d\x8f\x90\x9d]", sample):
         return "cp1252"
     from charset_normalizer import from_bytes

@@ -28,9 +28,11 @@ FRAME = pd.DataFrame({"id": ["Zoë", "b", "b"], "dose": [0.1, -2.25, 1000.5], "y
 PROSE = "A trial, of sorts\n\nSource: a clinic, 12 sites, 2024\nIt ran for 3 years.\n\n"
 
 
-@pytest.fixture(params=["small", "tall"])
+@pytest.fixture(params=["small", "tall", "tall, a line at a time"])
 def either_reader(request, monkeypatch):
-    monkeypatch.setattr(reader, "TALL_BYTES", 0 if request.param == "tall" else 2**40)
+    monkeypatch.setattr(reader, "TALL_BYTES", 2**40 if request.param == "small" else 0)
+    if request.param == "tall, a line at a time":
+        monkeypatch.setattr("bpm_cli.tables.tall._BLOCK", 1)
 
 
 def assert_clean(table):
@@ -162,6 +164,11 @@ def test_guesses_are_noted(read):
     assert read(CLEAN).notes == []
 
 
+@pytest.mark.parametrize("word", ["créée", "ääni", "ação"])
+def test_accents_in_pairs_are_western(read, word):
+    assert list(read(f"g,y\n{word},1\n".encode("cp1252")).labels("g")) == [word]
+
+
 def test_labels_are_text(read, either_reader):
     table = read("g,y\n01,1\n1,2\n,3\n12345678901234567,4\n")
     assert list(table.labels("g")) == ["01", "1", None, "12345678901234567"]
@@ -169,8 +176,10 @@ def test_labels_are_text(read, either_reader):
 
 def test_a_stray_word_deep_in_a_tall_file_is_named(read, monkeypatch):
     monkeypatch.setattr(reader, "TALL_BYTES", 0)
+    monkeypatch.setattr("bpm_cli.tables.tall._BLOCK", 100)
     table = read("x,y\n" + "".join(f"{row},{'oops' if row == 900 else row / 8}\n" for row in range(1, 1000)))
     assert isinstance(table._cells, TallSource)
+    assert_array_equal(table.numbers("x"), np.arange(1, 1000))
     with pytest.raises(InputError, match=r"line 901 \(data row 900\): 'oops'"):
         table.numbers("y")
 
@@ -239,18 +248,19 @@ def test_a_plain_formula_on_a_small_file_needs_no_heavy_import(tmp_path):
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
     above=st.sampled_from(["", PROSE]),
     tall=st.booleans(),
+    block=st.sampled_from([1, 2**21]),
 )
-def test_any_saved_table_is_read_back_exactly(read, rows, separator, mark, ending, encoding, above, tall):
+def test_any_saved_table_is_read_back_exactly(read, rows, separator, mark, ending, encoding, above, tall, block):
     text = io.StringIO()
     writer = csv.writer(text, delimiter=separator, lineterminator="\n")
     writer.writerow(["g", "x", "n"])
     writer.writerows((label, f"{x:.17e}".replace(".", mark), n) for label, x, n in rows)
-    with patch.object(reader, "TALL_BYTES", 0 if tall else 2**40):
+    with patch.object(reader, "TALL_BYTES", 0 if tall else 2**40), patch("bpm_cli.tables.tall._BLOCK", block):
         table = read((above + text.getvalue()).replace("\n", ending).encode(encoding))
-    labels, numbers, counts = zip(*rows, strict=True)
-    assert tuple(table.labels("g")) == labels
-    assert tuple(table.numbers("x")) == numbers
-    assert_array_equal(table.numbers("n"), np.array(counts, dtype=float))
+        labels, numbers, counts = zip(*rows, strict=True)
+        assert tuple(table.labels("g")) == labels
+        assert tuple(table.numbers("x")) == numbers
+        assert_array_equal(table.numbers("n"), np.array(counts, dtype=float))
 
 
 @QUICK
