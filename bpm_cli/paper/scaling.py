@@ -184,6 +184,6 @@ def _drawing(table: pd.DataFrame) -> Drawing:
     right.axhline(0, color=COLOURS[-1], linewidth=0.8)
     right.set(xlabel="Panels, T", ylabel="Posterior correlation of the sd with z")
     plots.logarithmic(right, y=False)
-    right.legend(loc="lower left", borderaxespad=1.6)
+    right.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
     plots.shared_legend(figure, [left])
     return Drawing("scaling", "Samples per iteration, and the correlation of theta with z, against T.", figure)
