@@ -24,8 +24,8 @@ OPEN = """
 import sys
 from pathlib import Path
 from bpm_cli.spec.data import DataSpec
-from bpm_cli.tables.design import build_design
-from bpm_cli.tables.reader import read_table
+from bpm_cli.formulas.design import build_design
+from bpm_cli.files.reader import read_table
 table = read_table(Path(sys.argv[1]), DataSpec())
 """
 READ = f"""{OPEN}

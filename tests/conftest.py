@@ -31,3 +31,17 @@ def bpm(tmp_path, monkeypatch, capsys):
     yield call
     for number, handler in handlers.items():
         signal.signal(number, handler)
+
+
+@pytest.fixture(scope="session")
+def read(tmp_path_factory):
+    """The table in a file of this text or these bytes."""
+    from bpm_cli.files.reader import read_table
+    from bpm_cli.spec.data import DataSpec
+
+    def read(content, **options):
+        path = tmp_path_factory.mktemp("table") / "d.csv"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return read_table(path, DataSpec(**options))
+
+    return read

@@ -17,13 +17,13 @@ import pandas as pd
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.compiled.averages import log_mean_weights
 from bpm_cli.errors import InputError, suggestion
+from bpm_cli.files.table import Table
 from bpm_cli.models.exhibits import Exhibit, Posterior
 from bpm_cli.models.parameters import ParameterSpace
 from bpm_cli.randomness.layout import Layout
 from bpm_cli.spec.experiment import ProposalName
 from bpm_cli.spec.fields import Number, Spec, Whole
 from bpm_cli.spec.priors import Prior
-from bpm_cli.tables.table import Table
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,8 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from bpm_cli.errors import InputError
+from bpm_cli.files.reader import read_table
+from bpm_cli.files.table import Table
 from bpm_cli.models.base import Inputs, Model, ModelSpec
 from bpm_cli.models.registry import model_spec
 from bpm_cli.randomness.seeds import generator_for
@@ -19,8 +21,6 @@ from bpm_cli.spec.experiment import Experiment
 from bpm_cli.spec.overrides import apply_overrides
 from bpm_cli.spec.validation import validate
 from bpm_cli.spec.yaml_text import read_yaml
-from bpm_cli.tables.reader import read_table
-from bpm_cli.tables.table import Table
 from bpm_cli.tuning.limits import check_method, gigabytes
 
 Config: TypeAlias = str | PathLike[str] | Mapping[str, Any] | Any

@@ -6,12 +6,12 @@ import pytest
 from scipy import stats
 
 from bpm_cli.errors import InputError
+from bpm_cli.files.table import Table
 from bpm_cli.models.base import Inputs, Request
 from bpm_cli.models.diffusion.spec import DiffusionSpec, PathSimulation
 from bpm_cli.models.exhibits import Posterior
 from bpm_cli.randomness.source import Source
 from bpm_cli.spec.priors import parse_prior
-from bpm_cli.tables.table import Table
 
 RATES = [0.05, 0.062, 0.041, np.nan, 0.047, 0.03]
 THETAS = {"ou": [0.06, 1.5, 0.03], "cir": [0.06, 1.5, 0.15], "ckls": [0.06, 1.5, 0.4, 0.8]}

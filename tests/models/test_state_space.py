@@ -7,6 +7,7 @@ from scipy import stats
 from scipy.special import logsumexp, ndtr
 
 from bpm_cli.errors import InputError
+from bpm_cli.files.table import Table
 from bpm_cli.models.base import Inputs, Request
 from bpm_cli.models.exhibits import Posterior
 from bpm_cli.models.particle_filter.resampling import resample
@@ -15,7 +16,6 @@ from bpm_cli.models.state_space.importance import Density
 from bpm_cli.models.state_space.series import log_observations
 from bpm_cli.models.state_space.spec import SeriesSimulation, StateSpaceSpec
 from bpm_cli.randomness.source import Source
-from bpm_cli.tables.table import Table
 
 FORMULA = "y ~ x + offset(log(exposure))"
 THETAS = {

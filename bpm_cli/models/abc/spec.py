@@ -7,6 +7,7 @@ from pydantic import AfterValidator, Field
 
 from bpm_cli.arrays import Floats
 from bpm_cli.errors import InputError
+from bpm_cli.files.table import Table, counted
 from bpm_cli.models.abc import stable
 from bpm_cli.models.abc.model import StableModel
 from bpm_cli.models.base import Inputs, Model, ModelSpec, Simulated, Simulation
@@ -14,7 +15,6 @@ from bpm_cli.models.parameters import Parameter, ParameterSpace
 from bpm_cli.randomness.layout import Layout
 from bpm_cli.randomness.source import Source
 from bpm_cli.spec.fields import Count, Number, Positive, Word
-from bpm_cli.tables.table import Table, counted
 
 _PAPER_VALUES = {"alpha": 1.7, "beta": 0.9, "gamma": 10.0, "delta": 10.0}
 _PAPER_BOUND = 300.0

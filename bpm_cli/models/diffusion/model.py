@@ -6,13 +6,13 @@ from functools import partial
 import numpy as np
 
 from bpm_cli.arrays import Floats
+from bpm_cli.files.table import counted
 from bpm_cli.models.base import Estimator, Model, Request, WeightedEstimator
 from bpm_cli.models.diffusion import bridge
 from bpm_cli.models.diffusion.processes import Intervals, Process, approximate_log_likelihood
 from bpm_cli.models.exhibits import Posterior
 from bpm_cli.models.parameters import ParameterSpace
 from bpm_cli.randomness.layout import Layout
-from bpm_cli.tables.table import counted
 
 _BRIDGES = {"ou": bridge.ou_bridge, "cir": bridge.cir_bridge, "ckls": bridge.ckls_bridge}
 _WORK_PER_STEP = {"ou": 0.3, "cir": 0.5, "ckls": 2.0}

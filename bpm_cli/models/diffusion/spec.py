@@ -8,6 +8,7 @@ from pydantic import Field
 
 from bpm_cli.arrays import Floats
 from bpm_cli.errors import InputError
+from bpm_cli.files.table import Table, counted
 from bpm_cli.models.base import Inputs, Model, ModelSpec, Simulated, Simulation
 from bpm_cli.models.diffusion import processes
 from bpm_cli.models.diffusion.clock import model_times
@@ -15,7 +16,6 @@ from bpm_cli.models.diffusion.model import DiffusionModel
 from bpm_cli.models.diffusion.processes import Intervals, Process
 from bpm_cli.models.parameters import ParameterSpace
 from bpm_cli.spec.fields import Count, Number, Positive, Word
-from bpm_cli.tables.table import Table, counted
 
 _FEWEST_VALUES = 4
 _TRUTHS = {

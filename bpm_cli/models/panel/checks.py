@@ -4,9 +4,9 @@ import numpy as np
 
 from bpm_cli.arrays import Flags, Floats
 from bpm_cli.errors import InputError
+from bpm_cli.files.table import Table
+from bpm_cli.formulas.design import Design
 from bpm_cli.models.panel.families import Family
-from bpm_cli.tables.design import Design
-from bpm_cli.tables.table import Table
 
 
 def check_response(family: Family, design: Design, trials: Floats, trials_name: str | None, table: Table) -> None:

@@ -5,12 +5,12 @@ import math
 import numpy as np
 
 from bpm_cli.arrays import Floats
+from bpm_cli.formulas.design import Design
 from bpm_cli.models.panel.covariance import pairs
 from bpm_cli.models.panel.families import DISPERSION, Family
 from bpm_cli.models.panel.pooled import Pooled
 from bpm_cli.models.panel.rows import Rows
 from bpm_cli.models.parameters import Parameter
-from bpm_cli.tables.design import Design
 
 _WIDTH = 2.5
 

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from bpm_cli.arrays import Floats
+from bpm_cli.formulas.design import Design
 from bpm_cli.models.exhibits import Exhibit, Posterior, describe
 from bpm_cli.models.panel.covariance import effect_factor
 from bpm_cli.models.panel.families import Family, draw_response
-from bpm_cli.tables.design import Design
 
 _BINS = 14
 _MOST_REPLICATED_VALUES = 4_000_000

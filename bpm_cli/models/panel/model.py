@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from bpm_cli.arrays import Floats
+from bpm_cli.formulas.design import Design
 from bpm_cli.models.base import Estimator, Model, Request
 from bpm_cli.models.exhibits import Exhibit, Posterior
 from bpm_cli.models.panel.covariance import correlations, pairs
@@ -18,7 +19,6 @@ from bpm_cli.models.panel.rows import Rows
 from bpm_cli.models.panel.sites import Sites, fit_sites
 from bpm_cli.models.parameters import ParameterSpace
 from bpm_cli.randomness.layout import Layout
-from bpm_cli.tables.design import Design
 
 
 @dataclass(eq=False)

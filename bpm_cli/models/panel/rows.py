@@ -9,8 +9,8 @@ from scipy.special import gammaln
 
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.compiled.jit import kernel, summing_kernel
+from bpm_cli.formulas.design import Design
 from bpm_cli.models.panel.families import DISPERSION, FORMS, Family
-from bpm_cli.tables.design import Design
 
 
 @dataclass(frozen=True, eq=False)

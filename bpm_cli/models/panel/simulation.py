@@ -8,14 +8,14 @@ from pydantic import Field
 
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.errors import InputError
+from bpm_cli.files.table import Table
+from bpm_cli.formulas.design import build_design
+from bpm_cli.formulas.formula import parse_formula
 from bpm_cli.models.base import Simulated, Simulation
 from bpm_cli.models.panel.covariance import pairs
 from bpm_cli.models.panel.defaults import parameter_names
 from bpm_cli.models.panel.families import Family, draw_response
 from bpm_cli.spec.fields import Count
-from bpm_cli.tables.design import build_design
-from bpm_cli.tables.formula import parse_formula
-from bpm_cli.tables.table import Table
 
 _TRIAL_PANELS = (53, 60, 183, 576, 811)
 """How many of the trial's patients had 1, 2, 3, 4 and 5 yearly visits."""

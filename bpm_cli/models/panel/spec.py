@@ -6,6 +6,7 @@ import numpy as np
 from pydantic import model_validator
 
 from bpm_cli.errors import InputError
+from bpm_cli.formulas.design import Design, build_design
 from bpm_cli.models.base import Inputs, Model, ModelSpec, Simulated, Simulation
 from bpm_cli.models.panel.checks import check_response
 from bpm_cli.models.panel.defaults import panel_parameters
@@ -16,7 +17,6 @@ from bpm_cli.models.panel.rows import Rows
 from bpm_cli.models.panel.simulation import PanelSimulation, simulate_panel
 from bpm_cli.models.parameters import ParameterSpace
 from bpm_cli.spec.fields import Word
-from bpm_cli.tables.design import Design, build_design
 
 MOST_EFFECTS = 12
 MOST_COEFFICIENTS = 300

@@ -6,13 +6,13 @@ import numpy as np
 
 from bpm_cli.arrays import Floats
 from bpm_cli.errors import InputError
+from bpm_cli.files.table import Table
+from bpm_cli.formulas.design import Design, build_design
+from bpm_cli.formulas.formula import parse_formula
 from bpm_cli.models.base import Simulated, Simulation
 from bpm_cli.models.parameters import Parameter
 from bpm_cli.models.subsampling import kernels
 from bpm_cli.models.subsampling.likelihood import Likelihood
-from bpm_cli.tables.design import Design, build_design
-from bpm_cli.tables.formula import parse_formula
-from bpm_cli.tables.table import Table
 
 _LARGEST_COUNT = 1e15
 _ROWS_FOR_SCALES = 20_000

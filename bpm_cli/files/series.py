@@ -4,10 +4,10 @@ import numpy as np
 
 from bpm_cli.arrays import Floats
 from bpm_cli.errors import InputError
-from bpm_cli.tables.cells import Cells, Text, is_missing
-from bpm_cli.tables.dates import date_readings, is_date
-from bpm_cli.tables.numerals import is_number
-from bpm_cli.tables.table import Table, folded
+from bpm_cli.files.cells import Cells, Text, is_missing
+from bpm_cli.files.dates import date_readings, is_date
+from bpm_cli.files.numerals import is_number
+from bpm_cli.files.table import Table, folded
 
 _DATE_NAMES = {"date", "dates", "datum", "fecha", "observationdate", "datetime", "timestamp"}
 _TIME_NAMES = _DATE_NAMES | {"time", "t", "year", "quarter", "month", "week", "day", "period"}

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 from bpm_cli.errors import InputError
+from bpm_cli.files.reader import read_table
+from bpm_cli.files.table import Table
 from bpm_cli.spec.data import DataSpec
-from bpm_cli.tables.reader import read_table
-from bpm_cli.tables.table import Table
 from tests.support import shared_file
 
 DAYS = [date(1969, 12, 30), date(1970, 1, 2), date(2001, 2, 13)]

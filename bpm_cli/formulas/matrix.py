@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from bpm_cli.arrays import Floats
-from bpm_cli.tables.cells import Text, machine_memory
-from bpm_cli.tables.formula import Formula, Tokens, placeholders, signed_terms
-from bpm_cli.tables.transforms import Basis, Value
+from bpm_cli.files.cells import Text, machine_memory
+from bpm_cli.formulas.formula import Formula, Tokens, placeholders, signed_terms
+from bpm_cli.formulas.transforms import Basis, Value
 
 MOST_COLUMNS = 2000
 _CELLS_AT_ONCE = 2**20

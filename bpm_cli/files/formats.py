@@ -10,12 +10,12 @@ from pathlib import Path
 from typing import Any
 
 from bpm_cli.errors import InputError, suggestion
+from bpm_cli.files.cells import Cells, Source
+from bpm_cli.files.frames import FrameSource, cell_text, series_cells
+from bpm_cli.files.grid import GridSource
+from bpm_cli.files.layout import Record, find_layout, is_blank
+from bpm_cli.files.text_file import open_bytes
 from bpm_cli.spec.data import DataSpec
-from bpm_cli.tables.cells import Cells, Source
-from bpm_cli.tables.frames import FrameSource, cell_text, series_cells
-from bpm_cli.tables.grid import GridSource
-from bpm_cli.tables.layout import Record, find_layout, is_blank
-from bpm_cli.tables.text_file import open_bytes
 
 _SIGNATURES = {
     "a workbook": rb"PK\x03\x04|\xd0\xcf\x11\xe0",

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bpm_cli.arrays import Floats
-from bpm_cli.tables.cells import Cells, Text, number_label
+from bpm_cli.files.cells import Cells, Text, number_label
 
 
 class FrameSource:

@@ -10,10 +10,10 @@ from collections.abc import Iterable, Sequence
 from itertools import chain, pairwise
 
 from bpm_cli.errors import InputError
-from bpm_cli.tables.cells import Cells, Text, tidy
-from bpm_cli.tables.layout import Layout, Record, is_blank
-from bpm_cli.tables.numerals import is_number
-from bpm_cli.tables.table import counted
+from bpm_cli.files.cells import Cells, Text, tidy
+from bpm_cli.files.layout import Layout, Record, is_blank
+from bpm_cli.files.numerals import is_number
+from bpm_cli.files.table import counted
 
 _ROWS_AT_ONCE = 20_000
 _JOINT = "\0"

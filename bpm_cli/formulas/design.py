@@ -8,12 +8,12 @@ import numpy as np
 
 from bpm_cli.arrays import Flags, Floats, Ints
 from bpm_cli.errors import InputError
-from bpm_cli.tables.cells import Cells, Text, is_missing, natural_key
-from bpm_cli.tables.formula import Formula, parse_formula, placeholders
-from bpm_cli.tables.matrix import build_matrix, check_rank
-from bpm_cli.tables.numerals import is_number
-from bpm_cli.tables.table import MOST_NUMBERED_LEVELS, Table, counted
-from bpm_cli.tables.transforms import NotFinite, Value, evaluate, in_level_order
+from bpm_cli.files.cells import Cells, Text, is_missing, natural_key
+from bpm_cli.files.numerals import is_number
+from bpm_cli.files.table import MOST_NUMBERED_LEVELS, Table, counted
+from bpm_cli.formulas.formula import Formula, parse_formula, placeholders
+from bpm_cli.formulas.matrix import build_matrix, check_rank
+from bpm_cli.formulas.transforms import NotFinite, Value, evaluate, in_level_order
 
 Columns = dict[tuple[str, str], Cells]
 """Columns by name and by use: as `numbers`, as `labels`, or as `either`."""

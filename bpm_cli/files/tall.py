@@ -17,12 +17,12 @@ from pyarrow import csv
 
 from bpm_cli.arrays import Flags, Floats
 from bpm_cli.errors import InputError
+from bpm_cli.files.cells import USUAL_MISSING, Cells, Text, tidy
+from bpm_cli.files.grid import TOTAL
+from bpm_cli.files.layout import ONE_COLUMN, SPACES, Layout
+from bpm_cli.files.numerals import AmbiguousNumber, evident_decimal, is_number, parse_numbers
+from bpm_cli.files.text_file import LONGEST_LINE, TextFile, open_bytes, whole_lines
 from bpm_cli.spec.data import DataSpec
-from bpm_cli.tables.cells import USUAL_MISSING, Cells, Text, tidy
-from bpm_cli.tables.grid import TOTAL
-from bpm_cli.tables.layout import ONE_COLUMN, SPACES, Layout
-from bpm_cli.tables.numerals import AmbiguousNumber, evident_decimal, is_number, parse_numbers
-from bpm_cli.tables.text_file import LONGEST_LINE, TextFile, open_bytes, whole_lines
 
 _MOST_WORDS = 1000
 _MOST_THREADS = 4

@@ -15,13 +15,13 @@ from itertools import islice
 from pathlib import Path
 
 from bpm_cli.errors import InputError, suggestion
+from bpm_cli.files.cells import Source, machine_memory
+from bpm_cli.files.formats import binary_source
+from bpm_cli.files.grid import GridSource
+from bpm_cli.files.layout import SAMPLE_LINES, find_layout, find_separator, split_lines
+from bpm_cli.files.table import Table
+from bpm_cli.files.text_file import TextFile
 from bpm_cli.spec.data import DataSpec
-from bpm_cli.tables.cells import Source, machine_memory
-from bpm_cli.tables.formats import binary_source
-from bpm_cli.tables.grid import GridSource
-from bpm_cli.tables.layout import SAMPLE_LINES, find_layout, find_separator, split_lines
-from bpm_cli.tables.table import Table
-from bpm_cli.tables.text_file import TextFile
 
 TALL_BYTES = 4 * 2**20
 """From this size on, Arrow's speed repays its import."""
@@ -63,7 +63,7 @@ def _text_source(path: Path, options: DataSpec, notes: list[str]) -> Source:
     # Semicolons are the mark of a country where 1.234 may be a whole number.
     layout = replace(layout, decimal=layout.decimal or (None if separator == ";" else "."))
     if file.size >= TALL_BYTES:
-        from bpm_cli.tables.tall import Irregular, TallSource
+        from bpm_cli.files.tall import Irregular, TallSource
 
         with suppress(Irregular):
             return TallSource(file, separator, layout, options)

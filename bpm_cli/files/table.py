@@ -13,9 +13,9 @@ import numpy as np
 
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.errors import InputError, suggestion
+from bpm_cli.files.cells import USUAL_MISSING, Cells, Source, Text, natural_key, tidy
+from bpm_cli.files.numerals import AmbiguousNumber, is_number, parse_numbers
 from bpm_cli.spec.data import DataSpec
-from bpm_cli.tables.cells import USUAL_MISSING, Cells, Source, Text, natural_key, tidy
-from bpm_cli.tables.numerals import AmbiguousNumber, is_number, parse_numbers
 
 if TYPE_CHECKING:
     from numpy.typing import NDArray
@@ -65,7 +65,7 @@ class Table:
 
     @classmethod
     def from_frame(cls, frame: "DataFrame", source: str, options: DataSpec | None = None) -> "Table":
-        from bpm_cli.tables.frames import FrameSource
+        from bpm_cli.files.frames import FrameSource
 
         cells = FrameSource(frame)
         return cls(cells, source, cells.checksum(), options or DataSpec(), [])
@@ -213,7 +213,7 @@ class Table:
         return pd.DataFrame(dict(enumerate(typed)), copy=False).set_axis(self.columns, axis="columns")
 
     def _typed(self, name: str, cells: Cells) -> Any:
-        from bpm_cli.tables.series import evident_dates
+        from bpm_cli.files.series import evident_dates
 
         if not isinstance(cells, Text):
             whole = np.abs(cells).max() < 2**53 and (cells == np.trunc(cells)).all()
@@ -234,12 +234,12 @@ class Table:
 
         When those are dates they are days since 1970-01-01, and the returned table's `dated` is true.
         """
-        from bpm_cli.tables.series import by_evident_dates, by_time
+        from bpm_cli.files.series import by_evident_dates, by_time
 
         return (by_evident_dates(self), None) if time is None else by_time(self, time)
 
     def only_numeric_column(self) -> str:
         """The one column that can be a series' values, leaving aside dates and row numbers."""
-        from bpm_cli.tables.series import only_numeric_column
+        from bpm_cli.files.series import only_numeric_column
 
         return only_numeric_column(self)

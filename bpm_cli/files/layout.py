@@ -14,10 +14,10 @@ from itertools import islice
 from typing import NamedTuple
 
 from bpm_cli.errors import InputError
+from bpm_cli.files.cells import USUAL_MISSING, tidy
+from bpm_cli.files.dates import is_date
+from bpm_cli.files.numerals import evident_decimal, is_number
 from bpm_cli.spec.data import DataSpec
-from bpm_cli.tables.cells import USUAL_MISSING, tidy
-from bpm_cli.tables.dates import is_date
-from bpm_cli.tables.numerals import evident_decimal, is_number
 
 SAMPLE_LINES = 400
 SPACES = " "

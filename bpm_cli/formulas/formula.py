@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from typing import NoReturn
 
 from bpm_cli.errors import InputError
-from bpm_cli.tables.transforms import Variable, parse_variable
+from bpm_cli.formulas.transforms import Variable, parse_variable
 
 LONGEST_FORMULA = 20_000
 DEEPEST_BRACKETS = 20

@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from bpm_cli.errors import InputError
+from bpm_cli.files import matrix
+from bpm_cli.files.reader import read_table
+from bpm_cli.files.table import Table
+from bpm_cli.formulas.design import build_design
 from bpm_cli.spec.data import DataSpec
-from bpm_cli.tables import matrix
-from bpm_cli.tables.design import build_design
-from bpm_cli.tables.reader import read_table
-from bpm_cli.tables.table import Table
 from tests.support import reference
 
 GENERATOR = np.random.default_rng(1)

@@ -15,7 +15,7 @@ import numpy as np
 
 from bpm_cli.arrays import Floats
 from bpm_cli.errors import InputError
-from bpm_cli.tables.cells import Text, number_label
+from bpm_cli.files.cells import Text, number_label
 
 MOST_BASIS_COLUMNS = 100
 MOST_NODES = 200

@@ -15,11 +15,11 @@ from numpy.testing import assert_array_equal
 from pydantic import ValidationError
 
 from bpm_cli.errors import InputError
+from bpm_cli.files import reader
+from bpm_cli.files.table import Table
+from bpm_cli.files.tall import TallSource
+from bpm_cli.formulas.design import build_design
 from bpm_cli.spec.data import DataSpec
-from bpm_cli.tables import reader
-from bpm_cli.tables.design import build_design
-from bpm_cli.tables.table import Table
-from bpm_cli.tables.tall import TallSource
 from tests.support import ROOT, shared_file
 
 QUICK = settings(derandomize=True, deadline=None, max_examples=120, database=None)
@@ -32,7 +32,7 @@ PROSE = "A trial, of sorts\n\nSource: a clinic, 12 sites, 2024\nIt ran for 3 yea
 def either_reader(request, monkeypatch):
     monkeypatch.setattr(reader, "TALL_BYTES", 2**40 if request.param == "small" else 0)
     if request.param == "tall, a line at a time":
-        monkeypatch.setattr("bpm_cli.tables.tall._BLOCK", 1)
+        monkeypatch.setattr("bpm_cli.files.tall._BLOCK", 1)
 
 
 def assert_clean(table):
@@ -176,7 +176,7 @@ def test_labels_are_text(read, either_reader):
 
 def test_a_stray_word_deep_in_a_tall_file_is_named(read, monkeypatch):
     monkeypatch.setattr(reader, "TALL_BYTES", 0)
-    monkeypatch.setattr("bpm_cli.tables.tall._BLOCK", 100)
+    monkeypatch.setattr("bpm_cli.files.tall._BLOCK", 100)
     table = read("x,y\n" + "".join(f"{row},{'oops' if row == 900 else row / 8}\n" for row in range(1, 1000)))
     assert isinstance(table._cells, TallSource)
     assert_array_equal(table.numbers("x"), np.arange(1, 1000))
@@ -224,7 +224,7 @@ def test_prose_is_not_taken_for_a_header():
 def test_a_plain_formula_on_a_small_file_needs_no_heavy_import(tmp_path):
     (tmp_path / "d.csv").write_text(CLEAN, encoding="utf-8")
     script = (
-        "import sys; from bpm_cli.tables.reader import *; from bpm_cli.tables.design import build_design\n"
+        "import sys; from bpm_cli.files.reader import *; from bpm_cli.formulas.design import build_design\n"
         "build_design('y ~ dose + (1 | id)', read_table(Path(sys.argv[1]), DataSpec()), grouped=True)\n"
         "print([name for name in ('pandas', 'pyarrow', 'formulaic', 'scipy') if name in sys.modules])"
     )
@@ -255,7 +255,7 @@ def test_any_saved_table_is_read_back_exactly(read, rows, separator, mark, endin
     writer = csv.writer(text, delimiter=separator, lineterminator="\n")
     writer.writerow(["g", "x", "n"])
     writer.writerows((label, f"{x:.17e}".replace(".", mark), n) for label, x, n in rows)
-    with patch.object(reader, "TALL_BYTES", 0 if tall else 2**40), patch("bpm_cli.tables.tall._BLOCK", block):
+    with patch.object(reader, "TALL_BYTES", 0 if tall else 2**40), patch("bpm_cli.files.tall._BLOCK", block):
         table = read((above + text.getvalue()).replace("\n", ending).encode(encoding))
         labels, numbers, counts = zip(*rows, strict=True)
         assert tuple(table.labels("g")) == labels

@@ -1,1 +1,0 @@
-"""Users' files to clean columns, and formulas to design matrices."""
