@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from bpm_cli.errors import InputError
-from bpm_cli.files import matrix
 from bpm_cli.files.reader import read_table
 from bpm_cli.files.table import Table
+from bpm_cli.formulas import matrix
 from bpm_cli.formulas.design import build_design
 from bpm_cli.spec.data import DataSpec
 from tests.support import reference
