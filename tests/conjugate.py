@@ -7,6 +7,7 @@ import numpy as np
 from scipy import stats
 
 from bpm_cli.models.base import Model, WeightedEstimator
+from bpm_cli.models.capabilities import Guide, Separable
 from bpm_cli.models.parameters import Parameter, ParameterSpace
 from bpm_cli.randomness.layout import Layout
 
@@ -24,7 +25,7 @@ class NormalEstimator(WeightedEstimator):
 
 class NormalModel(Model):
     description = "Normal means"
-    separable = ragged = True
+    separable = Separable(ragged=True)
 
     def __init__(self):
         self.space = ParameterSpace(
@@ -37,8 +38,8 @@ class NormalModel(Model):
     def estimator(self, layout):
         return NormalEstimator(layout)
 
-    def approximation(self):
-        return lambda theta: log_likelihood(*theta)
+    def guide(self):
+        return Guide(lambda theta: log_likelihood(*theta))
 
 
 def log_likelihood(mu, sd):

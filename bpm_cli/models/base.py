@@ -6,7 +6,7 @@ pure function from (theta, u) to the log of an unbiased estimate of the likeliho
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import ClassVar
@@ -18,10 +18,9 @@ from bpm_cli.arrays import Floats, Ints
 from bpm_cli.compiled.averages import log_mean_weights
 from bpm_cli.errors import InputError, suggestion
 from bpm_cli.files.table import Table
-from bpm_cli.models.exhibits import Exhibit, Posterior
+from bpm_cli.models.capabilities import Carried, Guide, Preferences, Reporting, Separable
 from bpm_cli.models.parameters import ParameterSpace
 from bpm_cli.randomness.layout import Layout
-from bpm_cli.spec.experiment import ProposalName
 from bpm_cli.spec.fields import Number, Spec, Whole
 from bpm_cli.spec.priors import Prior
 
@@ -87,36 +86,24 @@ class WeightedEstimator(Estimator):
         return np.maximum.reduceat(cells, layout.offsets[:-1])
 
 
-class Model(ABC):
-    """Pickled for the workers, so it holds data and settings but no scratch space."""
+class Model(Reporting, ABC):
+    """Pickled for the workers, so it holds data and settings but no scratch space.
+
+    A model must have a `space`, a `description`, a `layout` and an `estimator`. `capabilities` describes the rest.
+    """
 
     space: ParameterSpace
+    """What the chain moves."""
     description: str
     """One line for people: the model and the size of its data."""
-    notes: tuple[str, ...] = ()
-    """What every run must tell the user, such as that the posterior is approximate."""
     unit: str = "unit"
     """What a unit of the layout is called in messages, in the singular."""
-    separable: bool = False
-    """Whether the estimate is a product of independent `unit_estimates`, so that rho is 1 - 1/G."""
-    ragged: bool = False
-    """Whether its estimator is a WeightedEstimator that also takes counts which differ between units."""
-    smooth: bool = True
-    """Whether `approximation` is differentiable in theta and close to the log likelihood."""
-    least_samples: int = 1
-    """The smallest N that tuning may try."""
-    most_auto_blocks: int = 1000
-    """The largest G that `auto` may choose, for a model whose noise on fresh numbers would mislead it."""
-    default_samples: int | None = None
-    """What `N: auto` means, for a model where N is not a matter of efficiency."""
-    default_proposal: ProposalName = "auto"
-    start_covariance: Floats | None = None
-    """A guess at the posterior covariance of theta. The mode search needs one if scales differ wildly."""
     latent_size: int = 0
-    audited: bool = False
-    """Whether the estimator is a user's code, to be checked for the usual mistakes before it is trusted."""
-    reports_evidence: bool = False
-    """Whether to estimate the marginal likelihood, of a separable model whose estimate includes every constant."""
+    """The length of the estimator's `latent` draw, if it makes one."""
+
+    separable: Separable | None = None
+    carried: Carried | None = None
+    preferences: Preferences = Preferences()
 
     @abstractmethod
     def layout(self, request: Request) -> Layout:
@@ -136,27 +123,22 @@ class Model(ABC):
     def unit_name(self, index: int) -> str:
         return f"{self.unit} {index + 1}"
 
-    def approximation(self) -> Callable[[Floats], float] | None:
-        """A cheap, deterministic log likelihood in which to seek the mode. Default: the estimate at a fixed u."""
-        return None
+    def guide(self) -> Guide:
+        """Asked for once, when the mode is sought, so it may be slow."""
+        return Guide()
 
     def centred_at(self, theta: Floats) -> "Model":
         """The same likelihood with its estimator fitted near this theta. Called with the mode before sampling."""
         return self
 
-    def reported(self, thetas: Floats) -> Floats:
-        """Rows of theta as the outputs show them, under the same names."""
-        return thetas
+    @property
+    def ragged(self) -> bool:
+        return self.separable is not None and self.separable.ragged
 
-    def measures(self, layout: Layout, posterior: Posterior) -> dict[str, float]:
-        """Further columns of `performance.csv` for one method."""
-        return {}
-
-    def warnings(self, posterior: Posterior) -> list[str]:
-        return []
-
-    def exhibits(self, posterior: Posterior, generator: np.random.Generator) -> list[Exhibit]:
-        return []
+    @property
+    def reported_space(self) -> ParameterSpace:
+        """The parameters and priors that users see."""
+        return self.carried.space if self.carried else self.space
 
 
 class Simulation(Spec):
@@ -188,6 +170,8 @@ class Inputs:
     data: Table | None
     priors: Mapping[str, Prior]
     seed: int
+    stored_format: int | None = None
+    """The format of the stored run that is being resumed or predicted from, whose conventions then hold."""
 
     @property
     def table(self) -> Table:

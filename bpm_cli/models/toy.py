@@ -1,12 +1,12 @@
 """The paper's toy example: a standard normal posterior, seen through a log-normal error of known variance."""
 
 import math
-from collections.abc import Callable
 
 from bpm_cli.arrays import Floats
 from bpm_cli.compiled.jit import summing_kernel
 from bpm_cli.errors import InputError
 from bpm_cli.models.base import Estimator, Inputs, Model, ModelSpec, Request
+from bpm_cli.models.capabilities import Guide, Preferences, Separable
 from bpm_cli.models.parameters import Parameter, ParameterSpace
 from bpm_cli.randomness.layout import Layout
 from bpm_cli.spec.fields import Positive
@@ -31,9 +31,8 @@ class ToySpec(ModelSpec):
 
 class ToyModel(Model):
     unit = "term"
-    separable = True
-    default_samples = 1
-    default_proposal = "prior"
+    separable = Separable()
+    preferences = Preferences(samples=1, proposal="prior")
 
     def __init__(self, space: ParameterSpace, variance: float) -> None:
         self.space, self.variance = space, variance
@@ -48,8 +47,8 @@ class ToyModel(Model):
     def work(self, layout: Layout) -> float:
         return 100.0 * layout.samples
 
-    def approximation(self) -> Callable[[Floats], float]:
-        return lambda theta: 0.0
+    def guide(self) -> Guide:
+        return Guide(lambda theta: 0.0)
 
 
 class ToyEstimator(Estimator):

@@ -39,7 +39,7 @@ class Run:
     def factors(self) -> int:
         """How many factors of the likelihood have N samples each."""
         model = self.prepared.model
-        layout = model.layout(Request(model.least_samples))
+        layout = model.layout(Request(model.preferences.least_samples))
         return layout.unit_count if layout.averaging == "within_units" else 1
 
     @property

@@ -56,7 +56,7 @@ def log_marginal_likelihood(sample: Sample, ess: float, generator: np.random.Gen
 
 def _precise_enough(model: Model, theta: Floats, generator: np.random.Generator) -> tuple[Sampler, int]:
     """A sampler, and how many of its estimates to pool."""
-    samples = model.least_samples
+    samples = model.preferences.least_samples
     while True:
         layout = model.layout(Request(samples))
         sampler = Sampler(model, layout, "rqmc" if samples > 1 and layout.averaging != "none" else "mc")

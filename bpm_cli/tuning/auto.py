@@ -109,7 +109,7 @@ def _predictions(
     else:
         count, thetas = replicates(base, 1e7, 20, 100), thetas[:5]
     variance, coupling = variance_and_coupling(base, thetas, count, generator)
-    block_counts = [size for size in _BLOCK_COUNTS if size <= min(units, model.most_auto_blocks)]
+    block_counts = [size for size in _BLOCK_COUNTS if size <= min(units, model.preferences.most_blocks)]
     if method.sampler != "bpm" or isinstance(method.G, int):
         block_counts = [method.G if isinstance(method.G, int) else 1]
     correlations = _CORRELATIONS if method.correlated and not method.correlation else [method.correlation or 0.0]

@@ -33,7 +33,7 @@ def stated_layout(model: Model, method: Method) -> Layout:
 
 def least_samples(model: Model, blocks: int | None, correlated: bool) -> int:
     """Where the units are the samples themselves, as in a subsample, there must be one for every block."""
-    least = model.least_samples
+    least = model.preferences.least_samples
     units = [model.layout(Request(samples, None, correlated)).unit_count for samples in (least, 4 * least)]
     return max(least, blocks or 1) if units[1] > units[0] else least
 

@@ -14,6 +14,7 @@ from scipy.optimize import minimize
 from bpm_cli.arrays import Floats
 from bpm_cli.errors import RunError
 from bpm_cli.models.base import Model, Request
+from bpm_cli.models.capabilities import Guide
 from bpm_cli.randomness.seeds import generator_for
 from bpm_cli.randomness.source import Source
 from bpm_cli.samplers.chain import EstimatorError, failure_message
@@ -35,16 +36,16 @@ class Centre:
         return self.position + generator.standard_normal((count, len(self.position))) @ self.factor.T
 
 
-def find_mode(model: Model, seed: int) -> Centre:
+def find_mode(model: Model, guide: Guide, seed: int) -> Centre:
     generator = generator_for(seed, "mode")
-    log_likelihood = model.approximation() or _at_fixed_u(model, generator)
+    log_likelihood = guide.log_likelihood or _at_fixed_u(model, generator)
     with np.errstate(all="ignore"):
         position = _feasible_start(model, log_likelihood, generator)
-        return _climb(_surface(model, log_likelihood), position, _first_axes(model, position), model.smooth)
+        return _climb(_surface(model, log_likelihood), position, _first_axes(model, guide, position), guide.smooth)
 
 
 def _at_fixed_u(model: Model, generator: np.random.Generator) -> Surface:
-    samples = model.default_samples or model.least_samples
+    samples = model.preferences.samples or model.preferences.least_samples
     while samples < _MOST_FIXED_SAMPLES and model.work(model.layout(Request(2 * samples))) < _FIXED_U_WORK:
         samples *= 2
     layout = model.layout(Request(samples))
@@ -84,12 +85,12 @@ def _feasible_start(model: Model, log_likelihood: Surface, generator: np.random.
     )
 
 
-def _first_axes(model: Model, position: Floats) -> Floats:
-    if model.start_covariance is None:
+def _first_axes(model: Model, guide: Guide, position: Floats) -> Floats:
+    if guide.covariance is None:
         return 0.1 * np.eye(len(position))
     moved = model.space.constrain_many(position + 1e-6 * np.diag(np.maximum(np.abs(position), 1)))[0]
     slopes = (moved - model.space.constrain(position)[0]).T / (1e-6 * np.maximum(np.abs(position), 1))
-    return np.linalg.solve(slopes, np.linalg.cholesky(model.start_covariance))
+    return np.linalg.solve(slopes, np.linalg.cholesky(guide.covariance))
 
 
 def _climb(surface: Surface, position: Floats, axes: Floats, smooth: bool) -> Centre:

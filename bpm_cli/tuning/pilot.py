@@ -102,7 +102,7 @@ def centred(model: Model, position: Floats) -> Model:
 
 
 def _pilot_sampler(model: Model, pilot: Pilot, generator: np.random.Generator) -> Sampler:
-    method = Method(N=model.default_samples or "auto")
+    method = Method(N=model.preferences.samples or "auto")
     moves = auto.Moves(pilot.walk_share, pilot.jump_acceptance)
     return auto.choose(model, method, typical_thetas(model, pilot.positions), moves, _MOST_WORK, generator)
 

@@ -27,17 +27,18 @@ class Tuner:
     def __init__(self, model: Model, mcmc: Mcmc, seed: int) -> None:
         began = cpu_clock()
         self.seed, self._target_acceptance = seed, mcmc.target_acceptance
-        self._mode = find_mode(model, seed)
-        name = model.default_proposal if mcmc.proposal == "auto" else mcmc.proposal
+        guide = model.guide()
+        self._mode = find_mode(model, guide, seed)
+        name = model.preferences.proposal if mcmc.proposal == "auto" else mcmc.proposal
         self._pilot: Pilot | None = None
-        if name not in ("random_walk", "prior") or not model.smooth:
+        if name not in ("random_walk", "prior") or not guide.smooth:
             self.model, self._pilot = run_pilot(model, self._mode, seed)
             if name == "auto":
                 name = "independence" if self._pilot.jumps_suffice else "mixed"
         else:
             self.model = centred(model, self._mode.position)
         fitted_at = self._pilot.fitted_at if self._pilot else self._mode.position
-        self.theta_of_mode = model.space.constrain(fitted_at)[0]
+        self.fitted_at = model.space.constrain(fitted_at)[0]
         """The theta at which `model` is centred."""
         self.proposal_name: ProposalName = name
         self._shared_seconds = cpu_clock() - began
@@ -64,8 +65,8 @@ class Tuner:
     def plan(self, method: Method) -> Plan:
         began = cpu_clock()
         label = method.label
-        if method.N == "auto" and (method.target_variance or self.model.default_samples):
-            samples = "static" if method.target_variance else self.model.default_samples
+        if method.N == "auto" and (method.target_variance or self.model.preferences.samples):
+            samples = "static" if method.target_variance else self.model.preferences.samples
             method = method.model_copy(update={"N": samples})
         try:
             sampler, tuned = self._sampler(method)

@@ -60,7 +60,7 @@ def audit(model: Model, seed: int) -> list[str]:
 class _Trial:
     def __init__(self, model: Model, seed: int) -> None:
         self.model, self.generator = model, generator_for(seed, "audit")
-        self.layout = model.layout(Request(model.default_samples or max(model.least_samples, _SAMPLES)))
+        self.layout = model.layout(Request(model.preferences.samples or max(model.preferences.least_samples, _SAMPLES)))
         self.source, self.estimator = Source(self.layout), model.estimator(self.layout)
 
     def _evaluate(self, function: Callable[..., Any], theta: Floats, u: Floats, shape: tuple[int, ...]) -> Floats:

@@ -1,14 +1,14 @@
 """Saying what an experiment would run, without sampling."""
 
-from bpm_cli.workflow.audit import audit
+from bpm_cli.models.capabilities import Audited
 from bpm_cli.workflow.prepare import Prepared
 
 
 def check_prepared(prepared: Prepared) -> list[str]:
     experiment, model, mcmc = prepared.experiment, prepared.model, prepared.experiment.mcmc
-    passed = audit(model, experiment.seed) if model.audited else []
+    passed = model.audit(experiment.seed, thorough=True) if isinstance(model, Audited) else []
     lines = [f"{model.description}.", *prepared.notes, "Priors:"]
-    lines += [f"  {name} ~ {prior}" for name, prior in model.space.priors.items()]
+    lines += [f"  {name} ~ {prior}" for name, prior in model.reported_space.priors.items()]
     lines.append("Methods:")
     for method in experiment.methods:
         samples = f"one for each {model.unit}" if isinstance(method.N, list) else method.N

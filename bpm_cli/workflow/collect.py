@@ -77,7 +77,7 @@ def with_extras(results: Results, assessments: list[Assessment], seed: int) -> t
     exhibits = model.exhibits(best.sample.posterior, generator_for(seed, "exhibits"))
     if model.reports_evidence:
         evidence, obstacle = None, "the chains have not mixed"
-        if improper := model.space.improper():
+        if improper := model.reported_space.improper():
             obstacle = f"the prior of {improper[0]} is improper"
         elif best.least_ess >= _LEAST_ESS_FOR_EVIDENCE:
             evidence = log_marginal_likelihood(best.sample, best.least_ess, generator_for(seed, "evidence"))

@@ -50,7 +50,7 @@ def check_drift(
     if _is_plain_mean(model, theta, estimates_at, generator):
         return ["Passed: the estimate is a plain mean over its samples, so its mean does not depend on N."]
     lines = [_compare_means(model, theta, estimates_at, generator)]
-    if model.layout(Request(model.least_samples)).averaging != "none":
+    if model.layout(Request(model.preferences.least_samples)).averaging != "none":
         lines.append(
             "Caution: RQMC is allowed for this model, and is unbiased only for a plain mean over samples, "
             "which this estimate was not found to be. Use numbers: mc."
@@ -74,7 +74,7 @@ def _compare_means(
         small, large = (Sampler(model, model.layout(Request(size))).work for size in (samples, _RATIO * samples))
         return _RATIO * small + large
 
-    samples = model.least_samples
+    samples = model.preferences.least_samples
     while True:
         pilot = replicate(samples, int(np.clip(_PILOT_WORK / work(samples), _PILOT // 3, _PILOT)))
         if _is_gross(*pilot) and _is_gross(*replicate(samples, len(pilot[1]))):
@@ -114,7 +114,7 @@ def _is_plain_mean(
     model: Model, theta: Floats, estimates_at: Callable[[int], Estimates], generator: np.random.Generator
 ) -> bool:
     """Whether an estimate equals the mean of those from each of its samples alone, at two values of N."""
-    single = model.layout(Request(model.least_samples))
+    single = model.layout(Request(model.preferences.least_samples))
     if single.averaging == "none" or single.cell_count != single.unit_count:
         return False
     one_at_a_time = single.averaging == "within_units" and not model.separable

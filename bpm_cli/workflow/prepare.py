@@ -105,7 +105,7 @@ def prepare(config: Config, data: Data = None, overrides: Mapping[str, Any] | No
     filled = {
         "model": spec.model_dump(mode="json", exclude_none=True),
         "data": section,
-        "priors": model.space.priors,
+        "priors": model.reported_space.priors,
         "baseline": experiment.baseline or experiment.methods[-1].label,
     }
     checksums = {f"model.{key}": hashlib.sha256(path.read_bytes()).hexdigest() for key, path in spec.files().items()}
@@ -121,7 +121,7 @@ def _check_mcmc(experiment: Experiment, model: Model) -> None:
         raise InputError(f"mcmc.proposal: prior needs proper priors, and that of {improper[0]} is not.")
     draws = ((mcmc.iterations or mcmc.max_iterations) - (mcmc.burn_in or 0)) // mcmc.thin * mcmc.chains
     # The diagnostics hold each kept value about three times.
-    memory = 24.0 * draws * (len(model.space) + 3) * len(experiment.methods)
+    memory = 24.0 * draws * (len(model.reported_space) + 3) * len(experiment.methods)
     if memory > 2 * MEMORY_LIMIT:
         raise InputError(
             f"mcmc: {draws:,} kept draws for each method would need about {gigabytes(memory)}; the limit is "

@@ -11,6 +11,7 @@ from bpm_cli.execution.checkpoint import Checkpoint
 from bpm_cli.execution.folder import Folder, explained, open_folder
 from bpm_cli.execution.runner import Key, Runner, Workers
 from bpm_cli.execution.signals import interruptible
+from bpm_cli.models.capabilities import Audited
 from bpm_cli.models.exhibits import Exhibit
 from bpm_cli.results.assessment import Assessment
 from bpm_cli.results.results import Results, file_names, write
@@ -124,14 +125,12 @@ def _begin(
 
 def _tune(prepared: Prepared, reporter: Reporter) -> Setup:
     experiment = prepared.experiment
-    if prepared.model.audited:
-        from bpm_cli.workflow.audit import quick_audit
-
-        quick_audit(prepared.model, experiment.seed)
+    if isinstance(prepared.model, Audited):
+        prepared.model.audit(experiment.seed, thorough=False)
     reporter.stage("Finding the mode and tuning")
     tuner = Tuner(prepared.model, experiment.mcmc, experiment.seed)
     plans = [tuner.plan(method) for method in experiment.methods]
-    return Setup(tuner.theta_of_mode, tuner.proposal_name, plans, choose_burn_in(experiment.mcmc, plans))
+    return Setup(tuner.fitted_at, tuner.proposal_name, plans, choose_burn_in(experiment.mcmc, plans))
 
 
 def _sample(prepared: Prepared, schedule: Schedule, runner: Runner, reporter: Reporter) -> list[Assessment]:

@@ -9,6 +9,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from bpm_cli.execution.folder import open_folder
+from bpm_cli.models.capabilities import Audited
 from bpm_cli.results.csv_files import to_csv
 from bpm_cli.spec.experiment import Method
 from bpm_cli.spec.yaml_text import dump_yaml
@@ -32,10 +33,8 @@ class Tuned:
 
 def tune_prepared(prepared: Prepared, out: Path | None, overwrite: bool, reporter: Reporter) -> Tuned:
     experiment = prepared.experiment
-    if prepared.model.audited:
-        from bpm_cli.workflow.audit import quick_audit
-
-        quick_audit(prepared.model, experiment.seed)
+    if isinstance(prepared.model, Audited):
+        prepared.model.audit(experiment.seed, thorough=False)
     with threadpool_limits(1):
         reporter.stage("Finding the mode")
         tuner, advice = Tuner(prepared.model, experiment.mcmc, experiment.seed), []

@@ -78,7 +78,7 @@ def test_the_three_forms_agree():
     forms = [log_weights, terms, lambda theta, u, data: terms(theta, u, data).sum()]
     models = [prepare(general(form), FRAME).model for form in forms]
     assert [estimate(model) for model in models] == pytest.approx([estimate(models[0])] * 3)
-    assert [model.separable for model in models] == [True, True, False]
+    assert [bool(model.separable) for model in models] == [True, True, False]
     assert [model.layout(Request(2)).averaging for model in models] == ["within_units", "none", "none"]
 
 

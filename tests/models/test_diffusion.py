@@ -100,7 +100,7 @@ def test_the_approximation_is_close_to_the_exact_likelihood(process, tolerance):
     model, theta = build({"rate": RATES}, process=process, delta=0.25)[0], np.array(THETAS[process])
     starts, ends, lengths = vars(model.intervals).values()
     expected = exact(process, theta, starts, lengths).logpdf(ends).sum()
-    assert model.approximation()(theta) == pytest.approx(expected, abs=tolerance)
+    assert model.guide().log_likelihood(theta) == pytest.approx(expected, abs=tolerance)
 
 
 @pytest.mark.parametrize("process", THETAS)
@@ -112,7 +112,7 @@ def test_no_theta_gives_nan(process):
         theta, log_prior = model.space.constrain(position)
         if log_prior > -np.inf:
             assert estimator(theta, u) < np.inf, theta
-            assert model.approximation()(theta) < np.inf, theta
+            assert model.guide().log_likelihood(theta) < np.inf, theta
 
 
 FIRSTS = ["2020-01-01", "2020-02-01", "2020-03-01", "2020-04-01", "2020-05-01", "2020-08-01"]

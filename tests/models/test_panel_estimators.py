@@ -139,13 +139,13 @@ def test_the_fitted_density_is_exact_for_a_gaussian_response_at_any_theta():
     layout = model.layout(Request(1))
     estimate = model.estimator(layout)(theta, Source(layout).draw(np.random.default_rng(0)))
     assert estimate == pytest.approx(by_quadrature(model, theta).sum(), abs=1e-6)
-    assert model.approximation()(theta) == pytest.approx(estimate, abs=1e-9)
+    assert model.guide().log_likelihood(theta) == pytest.approx(estimate, abs=1e-9)
 
 
 @pytest.mark.parametrize(("family", "sd"), [("poisson", 1.1), ("poisson", 3.0), ("bernoulli", 4.0)])
 def test_fitted_weights_have_a_small_variance_however_far_out_one_looks(family, sd):
     model, _ = build(family, panels=200, Intercept=-1.5, sd_g__Intercept=sd)
-    theta = model.space.constrain(find_mode(model, 1).position)[0]
+    theta = model.space.constrain(find_mode(model, model.guide(), 1).position)[0]
     model, grid = model.centred_at(theta), np.linspace(-35, 35, 701)
     log_weights = model.estimator(model.layout(Request(701))).log_weights(theta, np.tile(grid, 200)[np.newaxis])
     log_weights, masses = log_weights.reshape(200, 701), stats.norm.logpdf(grid) + np.log(0.1)

@@ -177,7 +177,7 @@ def test_the_fitted_density_is_far_less_noisy_at_the_papers_values():
 @pytest.mark.parametrize("family", THETAS)
 def test_the_approximation_is_close_to_the_likelihood(family):
     model, frame, theta = small_case(family)
-    assert model.approximation()(theta) == pytest.approx(grid_smoother(family, frame, theta)[0], abs=0.05)
+    assert model.guide().log_likelihood(theta) == pytest.approx(grid_smoother(family, frame, theta)[0], abs=0.05)
 
 
 def test_a_huge_shape_gives_the_poisson_likelihood():
@@ -236,7 +236,7 @@ def test_no_theta_gives_nan_and_none_leaves_a_trace(family, method):
         wild, log_prior = model.space.constrain(position)
         if log_prior > -np.inf:
             assert estimator(wild, u) < np.inf, wild
-            assert method != "fitted" or model.approximation()(wild) < np.inf, wild
+            assert method != "fitted" or model.guide().log_likelihood(wild) < np.inf, wild
     assert estimator(theta, u) == first
 
 

@@ -4,6 +4,7 @@ from scipy import stats
 
 import bpm_cli
 from bpm_cli.models.base import Request
+from bpm_cli.models.capabilities import Guide
 from bpm_cli.samplers.sampler import Sampler
 from bpm_cli.spec.experiment import Mcmc, Method
 from bpm_cli.tuning import rules, theory
@@ -70,7 +71,7 @@ def test_the_adaptive_estimate_is_unbiased_where_stopping_on_its_own_draws_is_no
 class Unfactored(NormalModel):
     """The same estimator, declared as one that does not factor."""
 
-    separable = ragged = False
+    separable = None
 
 
 def test_one_n_is_tuned_with_rho_from_pairs():
@@ -104,8 +105,8 @@ def test_the_mode_and_its_curvature_are_found_on_a_badly_scaled_ridge():
     model = NormalModel()
     precision = np.linalg.inv([[1e-8, 0.999e-6], [0.999e-6, 1e-4]])
     ridge = lambda theta: -0.5 * (theta - [1.5, 2.0]) @ precision @ (theta - [1.5, 2.0])  # noqa: E731
-    model.approximation = lambda: ridge
-    centre = find_mode(model, 1)
+    model.guide = lambda: Guide(ridge)
+    centre = find_mode(model, model.guide(), 1)
     assert model.space.constrain(centre.position)[0] == pytest.approx([1.5, 2.0], abs=2e-3)
     assert np.linalg.norm(centre.factor, axis=1) == pytest.approx([1e-4, 1e-2 / 2], rel=0.05)
 

@@ -33,7 +33,7 @@ def toy_with(function):
             return function(theta, u)
 
     model = prepare({"model": {"kind": "toy"}}).model
-    model.estimator, model.separable = Bare, False
+    model.estimator, model.separable = Bare, None
     return model
 
 

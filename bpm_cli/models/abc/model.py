@@ -10,6 +10,7 @@ from bpm_cli.arrays import Floats
 from bpm_cli.models.abc.kernel import MOST_AUTO_BLOCKS, pilot_spreads
 from bpm_cli.models.abc.stable import SUMMARY_NAMES, Samples, log_estimate, summarise
 from bpm_cli.models.base import Estimator, Model, Request
+from bpm_cli.models.capabilities import Guide, Preferences
 from bpm_cli.models.exhibits import Posterior
 from bpm_cli.models.parameters import ParameterSpace
 from bpm_cli.randomness.layout import Layout
@@ -25,10 +26,8 @@ class StableModel(Model):
     """Its target depends on the data only through `observed`, and not on the experiment's seed."""
 
     unit = "pseudo-observation"
-    smooth = False
     # Bornn, Pillai, Smith and Woodard (2017): further data sets cost about as much as they gain.
-    default_samples = 1
-    most_auto_blocks = MOST_AUTO_BLOCKS
+    preferences = Preferences(samples=1, most_blocks=MOST_AUTO_BLOCKS)
 
     def __init__(
         self,
@@ -107,14 +106,14 @@ class StableModel(Model):
         """How far the observed summaries may lie from the typical ones: by chance, and by the kernel."""
         return np.sqrt(self.spreads**2 + self.epsilon * self.scales**2)
 
-    @cached_property
-    def start_covariance(self) -> Floats:  # type: ignore[override]
-        sds = self._widths * [1.0, 4.0, self.reference_scale / 2, 1.0]
-        return np.diag(np.minimum(sds, (self.space.high - self.space.low) / 6) ** 2)
-
-    def approximation(self) -> Callable[[Floats], float]:
+    def guide(self) -> Guide:
         typical, widths = self._typical_summaries(), self._widths
-        return lambda theta: -0.5 * float(np.sum(((typical(theta) - self.observed) / widths) ** 2))
+        sds = np.minimum(widths * [1.0, 4.0, self.reference_scale / 2, 1.0], (self.space.high - self.space.low) / 6)
+
+        def log_likelihood(theta: Floats) -> float:
+            return -0.5 * float(np.sum(((typical(theta) - self.observed) / widths) ** 2))
+
+        return Guide(log_likelihood, np.diag(sds**2), smooth=False)
 
     def warnings(self, posterior: Posterior) -> list[str]:
         if not len(posterior.theta):

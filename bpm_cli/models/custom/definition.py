@@ -18,6 +18,7 @@ from numba.extending import is_jitted
 from bpm_cli.arrays import Floats
 from bpm_cli.errors import InputError, RunError, suggestion
 from bpm_cli.models.base import Inputs, Model, ModelSpec, Request
+from bpm_cli.models.capabilities import Audited, Guide
 from bpm_cli.models.custom.calls import UserCodeError, UserContractError, call, plain, read_only
 from bpm_cli.models.custom.data import as_data
 from bpm_cli.models.custom.loading import dumps_by_value, own_modules
@@ -212,10 +213,10 @@ def before_sampling(space: ParameterSpace | None = None, theta: Floats | None = 
         raise kind(f"The model failed at {where}: {error}") from error.__cause__
 
 
-class UserModel(Model):
+class UserModel(Model, Audited):
     """A model whose pickle carries the user's code, whichever pickler asks for it."""
 
-    audited = True
+    smooth = True
 
     def __init__(self, definition: Definition, setting: Setting, summary: str) -> None:
         self.space, self.data, self.notes = setting.space, setting.data, setting.notes
@@ -224,6 +225,17 @@ class UserModel(Model):
         """Kept, since finding it imports `scipy.stats`, which workers can otherwise do without."""
         self._has_numba = any(map(is_jitted, definition._values()))
         self._modules: list[ModuleType] = own_modules(definition._values())
+
+    def guide(self) -> Guide:
+        return Guide(smooth=self.smooth)
+
+    def audit(self, seed: int, *, thorough: bool) -> list[str]:
+        from bpm_cli.workflow.audit import audit, quick_audit
+
+        if thorough:
+            return audit(self, seed)
+        quick_audit(self, seed)
+        return []
 
     def __getstate__(self) -> tuple[bytes, list[Any]]:
         return dumps_by_value({**vars(self), "_modules": []}, self._modules)
@@ -235,6 +247,6 @@ class UserModel(Model):
 
     def _warm_up(self) -> None:
         """Have Numba compile now, off a chain's clock. A chain will report any failure that matters."""
-        layout = self.layout(Request(self.least_samples))
+        layout = self.layout(Request(self.preferences.least_samples))
         with suppress(UserCodeError):
             self.estimator(layout)(self.start, Source(layout).draw(generator_for(0, "warm up")))

@@ -11,6 +11,7 @@ from bpm_cli.arrays import Floats
 from bpm_cli.compiled.averages import log_mean_weights
 from bpm_cli.errors import InputError
 from bpm_cli.models.base import Estimator, Request
+from bpm_cli.models.capabilities import Separable
 from bpm_cli.models.custom.calls import UserContractError, as_floats, call, call_checked, locate_nan, read_only
 from bpm_cli.models.custom.definition import Setting, UserModel, before_sampling
 from bpm_cli.randomness.layout import Layout
@@ -34,7 +35,7 @@ class GeneralModel(UserModel):
         self.rows = setting.rows or 1
         self.rank = self._first_rank()
         """The axes of what the function returns: 0 for the whole estimate, 1 for units', 2 for weights."""
-        self.separable = self.rank > 0
+        self.separable = Separable() if self.rank > 0 else None
         if self.separable and self.averaging == "across_units":
             raise InputError(
                 "averaging='across_units' is for an estimate that is returned whole, but log_estimate "

@@ -14,6 +14,7 @@ from bpm_cli.arrays import Floats
 from bpm_cli.errors import InputError, suggestion
 from bpm_cli.models.abc.kernel import MOST_AUTO_BLOCKS, log_mean_kernel, pilot_spreads
 from bpm_cli.models.base import Estimator, Request
+from bpm_cli.models.capabilities import Preferences
 from bpm_cli.models.custom.calls import (
     UserCodeError,
     UserContractError,
@@ -40,7 +41,7 @@ _MATCHING_CALLS_PER_PARAMETER = 60
 
 class AbcModel(UserModel):
     smooth = False
-    most_auto_blocks = MOST_AUTO_BLOCKS
+    preferences = Preferences(most_blocks=MOST_AUTO_BLOCKS)
 
     def __init__(self, definition: "SimulatorModel", setting: Setting) -> None:
         units = setting.size("units", definition.units)

@@ -20,6 +20,7 @@ from bpm_cli.compiled.jit import kernel
 from bpm_cli.compiled.vector_math import normal_quantile
 from bpm_cli.errors import InputError
 from bpm_cli.models.base import Estimator, Request
+from bpm_cli.models.capabilities import Preferences
 from bpm_cli.models.custom.calls import (
     UserCodeError,
     UserContractError,
@@ -45,7 +46,7 @@ Function = Callable[..., Any]
 class FilteredModel(UserModel):
     unit = "step"
     smooth = False
-    least_samples = 2
+    preferences = Preferences(least_samples=2)
 
     def __init__(self, definition: "StateSpaceModel", setting: Setting) -> None:
         steps = setting.size("steps", definition.steps)

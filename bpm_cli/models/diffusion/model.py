@@ -1,6 +1,5 @@
 """The Euler likelihood of a diffusion, as a product over intervals of means of bridge weights."""
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from bpm_cli.arrays import Floats
 from bpm_cli.files.table import counted
 from bpm_cli.models.base import Estimator, Model, Request, WeightedEstimator
+from bpm_cli.models.capabilities import Guide, Preferences, Separable
 from bpm_cli.models.diffusion import bridge
 from bpm_cli.models.diffusion.processes import Intervals, Process, approximate_log_likelihood
 from bpm_cli.models.exhibits import Posterior
@@ -20,8 +20,7 @@ _WORK_PER_STEP = {"ou": 0.3, "cir": 0.5, "ckls": 2.0}
 
 class DiffusionModel(Model):
     unit = "interval"
-    separable = True
-    ragged = True
+    separable = Separable(ragged=True)
 
     def __init__(
         self, space: ParameterSpace, process: Process, intervals: Intervals, steps: int, places: list[str]
@@ -31,7 +30,7 @@ class DiffusionModel(Model):
         self._places = places
         self.description = f"{process.upper()} diffusion: {len(places):,} intervals of {counted(steps, 'Euler step')}"
         if steps == 1:
-            self.default_samples = 1
+            self.preferences = Preferences(samples=1)
 
     def layout(self, request: Request) -> Layout:
         # One Euler step needs no numbers, but u cannot be empty.
@@ -50,8 +49,8 @@ class DiffusionModel(Model):
     def unit_name(self, index: int) -> str:
         return f"the interval that ends at {self._places[index]}"
 
-    def approximation(self) -> Callable[[Floats], float]:
-        return partial(approximate_log_likelihood, self.process, self.intervals)
+    def guide(self) -> Guide:
+        return Guide(partial(approximate_log_likelihood, self.process, self.intervals))
 
     def warnings(self, posterior: Posterior) -> list[str]:
         """Euler's steps misstate the variance by about beta h, to be set against what the data resolve."""

@@ -1,6 +1,5 @@
 """The panel model: the likelihood is a product over groups of an integral over that group's effects."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,6 +8,7 @@ import numpy as np
 from bpm_cli.arrays import Floats
 from bpm_cli.formulas.design import Design
 from bpm_cli.models.base import Estimator, Model, Request
+from bpm_cli.models.capabilities import Guide, Separable
 from bpm_cli.models.exhibits import Exhibit, Posterior
 from bpm_cli.models.panel.covariance import correlations, pairs
 from bpm_cli.models.panel.estimators import FittedEstimator, PriorEstimator
@@ -33,8 +33,7 @@ class PanelModel(Model):
     start_covariance: Floats | None = None
 
     unit = "panel"
-    separable = True
-    ragged = True
+    separable = Separable(ragged=True)
     reports_evidence = True
 
     def __post_init__(self) -> None:
@@ -77,8 +76,8 @@ class PanelModel(Model):
     def unit_name(self, index: int) -> str:
         return f"{self.design.group_name} {self.design.group_labels[index]}"
 
-    def approximation(self) -> Callable[[Floats], float]:
-        return Laplace(self.rows)
+    def guide(self) -> Guide:
+        return Guide(Laplace(self.rows), self.start_covariance)
 
     def centred_at(self, theta: Floats) -> "PanelModel":
         return replace(self, central_theta=theta)

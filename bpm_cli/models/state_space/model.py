@@ -2,7 +2,6 @@
 
 import copy
 import math
-from collections.abc import Callable
 from typing import Literal, Self
 
 import numpy as np
@@ -11,6 +10,7 @@ import pandas as pd
 from bpm_cli.arrays import Floats
 from bpm_cli.errors import InputError
 from bpm_cli.models.base import Estimator, Model, Request
+from bpm_cli.models.capabilities import Guide, Preferences
 from bpm_cli.models.exhibits import Exhibit, Posterior, describe
 from bpm_cli.models.parameters import ParameterSpace
 from bpm_cli.models.state_space import gaussian
@@ -27,6 +27,7 @@ _JUMP = 6.0
 
 class StateSpaceModel(Model):
     unit = "time step"
+    start_covariance: Floats | None = None
 
     def __init__(
         self, space: ParameterSpace, series: Series, method: Method, response_name: str, places: list[str]
@@ -37,7 +38,7 @@ class StateSpaceModel(Model):
         self._term_count = series.covariates.shape[1]
         self._density = Density.rough(series, space.start(), fitted=method != "laplace")
         self.latent_size = len(series)
-        self.least_samples = 2 if method == "particle_filter" else 1
+        self.preferences = Preferences(least_samples=2 if method == "particle_filter" else 1)
         missing = int((~series.observed).sum())
         self.description = (
             f"State space model ({series.family.replace('_', ' ')}) of {response_name}: "
@@ -62,8 +63,9 @@ class StateSpaceModel(Model):
         """A filter keeps every particle and ancestor while it draws a path."""
         return 200.0 * len(self.series) + (16.0 * layout.cell_count if self.method == "particle_filter" else 0)
 
-    def approximation(self) -> Callable[[Floats], float]:
-        return Density(self.series, self._density.sites, fitted=True).approximate_log_likelihood
+    def guide(self) -> Guide:
+        density = Density(self.series, self._density.sites, fitted=True)
+        return Guide(density.approximate_log_likelihood, self.start_covariance)
 
     def centred_at(self, theta: Floats) -> Self:
         centred = copy.copy(self)

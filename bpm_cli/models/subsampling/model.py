@@ -2,7 +2,6 @@
 
 import copy
 import math
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +9,7 @@ import numpy as np
 from bpm_cli.arrays import Floats
 from bpm_cli.errors import InputError
 from bpm_cli.models.base import Estimator, Model, Request
+from bpm_cli.models.capabilities import Guide, Preferences
 from bpm_cli.models.exhibits import Posterior
 from bpm_cli.models.parameters import ParameterSpace
 from bpm_cli.models.subsampling import kernels
@@ -37,7 +37,7 @@ class SubsamplingModel(Model):
     """Nothing passes over the data until an approximation or an estimator is asked for."""
 
     unit = "subsampled row"
-    least_samples = LEAST_SAMPLES
+    preferences = Preferences(least_samples=LEAST_SAMPLES)
 
     def __init__(
         self, space: ParameterSpace, likelihood: Likelihood, name: str, *, exact: bool, cluster_count: int | None
@@ -66,13 +66,9 @@ class SubsamplingModel(Model):
             return self._at_mode
         return around_clusters(self.likelihood, self.fit, self.cluster_count)
 
-    @cached_property
-    def start_covariance(self) -> Floats:  # type: ignore[override]
-        return np.diag((self.fit.factor**2).sum(axis=1))
-
-    def approximation(self) -> Callable[[Floats], float]:
+    def guide(self) -> Guide:
         evaluate, picks, out = self._at_mode.concave().evaluator(), np.empty(0, np.int64), np.empty(0)
-        return lambda theta: evaluate(theta, picks, out)
+        return Guide(lambda theta: evaluate(theta, picks, out), np.diag((self.fit.factor**2).sum(axis=1)))
 
     def centred_at(self, theta: Floats) -> Model:
         centred = copy.copy(self)
@@ -80,7 +76,7 @@ class SubsamplingModel(Model):
             centred.fit = fit
             for stale in ("_at_mode", "variates"):
                 vars(centred).pop(stale, None)
-        centred.least_samples = centred.variates.least_samples
+        centred.preferences = Preferences(least_samples=centred.variates.least_samples)
         centred._point_count = centred.variates.points.shape[1]
         return centred
 

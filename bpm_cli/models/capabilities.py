@@ -1,0 +1,90 @@
+"""What a model may declare beyond its core. Each type holds things that go together, and says who reads them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from bpm_cli.arrays import Floats
+from bpm_cli.models.exhibits import Exhibit, Posterior
+from bpm_cli.models.parameters import ParameterSpace
+from bpm_cli.randomness.layout import Layout
+from bpm_cli.spec.experiment import ProposalName
+
+
+@dataclass(frozen=True)
+class Separable:
+    """The estimate is a product of independent `Estimator.unit_estimates`, so that rho is 1 - 1/G."""
+
+    ragged: bool = False
+    """Whether the estimator is a `WeightedEstimator` that also takes counts which differ between units."""
+
+
+@dataclass(frozen=True, eq=False)
+class Guide:
+    """Help for the search for the mode."""
+
+    log_likelihood: Callable[[Floats], float] | None = None
+    """A cheap, deterministic approximation. Without one, the search climbs the estimate at a fixed u."""
+    covariance: Floats | None = None
+    """A guess at the posterior covariance of theta, which the search needs if scales differ wildly."""
+    smooth: bool = True
+    """Whether what the search climbs is differentiable in theta and close to the log likelihood."""
+
+
+@dataclass(frozen=True)
+class Preferences:
+    """Limits and defaults for tuning."""
+
+    least_samples: int = 1
+    """The smallest N that tuning may try."""
+    samples: int | None = None
+    """What `N: auto` means, for a model where N is not a matter of efficiency."""
+    most_blocks: int = 1000
+    """The largest G that `auto` may choose, for a model whose noise on fresh numbers would mislead it."""
+    proposal: ProposalName = "auto"
+
+
+@dataclass(frozen=True)
+class Carried:
+    """Some parameters are functions of theta and u, which the chain carries along instead of proposing them.
+
+    `Model.space` then holds only what the chain moves, under stand-in priors, and the ratio of the true priors to
+    those is part of the estimate. The estimator's `statistics` begin with the whole theta of `space`, and so does
+    each of its `latent` draws, ahead of the `latent_size` values.
+    """
+
+    space: ParameterSpace
+    """The parameters that users see."""
+
+
+class Audited(ABC):
+    """A base of any model whose estimator is a user's code, to be checked before it is trusted."""
+
+    @abstractmethod
+    def audit(self, seed: int, *, thorough: bool) -> list[str]:
+        """Raise on a mistake, or say what was checked. Every run makes the quick audit, `bpm check` the thorough."""
+
+
+class Reporting:
+    """What a model adds to the outputs, which by default is nothing. No sampler or tuning reads these."""
+
+    notes: tuple[str, ...] = ()
+    """What every run must tell the user, such as that the posterior is approximate."""
+    reports_evidence: bool = False
+    """Whether the estimate includes every constant, so that the marginal likelihood can be estimated."""
+
+    def reported(self, thetas: Floats) -> Floats:
+        """Rows of theta as the outputs show them, under the same names."""
+        return thetas
+
+    def measures(self, layout: Layout, posterior: Posterior) -> dict[str, float]:
+        """Further columns of `performance.csv` for one method."""
+        return {}
+
+    def warnings(self, posterior: Posterior) -> list[str]:
+        return []
+
+    def exhibits(self, posterior: Posterior, generator: np.random.Generator) -> list[Exhibit]:
+        return []
