@@ -8,8 +8,9 @@ from scipy import stats
 
 from bpm_cli.models.base import Model, WeightedEstimator
 from bpm_cli.models.capabilities import Guide, Separable
-from bpm_cli.models.parameters import Parameter, ParameterSpace
+from bpm_cli.models.parameters import ParameterSpace
 from bpm_cli.randomness.layout import Layout
+from bpm_cli.spec.parameter import Parameter
 
 Y = np.array([0.3, -0.9, 1.9, 2.6, 0.8, -1.4, 1.1, 3.4, 0.1, 1.5])
 

@@ -3,13 +3,15 @@
 import math
 
 import numpy as np
+from scipy import special
 
 from bpm_cli.arrays import Floats
-from bpm_cli.compiled.jit import kernel
+from bpm_cli.compiled.jit import inline, kernel
 from bpm_cli.spec.priors import Prior
 
-# A parameter is one row: its bounds, its prior's form, three numbers of that form, and its partner or -1.
-LOW, HIGH, FORM, FIRST, SECOND, THIRD, PARTNER = range(7)
+# A parameter is one row: its bounds, its prior's form, three numbers of that form, its partner or -1, the parameter
+# that it exceeds or -1, whether its prior is centred, and if any prior is, the weights of that sum of parameters.
+LOW, HIGH, FORM, FIRST, SECOND, THIRD, PARTNER, AFTER, CENTRED, WEIGHTS = range(10)
 _FLAT, _NORMAL, _STUDENT, _GAMMA, _INVERSE_GAMMA, _LOG_NORMAL, _BETA = range(7)
 
 
@@ -33,6 +35,29 @@ def parameter_row(prior: Prior, low: float, high: float, partner: int) -> list[f
     return [low, high, *form, partner]
 
 
+def log_mass(row: Floats) -> float:
+    """The log of the integral of `log_prior_kernel` between a row's bounds; infinite for an improper prior."""
+    bounds, (form, first, second, third) = row[[LOW, HIGH]], row[FORM:PARTNER]
+    with np.errstate(divide="ignore"):
+        if form == _FLAT or (form == _GAMMA and first == 0):
+            return float(np.log(np.diff(bounds if form == _FLAT else np.log(bounds))[0]))
+        if form in (_NORMAL, _LOG_NORMAL, _STUDENT):
+            scores = ((np.log(bounds) if form == _LOG_NORMAL else bounds) - first) / second
+            scores = -scores if scores[0] > 0 else scores  # The lower tail keeps its digits.
+            if form == _STUDENT:
+                whole, shares = math.log(third) / 2 + special.betaln(0.5, third / 2), special.stdtr(third, scores)
+            else:
+                whole, shares = math.log(2 * math.pi) / 2, special.ndtr(scores)
+            whole += math.log(second)
+        elif form == _BETA:
+            whole = special.betaln(first, second) + (first + second - 1) * math.log(1 - third)
+            shares = special.betainc(first, second, (bounds - third) / (1 - third))
+        else:
+            whole = math.lgamma(first) - first * math.log(second)
+            shares = special.gammainc(first, second * bounds if form == _GAMMA else second / np.abs(bounds))
+        return float(whole + np.log(abs(shares[1] - shares[0])))
+
+
 @kernel
 def log_prior_kernel(form: float, first: float, second: float, third: float, value: float) -> float:
     """A prior's log density, up to a constant."""
@@ -51,6 +76,26 @@ def log_prior_kernel(form: float, first: float, second: float, third: float, val
     return 0.0
 
 
+@inline
+def _prior_term(rows: Floats, index: int, theta: Floats) -> float:
+    value = theta[index]
+    if rows[index, CENTRED]:
+        value = 0.0
+        for other in range(len(theta)):
+            value += rows[index, WEIGHTS + other] * theta[other]
+    return log_prior_kernel(rows[index, FORM], rows[index, FIRST], rows[index, SECOND], rows[index, THIRD], value)
+
+
+@kernel
+def prior_terms(rows: Floats, thetas: Floats) -> Floats:
+    terms = np.empty(thetas.shape)
+    for draw in range(len(thetas)):
+        for index in range(len(rows)):
+            inside = rows[index, LOW] < thetas[draw, index] < rows[index, HIGH]
+            terms[draw, index] = _prior_term(rows, index, thetas[draw]) if inside else -np.inf
+    return terms
+
+
 @kernel
 def constrain(rows: Floats, position: Floats, theta: Floats) -> float:
     """Write theta, and return the log prior density of `position`: -inf where theta rounds onto a bound."""
@@ -59,6 +104,8 @@ def constrain(rows: Floats, position: Floats, theta: Floats) -> float:
         free, low, high = position[index], rows[index, LOW], rows[index, HIGH]
         if rows[index, PARTNER] >= 0:
             free -= math.log(theta[int(rows[index, PARTNER])])
+        if rows[index, AFTER] >= 0:
+            low = max(low, theta[int(rows[index, AFTER])])
         if low == -np.inf and high == np.inf:
             value = free
         elif high == np.inf or low == -np.inf:
@@ -72,7 +119,8 @@ def constrain(rows: Floats, position: Floats, theta: Floats) -> float:
         theta[index] = value
         if not low < value < high:
             return -np.inf
-        total += log_prior_kernel(rows[index, FORM], rows[index, FIRST], rows[index, SECOND], rows[index, THIRD], value)
+    for index in range(len(position)):
+        total += _prior_term(rows, index, theta)
     return total
 
 

@@ -5,7 +5,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,38 +12,32 @@ import numpy as np
 from bpm_cli.arrays import Floats
 from bpm_cli.errors import InputError, suggestion
 from bpm_cli.models import parameter_kernels as kernels
+from bpm_cli.spec.parameter import Parameter
 from bpm_cli.spec.priors import Prior, parse_prior
 
-
-@dataclass(frozen=True)
-class Parameter:
-    name: str
-    prior: Prior | str
-    """The default, which a config's `priors` may replace."""
-    low: float = -math.inf
-    high: float = math.inf
-    """The bounds that the model itself needs. A prior is truncated to them, and may narrow them."""
-    group: str | None = None
-    """The class that `priors` may name instead: `coefficients`, `sd` or `cor`."""
-    start: float | None = None
-    """A guess at theta, from which the mode is sought. Default: the middle of the prior."""
-    times: str | None = None
-    """An earlier, positive parameter. Chains then move on the log of the product, to straighten a ridge."""
-    lkj_excess: float = 0.0
-    """For a partial correlation, what is added to the eta of the matrix's LKJ prior to give its own."""
+_MOST_ORDERED_TRIES = 10_000
+_ORDER_GRID = 2000
+"""Quantiles of each prior at which the chance of an ordering is summed, which gives its log to about 1e-3."""
 
 
 class ParameterSpace:
     def __init__(self, parameters: Sequence[Parameter], priors: Mapping[str, Prior] | None = None) -> None:
         self.parameters = list(parameters)
         self.names = [parameter.name for parameter in parameters]
-        self.priors = _choose_priors(parameters, priors or {})
+        self.priors = choose_priors(parameters, priors or {})
         """Each parameter's prior as a config states it."""
         self._densities = [
             Prior("lkj", (prior.arguments[0] + parameter.lkj_excess,)) if prior.family == "lkj" else prior
             for parameter, prior in zip(parameters, self.priors.values(), strict=True)
         ]
+        self.centring = np.eye(len(self))
+        """The priors are those of `centring @ theta`."""
+        for index, (parameter, prior) in enumerate(zip(parameters, self.priors.values(), strict=True)):
+            for name, weight in parameter.centre.items() if prior.centred else ():
+                self.centring[index, self.names.index(name)] = weight
         self.rows = np.array([self._row(index) for index in range(len(self))], dtype=float)
+        if self.rows[:, kernels.CENTRED].any():
+            self.rows = np.hstack([self.rows, self.centring])
         self.low, self.high = self.rows[:, kernels.LOW], self.rows[:, kernels.HIGH]
 
     def __len__(self) -> int:
@@ -59,7 +52,11 @@ class ParameterSpace:
                 f"{parameter.high:g}. Choose a prior that does."
             )
         partner = self.names.index(parameter.times) if parameter.times and (low, high) == (0, math.inf) else -1
-        return kernels.parameter_row(prior, low, high, partner)
+        centred = np.count_nonzero(self.centring[index]) > 1
+        if centred and (low, high) != (-math.inf, math.inf):
+            raise InputError(f"priors: {prior} for {parameter.name} has a bound. Centre a normal or student_t prior.")
+        after = self.names.index(parameter.after) if parameter.after else -1
+        return [*kernels.parameter_row(prior, low, high, partner), after, centred]
 
     def constrain(self, position: Floats) -> tuple[Floats, float]:
         """Theta, and the log prior density of the position up to a constant, Jacobian included."""
@@ -74,12 +71,18 @@ class ParameterSpace:
     def constrain_many(self, positions: Floats) -> tuple[Floats, Floats]:
         return kernels.constrain_many(self.rows, np.ascontiguousarray(positions))
 
+    def log_priors(self, thetas: Floats) -> Floats:
+        """Each parameter's own log prior at each row of theta, up to a constant; -inf outside its bounds."""
+        return kernels.prior_terms(self.rows, np.ascontiguousarray(thetas))
+
     def unconstrain(self, theta: Floats) -> Floats:
         """The position of one theta, or of each row."""
         position = np.array(theta, dtype=float)
         for index, (low, high) in enumerate(zip(self.low, self.high, strict=True)):
             value, partner = theta[..., index], int(self.rows[index, kernels.PARTNER])
-            if low > -math.inf:
+            if (after := int(self.rows[index, kernels.AFTER])) >= 0:
+                low = np.maximum(low, theta[..., after])
+            if after >= 0 or low > -math.inf:
                 position[..., index] = np.log(value - low) - (np.log(high - value) if high < math.inf else 0)
             elif high < math.inf:
                 position[..., index] = np.log(high - value)
@@ -92,6 +95,8 @@ class ParameterSpace:
         theta = np.empty(len(self))
         for index, (parameter, low, high) in enumerate(zip(self.parameters, self.low, self.high, strict=True)):
             guess = parameter.start
+            if parameter.after:
+                low = max(low, theta[self.names.index(parameter.after)])
             if guess is None and (distribution := self._distribution(index)) is not None:
                 guess = float(distribution.ppf(distribution.cdf([low, high]).mean()))
             margin = 0.05 * (high - low) if high - low < math.inf else 1.0
@@ -104,30 +109,50 @@ class ParameterSpace:
         return self._densities[index].distribution(self.low[index], self.high[index])
 
     def improper(self) -> list[str]:
-        return [name for index, name in enumerate(self.names) if self._distribution(index) is None]
+        return [name for name, row in zip(self.names, self.rows, strict=True) if kernels.log_mass(row) == math.inf]
+
+    def _quantiles(self, index: int, levels: Floats) -> Floats:
+        distribution = self._distribution(index)
+        first, last = distribution.cdf([self.low[index], self.high[index]])
+        return distribution.ppf(first + (last - first) * levels)
+
+    @property
+    def _ordered(self) -> list[int]:
+        """The parameters that must increase. A model has one such run at most."""
+        later = [index for index, parameter in enumerate(self.parameters) if parameter.after]
+        return [int(self.rows[later[0], kernels.AFTER]), *later] if later else []
 
     def draw(self, generator: np.random.Generator, count: int) -> Floats:
         """Rows of theta from the prior, which must be proper."""
-        columns = []
-        for index in range(len(self)):
-            distribution = self._distribution(index)
-            first, last = distribution.cdf([self.low[index], self.high[index]])
-            columns.append(distribution.ppf(generator.uniform(first, last, count)))
-        return np.column_stack(columns)
+        ordered, kept = self._ordered, np.empty((0, len(self)))
+        for _ in range(_MOST_ORDERED_TRIES):
+            values = np.column_stack([self._quantiles(index, generator.random(count)) for index in range(len(self))])
+            if len({self._densities[index] for index in ordered}) == 1:
+                values[:, ordered] = np.sort(values[:, ordered])
+            thetas = np.linalg.solve(self.centring, values.T).T
+            kept = np.concatenate([kept, thetas[(np.diff(thetas[:, ordered]) > 0).all(axis=1)]])
+            if len(kept) >= count:
+                return kept[:count]
+        raise InputError("priors: those of the thresholds almost never put them in order. Give them one prior.")
 
     def log_normaliser(self, theta: Floats) -> float:
-        """What makes `constrain`'s density integrate to one, found at any theta of positive density."""
-        total = 0.0
-        for index, value in enumerate(theta):
-            distribution = self._distribution(index)
-            mass = np.diff(distribution.cdf([self.low[index], self.high[index]]))[0]
-            form, first, second, third = self.rows[index, kernels.FORM : kernels.PARTNER]
-            unnormalised = kernels.log_prior_kernel(form, first, second, third, value)
-            total += distribution.logpdf(value) - math.log(mass) - unnormalised
-        return float(total)
+        """What makes `constrain`'s density integrate to one."""
+        return -sum(map(kernels.log_mass, self.rows)) - self._log_chance_of_order()
+
+    def _log_chance_of_order(self) -> float:
+        ordered = self._ordered
+        if len({self._densities[index] for index in ordered}) <= 1:
+            return -math.lgamma(len(ordered) + 1)
+        levels = (np.arange(_ORDER_GRID) + 0.5) / _ORDER_GRID
+        points, masses = np.array([-math.inf]), np.ones(1)
+        for index in ordered:
+            later, below = self._quantiles(index, levels), np.concatenate([[0], masses.cumsum()])
+            under, not_over = points.searchsorted(later, "left"), points.searchsorted(later, "right")
+            points, masses = later, (below[under] + below[not_over]) / 2 / _ORDER_GRID
+        return math.log(max(masses.sum(), 1e-300))
 
 
-def _choose_priors(parameters: Sequence[Parameter], given: Mapping[str, Prior]) -> dict[str, Prior]:
+def choose_priors(parameters: Sequence[Parameter], given: Mapping[str, Prior]) -> dict[str, Prior]:
     names = [parameter.name for parameter in parameters]
     for name in names:
         if names.count(name) > 1:

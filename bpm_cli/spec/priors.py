@@ -2,7 +2,7 @@
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, Any
 
 from pydantic import PlainSerializer, PlainValidator, WithJsonSchema
@@ -32,10 +32,13 @@ _ANY_SIGN = {"mean", "location", "mu", "low", "high"}
 class Prior:
     family: str
     arguments: tuple[float, ...] = ()
+    centred: bool = False
+    """Whether it is the prior of the parameter as it would be if the covariates were centred."""
 
     def __str__(self) -> str:
         numbers = ", ".join(repr(float(value)).removesuffix(".0") for value in self.arguments)
-        return f"{self.family}({numbers})" if numbers else self.family
+        text = f"{self.family}({numbers})" if numbers else self.family
+        return f"centred({text})" if self.centred else text
 
     @property
     def support(self) -> tuple[float, float]:
@@ -77,6 +80,8 @@ def parse_prior(text: Any) -> Prior:
     """Read a prior, or raise ValueError with the form that was expected."""
     if isinstance(text, Prior):
         return text
+    if isinstance(text, str) and (inner := re.fullmatch(r"\s*cent(?:red|ered)\s*\((.{,200})\)\s*", text, re.I)):
+        return replace(parse_prior(inner[1]), centred=True)
     found = re.fullmatch(r"\s*([A-Za-z_-]+)\s*(?:\(([^()]*)\))?\s*", text) if isinstance(text, str) else None
     if found is None:
         raise ValueError(f"must be a prior such as 'normal(0, 10)', not {text!r:.60}")

@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
-from scipy import integrate
+from scipy import integrate, stats
 
 from bpm_cli.errors import InputError
-from bpm_cli.models.parameters import Parameter, ParameterSpace
+from bpm_cli.models.parameters import ParameterSpace
+from bpm_cli.spec.parameter import Parameter
 from bpm_cli.spec.priors import ARGUMENTS, parse_prior
 
 PRIORS = [
@@ -70,3 +71,23 @@ def test_a_parameters_own_name_wins_over_its_class():
 def test_priors_that_cannot_apply_are_refused(priors, message):
     with pytest.raises(InputError, match=message):
         ParameterSpace([Parameter("sigma", "flat", low=0)], {key: parse_prior(text) for key, text in priors.items()})
+
+
+@pytest.mark.parametrize("priors", [("normal(0, 2)",) * 3, ("normal(-1, 1)", "normal(0, 2)", "student_t(4, 1, 1)")])
+def test_ordered_and_centred_priors_are_normalised_and_drawn_from(priors):
+    names = ["a", "b", "c"]
+    parameters = [Parameter("slope", "normal(1, 0.5)")] + [
+        Parameter(name, f"centred({prior})", after=before, centre={"slope": -3.0})
+        for name, before, prior in zip(names, [None, *names], priors, strict=False)
+    ]
+    space, generator = ParameterSpace(parameters), np.random.default_rng(0)
+    thetas = space.draw(generator, 20_000)
+    positions = space.unconstrain(thetas)
+    assert space.constrain_many(positions)[0] == pytest.approx(thetas)
+    wide = stats.multivariate_t(positions.mean(axis=0), np.cov(positions.T), df=4, seed=generator)
+    trials = wide.rvs(100_000)
+    reached, log_densities = space.constrain_many(trials)
+    weights = np.exp(log_densities + space.log_normaliser(thetas[0]) - wide.logpdf(trials))
+    assert weights.mean() == pytest.approx(1, abs=0.02)
+    inside = weights > 0
+    assert np.average(reached[inside], axis=0, weights=weights[inside]) == pytest.approx(thetas.mean(axis=0), abs=0.06)

@@ -11,10 +11,11 @@ from bpm_cli.files.table import Table, counted
 from bpm_cli.models.abc import stable
 from bpm_cli.models.abc.model import StableModel
 from bpm_cli.models.base import Inputs, Model, ModelSpec, Simulated, Simulation
-from bpm_cli.models.parameters import Parameter, ParameterSpace
+from bpm_cli.models.parameters import ParameterSpace
 from bpm_cli.randomness.layout import Layout
 from bpm_cli.randomness.source import Source
 from bpm_cli.spec.fields import Count, Number, Positive, Word
+from bpm_cli.spec.parameter import Parameter
 
 _PAPER_VALUES = {"alpha": 1.7, "beta": 0.9, "gamma": 10.0, "delta": 10.0}
 _PAPER_BOUND = 300.0

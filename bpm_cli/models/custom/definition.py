@@ -22,10 +22,11 @@ from bpm_cli.models.capabilities import Audited, Guide
 from bpm_cli.models.custom.calls import UserCodeError, UserContractError, call, plain, read_only
 from bpm_cli.models.custom.data import as_data
 from bpm_cli.models.custom.loading import dumps_by_value, own_modules
-from bpm_cli.models.parameters import Parameter, ParameterSpace
+from bpm_cli.models.parameters import ParameterSpace
 from bpm_cli.randomness.seeds import generator_for
 from bpm_cli.randomness.source import Source
 from bpm_cli.spec.fields import to_number
+from bpm_cli.spec.parameter import Parameter
 from bpm_cli.spec.priors import parse_prior
 
 if TYPE_CHECKING:

@@ -11,7 +11,7 @@ import numpy as np
 
 from bpm_cli.arrays import Floats
 from bpm_cli.errors import InputError
-from bpm_cli.models.parameters import Parameter
+from bpm_cli.spec.parameter import Parameter
 
 Process = Literal["cir", "ou", "ckls"]
 

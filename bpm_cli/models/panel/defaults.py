@@ -10,7 +10,7 @@ from bpm_cli.models.panel.covariance import pairs
 from bpm_cli.models.panel.families import DISPERSION, Family
 from bpm_cli.models.panel.pooled import Pooled
 from bpm_cli.models.panel.rows import Rows
-from bpm_cli.models.parameters import Parameter
+from bpm_cli.spec.parameter import Parameter
 
 _WIDTH = 2.5
 

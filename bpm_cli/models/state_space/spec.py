@@ -13,10 +13,11 @@ from bpm_cli.files.table import Table, counted
 from bpm_cli.formulas.design import Design, build_design
 from bpm_cli.formulas.formula import parse_formula
 from bpm_cli.models.base import Inputs, Model, ModelSpec, Simulated, Simulation
-from bpm_cli.models.parameters import Parameter, ParameterSpace
+from bpm_cli.models.parameters import ParameterSpace
 from bpm_cli.models.state_space.model import Method, StateSpaceModel
 from bpm_cli.models.state_space.series import Family, Series
 from bpm_cli.spec.fields import Count, Word
+from bpm_cli.spec.parameter import Parameter
 
 _FEWEST_OBSERVATIONS = 3
 _LARGEST_COUNT = 1e10

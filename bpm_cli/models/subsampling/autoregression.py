@@ -7,9 +7,9 @@ import numpy as np
 from bpm_cli.arrays import Floats
 from bpm_cli.errors import InputError
 from bpm_cli.files.table import Table, counted
-from bpm_cli.models.parameters import Parameter
 from bpm_cli.models.subsampling import kernels
 from bpm_cli.models.subsampling.likelihood import Likelihood
+from bpm_cli.spec.parameter import Parameter
 
 PAPER_VALUES = {"intercept": {"beta0": 0.3, "beta1": 0.6}, "mean": {"mu": 0.3, "rho": 0.99}}
 FEWEST_PAIRS = 3

@@ -10,9 +10,9 @@ from bpm_cli.files.table import Table
 from bpm_cli.formulas.design import Design, build_design
 from bpm_cli.formulas.formula import parse_formula
 from bpm_cli.models.base import Simulated, Simulation
-from bpm_cli.models.parameters import Parameter
 from bpm_cli.models.subsampling import kernels
 from bpm_cli.models.subsampling.likelihood import Likelihood
+from bpm_cli.spec.parameter import Parameter
 
 _LARGEST_COUNT = 1e15
 _ROWS_FOR_SCALES = 20_000

@@ -1,0 +1,29 @@
+"""A parameter as a model or a family declares it."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from bpm_cli.spec.priors import Prior
+
+
+@dataclass(frozen=True)
+class Parameter:
+    name: str
+    prior: Prior | str
+    """The default, which a config's `priors` may replace."""
+    low: float = -math.inf
+    high: float = math.inf
+    """The bounds that the model itself needs. A prior is truncated to them, and may narrow them."""
+    group: str | None = None
+    """The class that `priors` may name instead: `coefficients`, `sd` or `cor`."""
+    start: float | None = None
+    """A guess at theta, from which the mode is sought. Default: the middle of the prior."""
+    times: str | None = None
+    """An earlier, positive parameter. Chains then move on the log of the product, to straighten a ridge."""
+    lkj_excess: float = 0.0
+    """For a partial correlation, what is added to the eta of the matrix's LKJ prior to give its own."""
+    after: str | None = None
+    """An earlier parameter that this one exceeds, as a threshold exceeds the one before."""
+    centre: Mapping[str, float] = field(default_factory=dict)
+    """Weights of other parameters. A prior written `centred(...)` is on this one plus their weighted sum."""
