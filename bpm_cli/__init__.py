@@ -12,7 +12,9 @@ from bpm_cli.version import __version__
 
 if TYPE_CHECKING:
     from bpm_cli.api import check, run, tune
-    from bpm_cli.models.custom.api import CustomModel, SimulatorModel, StateSpaceModel
+    from bpm_cli.models.custom.general import CustomModel
+    from bpm_cli.models.custom.simulator import SimulatorModel
+    from bpm_cli.models.custom.state_space import StateSpaceModel
     from bpm_cli.results.results import Results, load
     from bpm_cli.workflow.tune import Tuned
 
@@ -36,7 +38,9 @@ use_writable_caches()
 
 _HOMES = {
     **dict.fromkeys(["check", "run", "tune"], "api"),
-    **dict.fromkeys(["CustomModel", "SimulatorModel", "StateSpaceModel"], "models.custom.api"),
+    "CustomModel": "models.custom.general",
+    "SimulatorModel": "models.custom.simulator",
+    "StateSpaceModel": "models.custom.state_space",
     **dict.fromkeys(["Results", "load"], "results.results"),
     "Tuned": "workflow.tune",
 }

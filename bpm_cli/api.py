@@ -7,7 +7,7 @@ from typing import Any
 
 from bpm_cli.execution.runner import Workers
 from bpm_cli.results.results import Results
-from bpm_cli.workflow.check import check_prepared
+from bpm_cli.workflow.check import check_config
 from bpm_cli.workflow.prepare import Config, Data, prepare
 from bpm_cli.workflow.reporter import Reporter
 from bpm_cli.workflow.run import Destination, run_prepared
@@ -56,4 +56,4 @@ def tune(
 
 def check(config: Config, data: Data = None, *, overrides: Mapping[str, Any] | None = None) -> list[str]:
     """Validate an experiment and return lines that say what would run, as `bpm check` does."""
-    return check_prepared(prepare(config, data, overrides))
+    return check_config(config, data, overrides)

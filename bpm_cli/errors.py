@@ -1,5 +1,6 @@
 """The failures that users see as a message and an exit status instead of a traceback."""
 
+import traceback
 from collections.abc import Iterable
 from difflib import get_close_matches
 
@@ -20,6 +21,10 @@ class RunError(BpmError):
     """The input was accepted but the run could not finish."""
 
 
+class FailedCheck(InputError, RunError):
+    """A model failed under `bpm check`, which refuses it. In a run, the same failure is a plain `RunError`."""
+
+
 class Interrupted(BpmError):
     """A signal stopped the run, after its chains were checkpointed."""
 
@@ -34,3 +39,15 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
         return f"Did you mean '{by_folded[nearest[0]]}'?"
     listed = list(by_folded.values())
     return f"Choose from: {', '.join(listed[:20])}{', ...' if len(listed) > 20 else ''}."
+
+
+def failure_message(names: list[str], theta: Iterable[float], outcome: Exception | float) -> str:
+    """Where the estimator failed and how, with the traceback from the estimator down."""
+    where = ", ".join(f"{name} = {float(value)!r}" for name, value in zip(names, theta, strict=True))
+    if isinstance(outcome, BpmError):
+        return f"The estimator failed at {where}: {outcome}"
+    if isinstance(outcome, Exception):
+        frames = outcome.__traceback__.tb_next if outcome.__traceback__ else None
+        trace = "".join(traceback.format_exception(type(outcome), outcome, frames))
+        return f"The estimator raised an exception at {where}.\n{trace.rstrip()}"
+    return f"The log estimate is {outcome} at {where}. It must be a number, or -inf for an estimate of zero."

@@ -9,7 +9,6 @@ and the span's first iteration. So a chain can stop after any iteration and go o
 
 import copy
 import math
-import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -18,7 +17,7 @@ import numpy as np
 
 from bpm_cli.arrays import Bits, Flags, Floats
 from bpm_cli.compiled.clock import cpu_clock
-from bpm_cli.errors import BpmError, RunError
+from bpm_cli.errors import RunError, failure_message
 from bpm_cli.randomness.seeds import generator_for
 from bpm_cli.randomness.source import draw_keys
 from bpm_cli.samplers import adaptation
@@ -258,15 +257,3 @@ class Chain:
             f"The likelihood estimate was zero at all of {_START_TRIES} starting points near the mode. "
             "Raise N, or check that the model can produce these data."
         )
-
-
-def failure_message(names: list[str], theta: Floats, outcome: Exception | float) -> str:
-    """Where the estimator failed and how, with the traceback from the estimator down."""
-    where = ", ".join(f"{name} = {float(value)!r}" for name, value in zip(names, theta, strict=True))
-    if isinstance(outcome, BpmError):
-        return f"The estimator failed at {where}: {outcome}"
-    if isinstance(outcome, Exception):
-        frames = outcome.__traceback__.tb_next if outcome.__traceback__ else None
-        trace = "".join(traceback.format_exception(type(outcome), outcome, frames))
-        return f"The estimator raised an exception at {where}.\n{trace.rstrip()}"
-    return f"The log estimate is {outcome} at {where}. It must be a number, or -inf for an estimate of zero."

@@ -12,12 +12,12 @@ import numpy as np
 from scipy.optimize import minimize
 
 from bpm_cli.arrays import Floats
-from bpm_cli.errors import RunError
+from bpm_cli.errors import RunError, failure_message
 from bpm_cli.models.base import Model, Request
 from bpm_cli.models.capabilities import Guide
 from bpm_cli.randomness.seeds import generator_for
 from bpm_cli.randomness.source import Source
-from bpm_cli.samplers.chain import EstimatorError, failure_message
+from bpm_cli.samplers.chain import EstimatorError
 
 Surface = Callable[[Floats], float]
 _ROUNDS = 5

@@ -1,10 +1,21 @@
 """Saying what an experiment would run, without sampling."""
 
+from collections.abc import Mapping
+from typing import Any
+
+from bpm_cli.errors import FailedCheck, RunError
 from bpm_cli.models.capabilities import Audited
-from bpm_cli.workflow.prepare import Prepared
+from bpm_cli.workflow.prepare import Config, Data, Prepared, prepare
 
 
-def check_prepared(prepared: Prepared) -> list[str]:
+def check_config(config: Config, data: Data, overrides: Mapping[str, Any] | None) -> list[str]:
+    try:
+        return _describe(prepare(config, data, overrides))
+    except RunError as error:
+        raise FailedCheck(str(error)) from error.__cause__
+
+
+def _describe(prepared: Prepared) -> list[str]:
     experiment, model, mcmc = prepared.experiment, prepared.model, prepared.experiment.mcmc
     passed = model.audit(experiment.seed, thorough=True) if isinstance(model, Audited) else []
     lines = [f"{model.description}.", *prepared.notes, "Priors:"]

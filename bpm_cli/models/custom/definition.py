@@ -1,10 +1,10 @@
-"""What the three ways in share: their arguments' checks, and the steps from a definition to a `Model`."""
+"""What the ways in share: their arguments' checks, and the steps from a definition to a `Model`."""
 
 import hashlib
 import inspect
 import math
 import pickle
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, fields
@@ -17,11 +17,13 @@ from numba.extending import is_jitted
 
 from bpm_cli.arrays import Floats
 from bpm_cli.errors import InputError, RunError, suggestion
-from bpm_cli.models.base import Inputs, Model, ModelSpec, Request
+from bpm_cli.models.base import Inputs, Model, Request, Simulated
 from bpm_cli.models.capabilities import Audited, Guide
+from bpm_cli.models.custom.audit import audit, quick_audit
 from bpm_cli.models.custom.calls import UserCodeError, UserContractError, call, plain, read_only
 from bpm_cli.models.custom.data import as_data
 from bpm_cli.models.custom.loading import dumps_by_value, own_modules
+from bpm_cli.models.custom.spec import CustomSimulation, UserDefined
 from bpm_cli.models.parameters import ParameterSpace
 from bpm_cli.randomness.seeds import generator_for
 from bpm_cli.randomness.source import Source
@@ -37,7 +39,7 @@ _PARAMETER_KEYS = ("prior", "low", "high", "start")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Definition(ABC):
+class Definition(UserDefined):
     parameters: Mapping[str, str | Mapping[str, str | float]]
     """In theta's order, each name's prior, or a dict of `prior` and any of `low`, `high` and `start`."""
     dimension: int | None = None
@@ -62,11 +64,29 @@ class Definition(ABC):
             if getattr(self, role) is not None:
                 self._check_function(role, arguments)
 
-    def as_spec(self) -> ModelSpec:
-        """This model as the `model` section of an experiment."""
-        from bpm_cli.models.custom.spec import CustomSpec
+    def _model(self, name: str, inputs: Inputs) -> Model:
+        return self._build(Setting.of(self, name, inputs))
 
-        return CustomSpec.holding(self)
+    def _simulated(self, settings: CustomSimulation, generator: np.random.Generator) -> Simulated:
+        space = ParameterSpace(self._declared())
+        truth = settings.truth(dict(zip(space.names, space.start().tolist(), strict=True)))
+        for parameter in space.parameters:
+            if not parameter.low <= truth[parameter.name] <= parameter.high:
+                raise InputError(
+                    f"data.simulate.parameters.{parameter.name} must lie between {parameter.low:g} and "
+                    f"{parameter.high:g}; it is {truth[parameter.name]:g}."
+                )
+        theta = np.array(list(truth.values()))
+        with before_sampling(space, theta):
+            columns = self._simulated_columns(theta, settings.size, generator)
+        try:
+            if not isinstance(columns, dict | pd.DataFrame):
+                raise ValueError(f"it returned {type(columns).__name__}")
+            return Simulated(pd.DataFrame(columns), truth)
+        except ValueError as error:
+            raise InputError(
+                f"simulate must return a data frame, or a dict of columns of one length: {error}."
+            ) from None
 
     @abstractmethod
     def _build(self, setting: "Setting") -> Model: ...
@@ -129,7 +149,6 @@ class Definition(ABC):
         return [getattr(self, field.name) for field in fields(self)]
 
     def _digest(self) -> str:
-        """Changes when an argument or a function's own code does, so that such a run is not resumed."""
         outline = repr([_outline(value) for value in self._values()])
         return hashlib.blake2b(outline.encode(), digest_size=4).hexdigest()
 
@@ -231,8 +250,6 @@ class UserModel(Model, Audited):
         return Guide(smooth=self.smooth)
 
     def audit(self, seed: int, *, thorough: bool) -> list[str]:
-        from bpm_cli.workflow.audit import audit, quick_audit
-
         if thorough:
             return audit(self, seed)
         quick_audit(self, seed)

@@ -2,24 +2,23 @@
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import Any, ClassVar, get_args
 
 import numpy as np
 from numba.extending import is_jitted
+from numpy.typing import ArrayLike
 
 from bpm_cli.arrays import Floats
 from bpm_cli.compiled.averages import log_mean_weights
 from bpm_cli.errors import InputError
-from bpm_cli.models.base import Estimator, Request
+from bpm_cli.models.base import Estimator, Model, Request
 from bpm_cli.models.capabilities import Separable
 from bpm_cli.models.custom.calls import UserContractError, as_floats, call, call_checked, locate_nan, read_only
-from bpm_cli.models.custom.definition import Setting, UserModel, before_sampling
-from bpm_cli.randomness.layout import Layout
+from bpm_cli.models.custom.definition import Definition, Setting, Size, UserModel, before_sampling
+from bpm_cli.randomness.layout import Averaging, Layout
 from bpm_cli.randomness.seeds import generator_for
 from bpm_cli.randomness.source import Source
-
-if TYPE_CHECKING:
-    from bpm_cli.models.custom.api import CustomModel
 
 _ROLE = "log_estimate"
 _FIRST_CALLS = 50
@@ -27,8 +26,35 @@ _MOST_CHECKED_TERMS = 300_000
 """Beyond this, one pass of a Numba function in Python would take many seconds."""
 
 
+@dataclass(frozen=True, kw_only=True, eq=False)
+class CustomModel(Definition):
+    """A model given by an unbiased estimator of its likelihood."""
+
+    log_estimate: Callable[[Floats, Floats, Any], ArrayLike]
+    """(theta, u, data), with u of shape (units, N) or (dimension, units, N), to one of: log weights
+    of shape (units, N); each unit's log estimate; the log of the whole estimate."""
+    units: Size = None
+    """The parts of u that can be refreshed apart: a number, or a function of data. Default: the rows."""
+    averaging: Averaging = "none"
+    """What a returned estimate is a plain mean over, which allows RQMC. Log weights need not say."""
+    smooth: bool = True
+    """Whether, at a fixed u, the estimate is differentiable in theta."""
+
+    _signatures: ClassVar[dict[str, str]] = {"log_estimate": "theta, u, data"}
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check_size("units")
+        self._check_flag("smooth")
+        if self.averaging not in get_args(Averaging):
+            raise self._refuse("averaging", f"one of {', '.join(get_args(Averaging))}", self.averaging)
+
+    def _build(self, setting: Setting) -> Model:
+        return GeneralModel(self, setting)
+
+
 class GeneralModel(UserModel):
-    def __init__(self, definition: "CustomModel", setting: Setting) -> None:
+    def __init__(self, definition: CustomModel, setting: Setting) -> None:
         self.units = setting.size("units", definition.units) or 1
         super().__init__(definition, setting, f"an estimator over {self.units:,} unit{'s' * (self.units > 1)}")
         self.definition, self.smooth, self.averaging = definition, definition.smooth, definition.averaging

@@ -1,19 +1,21 @@
 """A user's simulator as a `Model`: the mean of a Gaussian kernel over N simulated data sets."""
 
 import math
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any
+from numbers import Real
+from typing import Any, ClassVar
 
 import numba
 import numpy as np
 from numba.extending import is_jitted
+from numpy.typing import ArrayLike
 
 from bpm_cli.arrays import Floats
 from bpm_cli.errors import InputError, suggestion
 from bpm_cli.models.abc.kernel import MOST_AUTO_BLOCKS, log_mean_kernel, pilot_spreads
-from bpm_cli.models.base import Estimator, Request
+from bpm_cli.models.base import Estimator, Model, Request
 from bpm_cli.models.capabilities import Preferences
 from bpm_cli.models.custom.calls import (
     UserCodeError,
@@ -25,25 +27,67 @@ from bpm_cli.models.custom.calls import (
     read_only,
 )
 from bpm_cli.models.custom.data import field_name
-from bpm_cli.models.custom.definition import Setting, UserModel, before_sampling
+from bpm_cli.models.custom.definition import Definition, Setting, Size, UserModel, before_sampling
 from bpm_cli.models.parameters import ParameterSpace
 from bpm_cli.randomness.layout import Layout
 from bpm_cli.randomness.seeds import generator_for
 from bpm_cli.randomness.source import Source
-
-if TYPE_CHECKING:
-    from bpm_cli.models.custom.api import SimulatorModel
 
 _MATCHING_ROUNDS = 2
 _MATCHING_SAMPLES = 4
 _MATCHING_CALLS_PER_PARAMETER = 60
 
 
+@dataclass(frozen=True, kw_only=True, eq=False)
+class SimulatorModel(Definition):
+    """A model that can only be simulated, for approximate Bayesian computation with a Gaussian kernel."""
+
+    simulator: Callable[[Floats, Floats, Any], Any]
+    """(theta, u, data), with u of shape (units,) or (dimension, units), to one simulated data set."""
+    summaries: Callable[[Any], ArrayLike]
+    """A data set, simulated or observed, to a vector of summaries."""
+    observed: str | Callable[[Any], Any]
+    """The data set to compare with: a column's name, or a function of data."""
+    epsilon: float = 0.1
+    """The kernel's variance, for summaries that have been divided by `scales`."""
+    scales: Sequence[float] | None = None
+    """One for each summary. Default: its spread over simulations that resemble the observed data."""
+    units: Size = None
+    """The parts of u that can be refreshed apart: a number, or a function of data. Default: the rows."""
+
+    _signatures: ClassVar[dict[str, str]] = {"simulator": "theta, u, data", "summaries": "values"}
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check_size("units")
+        if callable(self.observed):
+            self._check_function("observed", "data")
+        elif not isinstance(self.observed, str):
+            raise self._refuse("observed", "a column's name or a function of (data)", self.observed)
+        if not _is_positive(self.epsilon):
+            raise self._refuse("epsilon", "a positive number", self.epsilon)
+        is_list = isinstance(self.scales, list | tuple) or np.ndim(self.scales) == 1  # type: ignore[arg-type]
+        if self.scales is not None and not (is_list and all(map(_is_positive, self.scales))):
+            raise self._refuse("scales", "a list of positive numbers", self.scales)
+
+    def _build(self, setting: Setting) -> Model:
+        return AbcModel(self, setting)
+
+    def _simulated_columns(self, theta: Floats, size: int, generator: np.random.Generator) -> Any:
+        if self.simulate is None and self.prepare is None and isinstance(self.observed, str):
+            return {self.observed: simulated_column(self, theta, size, generator)}
+        return super()._simulated_columns(theta, size, generator)
+
+
+def _is_positive(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and 0 < float(value) < math.inf
+
+
 class AbcModel(UserModel):
     smooth = False
     preferences = Preferences(most_blocks=MOST_AUTO_BLOCKS)
 
-    def __init__(self, definition: "SimulatorModel", setting: Setting) -> None:
+    def __init__(self, definition: SimulatorModel, setting: Setting) -> None:
         units = setting.size("units", definition.units)
         if units is None:
             raise InputError("A SimulatorModel needs data, or else units= to give the length of u.")
@@ -194,7 +238,7 @@ def _compiled_loop(simulator: Callable[..., Any], summaries: Callable[..., Any])
     return numba.njit(loop)
 
 
-def simulated_column(definition: "SimulatorModel", theta: Floats, size: int, generator: np.random.Generator) -> Floats:
+def simulated_column(definition: SimulatorModel, theta: Floats, size: int, generator: np.random.Generator) -> Floats:
     """The simulator's own output as the observed column, for a simulator that needs no data."""
     units = definition.units if isinstance(definition.units, int) else size
     u = Source(Layout.even(units, 1, width=definition.dimension or 1, uniform=definition.uniform)).draw(generator)

@@ -1,17 +1,15 @@
 """`kind: custom`, the one kind whose config runs Python."""
 
+from abc import ABC, abstractmethod
 from pathlib import Path
 from typing import ClassVar
 
 import numpy as np
-import pandas as pd
 from pydantic import PrivateAttr
 
 from bpm_cli.errors import InputError, suggestion
 from bpm_cli.models.base import Inputs, Model, ModelSpec, Simulated, Simulation
-from bpm_cli.models.custom.definition import Definition, Setting, before_sampling
 from bpm_cli.models.custom.loading import import_file
-from bpm_cli.models.parameters import ParameterSpace
 from bpm_cli.spec.fields import Count
 
 _IN_MEMORY = "in memory"
@@ -21,6 +19,26 @@ _CLASSES = "a CustomModel, SimulatorModel or StateSpaceModel"
 class CustomSimulation(Simulation):
     size: Count = 100
     """Passed to the model's `simulate`."""
+
+
+class UserDefined(ABC):
+    """What this kind asks of the object that a user makes."""
+
+    def as_spec(self) -> ModelSpec:
+        """This model as the `model` section of an experiment."""
+        spec = CustomSpec(kind="custom", name=f"{_IN_MEMORY}, a {type(self).__name__} ({self._digest()})")
+        spec._definition = self
+        return spec
+
+    @abstractmethod
+    def _digest(self) -> str:
+        """Changes when an argument or a function's own code does, so that such a run is not resumed."""
+
+    @abstractmethod
+    def _model(self, name: str, inputs: Inputs) -> Model: ...
+
+    @abstractmethod
+    def _simulated(self, settings: CustomSimulation, generator: np.random.Generator) -> Simulated: ...
 
 
 class CustomSpec(ModelSpec):
@@ -33,13 +51,7 @@ class CustomSpec(ModelSpec):
     name: str | None = None
     """The variable in that file that holds the model. Default: the only one there is."""
 
-    _definition: Definition | None = PrivateAttr(None)
-
-    @classmethod
-    def holding(cls, definition: Definition) -> "CustomSpec":
-        spec = cls(kind="custom", name=f"{_IN_MEMORY}, a {type(definition).__name__} ({definition._digest()})")
-        spec._definition = definition
-        return spec
+    _definition: UserDefined | None = PrivateAttr(None)
 
     def located(self, folder: Path) -> "CustomSpec":
         if self.file is None:
@@ -52,37 +64,18 @@ class CustomSpec(ModelSpec):
     def build(self, inputs: Inputs) -> Model:
         definition = self._load()
         name = type(definition).__name__ if self.file is None else Path(self.file).name
-        return definition._build(Setting.of(definition, name, inputs))
+        return definition._model(name, inputs)
 
     def simulate(self, settings: Simulation, generator: np.random.Generator) -> Simulated:
         assert isinstance(settings, CustomSimulation)
-        definition = self._load()
-        space = ParameterSpace(definition._declared())
-        truth = settings.truth(dict(zip(space.names, space.start().tolist(), strict=True)))
-        for parameter in space.parameters:
-            if not parameter.low <= truth[parameter.name] <= parameter.high:
-                raise InputError(
-                    f"data.simulate.parameters.{parameter.name} must lie between {parameter.low:g} and "
-                    f"{parameter.high:g}; it is {truth[parameter.name]:g}."
-                )
-        theta = np.array(list(truth.values()))
-        with before_sampling(space, theta):
-            columns = definition._simulated_columns(theta, settings.size, generator)
-        try:
-            if not isinstance(columns, dict | pd.DataFrame):
-                raise ValueError(f"it returned {type(columns).__name__}")
-            return Simulated(pd.DataFrame(columns), truth)
-        except ValueError as error:
-            raise InputError(
-                f"simulate must return a data frame, or a dict of columns of one length: {error}."
-            ) from None
+        return self._load()._simulated(settings, generator)
 
-    def _load(self) -> Definition:
+    def _load(self) -> UserDefined:
         if self._definition is None:
             self._definition = self._from_file()
         return self._definition
 
-    def _from_file(self) -> Definition:
+    def _from_file(self) -> UserDefined:
         if self.file is None and (self.name or "").startswith(_IN_MEMORY):
             raise InputError(
                 "This config comes from a run whose model lived in memory, so it cannot hold the model. In "
@@ -92,7 +85,7 @@ class CustomSpec(ModelSpec):
         if self.file is None:
             raise InputError(f"model.file is required: the Python file that defines {_CLASSES}.")
         variables = vars(import_file(Path(self.file).resolve()))
-        found = {name: value for name, value in variables.items() if isinstance(value, Definition)}
+        found = {name: value for name, value in variables.items() if isinstance(value, UserDefined)}
         if self.name in found:
             return found[self.name]
         if self.name in variables:

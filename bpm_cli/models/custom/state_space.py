@@ -7,8 +7,9 @@ The loop is written once. It runs in Python over checked calls, or compiled if a
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import Any, ClassVar
 
 import numba
 import numpy as np
@@ -19,7 +20,7 @@ from bpm_cli.arrays import Floats, Ints
 from bpm_cli.compiled.jit import kernel
 from bpm_cli.compiled.vector_math import normal_quantile
 from bpm_cli.errors import InputError
-from bpm_cli.models.base import Estimator, Request
+from bpm_cli.models.base import Estimator, Model, Request
 from bpm_cli.models.capabilities import Preferences
 from bpm_cli.models.custom.calls import (
     UserCodeError,
@@ -30,17 +31,45 @@ from bpm_cli.models.custom.calls import (
     locate_nan,
     read_only,
 )
-from bpm_cli.models.custom.definition import Setting, UserModel, before_sampling
+from bpm_cli.models.custom.definition import Definition, Setting, Size, UserModel, before_sampling
 from bpm_cli.models.exhibits import Exhibit, Posterior, describe
 from bpm_cli.models.particle_filter.resampling import resample, trace_path
 from bpm_cli.randomness.layout import Layout
 from bpm_cli.randomness.seeds import generator_for
 from bpm_cli.randomness.source import Source
 
-if TYPE_CHECKING:
-    from bpm_cli.models.custom.api import StateSpaceModel
-
 Function = Callable[..., Any]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class StateSpaceModel(Definition):
+    """A hidden Markov process, whose likelihood a sorted bootstrap particle filter estimates.
+
+    Each function handles all N particles at once. The states x have shape (N,) or (components, N), u has
+    shape (N,) or (dimension, N), and steps count from 0.
+    """
+
+    initial: Callable[[Floats, Floats, Any], Floats]
+    """(theta, u, data) to the states at step 0."""
+    transition: Callable[[Floats, Floats, Floats, int, Any], Floats]
+    """(theta, x, u, t, data) to the states at step t, given those at step t - 1."""
+    observation: Callable[[Floats, Floats, int, Any], Floats]
+    """(theta, x, t, data) to the log density of observation t under each state."""
+    steps: Size = None
+    """A number, or a function of data. Default: the data's rows."""
+
+    _signatures: ClassVar[dict[str, str]] = {
+        "initial": "theta, u, data",
+        "transition": "theta, x, u, t, data",
+        "observation": "theta, x, t, data",
+    }
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check_size("steps")
+
+    def _build(self, setting: Setting) -> Model:
+        return FilteredModel(self, setting)
 
 
 class FilteredModel(UserModel):
@@ -48,7 +77,7 @@ class FilteredModel(UserModel):
     smooth = False
     preferences = Preferences(least_samples=2)
 
-    def __init__(self, definition: "StateSpaceModel", setting: Setting) -> None:
+    def __init__(self, definition: StateSpaceModel, setting: Setting) -> None:
         steps = setting.size("steps", definition.steps)
         if steps is None:
             raise InputError("A StateSpaceModel needs data, or else steps= to give its length.")

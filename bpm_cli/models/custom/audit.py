@@ -10,12 +10,11 @@ from typing import Any
 import numpy as np
 
 from bpm_cli.arrays import Floats
-from bpm_cli.errors import InputError, RunError
+from bpm_cli.errors import InputError, RunError, failure_message
 from bpm_cli.models.base import Model, Request
+from bpm_cli.models.custom.drift import Estimates, agree, check_drift
 from bpm_cli.randomness.seeds import generator_for
 from bpm_cli.randomness.source import Source
-from bpm_cli.samplers.chain import failure_message
-from bpm_cli.workflow.drift import Estimates, agree, check_drift
 
 _SAMPLES = 5
 _START_TRIES = 10
@@ -32,29 +31,26 @@ def quick_audit(model: Model, seed: int) -> None:
 
 
 def audit(model: Model, seed: int) -> list[str]:
-    """A line for each check that passed or could not be settled. Raises InputError for one that failed."""
-    try:
-        trial = _Trial(model, seed)
-        theta, u = trial.first_point()
-        trial.check_purity(theta, u)
-        theta = trial.climb(theta, u)
-        if trial.estimate(theta, u) == -math.inf:
-            return [
-                "Caution: the estimate was zero wherever it was tried, so nothing could be checked. "
-                "Give the parameters starting values at which it is not."
-            ]
-        for nearby in trial.nearby(theta):
-            trial.check_purity(nearby, trial.source.draw(trial.generator))
-        lines = [
-            "Passed: the same theta and u give the same estimate, so all randomness comes from u.",
-            "Passed: the estimator changes neither theta nor u.",
-            "Passed: the estimate has the right shape.",
-            f"Passed: no NaN at the starting values, or at {_NEARBY_THETAS} points near a good theta.",
+    """A line for each check that passed or could not be settled. Raises for one that failed."""
+    trial = _Trial(model, seed)
+    theta, u = trial.first_point()
+    trial.check_purity(theta, u)
+    theta = trial.climb(theta, u)
+    if trial.estimate(theta, u) == -math.inf:
+        return [
+            "Caution: the estimate was zero wherever it was tried, so nothing could be checked. "
+            "Give the parameters starting values at which it is not."
         ]
-        lines += trial.cautions(theta, u)
-        return [*lines, *check_drift(model, theta, trial.estimates_at, trial.generator)]
-    except RunError as error:
-        raise InputError(str(error)) from error.__cause__
+    for nearby in trial.nearby(theta):
+        trial.check_purity(nearby, trial.source.draw(trial.generator))
+    lines = [
+        "Passed: the same theta and u give the same estimate, so all randomness comes from u.",
+        "Passed: the estimator changes neither theta nor u.",
+        "Passed: the estimate has the right shape.",
+        f"Passed: no NaN at the starting values, or at {_NEARBY_THETAS} points near a good theta.",
+    ]
+    lines += trial.cautions(theta, u)
+    return [*lines, *check_drift(model, theta, trial.estimates_at, trial.generator)]
 
 
 class _Trial:

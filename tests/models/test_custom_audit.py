@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from bpm_cli import CustomModel, InputError, RunError, StateSpaceModel
+from bpm_cli import CustomModel, InputError, RunError, StateSpaceModel, check, run
 from bpm_cli.models.base import Estimator
-from bpm_cli.workflow.audit import audit, quick_audit
+from bpm_cli.models.custom.audit import audit, quick_audit
 from bpm_cli.workflow.prepare import prepare
 
 Y = np.random.default_rng(0).normal(0.5, 1.4, (20, 1))
@@ -110,8 +110,8 @@ def scales_u(theta, u):
     return 0.0
 
 
-@pytest.mark.parametrize("check", [audit, quick_audit])
-def test_impure_estimators_are_refused(check):
+@pytest.mark.parametrize("examine", [audit, quick_audit])
+def test_impure_estimators_are_refused(examine):
     generator = np.random.default_rng(0)
     for model, message in [
         (build(lambda theta, u: log_weights(theta, generator.normal(size=u.shape))), "does not come from u"),
@@ -119,17 +119,25 @@ def test_impure_estimators_are_refused(check):
         (toy_with(lambda theta, u: u[0]), "must return one number"),
     ]:
         with pytest.raises(InputError, match=message):
-            check(model, 1)
+            examine(model, 1)
 
 
 def test_nan_refuses_a_check_and_fails_a_run():
     model = toy_with(lambda theta, u: np.nan)
-    with pytest.raises(InputError, match=r"nan at theta = 0\.0"):
-        audit(model, 1)
     with pytest.raises(RunError, match=r"nan at theta = 0\.0"):
         quick_audit(model, 1)
     with pytest.raises(InputError, match=r"(?s)mu = -.*returned NaN"):
-        audit(build(lambda theta, u: u - np.sqrt(theta[0] + 1e-3)), 1)
+        check(CustomModel(parameters=PRIOR, log_estimate=lambda theta, u, data: u - np.sqrt(theta[0] + 1e-3)))
+
+
+def test_an_exception_refuses_a_check_and_fails_a_run():
+    definition = CustomModel(parameters=PRIOR, log_estimate=lambda theta, u, data: {}["gone"])
+    with pytest.raises(RunError, match="KeyError") as checked:
+        check(definition)
+    with pytest.raises(RunError, match="KeyError") as ran:
+        run(definition, quiet=True)
+    assert isinstance(checked.value, InputError)
+    assert (checked.value.exit_status, ran.value.exit_status) == (2, 1)
 
 
 def test_quick_audit_takes_a_handful_of_estimates():

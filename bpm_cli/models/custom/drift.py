@@ -17,7 +17,6 @@ from bpm_cli.arrays import Flags, Floats
 from bpm_cli.errors import InputError
 from bpm_cli.models.base import Model, Request
 from bpm_cli.randomness.source import Source
-from bpm_cli.samplers.sampler import Sampler
 
 Estimates = Callable[[Floats, Floats], Floats]
 """(theta, u) to the logs of the estimate's independent factors."""
@@ -71,8 +70,8 @@ def _compare_means(
 
     def work(samples: int) -> float:
         """Of one estimate at 4 N and its share of those at N."""
-        small, large = (Sampler(model, model.layout(Request(size))).work for size in (samples, _RATIO * samples))
-        return _RATIO * small + large
+        small, large = (model.layout(Request(size)) for size in (samples, _RATIO * samples))
+        return _RATIO * (model.work(small) + small.size) + model.work(large) + large.size
 
     samples = model.preferences.least_samples
     while True:
