@@ -2,22 +2,28 @@
 
 None of them lets the compiler assume away NaN or infinity: a weight of zero is a legal value, and an
 estimate is unbiased only if it survives. Division by zero follows NumPy and raises nothing.
+
+A kernel is cached on disk with the values that it closes over, so a factory may make one from inlined functions.
+One that is handed a function as an argument cannot be cached.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar, cast
 
 import numba
 import numba.extending
 
+from bpm_cli.compiled.dispatcher import Kernel
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def _compile(function: Function, **options: Any) -> Function:
-    try:
-        return cast(Function, numba.njit(cache=True, error_model="numpy", **options)(function))
-    except RuntimeError:  # No cache folder is writable, so each process compiles for itself.
-        return cast(Function, numba.njit(error_model="numpy", **options)(function))
+    if numba.config.DISABLE_JIT:
+        return function
+    # Only a function that is passed as a value needs the wrapper for C, and each wrapper takes time to compile.
+    options |= {"nopython": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    return cast(Function, Kernel(function, {}, options))
 
 
 def kernel(function: Function) -> Function:
@@ -32,9 +38,19 @@ def summing_kernel(function: Function) -> Function:
 
 def inline(function: Function) -> Function:
     """Compile a small function into its callers, so that their loops still vectorise."""
-    return cast(Function, numba.njit(error_model="numpy", fastmath={"contract"}, forceinline=True)(function))
+    return _compile(function, fastmath={"contract"}, forceinline=True)
 
 
 def intrinsic(generator: Callable[..., Any]) -> Callable[..., Any]:
     """Numba's decorator, typed for callers, who do not pass its first argument."""
     return cast(Callable[..., Any], numba.extending.intrinsic(generator))
+
+
+def from_source(source: str, name: str, namespace: Mapping[str, Any]) -> Callable[..., Any]:
+    """The function `name` that the package's own generated `source` defines, ready for `kernel` or `inline`.
+
+    It is cached by its code and by what it uses of `namespace`.
+    """
+    scope = {**namespace, "__name__": __name__}
+    exec(compile(source, "<generated>", "exec"), scope)
+    return cast(Callable[..., Any], scope[name])
