@@ -6,8 +6,8 @@ y_i ~ N(b_i, 1) with b_i ~ N(mu, sd^2), estimated by drawing b_i from its prior.
 import numpy as np
 from scipy import stats
 
-from bpm_cli.models.base import Model, WeightedEstimator
-from bpm_cli.models.capabilities import Guide, Separable
+from bpm_cli.models.base import Estimator, Model, ModelSpec, WeightedEstimator
+from bpm_cli.models.capabilities import Carried, Guide, Separable
 from bpm_cli.models.parameters import ParameterSpace
 from bpm_cli.randomness.layout import Layout
 from bpm_cli.spec.parameter import Parameter
@@ -52,3 +52,57 @@ def exact_moments():
     mu, sd = np.meshgrid(np.linspace(-5, 6, 401), (np.arange(600) + 0.5) / 100)
     density = np.exp(log_likelihood(mu, sd) - mu**2 / 8 - sd**2 / 2)
     return [np.average(value, weights=density) for value in (mu, sd, mu**2, sd**2)]
+
+
+class CarriedEstimator(Estimator):
+    """Draws mu from N(1, 1), which is not its prior, by the first number."""
+
+    def __call__(self, theta, u):
+        mu, effects = 1 + u[0, 0], u[0, 1:].reshape(len(Y), -1)
+        self.statistics = (mu, theta[0])
+        weights = np.exp(-0.5 * (Y[:, np.newaxis] - mu - theta[0] * effects) ** 2) / np.sqrt(2 * np.pi)
+        with np.errstate(divide="ignore"):
+            return np.log(weights.mean(axis=1)).sum() - mu**2 / 8 - np.log(2) + u[0, 0] ** 2 / 2
+
+    def latent(self, theta, u, generator):
+        return np.array([1 + u[0, 0], theta[0], u[0, 0]])
+
+
+class CarriedModel(Model):
+    """The same posterior, from a chain that moves sd alone."""
+
+    description = "Normal means, with mu carried"
+    latent_size = 1
+    reports_evidence = True
+
+    def __init__(self):
+        self.carried = Carried(NormalModel().space)
+        self.space = ParameterSpace(self.carried.space.parameters[1:])
+
+    def layout(self, request):
+        return Layout(np.array([1] + [request.samples] * len(Y)), request.samples, renewed=1)
+
+    def estimator(self, layout):
+        return CarriedEstimator(layout)
+
+
+def exact_evidence():
+    mu, sd = np.meshgrid(np.linspace(-5, 6, 401), (np.arange(600) + 0.5) / 100)
+    density = np.exp(log_likelihood(mu, sd)) * stats.norm.pdf(mu, 0, 2) * stats.halfnorm.pdf(sd)
+    return np.log(density.sum() * 11 / 400 / 100)
+
+
+class Given(ModelSpec):
+    """Runs a model object as it is."""
+
+    kind: str = "toy"
+    _model: Model
+
+    @classmethod
+    def of(cls, model):
+        spec = cls()
+        spec._model = model
+        return spec
+
+    def build(self, inputs):
+        return self._model

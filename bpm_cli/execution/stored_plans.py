@@ -63,11 +63,12 @@ def _pick(source: object, *names: str) -> Values:
 
 def _layout_values(layout: Layout) -> Values:
     counts = layout.counts[0] if layout.counts.strides == (0,) else layout.counts
-    return {"counts": counts, **_pick(layout, "unit_count", "samples", "width", "uniform", "averaging")}
+    return {"counts": counts, **_pick(layout, "unit_count", "samples", "width", "uniform", "averaging", "renewed")}
 
 
 def _layout_from(values: Values) -> Layout:
     counts = values["counts"]
     if isinstance(counts, int):
         counts = np.broadcast_to(np.int64(counts), values["unit_count"])
-    return Layout(counts, values["samples"], values["width"], values["uniform"], values["averaging"])
+    settings = values["samples"], values["width"], values["uniform"], values["averaging"]
+    return Layout(counts, *settings, renewed=values.get("renewed", 0))

@@ -140,6 +140,11 @@ class Model(Reporting, ABC):
         """The parameters and priors that users see."""
         return self.carried.space if self.carried else self.space
 
+    @property
+    def carried_size(self) -> int:
+        """How many of the estimator's statistics, and of a latent draw's values, are the theta that users see."""
+        return len(self.carried.space) if self.carried else 0
+
 
 class Simulation(Spec):
     """A config's `data.simulate` section. Each kind adds its sizes."""

@@ -51,8 +51,8 @@ class Carried:
     """Some parameters are functions of theta and u, which the chain carries along instead of proposing them.
 
     `Model.space` then holds only what the chain moves, under stand-in priors, and the ratio of the true priors to
-    those is part of the estimate. The estimator's `statistics` begin with the whole theta of `space`, and so does
-    each of its `latent` draws, ahead of the `latent_size` values.
+    those is part of the estimate. The estimator's `statistics` begin with the whole theta of `space`, ahead of
+    those in `statistic_names`, and so does each of its `latent` draws, ahead of the `latent_size` values.
     """
 
     space: ParameterSpace

@@ -6,7 +6,7 @@ each sample is a *cell*, one column of `width` numbers. The cells of a unit are 
 order, so a block of consecutive units is a slice of columns, and a loop along a row vectorises whatever N is.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
 
@@ -32,6 +32,8 @@ class Layout:
     `within_units`: it is a product over units of the mean over each unit's samples.
     `across_units`: it is the mean over j of a weight that uses sample j of every unit.
     """
+    renewed: int = 0
+    """Leading units that belong to no block. Every update redraws them, as plain MC, along with its block."""
 
     @classmethod
     def even(
@@ -49,11 +51,19 @@ class Layout:
         return cls(counts, count if samples is None else samples, width, uniform, averaging)
 
     def with_counts(self, counts: Ints) -> "Layout":
-        return Layout(counts, float(counts.mean()), self.width, self.uniform, self.averaging)
+        return replace(self, counts=counts, samples=float(counts.mean()))
 
     @property
     def unit_count(self) -> int:
         return len(self.counts)
+
+    @property
+    def most_blocks(self) -> int:
+        return max(self.unit_count - self.renewed, 1)
+
+    @property
+    def renewed_cells(self) -> int:
+        return int(self.counts[: self.renewed].sum())
 
     @cached_property
     def cell_count(self) -> int:
@@ -75,4 +85,4 @@ class Layout:
 
     def block_edges(self, block_count: int) -> Ints:
         """Each block's first unit, and then the number of units. Sizes differ by one unit at most."""
-        return np.arange(block_count + 1) * self.unit_count // block_count
+        return self.renewed + np.arange(block_count + 1) * (self.unit_count - self.renewed) // block_count

@@ -43,7 +43,9 @@ class Source:
         self.generators: Bits = np.empty((0, 0), np.uint64)
         if numbers == "rqmc":
             dimensions = NET_DIMENSIONS if self.across_units else min(layout.width, NET_DIMENSIONS)
-            self.generators = sobol_generators(dimensions, int(layout.counts.max()).bit_length())
+            self.generators = sobol_generators(
+                dimensions, int(layout.counts[layout.renewed :].max(initial=1)).bit_length()
+            )
 
     def draw(self, generator: np.random.Generator) -> Floats:
         """All of u."""
@@ -56,6 +58,9 @@ class Source:
             block = np.empty((layout.width, offsets[-1] - offsets[0]))
             fill_block(block, offsets, key, self.generators, self.across_units, layout.uniform)
             blocks.append(block)
+        if layout.renewed:
+            draw = generator.random if layout.uniform else generator.standard_normal
+            blocks.insert(0, draw((layout.width, layout.renewed_cells)))
         return blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=1)
 
     def read_streams(self, unit_keys: Bits) -> Floats:

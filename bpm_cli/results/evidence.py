@@ -1,4 +1,4 @@
-"""The log marginal likelihood of a separable model, by importance sampling over theta and u together.
+"""The log marginal likelihood of a model, by importance sampling over theta and u together.
 
 Each weight holds an unbiased likelihood estimate on numbers of its own, so their mean is unbiased for the marginal
 likelihood (importance sampling squared), and their spread gives its standard error.
@@ -56,14 +56,17 @@ def log_marginal_likelihood(sample: Sample, ess: float, generator: np.random.Gen
 
 def _precise_enough(model: Model, theta: Floats, generator: np.random.Generator) -> tuple[Sampler, int]:
     """A sampler, and how many of its estimates to pool."""
-    samples = model.preferences.least_samples
+    samples, earlier = model.preferences.least_samples, math.inf
     while True:
         layout = model.layout(Request(samples))
         sampler = Sampler(model, layout, "rqmc" if samples > 1 and layout.averaging != "none" else "mc")
         variance = measure(sampler, theta, 12, generator).variance
-        if variance < _VARIANCE or sampler.work > _MOST_WORK:
+        settled = variance < _VARIANCE or sampler.work > _MOST_WORK
+        if settled and model.separable:
             return sampler, max(math.ceil(variance / _VARIANCE), 1)
-        samples *= 2
+        if settled or (layout.renewed and variance < 4 and earlier - variance < math.log(2)):
+            return sampler, 1
+        samples, earlier = 2 * samples, variance
 
 
 def _pool(

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from bpm_cli.arrays import Floats
+from bpm_cli.models.base import Model
 from bpm_cli.models.exhibits import Posterior
 from bpm_cli.samplers.state import ChainState, Draws, Schedule
 from bpm_cli.tuning.plan import Plan
@@ -29,32 +30,42 @@ class Sample:
         return cls(plan, schedule, states, np.array([piece.kept[:length] for piece in draws]), latents[on_stride, 1:])
 
     @property
+    def model(self) -> Model:
+        return self.plan.sampler.model
+
+    @property
     def names(self) -> list[str]:
-        return self.plan.sampler.model.space.names
+        return self.model.reported_space.names
 
     @property
     def positions(self) -> Floats:
-        """Pooled over chains."""
-        return self.kept[..., : len(self.names)].reshape(-1, len(self.names))
+        """What the chains moved, on the unconstrained scale, pooled over chains."""
+        size = len(self.model.space)
+        return self.kept[..., :size].reshape(-1, size)
 
     @cached_property
     def posterior(self) -> Posterior:
-        constrain, size = self.plan.sampler.model.space.constrain_many, len(self.names)
-        statistics = {name: values.ravel() for name, values in self.statistics.items()}
-        latent_theta = constrain(self.latents[:, :size])[0]
-        return Posterior(constrain(self.positions)[0], statistics, latent_theta, self.latents[:, size:])
+        space, carried = self.model.space, self.model.carried_size
+        size, statistics = len(space), {name: values.ravel() for name, values in self.statistics.items()}
+        if carried:
+            theta = self.kept[..., size + 2 : size + 2 + carried].reshape(-1, carried)
+            latent_theta = self.latents[:, size : size + carried]
+        else:
+            theta, latent_theta = (space.constrain_many(each)[0] for each in (self.positions, self.latents[:, :size]))
+        return Posterior(theta, statistics, latent_theta, self.latents[:, size + carried :])
 
     @cached_property
     def values(self) -> dict[str, Floats]:
         """Each parameter's draws, shaped (chains, draws)."""
-        reported = self.plan.sampler.model.reported(self.posterior.theta)
+        reported = self.model.reported(self.posterior.theta)
         columns = np.ascontiguousarray(reported.T).reshape(len(self.names), *self.kept.shape[:2])
         return dict(zip(self.names, columns, strict=True))
 
     @cached_property
     def statistics(self) -> dict[str, Floats]:
-        names = ("log_likelihood_estimate", "accepted", *self.plan.sampler.estimator().statistic_names)
-        return dict(zip(names, np.moveaxis(self.kept[..., len(self.names) :], -1, 0), strict=True))
+        estimates, accepted, *further = np.moveaxis(self.kept[..., len(self.model.space) :], -1, 0)
+        own = zip(self.plan.sampler.estimator().statistic_names, further[self.model.carried_size :], strict=True)
+        return {"log_likelihood_estimate": estimates, "accepted": accepted, **dict(own)}
 
     @property
     def signs(self) -> Floats | None:

@@ -49,7 +49,7 @@ def _mixing(sample: Sample, summary: pd.DataFrame) -> list[str]:
 
 def _bounds(sample: Sample) -> list[str]:
     """Posteriors whose density is highest at a bound which a prior sets and the model does not need."""
-    space, found = sample.plan.sampler.model.space, []
+    space, found = sample.model.reported_space, []
     for parameter, low, high, draws in zip(
         space.parameters, space.low, space.high, sample.posterior.theta.T, strict=True
     ):

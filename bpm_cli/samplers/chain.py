@@ -113,9 +113,9 @@ class Chain:
 
     def take_draws(self) -> Draws:
         """What has been drawn since this was last called."""
-        size = len(self._space)
+        size, model = len(self._space), self.sampler.model
         kept = np.concatenate([np.empty((0, size + 2 + len(self._state.statistics))), *self._kept])
-        latents = np.array(self._latents).reshape(-1, 1 + size + self.sampler.model.latent_size)
+        latents = np.array(self._latents).reshape(-1, 1 + size + model.latent_size + model.carried_size)
         self._kept, self._latents = [], []
         return Draws(kept, latents)
 
@@ -155,7 +155,7 @@ class Chain:
                         update.accept()
                         position, log_target, log_density = candidate.copy(), estimate + log_prior, candidate_density
                         moves.append(step - start)
-                        visited.append((position, estimate, estimator.statistics))
+                        visited.append((position, estimate, tuple(estimator.statistics)))
                     else:
                         update.reject()
                 log_ratios.append(log_ratio)

@@ -43,7 +43,9 @@ class Sampler:
         refresh = _WORK_PER_NUMBER * self.layout.size
         if self.numbers == "rqmc":
             refresh += _WORK_PER_NET * self.layout.unit_count * self.layout.width
-        return _LOOP_WORK + self.model.work(self.layout) + refresh / (1 if self.adaptive else self.block_count)
+        renewal = _WORK_PER_NUMBER * self.layout.width * self.layout.renewed_cells
+        refresh = renewal + (refresh - renewal) / (1 if self.adaptive else self.block_count)
+        return _LOOP_WORK + self.model.work(self.layout) + refresh
 
     @property
     def memory(self) -> float:

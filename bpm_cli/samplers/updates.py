@@ -1,6 +1,7 @@
 """How u is proposed: IPM, CPM and BPM as one update.
 
 One of G blocks moves to c u + sqrt(1 - c^2) e, with e fresh. BPM has c = 0, CPM has G = 1, and IPM has both.
+A layout's renewed units are redrawn as well, whichever block moves.
 The proposal is written into a twin of the state, so a rejection cannot disturb the state itself.
 """
 
@@ -28,12 +29,16 @@ class Update:
         else:
             nets = source.generators, source.across_units
             self._move, self._settings = _move_block, (correlation, layout.offsets, source.edges, *nets, layout.uniform)
+        # As the second of two blocks, of which the first is empty.
+        self._renewed = (np.array([0, 0, layout.renewed_cells]), layout.uniform) if layout.renewed else None
         self._proposed = self._stale = 0
 
     def propose(self, block: int, key: np.uint64) -> Floats:
         """The proposed u, valid until `accept` or `reject`."""
         self._proposed = block
         self._move(self.current, self._trial, self._stale, block, key, *self._settings)
+        if self._renewed:
+            _redraw_block(self.current, self._trial, 0, 1, ~key, *self._renewed)
         return self._trial
 
     def accept(self) -> None:

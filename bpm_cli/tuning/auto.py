@@ -59,7 +59,7 @@ def choose(
     least_time = predicted_time(0, 0, 0, 1, moves, len(model.space))
     for numbers in _numbers(model, method):
         for base in _ladder(model, method, numbers, most_work):
-            floor = least_time * replace(base, block_count=base.layout.unit_count).work
+            floor = least_time * replace(base, block_count=base.layout.most_blocks).work
             if best is not None and floor > 0.9 * best[0]:
                 break
             for time, sampler in _predictions(base, method, thetas, moves, generator):
@@ -103,7 +103,7 @@ def _predictions(
     base: Sampler, method: Method, thetas: Floats, moves: Moves, generator: np.random.Generator
 ) -> Iterator[tuple[float, Sampler]]:
     """The predicted time of each update that the method allows, at one N."""
-    model, units = base.model, base.layout.unit_count
+    model, units = base.model, base.layout.most_blocks
     if model.separable:
         count = int(np.clip(6000 / units, 3, 40))
     else:
@@ -115,14 +115,17 @@ def _predictions(
     correlations = _CORRELATIONS if method.correlated and not method.correlation else [method.correlation or 0.0]
     updates = [replace(base, block_count=size, correlation=value) for size in block_counts for value in correlations]
     # 1 - rho is taken as proportional to the share of u that an update renews, and measured for one update.
-    sensitivity = 1.0
+    floor, sensitivity = 0.0, 1.0
     if method.correlated or (not model.separable and len(block_counts) + block_counts[0] > 2):
         probe = min(updates, key=lambda update: abs(math.log(_renewal(update) / PAPER_BLOCKS)))
         noise = measure(probe, thetas[0], replicates(base, 2e7, 30, 200), generator)
         sensitivity = (1 - noise.rho) * _renewal(probe) if noise.variance > 0 else 1.0
+        if base.layout.renewed and _renewal(probe) > 1:  # Their share of the noise is new at every update.
+            floor = max(sensitivity - 1, 0.0) / (_renewal(probe) - 1)
+            sensitivity = 1 - floor
     for update in updates:
         renewal = _renewal(update)
-        rho = max(1 - sensitivity / renewal, 0.0) if renewal > 1 else 0.0
+        rho = max(1 - floor - sensitivity / renewal, 0.0) if renewal > 1 else 0.0
         yield (predicted_time(_CAUTION * variance, _CAUTION * coupling, rho, renewal, moves, len(model.space)), update)
 
 

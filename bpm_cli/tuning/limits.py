@@ -47,10 +47,10 @@ def check_method(model: Model, method: Method) -> None:
 
 def _check(model: Model, method: Method) -> None:
     layout = stated_layout(model, method)
-    if isinstance(method.G, int) and layout.unit_count < method.G:
+    if isinstance(method.G, int) and layout.most_blocks < method.G:
         raise InputError(
-            f"G is {method.G}, but there are only {layout.unit_count} {model.unit}s to divide into blocks. "
-            f"Set G to {layout.unit_count} or less, or to auto."
+            f"G is {method.G}, but there are only {layout.most_blocks} {model.unit}s to divide into blocks. "
+            f"Set G to {layout.most_blocks} or less, or to auto."
         )
     if method.numbers == "rqmc" and layout.averaging == "none":
         raise InputError(

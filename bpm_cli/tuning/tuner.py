@@ -118,7 +118,7 @@ class Tuner:
         layout = stated_layout(self.model, method)
         blocks = method.G if isinstance(method.G, int) else 1
         if method.sampler == "bpm" and method.G == "auto":
-            blocks = min(auto.PAPER_BLOCKS, layout.unit_count)
+            blocks = min(auto.PAPER_BLOCKS, layout.most_blocks)
             layout = self.model.layout(Request(round(layout.samples), blocks, method.correlated))
         numbers = "mc" if method.numbers == "auto" else method.numbers
         correlation = method.correlation or (_PAPER_CORRELATION if method.sampler == "cpm" else 0.0)
