@@ -5,8 +5,8 @@ allowed transforms. What is left is pure formula algebra over the placeholders `
 is all that formulaic, which would evaluate any Python it is given, ever sees.
 """
 
-import ast
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NoReturn
 
@@ -19,10 +19,24 @@ DEEPEST_BRACKETS = 20
 _TOKEN = re.compile(r"`[^`]+`|(?:[^\W\d]|\.[^\W\d])[\w.]*|\d[\w.]*|\*\*|\|\||%in%|\S")
 _BRACKET = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'|[()]""")
 _OPERATORS = {"+", "-", "*", "**", "^", ":", "/", "%in%", "(", ")", "|", "||", "~"}
+_ADDITIONS = {"trials": "trials", "weights": "weights", "cens": "censoring"}
+_STRUCTURES = {"us": "|", "diag": "||"}
+"""glmmTMB's names for the two covariance structures."""
 _PLACEHOLDER = re.compile(r"v\d+")
 _EXAMPLE = "such as `y ~ x + (1 | group)`"
 
 Tokens = list[str]
+
+
+@dataclass(frozen=True)
+class RandomTerms:
+    """One `(terms | group)`, after `a/b` has been written out."""
+
+    terms: Tokens
+    group: tuple[str, ...]
+    """The columns whose combinations are the groups."""
+    independent: bool
+    """Whether it was written with `||`."""
 
 
 @dataclass
@@ -32,11 +46,34 @@ class Formula:
     text: str
     variables: dict[str, Variable] = field(default_factory=dict)
     response: str = ""
+    modifiers: dict[str, str] = field(default_factory=dict)
+    """The variables that are the response's `failures`, `trials`, `weights` or `censoring`."""
     fixed: Tokens = field(default_factory=list)
     offsets: list[str] = field(default_factory=list)
-    random: Tokens = field(default_factory=list)
-    group: list[str] = field(default_factory=list)
-    """The columns whose combinations are the groups. Empty without a `(terms | group)` part."""
+    random: list[RandomTerms] = field(default_factory=list)
+    further: dict[str, Tokens] = field(default_factory=dict)
+    """The terms of `zi` and `dispersion`."""
+
+    @property
+    def group(self) -> list[str]:
+        """Every column that labels groups."""
+        return list(dict.fromkeys(name for part in self.random for name in part.group))
+
+    @property
+    def terms(self) -> list[str]:
+        """Every variable that stands in a term."""
+        sums = [self.fixed, *(part.terms for part in self.random), *self.further.values()]
+        return placeholders([token for tokens in sums for token in tokens])
+
+    def add(self, text: str, expression: bool = False) -> str:
+        """The placeholder of a column or call, or with `expression` of any arithmetic."""
+        try:
+            variable = parse_variable(text.strip(), expression)
+        except InputError as error:
+            self.refuse(str(error))
+        key = next((key for key, known in self.variables.items() if known.name == variable.name), None)
+        self.variables[key := key or f"v{len(self.variables)}"] = variable
+        return key
 
     def refuse(self, problem: str) -> NoReturn:
         shown = self.text if len(self.text) < 200 else self.text[:200] + "..."
@@ -64,45 +101,110 @@ def signed_terms(tokens: Tokens) -> list[tuple[str, Tokens]]:
     return terms if terms[0][1] else terms[1:]
 
 
-def parse_formula(text: str, grouped: bool) -> Formula:
+def split_outside(text: str, mark: str) -> list[str]:
+    """The text between those marks that stand outside all brackets and quotes."""
+    pieces, depth, start = [], 0, 0
+    for found in re.finditer(rf"{_BRACKET.pattern}|{re.escape(mark)}", text):
+        depth += (found[0] == "(") - (found[0] == ")")
+        if depth == 0 and found[0] == mark:
+            pieces.append(text[start : found.start()].strip())
+            start = found.end()
+    return [*pieces, text[start:].strip()]
+
+
+def parse_formula(text: str, grouped: bool, options: Mapping[str, str | None] | None = None) -> Formula:
+    """`options` may hold `trials`, `weights`, `offset`, `zi` and `dispersion`, as a config spells them."""
     formula = Formula(" ".join(text.split()))
-    if len(text) > LONGEST_FORMULA:
+    given = {name: " ".join(value.split()) for name, value in (options or {}).items() if value is not None}
+    if len(text) + sum(map(len, given.values())) > LONGEST_FORMULA:
         formula.refuse(f"it is longer than the limit of {LONGEST_FORMULA:,} characters.")
-    tokens = _tokens(formula)
-    if tokens.count("~") != 1 or tokens[0] == "~" or tokens[-1] == "~":
+    sides = split_outside(formula.text, "~")
+    if len(sides) != 2 or not all(sides):
         formula.refuse(f"write the response, one `~`, and then the terms, {_EXAMPLE} or `y ~ 1`.")
-    if tokens[1] != "~" or tokens[0] not in formula.variables:
-        formula.refuse(
-            "the response must be one column or one transform, such as `y`, `log(y)` or `I(y / 100)`. "
-            "Put a name that holds spaces or signs in backticks."
-        )
-    formula.response = tokens[0]
-    _check_grammar(formula, tokens[2:])
-    parts = []
-    for sign, term in signed_terms(tokens[2:]):
-        if "|" in term or "||" in term:
-            parts.append(_random_part(formula, sign, term))
-        elif sign == "+" and len(term) == 1 and term[0] in formula.variables and _is_offset(formula, term[0]):
-            formula.offsets.append(term[0])
-        else:
-            formula.fixed += [sign, *term]
-    _set_group(formula, parts, grouped)
-    for key in placeholders([formula.response, *formula.fixed, *formula.random]):
+    _read_response(formula, sides[0])
+    formula.fixed, formula.offsets, formula.random = _read_terms(formula, sides[1])
+    if formula.random and not grouped:
+        formula.refuse("this kind of model takes no `(terms | group)` part. Remove it, or use kind: panel.")
+    for name, value in given.items():
+        _read_option(formula, name, value)
+    for key in (formula.response, *formula.terms):
         if _is_offset(formula, key):
             formula.refuse("an offset is added on its own, as in `y ~ x + offset(log(exposure))`.")
-    if formula.response in formula.fixed + formula.random:
+    if formula.response in formula.terms:
         formula.refuse(f"the response '{formula.spelt([formula.response])}' is also a term. Remove it there.")
     return formula
+
+
+def _read_response(formula: Formula, text: str) -> None:
+    response, *additions = split_outside(text, "|")
+    if pair := re.fullmatch(r"cbind ?\((.*)\)", response):
+        counts = split_outside(pair[1], ",")
+        if len(counts) != 2:
+            formula.refuse("cbind takes two columns: `cbind(successes, failures)`.")
+        response = counts[0]
+        formula.modifiers["failures"] = formula.add(counts[1], expression=True)
+    formula.response = formula.add(response, expression=True)
+    if not formula.variables[formula.response].reads:
+        formula.refuse("the response uses no column.")
+    for addition in (piece for each in additions for piece in split_outside(each, "+")):
+        call = re.fullmatch(r"(?:resp_)?(\w+) ?\((.*)\)", addition)
+        if not call or call[1] not in _ADDITIONS:
+            formula.refuse(
+                f"`{addition}` is not supported beside the response. After `|` may stand trials(n), weights(w) "
+                "and cens(column), joined by `+`."
+            )
+        if len(split_outside(call[2], ",")) > 1:
+            formula.refuse(f"{call[1]}() takes one column" + ": intervals are not supported." * (call[1] == "cens"))
+        _set_modifier(formula, _ADDITIONS[call[1]], formula.add(call[2], expression=True))
+
+
+def _set_modifier(formula: Formula, name: str, key: str) -> None:
+    if formula.modifiers.setdefault(name, key) != key or {"trials", "failures"} <= formula.modifiers.keys():
+        formula.refuse(f"the {name} are given twice. Give them once, in the formula or as an option.")
+
+
+def _read_option(formula: Formula, name: str, text: str) -> None:
+    if name in ("trials", "weights"):
+        _set_modifier(formula, name, formula.add(text if "`" in text else f"`{text}`"))
+    elif name == "offset":
+        key = formula.add(text if re.match(r"offset ?\(", text) else f"offset({text})")
+        if key in formula.offsets:
+            formula.refuse(f"`{formula.spelt([key])}` is also the option offset, so it would count twice.")
+        formula.offsets.append(key)
+    elif (terms := split_outside(text, "~")[-1]) == ".":
+        formula.further[name] = formula.fixed
+    elif (name, terms) not in (("zi", "0"), ("dispersion", "1")):
+        formula.further[name], offsets, random = _read_terms(formula, terms)
+        if offsets or random or not terms:
+            formula.refuse(f"{name} is `{text}`, but takes only fixed terms, such as `~ 1` or `~ x + arm`.")
+
+
+def _read_terms(formula: Formula, text: str) -> tuple[Tokens, list[str], list[RandomTerms]]:
+    """The fixed terms, the offsets and the random parts of a sum."""
+    tokens = _tokens(formula, text)
+    _check_grammar(formula, tokens)
+    terms = signed_terms(tokens)
+    if len(terms) == 1 and len(split_outside(text, "|")) > 1:
+        terms = [("+", ["(", *tokens, ")"])]
+    fixed: Tokens = []
+    offsets, random = [], []
+    for sign, term in terms:
+        if "|" in term or "||" in term:
+            random += _random_parts(formula, sign, term)
+        elif sign == "+" and len(term) == 1 and term[0] in formula.variables and _is_offset(formula, term[0]):
+            offsets.append(term[0])
+        else:
+            fixed += [sign, *term]
+    return fixed, list(dict.fromkeys(offsets)), random
 
 
 def _is_offset(formula: Formula, key: str) -> bool:
     return formula.variables[key].function == "offset"
 
 
-def _tokens(formula: Formula) -> Tokens:
-    text, position = formula.text, 0
+def _tokens(formula: Formula, text: str) -> Tokens:
+    position = 0
     tokens: Tokens = []
-    keys: dict[str, str] = {}
     while found := _TOKEN.search(text, position):
         token, position = found[0], found.end()
         if token in _OPERATORS or (token.isascii() and token.isdigit()):
@@ -113,20 +215,20 @@ def _tokens(formula: Formula) -> Tokens:
         if not re.match(r"`.|\.?[^\W\d]", token):
             formula.refuse(f"`{token}` is not allowed. Put arithmetic inside I(...), and an unusual name in backticks.")
         if token[0] != "`" and text[position:].lstrip().startswith("("):
-            position = _after_brackets(formula, position)
-        try:
-            variable = parse_variable(text[found.start() : position])
-        except InputError as error:
-            formula.refuse(str(error))
-        key = keys.setdefault(variable.name, f"v{len(keys)}")
-        formula.variables[key] = variable
-        tokens.append(key)
+            end = _after_brackets(formula, text, position)
+            if token in _STRUCTURES:
+                inside = _tokens(formula, text[position:end])
+                tokens += [_STRUCTURES[token] if each == "|" else each for each in inside]
+                position = end
+                continue
+            position = end
+        tokens.append(formula.add(text[found.start() : position]))
     return tokens
 
 
-def _after_brackets(formula: Formula, start: int) -> int:
+def _after_brackets(formula: Formula, text: str, start: int) -> int:
     depth = 0
-    for found in _BRACKET.finditer(formula.text, start):
+    for found in _BRACKET.finditer(text, start):
         depth += (found[0] == "(") - (found[0] == ")")
         if depth == 0:
             return found.end()
@@ -161,7 +263,7 @@ def _check_grammar(formula: Formula, tokens: Tokens) -> None:
         formula.refuse("a bracket is not closed." if depth else f"a term is missing after `{previous}`.")
 
 
-def _random_part(formula: Formula, sign: str, term: Tokens) -> tuple[Tokens, Tokens]:
+def _random_parts(formula: Formula, sign: str, term: Tokens) -> list[RandomTerms]:
     bars = [index for index, token in enumerate(term) if token in ("|", "||")]
     effects, group = term[1 : bars[0]], term[bars[0] + 1 : -1]
     enclosed = term[0] == "(" and all(
@@ -169,33 +271,24 @@ def _random_part(formula: Formula, sign: str, term: Tokens) -> tuple[Tokens, Tok
     )
     if sign != "+" or len(bars) > 1 or not enclosed or term[-1] != ")" or effects.count("(") != effects.count(")"):
         formula.refuse(f"random effects are added in brackets of their own, {_EXAMPLE}.")
-    if term[bars[0]] == "||":
-        formula.refuse(
-            f"`||` is not supported. Write `({formula.spelt(effects)} | {formula.spelt(group)})`; "
-            "a prior such as `cor: lkj(50)` holds the correlations near zero."
-        )
-    return effects, group
+    return [RandomTerms(effects, columns, term[bars[0]] == "||") for columns in _groupings(formula, group)]
 
 
-def _set_group(formula: Formula, parts: list[tuple[Tokens, Tokens]], grouped: bool) -> None:
-    if not grouped:
-        if parts:
-            formula.refuse("this kind of model takes no `(terms | group)` part. Remove it, or use kind: panel.")
-        return
-    if not parts:
-        formula.refuse(f"a panel model needs one `(terms | group)` part, {_EXAMPLE}.")
-    effects, group = parts[0]
-    if any(set(other) != set(group) for _, other in parts) or {"/", "+", "*", "%in%"} & set(group):
-        formula.refuse(
-            "crossed or nested grouping factors do not factor into independent panels, which this sampler "
-            "needs. Keep one `(terms | group)` part; the other factor can be a fixed effect, C(name)."
-        )
-    if len(parts) > 1:
-        terms = dict.fromkeys(formula.spelt(term) for part, _ in parts for _, term in signed_terms(part))
-        joined = " + ".join(["1", *(term for term in terms if term not in ("0", "1"))])
-        formula.refuse(f"write the parts on one factor as one: `({joined} | {formula.spelt(group)})`.")
-    columns = [formula.variables.get(token) for token in group[::2]]
-    if set(group[1::2]) - {":"} or not all(column and isinstance(column.tree, ast.Name) for column in columns):
-        formula.refuse(f"the group must be a column, or columns joined by `:`, not `{formula.spelt(group)}`.")
-    formula.random = effects
-    formula.group = [formula.spelt([token]) for token in group[::2]]
+def _groupings(formula: Formula, tokens: Tokens) -> list[tuple[str, ...]]:
+    """`a:b` is one grouping, and `a/b` is two: `a` and `a:b`."""
+    groupings: list[tuple[str, ...]] = []
+    columns: list[str] = []
+    for token in tokens:
+        variable = formula.variables.get(token)
+        if token == "/":
+            groupings.append(tuple(columns))
+        elif variable and variable.column:
+            columns.append(variable.column)
+        elif token != ":":
+            formula.refuse(
+                f"the group must be a column, or columns joined by `:` or `/`, not `{formula.spelt(tokens)}`. "
+                "For crossed factors write a part for each: `(1 | a) + (1 | b)`."
+            )
+    if len(set(columns)) < len(columns):
+        formula.refuse(f"`{formula.spelt(tokens)}` names a column twice.")
+    return [*groupings, tuple(columns)]

@@ -6,7 +6,8 @@ and is laid out directly: importing formulaic, with pandas and SciPy, would doub
 
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -23,10 +24,32 @@ _CELLS_IN_CACHE = 2**15
 _COLLINEAR = 1e-7
 
 
-def build_matrix(
-    formula: Formula, tokens: Tokens, values: Mapping[str, Value], row_count: int
-) -> tuple[Floats, list[str]]:
-    """The matrix of these terms and the names of its columns, in the formula's order."""
+@dataclass(frozen=True)
+class Column:
+    """Where one column of a matrix comes from."""
+
+    term: int
+    """Its term's place when the terms are in order of degree, the intercept first."""
+    reads: frozenset[str]
+    """The columns of the data behind it."""
+    numeric: frozenset[str]
+    """Those of them that enter as numbers, and not as a factor or a comparison."""
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """Rows by columns, C-contiguous, with the columns in the order that the terms were written."""
+
+    values: Floats
+    names: list[str]
+    columns: list[Column]
+
+    def take(self, columns: Sequence[int]) -> "Matrix":
+        values = np.ascontiguousarray(self.values[:, columns])
+        return Matrix(values, [self.names[each] for each in columns], [self.columns[each] for each in columns])
+
+
+def build_matrix(formula: Formula, tokens: Tokens, values: Mapping[str, Value], row_count: int) -> Matrix:
     terms = signed_terms(tokens)
     plain = all(sign == "+" and len(term) == 1 and term != ["0"] for sign, term in terms)
     matrix, names = (_plain_sum if plain else _expanded)(formula, tokens, values, row_count)
@@ -40,7 +63,15 @@ def build_matrix(
             return f"{name}[{match[2] or ''}{value.levels[index]}]"
         return f"{name}[{index + getattr(value, 'first', 0)}]"
 
-    return matrix, [re.sub(r"(v\d+)(?:\[(T\.)?(\d+)\])?", spell, name) for name in names]
+    def reads(keys: Iterable[str]) -> frozenset[str]:
+        return frozenset(name for key in keys for name in formula.variables[key].reads)
+
+    factors = [frozenset(re.findall(r"v\d+", name)) for name in names]
+    places = {term: place for place, term in enumerate(sorted(dict.fromkeys(factors), key=len))}
+    numeric = {key for key in placeholders(tokens) if not isinstance(values[key], Text)}
+    numeric -= {key for key in numeric if formula.variables[key].logical}
+    columns = [Column(places[term], reads(term), reads(term & numeric)) for term in factors]
+    return Matrix(matrix, [re.sub(r"(v\d+)(?:\[(T\.)?(\d+)\])?", spell, name) for name in names], columns)
 
 
 def _row_chunks(row_count: int, width: int, cells: int) -> Iterator[slice]:

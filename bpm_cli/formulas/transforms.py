@@ -151,15 +151,33 @@ class Variable:
     def function(self) -> str | None:
         return _function(self.tree, self.words) if isinstance(self.tree, ast.Call) else None
 
+    @property
+    def logical(self) -> bool:
+        """Whether it is true or false, as `I(x > 2)` is."""
+        tree = (
+            self.tree.args[0]
+            if isinstance(self.tree, ast.Call) and self.function == "I" and self.tree.args
+            else self.tree
+        )
+        return isinstance(tree, ast.Compare) or isinstance(getattr(tree, "op", None), ast.BitAnd | ast.BitOr)
+
+    @property
+    def column(self) -> str | None:
+        """The column, if the variable is nothing more than it or `factor` of it."""
+        tree = self.tree
+        if isinstance(tree, ast.Call) and self.function in _OF_LABELS and len(tree.args) == 1:
+            tree = tree.args[0]
+        return next(iter(self.reads), None) if isinstance(tree, ast.Name) else None
+
 
 def _function(call: ast.Call, words: dict[str, str]) -> str:
     name = words[call.func.id] if isinstance(call.func, ast.Name) else ""
     return re.sub(r"^(np|numpy|as)\.", "", name)
 
 
-def parse_variable(text: str) -> Variable:
-    """Check one variable of a formula. No data are needed, and nothing is evaluated."""
-    if text.startswith("`") or "(" not in text:
+def parse_variable(text: str, expression: bool = False) -> Variable:
+    """Check one variable of a formula, which as an `expression` may be a constant. Nothing is evaluated."""
+    if re.fullmatch(r"`[^`]+`|(?:[^\W\d]|\.[^\W\d])[\w.]*", text):
         name = text.strip("`")
         return Variable(name, ast.Name("w0"), {"w0": name}, {name: "either"})
     words: dict[str, str] = {}
@@ -182,7 +200,7 @@ def parse_variable(text: str) -> Variable:
         raise InputError(f"`{text[:80]}` is too long. Compute it as a column of the file.")
     checker = _Checker(text, words, spellings)
     checker.check(tree, "numbers")
-    if not checker.reads:
+    if not checker.reads and not expression:
         raise InputError(f"`{text[:80]}` uses no column.")
     name = re.sub(r"""("[^"]*"|'[^']*')|\bw\d+\b""", lambda m: spellings.get(m[0], m[0]), ast.unparse(tree))
     return Variable(name, tree, words | checker.constants, checker.reads)
@@ -230,8 +248,6 @@ class _Checker:
 
     def check_call(self, call: ast.Call, spelling: str) -> None:
         function = _function(call, self.words)
-        if function == "cbind":
-            raise InputError("cbind is not allowed. Make the successes the response, and set `trials: COLUMN`.")
         if function not in (*_OF_NUMBERS, *_OF_LABELS, *_TREATMENTS):
             raise InputError(f"the function `{spelling}` is not allowed. {_allowed()}")
         for index, argument in enumerate([*call.args, *(keyword.value for keyword in call.keywords)]):
@@ -249,6 +265,8 @@ def evaluate(variable: Variable, columns: Mapping[str, Floats | Text], row_count
             value = _interpret(variable.tree, variable.words, columns)
         if isinstance(value, Text | Basis) or np.shape(value) == (row_count,):
             return value
+        if isinstance(value, float) and not variable.reads:
+            return np.full(row_count, value)
         raise TypeError
     except (TypeError, AttributeError, IndexError, OverflowError):
         raise InputError(

@@ -213,7 +213,8 @@ def test_the_real_skin_files_give_one_design(name):
     clean = reader.read_table(shared_file("data/skin.csv"), DataSpec())
     options = DataSpec(columns=clean.columns if name.endswith("txt") else None)
     raw = reader.read_table(shared_file(f"data/raw/{name}"), options)
-    np.testing.assert_equal(*(vars(build_design(formula, table, grouped=True)) for table in (raw, clean)))
+    designs = [build_design(formula, table, grouped=True) for table in (raw, clean)]
+    np.testing.assert_equal(*((each.response, each.fixed, each.fixed_names, vars(each.parts[0])) for each in designs))
 
 
 def test_prose_is_not_taken_for_a_header():

@@ -126,16 +126,12 @@ def test_a_rare_level_in_tall_data_is_not_collinear():
 @pytest.mark.parametrize(
     ("formula", "columns", "message"),
     [
-        ("y ~ x + (1 | g) + (1 | arm)", {}, "do not factor into"),
-        ("y ~ x + (1 | arm/g)", {}, "do not factor into"),
-        ("y ~ (1 | g) + (0 + x | g)", {}, r"as one: `\(1 \+ x \| g\)`"),
-        ("y ~ (1 + x || g)", {}, r"Write `\(1 \+ x \| g\)`"),
         ("y ~ x + 1 | g", {}, "brackets of their own"),
         ("y ~ (0 | g)", {}, "has no terms"),
         ("y ~ x^2", {}, r"Write I\(x\^2\)"),
         ("y ~ x z", {}, "cannot follow"),
         ("y ~ x +", {}, "a term is missing"),
-        ("y = x", {}, "not allowed"),
+        ("y = x", {}, "one `~`"),
         ("y ~ y + x", {}, "also a term"),
         ("y ~ x:offset(z)", {}, "on its own"),
         ("cbind(y, k) ~ x", {}, "trials"),
@@ -167,7 +163,7 @@ def test_refusals_name_the_cause(formula, columns, message):
         design(formula, **columns)
 
 
-@pytest.mark.parametrize(("formula", "grouped"), [("y ~ x", True), ("y ~ (1 | g)", False)])
+@pytest.mark.parametrize(("formula", "grouped"), [("y ~ (1 | g)", False)])
 def test_the_group_part_must_suit_the_model(formula, grouped):
     with pytest.raises(InputError, match=r"`\(terms \| group\)` part"):
         design(formula, grouped)
@@ -191,5 +187,60 @@ def test_the_reference_cases_have_their_names(name):
     table = read_table(Path(case["config"]["data"]["path"]), DataSpec())
     made = build_design(model["formula"], table, grouped=model["kind"] == "panel")
     expected = next(list(part) for part in case.values() if isinstance(part, dict) and "Intercept" in part)
-    names = made.fixed_names + [f"sd_{made.group_name}__{effect}" for effect in made.random_names]
+    names = made.fixed_names + [f"sd_{part.group_name}__{name}" for part in made.parts for name in part.random_names]
     assert names == expected[: len(names)]
+
+
+@pytest.mark.parametrize(
+    ("terms", "parts"),
+    [
+        ("x", []),
+        ("1 | g", [("g", ["Intercept"])]),
+        ("(x || g)", [("g", ["Intercept"]), ("g", ["x"])]),
+        ("diag(0 + x + z | g)", [("g", ["x"]), ("g", ["z"])]),
+        ("(1 | g) + (0 + x | factor(g))", [("g", ["Intercept"]), ("g", ["x"])]),
+        ("(x | arm/k/g)", [(name, ["Intercept", "x"]) for name in ("arm", "arm:k", "arm:k:g")]),
+    ],
+)
+def test_parts(terms, parts):
+    assert [(part.group_name, part.random_names) for part in design(f"y ~ {terms}").parts] == parts
+
+
+def test_columns_say_what_they_read():
+    columns = design("y ~ log(z):arm + arm + I(x > 0)").fixed_columns
+    assert [column.term for column in columns] == [0, 3, 3, 3, 1, 1, 2]
+    assert (columns[1].reads, columns[1].numeric, columns[-1].numeric) == ({"z", "arm"}, {"z"}, set())
+
+
+@pytest.mark.parametrize(
+    ("left", "options"),
+    [
+        ("cbind(y, n - y)", {}),
+        ("y | trials(n)", {}),
+        ("y | trials(100)", {}),
+        ("y / n", {"weights": "n"}),
+        ("I(share * n)", {"trials": "n"}),
+    ],
+)
+def test_every_way_to_give_trials(left, options):
+    table = Table.from_frame(FRAME.assign(y=np.arange(60), n=100, share=np.arange(60) / 100), "f")
+    made = build_design(f"{left} ~ x", table, modifiers=True, reading="successes", **options)
+    assert (list(made.response), list(made.trials), made.weights) == (list(range(60)), [100] * 60, None)
+
+
+def test_options_and_additions():
+    table = Table.from_frame(FRAME.assign(side=np.tile(["left", "none", "right"], 20)), "f")
+    options = {"offset": "log(z)", "zi": "~ arm", "dispersion": "~ 1", "labels": ["g"]}
+    made = build_design("y | cens(side) + weights(k) ~ x", table, modifiers=True, **options)
+    assert (list(made.censoring[:3]), list(made.weights[:2]), made.dispersion) == ([-1, 0, 1], [10, 2], None)
+    assert (made.zi.names, made.labels["g"].at(0)) == (["Intercept", "arm[T.b]", "arm[T.c]"], "s12")
+    assert_allclose(made.offset, np.log(FRAME.z))
+
+
+def test_an_ordinal_response():
+    table = Table.from_frame(FRAME, "f")
+    made = build_design("arm ~ x", table, reading="ordinal", levels=["c", "a", "b"])
+    assert (list(made.response[:3]), made.fixed_names) == ([2, 1, 0], ["x"])
+    assert build_design("k ~ x", table, reading="ordinal").response_levels == ["2", "10"]
+    with pytest.raises(InputError, match=r"model\.levels"):
+        build_design("arm ~ x", table, reading="ordinal")
