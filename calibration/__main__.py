@@ -21,12 +21,15 @@ def main() -> int:
     )
     parser.add_argument("--jobs", type=int, default=2, help="worker processes (default: 2)")
     parser.add_argument("--replications", type=int, default=_REPLICATIONS, help="the default and least is 200")
+    parser.add_argument("--trial", type=int, metavar="COUNT", help="run this few replications, and store nothing")
     options = parser.parse_args()
     if options.jobs < 1 or options.replications < _REPLICATIONS:
         parser.error(f"--jobs must be at least 1, and --replications at least {_REPLICATIONS}")
     with parallel_config("loky", n_jobs=options.jobs, inner_max_num_threads=1):
         for name in CASES if options.only is None else options.only:
-            _run(name, options.replications)
+            _run(name, options.trial or options.replications, keep=not options.trial)
+    if options.trial:
+        return 0
     if missing := [name for name in CASES if not report.stored(name)]:
         print(f"Some cases have no outcome yet. Run: {parser.prog} --only {' '.join(missing)}", file=sys.stderr)
         return 1
@@ -41,10 +44,11 @@ def main() -> int:
     return 1 if wrong else 0
 
 
-def _run(name: str, count: int) -> None:
+def _run(name: str, count: int, keep: bool) -> None:
     replications = Parallel()(delayed(replicate)(CASES[name], index) for index in range(count))
     outcomes = summarise(name, replications)
-    report.store(name, outcomes)
+    if keep:
+        report.store(name, outcomes)
     seconds = sum(replication.cpu_seconds for replication in replications)
     print(f"{name}: least p {min(outcome.least_p for outcome in outcomes):.2g}, {seconds:.0f} CPU s", flush=True)
 

@@ -14,7 +14,7 @@ from bpm_cli.spec.experiment import Mcmc
 from bpm_cli.tuning.plan import Plan
 from bpm_cli.tuning.tuner import Tuner
 from calibration.broken import BROKEN
-from calibration.cases import Case
+from calibration.case import Case
 from calibration.ranks import WANTED_ESS, effective_sizes, ranks
 from calibration.simulation import draw_problem
 
@@ -47,11 +47,27 @@ def replicate(case: Case, index: int) -> Replication:
     theta, model, redraws = draw_problem(case, generator)
     seed = int(generator.integers(2**31))
     tuner = Tuner(model, Mcmc(proposal=case.proposal), seed)
-    truth = _quantities(model.space.unconstrain(theta)[np.newaxis], tuner.proposal)[0]
-    fits = {
-        method.label: _fit(BROKEN.get(method.label, Chain), tuner.plan(method), truth, seed) for method in case.methods
-    }
-    return Replication([*model.space.names, "distance"], fits, redraws, cpu_clock() - began)
+    plans = [tuner.plan(method) for method in case.methods]
+    centre = _centre(plans[0], seed)
+    truth = _quantities(model.reported_space.unconstrain(theta)[np.newaxis], centre)[0]
+    fits = {plan.name: _fit(BROKEN.get(plan.name, Chain), plan, centre, truth, seed) for plan in plans}
+    return Replication([*model.reported_space.names, "distance"], fits, redraws, cpu_clock() - began)
+
+
+def _centre(plan: Plan, seed: int) -> Proposal:
+    """Of the parameters that users see, found apart from the chains that are ranked."""
+    if not plan.sampler.model.carried:
+        return plan.proposal
+    chain = Chain(plan.sampler, plan.proposal, Schedule(_BURN_IN, 0, latents=False), seed, ("centre",))
+    chain.advance()
+    positions = _positions(plan, chain.take_draws().kept)
+    return Proposal(positions.mean(axis=0), np.diag(positions.std(axis=0) + 1e-9))
+
+
+def _positions(plan: Plan, kept: Floats) -> Floats:
+    model, size = plan.sampler.model, len(plan.proposal.centre)
+    carried = kept[:, size + 2 : size + 2 + model.carried_size]
+    return model.reported_space.unconstrain(carried) if model.carried else kept[:, :size]
 
 
 def _quantities(positions: Floats, proposal: Proposal) -> Floats:
@@ -60,18 +76,18 @@ def _quantities(positions: Floats, proposal: Proposal) -> Floats:
     return np.column_stack([positions, np.linalg.norm(white, axis=1)])
 
 
-def _fit(chain_class: type[Chain], plan: Plan, truth: Floats, seed: int) -> Fit:
+def _fit(chain_class: type[Chain], plan: Plan, centre: Proposal, truth: Floats, seed: int) -> Fit:
     """Lengthen one chain until every quantity has the wanted ESS, or the chain its greatest length."""
     chain = chain_class(plan.sampler, plan.proposal, Schedule(_BURN_IN, _BURN_IN, latents=False), seed, (plan.name,))
-    size, statistics = len(plan.proposal.centre), plan.sampler.estimator().statistic_names
+    statistics = plan.sampler.estimator().statistic_names
     pieces = []
     for length in _LENGTHS:
         chain.schedule = replace(chain.schedule, iterations=_BURN_IN + length)
         chain.advance()
         pieces.append(chain.take_draws().kept)
         kept = np.concatenate(pieces)
-        signs = kept[:, size + 2 + statistics.index("sign")] if "sign" in statistics else np.ones(length)
-        draws = _quantities(kept[:, :size], plan.proposal)
+        signs = kept[:, statistics.index("sign") - len(statistics)] if "sign" in statistics else np.ones(length)
+        draws = _quantities(_positions(plan, kept), centre)
         sizes = effective_sizes(draws, signs)
         if sizes.min() >= WANTED_ESS:
             break

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from dataclasses import asdict
 
 from calibration.broken import BROKEN
-from calibration.cases import CASES, ROOT
+from calibration.case import ROOT
+from calibration.cases import CASES
 from calibration.outcomes import Outcome, corrected_threshold, count_tests
 from calibration.ranks import LEVEL
 

@@ -12,8 +12,10 @@ from bpm_cli.arrays import Floats
 from bpm_cli.errors import InputError
 from bpm_cli.models.base import Model
 from bpm_cli.models.custom.loading import import_file
+from bpm_cli.randomness.seeds import generator_for
 from bpm_cli.workflow.prepare import prepare
-from calibration.cases import CASES, ROOT, Case
+from calibration.case import ROOT, Case
+from calibration.cases import CASES
 
 _MOST_REDRAWS = 20
 _POWERS = {"ou": 0.0, "cir": 0.5}
@@ -26,14 +28,14 @@ def draw_problem(case: Case, generator: np.random.Generator) -> tuple[Floats, Mo
     """
     template = _template(case.name)
     for redraws in range(_MOST_REDRAWS):
-        theta = template.space.draw(generator, 1)
-        truth = dict(zip(template.space.names, template.reported(theta)[0].tolist(), strict=True))
+        theta = template.reported_space.draw(generator, 1)
+        truth = dict(zip(template.reported_space.names, template.reported(theta)[0].tolist(), strict=True))
         try:
             model = _model(case, truth, generator)
         except InputError as error:
             refusal = error
             continue
-        if not np.array_equal(model.space.rows, template.space.rows):
+        if not np.array_equal(model.reported_space.rows, template.reported_space.rows):
             raise ValueError(f"{case.name}: a prior depends on the data. State every prior in the case.")
         return theta[0], model, redraws
     raise refusal
@@ -42,7 +44,9 @@ def draw_problem(case: Case, generator: np.random.Generator) -> tuple[Floats, Mo
 @cache
 def _template(name: str) -> Model:
     """The case's model on any data, for its priors."""
-    return prepare(_config(CASES[name], {})).model
+    case = CASES[name]
+    frame = case.data(case.example, generator_for(0, "template")) if case.data and case.example else None
+    return prepare(_config(case, {}), frame).model
 
 
 @cache
@@ -62,7 +66,9 @@ def _config(case: Case, simulation: dict[str, Any]) -> dict[str, Any]:
 
 def _model(case: Case, truth: dict[str, float], generator: np.random.Generator) -> Model:
     config = _config(case, {"parameters": truth, "seed": int(generator.integers(2**31))})
-    frame = _euler_path(case, truth, generator) if case.model["kind"] == "diffusion" else None
+    frame = case.data(truth, generator) if case.data else None
+    if case.model["kind"] == "diffusion":
+        frame = _euler_path(case, truth, generator)
     model: Any = prepare(config, frame).model
     if case.kernel:  # ABC is exact for summaries that carry its kernel's noise.
         model.scales = np.array(case.kernel.scales)

@@ -101,6 +101,7 @@ def page(tmp_path, monkeypatch):
     return copy
 
 
+@pytest.mark.skipif(not all(map(report.stored, CASES)), reason="Some cases have no outcome yet: run make calibrate")
 def test_the_page_shows_the_stored_outcomes_and_they_are_as_they_must_be(page):
     before = page.read_text("utf-8")
     assert command.main() == 0

@@ -1,54 +1,10 @@
-"""What is calibrated: each case is a model, proper priors, the size of its data sets, and its methods.
+"""Every update, on the paper's models and on users' own."""
 
-Data sets are small, for speed, and N is small too, since every sampler is right when the estimate has no noise.
-Priors are narrow enough that one N suits all the data sets that they give.
-"""
-
-from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
-from bpm_cli.spec.experiment import Method, ProposalName
+from bpm_cli.spec.experiment import Method
 from calibration.broken import BROKEN
-
-ROOT = Path(__file__).resolve().parent.parent
-
-
-@dataclass(frozen=True)
-class Kernel:
-    """ABC's kernel. A pilot's scales would depend on the summaries that the noise is to be added to."""
-
-    epsilon: float
-    scales: tuple[float, ...]
-
-
-@dataclass(frozen=True)
-class Case:
-    name: str
-    description: str
-    model: dict[str, Any]
-    sizes: dict[str, Any]
-    """The config's `data.simulate`."""
-    priors: dict[str, str]
-    methods: list[Method]
-    proposal: ProposalName = "auto"
-    kernel: Kernel | None = None
-
-
-def _updates(ipm_samples: int, samples: int, blocks: int, *, nets: bool) -> list[Method]:
-    """Every update. IPM needs more samples than the others to move at all."""
-    methods = [
-        Method(sampler="ipm", numbers="mc", N=ipm_samples),
-        Method(sampler="cpm", numbers="mc", N=samples, correlation=0.8),
-        Method(sampler="bpm", numbers="mc", N=samples, G=blocks),
-        Method(name="BPM-MC, correlated", numbers="mc", N=samples, G=2, correlation=0.6),
-    ]
-    if nets:  # A net of one point is plain MC.
-        methods += [
-            Method(sampler="ipm", numbers="rqmc", N=max(ipm_samples // 2, 2)),
-            Method(sampler="bpm", numbers="rqmc", N=max(samples, 2), G=blocks),
-        ]
-    return methods
+from calibration.case import DEFAULT, Case, Kernel, block_update, updates
 
 
 def _adaptive(sampler: Any, numbers: Any, blocks: int, target: float) -> Method:
@@ -56,11 +12,6 @@ def _adaptive(sampler: Any, numbers: Any, blocks: int, target: float) -> Method:
     return Method(name=name, sampler=sampler, numbers=numbers, N="adaptive", G=blocks, target_variance=target)
 
 
-def _blocks(samples: int, blocks: int) -> list[Method]:
-    return [Method(sampler="bpm", numbers="mc", N=samples, G=blocks)]
-
-
-_DEFAULT = Method(name="Default")
 _PAPER_PANEL = {"kind": "panel", "formula": "y ~ 1 + (1 | g)", "family": "poisson", "importance": "prior"}
 _PAPER_PANEL_PRIORS = {"Intercept": "normal(0.3, 0.4)", "sd": "uniform(0.3, 0.9)"}
 _DIFFUSION_PRIORS = {"alpha": "gamma(20, 20)", "beta": "gamma(8, 10)", "sigma": "log_normal(-0.6, 0.2)"}
@@ -70,14 +21,14 @@ _SPARSE_SERIES_PRIORS = {"Intercept": "normal(-2, 0.7)", "phi": "uniform(0, 0.7)
 _CLUSTERED = {"kind": "subsampling", "control_variates": "data", "clusters": 8}
 _CLUSTERED_PRIORS = {"beta0": "normal(0, 0.3)", "beta1": "uniform(0.2, 0.8)"}
 
-_CASES = [
+CASES = [
     Case(
         "toy",
         "Variance 4",
         {"kind": "toy", "variance": 4},
         {},
         {"theta": "normal(0, 1)"},
-        [*_updates(4, 1, 5, nets=False), _DEFAULT],
+        [*updates(4, 1, 5, nets=False), DEFAULT],
     ),
     Case(
         "panel_prior",
@@ -85,7 +36,7 @@ _CASES = [
         _PAPER_PANEL,
         {"panels": 8, "rows": 3},
         _PAPER_PANEL_PRIORS,
-        [*_updates(16, 4, 4, nets=True), _adaptive("ipm", "mc", 1, 0.7), _adaptive("bpm", "mc", 4, 0.8)],
+        [*updates(16, 4, 4, nets=True), _adaptive("ipm", "mc", 1, 0.7), _adaptive("bpm", "mc", 4, 0.8)],
     ),
     Case(
         "panel_slope",
@@ -93,7 +44,7 @@ _CASES = [
         {"kind": "panel", "formula": "y ~ 1 + (1 + x | g)", "family": "binomial", "trials": "n"},
         {"panels": 12, "rows": 2},
         {"Intercept": "normal(0, 1)", "sd": "gamma(12, 3)", "cor": "lkj(2)"},
-        [*_updates(1, 1, 4, nets=True), _DEFAULT],
+        [*updates(1, 1, 4, nets=True), DEFAULT],
     ),
     Case(
         "panel_negative_binomial",
@@ -101,7 +52,7 @@ _CASES = [
         {"kind": "panel", "formula": "y ~ x + (1 | g)", "family": "negative_binomial"},
         {"panels": 10, "rows": 3},
         {"coefficients": "normal(0.5, 0.5)", "sd": "gamma(12, 5)", "shape": "log_normal(1, 0.5)"},
-        _blocks(1, 2),
+        block_update(1, 2),
         "random_walk",
     ),
     Case(
@@ -111,10 +62,10 @@ _CASES = [
         {"T": 13, "start": 1.0},
         _DIFFUSION_PRIORS,
         [
-            *_updates(2, 1, 4, nets=True),
+            *updates(2, 1, 4, nets=True),
             _adaptive("bpm", "rqmc", 2, 0.3),
             _adaptive("ipm", "rqmc", 1, 0.3),
-            _DEFAULT,
+            DEFAULT,
         ],
     ),
     Case(
@@ -123,7 +74,7 @@ _CASES = [
         {"kind": "diffusion", "process": "ckls", "M": 4},
         {"T": 13, "start": 1.0},
         _DIFFUSION_PRIORS | {"gamma": "uniform(0.2, 1)"},
-        _blocks(2, 3),
+        block_update(2, 3),
         "random_walk",
     ),
     Case(
@@ -132,7 +83,7 @@ _CASES = [
         {"kind": "state_space", "family": "poisson"},
         {"T": 20},
         _SPARSE_SERIES_PRIORS,
-        [*_updates(1, 1, 4, nets=True), _DEFAULT],
+        [*updates(1, 1, 4, nets=True), DEFAULT],
     ),
     Case(
         "series_laplace",
@@ -140,7 +91,7 @@ _CASES = [
         {"kind": "state_space", "family": "negative_binomial", "importance": "laplace"},
         {"T": 20},
         _SPARSE_SERIES_PRIORS | {"shape": "log_normal(1.5, 0.4)"},
-        _blocks(1, 2),
+        block_update(1, 2),
         "random_walk",
     ),
     Case(
@@ -149,7 +100,7 @@ _CASES = [
         {"kind": "state_space", "family": "volatility", "estimator": "particle_filter"},
         {"T": 15},
         _SERIES_PRIORS,
-        _updates(8, 3, 3, nets=False),
+        updates(8, 3, 3, nets=False),
         "random_walk",
     ),
     Case(
@@ -158,7 +109,7 @@ _CASES = [
         _CLUSTERED,
         {"T": 200},
         _CLUSTERED_PRIORS,
-        _updates(100, 60, 4, nets=False),
+        updates(100, 60, 4, nets=False),
         "random_walk",
     ),
     Case(
@@ -167,7 +118,7 @@ _CASES = [
         {"kind": "subsampling", "formula": "y ~ x", "family": "poisson"},
         {"T": 500},
         {"Intercept": "normal(-1, 0.5)", "x": "normal(0, 0.5)"},
-        [_DEFAULT],
+        [DEFAULT],
     ),
     Case(
         "subsampling_signed",
@@ -175,7 +126,7 @@ _CASES = [
         _CLUSTERED | {"estimator": "block_poisson", "clusters": 20},
         {"T": 200},
         _CLUSTERED_PRIORS,
-        _updates(12, 6, 3, nets=False),  # Few enough rows that some estimates are negative.
+        updates(12, 6, 3, nets=False),  # Few enough rows that some estimates are negative.
         "random_walk",
     ),
     Case(
@@ -189,7 +140,7 @@ _CASES = [
             "gamma": "gamma(10, 10)",
             "delta": "normal(0, 1)",
         },
-        [*_updates(2, 1, 4, nets=True), _DEFAULT],
+        [*updates(2, 1, 4, nets=True), DEFAULT],
         kernel=Kernel(1.0, (1.5, 0.4, 0.6, 0.6)),
     ),
     Case(
@@ -198,7 +149,7 @@ _CASES = [
         {"kind": "custom", "file": "custom_mixed_logit.py"},
         {"size": 4},
         {"price": "normal(-1, 0.4)", "quality": "normal(1, 0.5)", "sd_quality": "gamma(10, 12)"},
-        _updates(4, 2, 2, nets=True),
+        updates(4, 2, 2, nets=True),
     ),
     Case(
         "custom_simulator",
@@ -206,7 +157,7 @@ _CASES = [
         {"kind": "custom", "file": "custom_abc.py"},
         {"size": 12},
         {"mu": "normal(0, 1)", "sigma": "gamma(10, 10)"},
-        [*_updates(2, 1, 3, nets=True), _DEFAULT],
+        [*updates(2, 1, 3, nets=True), DEFAULT],
         kernel=Kernel(1.0, (0.35, 0.25)),
     ),
     Case(
@@ -215,7 +166,7 @@ _CASES = [
         {"kind": "custom", "file": "custom_state_space.py"},
         {"size": 10},
         {"phi": "uniform(0, 0.8)", "sigma": "gamma(10, 12)"},
-        _updates(12, 5, 3, nets=False),
+        updates(12, 5, 3, nets=False),
     ),
     Case(
         "broken",
@@ -227,4 +178,3 @@ _CASES = [
         [Method(name=name, numbers="mc", N=2, G=16) for name in ("BPM-MC", *BROKEN)],
     ),
 ]
-CASES = {case.name: case for case in _CASES}
