@@ -8,6 +8,8 @@ import pandas as pd
 
 from bpm_cli.arrays import Floats
 
+_MOST_JOINT_DRAWS = 2000
+
 
 @dataclass(frozen=True)
 class Posterior:
@@ -20,6 +22,13 @@ class Posterior:
     latent_theta: Floats
     latents: Floats
     """Exact joint draws of theta and the latent variables: a few hundred rows each, or none."""
+
+    def joint(self) -> tuple[Floats, Floats]:
+        """Draws of theta and of the latent variables, row by row. A model that has none gets some of theta's draws."""
+        if len(self.latents):
+            return self.latent_theta, self.latents
+        theta = self.theta[:: -(-len(self.theta) // _MOST_JOINT_DRAWS)]
+        return theta, np.empty((len(theta), 0))
 
 
 @dataclass(frozen=True)
@@ -39,6 +48,8 @@ class Exhibit:
     x: str
     y_label: str
     facet: str | None = None
+    failure: str | None = None
+    """If it is a check that the fit fails: a sentence that says how, for the page's banner."""
 
 
 def describe(draws: Floats) -> dict[str, Floats]:
