@@ -12,6 +12,7 @@ from functools import lru_cache
 import numpy as np
 
 from bpm_cli.arrays import Floats
+from bpm_cli.files.cells import Text
 
 _ISO = "ISO"
 _PATTERNS = (
@@ -26,6 +27,7 @@ _MONTH_NAME += r"|oct(ober)?|nov(ember)?|dec(ember)?"
 _CLOCK = re.compile(r"(?:,? +|t)(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?(?: ?(?:z|utc|gmt))?$")
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _SECONDS_A_DAY = 86400
+_YEARS = 1600, 2200  # Beyond these, six digits are likelier a plain number than a year and a month.
 
 
 def _days(moment: datetime) -> float:
@@ -94,3 +96,59 @@ def date_readings(texts: list[str], stated: str | None) -> list[Floats]:
             readings.append(days)
     whole = [days for days in readings if not np.isnan(days).any()]
     return whole or [min(readings, key=lambda days: np.isnan(days).sum())]
+
+
+def column_dates(text: Text, stated: str | None) -> Floats | None:
+    """The days of a column of text, if there is exactly one way to read every filled cell as a date."""
+    if not text.levels or np.isnan(date_readings(text.levels[:1], stated)[0][0]):
+        return None
+    readings = [days for days in date_readings(text.levels, stated) if not np.isnan(days).any()]
+    return text.spread(readings[0]) if len(readings) == 1 else None
+
+
+def month_number(text: str) -> float:
+    """3 for `March`, and the number in such as `3`, `Q3` or `W03`. Otherwise NaN."""
+    if re.fullmatch(_MONTH_NAME, word := text.lower().rstrip(".")):
+        return _MONTHS.index(word[:3]) + 1.0
+    return float(found[1]) if (found := re.fullmatch(r"[a-z]? ?([0-9]{1,3})(\.0)?", word)) else math.nan
+
+
+def clock_time(text: str) -> float:
+    """The hours of `9`, `09:30` or `9:30 pm`. Otherwise NaN."""
+    return _fields(f" {text}")[1] / 3600 if _CLOCK.fullmatch(f" {text.lower()}") else month_number(text)
+
+
+def period_days(years: Floats, numbers: Floats, part: str) -> Floats:
+    """The first days of the quarters, months, weeks or days that have these numbers, from 1, in these years."""
+    since_1970 = years.astype(np.int64) - 1970
+    months = {"quarter": 3 * (numbers - 1), "month": numbers - 1}.get(part, np.zeros(1)).astype(np.int64)
+    days = (12 * since_1970 + months).astype("datetime64[M]").astype("datetime64[D]").astype(np.float64)
+    if part != "week":
+        return days + numbers - 1 if part == "day" else days
+    # Conventions differ on which years have a week 53, or a week 0, so the data say.
+    since_first = since_1970 - since_1970.min()
+    last, first = np.full(since_first.max() + 1, 52.0), np.ones(since_first.max() + 1)
+    np.maximum.at(last, since_first, numbers)
+    np.minimum.at(first, since_first, numbers)
+    weeks = (np.cumsum(last - first + 1) - last)[since_first] + numbers - 1
+    return 7 * ((days.min() + 6) // 7 + weeks) - 3  # From the Monday of the week of January 4th.
+
+
+def numbered_periods(values: Floats, weekly: bool) -> tuple[Floats, str] | None:
+    """The days of numbers such as 202401, 2024.01 or 20241, and whether they end in a month, week or quarter."""
+    if not len(values) or not 1000 < values.min() <= values.max() < 10**6:
+        return None
+    for factor, base in (1, 100), (100, 100), (1, 10), (10, 10):
+        codes = np.round(values * factor)
+        years, numbers = np.divmod(codes, base)
+        if np.abs(values * factor - codes).max() > 1e-6 or not _YEARS[0] < years.min() <= years.max() < _YEARS[1]:
+            continue
+        # Only a turn of the year tells decimals or weeks from plain numbers.
+        turns = np.ptp(years) > 0 and numbers.min() == 1
+        if base == 10 and turns and numbers.max() == 4:
+            return period_days(years, numbers, "quarter"), "quarter"
+        if base == 100 and factor == 1 and numbers.max() <= 53 and (weekly or (turns and numbers.max() > 51)):
+            return period_days(years, numbers, "week"), "week"
+        if base == 100 and 1 <= numbers.min() <= numbers.max() <= 12 and (factor == 1 or turns):
+            return period_days(years, numbers, "month"), "month"
+    return None

@@ -1,162 +1,175 @@
-"""What a time series needs from a table: its rows oldest first, and the column that holds its values."""
+"""What every series model needs from a table: its rows oldest first, and how far apart they are."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Annotated, Any, Literal
 
 import numpy as np
+from pydantic import BeforeValidator
 
-from bpm_cli.arrays import Floats
+from bpm_cli.arrays import Floats, Ints
 from bpm_cli.errors import InputError
-from bpm_cli.files.cells import Cells, Text, is_missing
-from bpm_cli.files.dates import date_readings, is_date
-from bpm_cli.files.numerals import is_number
-from bpm_cli.files.table import Table, folded
+from bpm_cli.files.calendars import Calendar, as_dates, open_weekdays
+from bpm_cli.files.table import Table, counted
+from bpm_cli.files.time_columns import evident_time, oldest_first, separator
+from bpm_cli.files.times import AmbiguousDates, read_times
 
-_DATE_NAMES = {"date", "dates", "datum", "fecha", "observationdate", "datetime", "timestamp"}
-_TIME_NAMES = _DATE_NAMES | {"time", "t", "year", "quarter", "month", "week", "day", "period"}
-_SPREADSHEET_DAY_OF_1970 = 25569
-_ROW_NAMES = {"rownames", "row", "index", "unnamed:0"}
+_ROWS_AS_STEPS = "Setting time to false takes one step a row."
+_MOST_HOLIDAYS = 0.1  # Of all weekdays. No market closes as often.
 
 
-def by_time(table: Table, name: str) -> tuple[Table, Floats]:
-    """The table sorted by a column of dates or numbers, and that column."""
-    cells = table.cells([name])[0]
-    if (missing := is_missing(cells)).any():
-        raise InputError(
-            f"{table.where(int(missing.argmax()))}: the time in column '{name}' is missing. "
-            "Fill it in or remove the row."
-        )
-    text = _date_text(table, name, cells)
-    times = table.as_numbers(name, cells) if text is None else _dates(table, name, text)
-    # Spreadsheets save a date that has lost its format as days since 1899-12-30.
-    serial = text is None and folded(name) in _DATE_NAMES and 10_000 < times.min() <= times.max() < 80_000
-    if serial:
-        times = times - _SPREADSHEET_DAY_OF_1970
-        table.note(f"The numbers in '{name}' were read as a spreadsheet's dates, which count days.")
-    order = np.argsort(times, kind="stable")
-    if len(ties := np.flatnonzero(np.diff(times[order]) == 0)):
+def check_time_key(value: Any) -> Any:
+    names = value if isinstance(value, list | tuple) else [value]
+    if value is None or value is False or (names and all(type(name) in (str, int) for name in names)):
+        return value
+    raise ValueError(f"must be a column's name, a list such as [year, month], or false, not {value!r:.60}")
+
+
+TimeKey = Annotated[str | list[str] | Literal[False] | None, BeforeValidator(check_time_key)]
+"""A config's `time`: a column, the columns of its parts, false for one step a row, or None to look for one."""
+
+
+@dataclass(frozen=True)
+class Timeline:
+    table: Table
+    """The rows oldest first."""
+    column: str | list[str] | Literal[False]
+    """The `time` that reads the table in this way again."""
+    times: Floats
+    """Days since 1970-01-01 if `dated`. With no column, the rows' numbers from 1."""
+    dated: bool = False
+    order: Ints | None = None
+    """With a column, where each row stood in the table that was given."""
+    as_in_format_1: bool = False
+
+    @property
+    def name(self) -> str:
+        return " and ".join(f"'{name}'" for name in _names(self.column))
+
+    @property
+    def chosen(self) -> dict[str, Any]:
+        """For the config that a run records."""
+        return {} if self.as_in_format_1 else {"time": self.column}
+
+    @cached_property
+    def calendar(self) -> Calendar:
+        return Calendar.of(self.times, self.dated, closures=not self.as_in_format_1)
+
+    @cached_property
+    def steps(self) -> Ints:
+        """Each row's step from 0, for a model in discrete time. Steps that have no row are skipped."""
+        if self.column is False or self.as_in_format_1:
+            return np.arange(len(self.table))
+        table, spell = self.table, self.calendar.spell
+        found, lengths = self.calendar.steps(), np.diff(self.calendar.ticks)
+        if found is None:
+            shortest, longest = (int(row) + 1 for row in (lengths.argmin(), lengths.argmax()))
+            raise InputError(
+                f"The times in {self.name} do not fall on equal steps: {table.where(shortest)} comes "
+                f"{spell(lengths.min())} after the row before it, and {table.places(np.array([longest]))} "
+                f"{spell(lengths.max())}. Correct a mistyped time, or round the times. {_ROWS_AS_STEPS}"
+            )
+        steps, length = found
+        if absent := int(steps[-1]) + 1 - len(steps):
+            row = int(np.diff(steps).argmax()) + 1
+            table.note(
+                f"By {self.name}, a step is {spell(length)}, and {absent:,} of the {steps[-1] + 1:,} "
+                f"steps have no row. They count as unobserved. The longest gap, of "
+                f"{counted(int(steps[row] - steps[row - 1]) - 1, 'step')}, ends at {table.where(row)}. {_ROWS_AS_STEPS}"
+            )
+        return steps
+
+    def spread(self, values: Floats, filler: float = np.nan) -> Floats:
+        """A value for each row becomes one for each step."""
+        spread = np.full((self.steps[-1] + 1, *values.shape[1:]), filler, dtype=np.float64)
+        spread[self.steps] = values
+        return spread
+
+    def labels(self, steps: Ints) -> Any:
+        """The dates or numbers of these steps, which may lie in gaps or beyond the last row."""
+        known, times, calendar = self.steps, self.times, self.calendar
+        before = np.searchsorted(known, steps, side="right") - 1
+        moves = (steps - known[before]) * (calendar.ticks[-1] / known[-1] if known[-1] else 1.0)
+        values = times[before] + moves
+        if not self.dated:
+            return np.round(values).astype(np.int64) if (times == np.round(times)).all() else values
+        if (times != np.floor(times)).any():
+            return np.round(values * 86400).astype(np.int64).astype("datetime64[s]")
+        dates, moves = as_dates(times[before]), np.round(moves).astype(np.int64)
+        if calendar.tick == "trading day":
+            return np.busday_offset(dates, moves, weekmask=open_weekdays(times).tolist())
+        if calendar.tick != "month":
+            return dates + moves
+        months = dates.astype("datetime64[M]")
+        from_the_end = (dates - months).astype(np.int64) > 25
+        return np.where(from_the_end, months + moves + 1 - (months + 1 - dates), months + moves + (dates - months))
+
+
+def timeline(
+    table: Table,
+    time: TimeKey,
+    *,
+    besides: Collection[str] = (),
+    groups: Ints | None = None,
+    discrete: bool = False,
+    stored_format: int | None = None,
+) -> Timeline:
+    """The table in order of `time`, within each of any `groups`.
+
+    If `time` is None, a column that is plainly the time is used, but none of `besides`, and for a `discrete`
+    model none that is too irregular to count in steps. Runs of format 1 knew no such column, and no calendar.
+    """
+    old = stored_format == 1
+    if time is None and not old and (names := evident_time(table, besides)):
+        try:
+            line = _ordered(table, names[0] if len(names) == 1 else names, groups, old)
+        except AmbiguousDates as error:
+            table.note(f"{error} Until then each row is one step.")
+        except InputError as error:
+            raise InputError(f"{error} {_ROWS_AS_STEPS}") from None
+        else:
+            if not discrete or line.calendar.steps() is not None or (np.diff(line.order) < 0).any():
+                return line
+            table.note(f"The times in {line.name} do not fall on equal steps, so each row is taken as one step.")
+    elif time:
+        return _ordered(table, time, groups, old)
+    return Timeline(oldest_first(table), False, np.arange(1.0, len(table) + 1), as_in_format_1=old)
+
+
+def _names(time: TimeKey) -> list[str]:
+    return [time] if isinstance(time, str) else list(time or [])
+
+
+def _ordered(table: Table, time: str | list[str], groups: Ints | None, old: bool) -> Timeline:
+    times = read_times(table, _names(time), periods=not old)
+    order = np.argsort(times.values, kind="stable") if groups is None else np.lexsort([times.values, groups])
+    line = Timeline(table.take(order), time, times.values[order], times.dated, order, old)
+    together = np.full(len(order) - 1, True) if groups is None else np.diff(groups[order]) == 0
+    if len(ties := np.flatnonzero(together & (np.diff(line.times) == 0))):
         first, second = order[ties[0]], order[ties[0] + 1]
+        spelt = " ".join(table.coded(name).at(second) for name in _names(time))
+        apart = separator(table, _names(time)) if groups is None else None
         raise InputError(
-            f"{table.where(second)}: the time in column '{name}' repeats that of "
-            f"{table.places(np.array([first]))}. A series has one row for each time."
+            f"{table.where(second)}: the time {spelt} in {line.name} repeats that of "
+            f"{table.places(np.array([first]))}. A series has one row for each time. "
+            + (f"If '{apart}' tells several series apart, fit each alone." if apart else "Remove or merge one.")
         )
-    if (np.diff(order) < 0).any():
-        listed = "newest first" if (np.diff(order) < 0).all() else "out of order"
-        table.note(f"{table.source} is listed {listed} by '{name}', and was put oldest first.")
-    ordered = table.take(order)
-    ordered.dated = text is not None or bool(serial)
-    return ordered, times[order]
+    if times.note:
+        table.note(times.note)
+    if (backwards := np.diff(order)[together] < 0).any():
+        listed = "newest first" if backwards.all() else "out of order"
+        table.note(f"{table.source} is listed {listed} by {line.name}, and was put oldest first.")
+    if groups is None and line.calendar.tick == "trading day":
+        _note_holidays(line)
+    return line
 
 
-def _dates(table: Table, name: str, text: Text) -> Floats:
-    readings = [text.spread(days) for days in date_readings(text.levels, table.options.date_format)]
-    if len(readings) > 1:
-        row = int(np.argmax(readings[0] != readings[1]))
-        first, second = (np.datetime64(int(days[row]), "D") for days in readings[:2])
-        mark = next((sign for sign in "/.-" if sign in text.at(row)), " ")
-        year = "%Y" if str(first)[:4] in text.at(row) else "%y"
-        raise InputError(
-            f"{table.where(row)}: '{text.at(row)}' in column '{name}' could be {first} or {second}. Set "
-            f"data.date_format, for example to '%d{mark}%m{mark}{year}' or '%m{mark}%d{mark}{year}'."
+def _note_holidays(line: Timeline) -> None:
+    dates = np.unique(as_dates(line.times))
+    weekdays = np.busday_count(dates[0], dates[-1], weekmask=open_weekdays(line.times).tolist())
+    if len(dates) == len(line.times) and (closed := weekdays - line.calendar.ticks[-1]) > _MOST_HOLIDAYS * weekdays:
+        line.table.note(
+            f"The dates in {line.name} keep a weekend, so they are trading days, and the {closed:,.0f} other days "
+            "without a row are holidays, which take no time. If those are gaps, give each a row with an empty value."
         )
-    if (unread := np.isnan(readings[0])).any():
-        row = int(unread.argmax())
-        raise InputError(
-            f"{table.where(row)}: '{text.at(row)[:60]}' in column '{name}' cannot be read as a date. "
-            "Correct it, or set data.date_format to the pattern of the dates, such as '%d/%m/%Y'."
-        )
-    return readings[0]
-
-
-def _date_text(table: Table, name: str, cells: Cells) -> Text | None:
-    """A time column's spellings, unless it holds plain numbers. 19540701 is a date, not a number."""
-    if isinstance(cells, Text):
-        sample = cells.levels[:: len(cells.levels) // 50 + 1]
-        if not sample or sum(map(is_number, sample)) <= len(sample) / 2:
-            return cells
-    elif table.options.date_format is None and not 10**7 < np.fmin.reduce(cells) < 3 * 10**7:
-        return None
-    text = table.coded(name)
-    if table.options.date_format is not None:
-        return text
-    compact = all(len(level) == 8 and level[:2] in ("17", "18", "19", "20") for level in text.levels)
-    return text if compact and all(map(is_date, text.levels)) else None
-
-
-def evident_dates(table: Table, name: str, cells: Cells) -> list[Floats]:
-    """The ways to read every filled cell of a column as a date. Most columns have none."""
-    stated = table.options.date_format
-    text = _date_text(table, name, cells) if table.columns.count(name) == 1 else None
-    if text is None or not text.levels or np.isnan(date_readings(text.levels[:1], stated)[0][0]):
-        return []
-    return [text.spread(days) for days in date_readings(text.levels, stated) if not np.isnan(days).any()]
-
-
-def _glimpse(table: Table) -> dict[str, Cells]:
-    """Every column that has a name of its own."""
-    names = [name for name in table.columns if table.columns.count(name) == 1]
-    return dict(zip(names, table.cells(names), strict=True))
-
-
-def _mostly_dates(table: Table, name: str, cells: Cells) -> bool:
-    text = _date_text(table, name, cells)
-    if text is None or not text.levels:
-        return False
-    sample = text.levels[:: len(text.levels) // 20 + 1]
-    return bool(np.isnan(date_readings(sample, table.options.date_format)[0]).mean() < 0.5)
-
-
-def by_evident_dates(table: Table) -> Table:
-    """With no time column named: the table reversed if its dates plainly run backwards, else as it is."""
-    columns = _glimpse(table)
-    dated = [name for name, cells in columns.items() if _mostly_dates(table, name, cells)]
-    directions = {name: _direction(_loose_dates(table, name, columns[name])) for name in dated}
-    if not dated:  # years, or a spreadsheet's day numbers
-        for name in (name for name in columns if folded(name) in _DATE_NAMES | {"year"}):
-            cells = columns[name]
-            if not isinstance(cells, Text) or all(map(is_number, cells.levels)):
-                directions[name] = _direction([table.as_numbers(name, cells)])
-    if not directions or 1 in directions.values():
-        return table
-    name = min(directions, key=directions.__getitem__)
-    if directions[name] == 0:
-        table.note(f"The rows of {table.source} are not in order of '{name}'. They are used as they stand.")
-        return table
-    table.note(f"{table.source} is listed newest first by '{name}', and was put oldest first.")
-    return table.take(np.arange(len(table))[::-1])
-
-
-def _loose_dates(table: Table, name: str, cells: Cells) -> list[Floats]:
-    text = cells if isinstance(cells, Text) else table.coded(name)
-    return [text.spread(days) for days in date_readings(text.levels, table.options.date_format)]
-
-
-def _direction(readings: list[Floats]) -> int:
-    """1 if the times never fall under some reading, else -1 if they never rise under one, else 0."""
-    steps = [np.diff(times[~np.isnan(times)]) for times in readings]
-    return 1 if any((step >= 0).all() for step in steps) else -any((step <= 0).all() for step in steps)
-
-
-def only_numeric_column(table: Table) -> str:
-    candidates = [
-        name
-        for name, cells in _glimpse(table).items()
-        if not (table.is_factor(cells) or is_missing(cells).all() or _mostly_dates(table, name, cells))
-    ]
-    if len(candidates) > 1:
-        candidates = [name for name in candidates if not _counts_rows(table, name)] or candidates
-    if len(candidates) == 1:
-        return candidates[0]
-    if not candidates:
-        raise InputError(f"{table.source} has no column of numbers among: {', '.join(table.columns[:20])}.")
-    raise InputError(
-        f"{table.source} has several columns of numbers: {', '.join(candidates[:20])}. "
-        "Set model.column to the one that holds the series."
-    )
-
-
-def _counts_rows(table: Table, name: str) -> bool:
-    if folded(name) in _TIME_NAMES | _ROW_NAMES:
-        return True
-    try:
-        steps = np.diff(table.numbers(name))
-    except InputError:
-        return False
-    return bool((steps == 1).all() or (steps == -1).all())

@@ -14,6 +14,7 @@ import numpy as np
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.errors import InputError, suggestion
 from bpm_cli.files.cells import USUAL_MISSING, Cells, Source, Text, natural_key, tidy
+from bpm_cli.files.dates import column_dates
 from bpm_cli.files.numerals import AmbiguousNumber, is_number, parse_numbers
 from bpm_cli.spec.data import DataSpec
 
@@ -42,8 +43,6 @@ class Table:
         self.options = options
         self.notes = notes
         """Sentences for the run to print. Tables derived from this one add to the same list."""
-        self.dated = False
-        """Whether the times that `in_time_order` returned with this table were dates."""
         names = options.columns or cells.names
         if len(names) != len(cells.names):
             raise InputError(
@@ -213,8 +212,6 @@ class Table:
         return pd.DataFrame(dict(enumerate(typed)), copy=False).set_axis(self.columns, axis="columns")
 
     def _typed(self, name: str, cells: Cells) -> Any:
-        from bpm_cli.files.series import evident_dates
-
         if not isinstance(cells, Text):
             whole = np.abs(cells).max() < 2**53 and (cells == np.trunc(cells)).all()
             return cells.astype(np.int64) if whole else cells
@@ -225,21 +222,6 @@ class Table:
                 return self._typed(name, self.as_numbers(name, cells))
             except InputError as error:
                 self.note(f"Column '{name}' is kept as text. {error}")
-        if len(readings := evident_dates(self, name, cells)) == 1:
-            return np.round(readings[0] * 86400e3).astype("datetime64[ms]")
+        if (days := column_dates(cells, self.options.date_format)) is not None:
+            return np.round(days * 86400e3).astype("datetime64[ms]")
         return np.array([*cells.levels, None], dtype=object)[cells.codes]
-
-    def in_time_order(self, time: str | None) -> tuple["Table", Floats | None]:
-        """The rows oldest first, and the `time` column's values, if one is named.
-
-        When those are dates they are days since 1970-01-01, and the returned table's `dated` is true.
-        """
-        from bpm_cli.files.series import by_evident_dates, by_time
-
-        return (by_evident_dates(self), None) if time is None else by_time(self, time)
-
-    def only_numeric_column(self) -> str:
-        """The one column that can be a series' values, leaving aside dates and row numbers."""
-        from bpm_cli.files.series import only_numeric_column
-
-        return only_numeric_column(self)

@@ -1,8 +1,9 @@
 """What a model may declare beyond its core. Each type holds things that go together, and says who reads them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -72,6 +73,8 @@ class Reporting:
 
     notes: tuple[str, ...] = ()
     """What every run must tell the user, such as that the posterior is approximate."""
+    chosen: Mapping[str, Any] = {}
+    """Keys of the config's `model` section that were left to the data, with the values taken."""
     reports_evidence: bool = False
     """Whether the estimate includes every constant, so that the marginal likelihood can be estimated."""
 

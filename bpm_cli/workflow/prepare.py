@@ -103,7 +103,7 @@ def prepare(config: Config, data: Data = None, overrides: Mapping[str, Any] | No
         names_data = table is not None and str(error).startswith(table.source)
         raise InputError(str(error) if names_data or source == "config" else f"{source}: {error}") from None
     filled = {
-        "model": spec.model_dump(mode="json", exclude_none=True),
+        "model": {**spec.model_dump(mode="json", exclude_none=True), **model.chosen},
         "data": section,
         "priors": model.reported_space.priors,
         "baseline": experiment.baseline or experiment.methods[-1].label,

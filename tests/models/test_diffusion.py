@@ -118,7 +118,7 @@ def test_no_theta_gives_nan(process):
 FIRSTS = ["2020-01-01", "2020-02-01", "2020-03-01", "2020-04-01", "2020-05-01", "2020-08-01"]
 BUSINESS_ENDS = ["2020-01-31", "2020-02-28", "2020-03-31", "2020-04-30", "2020-05-29", "2020-08-31"]
 QUARTERS = ["2020-01-01", "2020-04-01", "2020-07-01", "2020-10-01", "2021-01-01", "2021-10-01"]
-WEEKDAYS = ["2020-01-06", "2020-01-07", "2020-01-08", "2020-01-09", "2020-01-10", "2020-01-13"]
+DAYS = ["2020-01-07", "2020-01-08", "2020-01-09", "2020-01-10", "2020-01-11", "2020-01-14"]
 
 
 @pytest.mark.parametrize(
@@ -127,11 +127,12 @@ WEEKDAYS = ["2020-01-06", "2020-01-07", "2020-01-08", "2020-01-09", "2020-01-10"
         (FIRSTS, "1/12", 1 / 12),
         (FIRSTS, None, 1 / 12),
         (FIRSTS, 1, 1),
+        ([202309, 202310, 202311, 202312, 202401, 202404], None, 1 / 12),
         (BUSINESS_ENDS, None, 1 / 12),
         (QUARTERS, 0.25, 0.25),
         (QUARTERS, None, 0.25),
-        (WEEKDAYS, None, 1 / 365.25),
-        (WEEKDAYS, "1/365", 1 / 365),
+        (DAYS, None, 1 / 365.25),
+        (DAYS, "1/365", 1 / 365),
         ([10, 12, 14, 16, 18, 24], None, 2),
         ([10, 12, 14, 16, 18, 24], "1/12", 1 / 12),
     ],
@@ -141,6 +142,16 @@ def test_gaps_and_missing_values_become_longer_intervals(times, delta, step, ord
     model = build({"when": times[::order], "rate": RATES[::order]}, time="when", column="rate", delta=delta)[0]
     assert model.intervals.lengths == pytest.approx(step * np.array([1, 1, 2, 3]))
     assert model.intervals.ends.tolist() == [0.062, 0.041, 0.047, 0.03]
+
+
+def test_a_weekend_takes_no_time_between_trading_days():
+    frame = {"date": pd.bdate_range("2020-01-02", periods=6), "rate": RATES}
+    assert build(frame, time="date", delta="1/252")[0].intervals.lengths == pytest.approx(np.array([1, 1, 2, 1]) / 252)
+
+
+def test_dates_that_were_not_named_keep_a_step_as_the_unit_and_are_recorded():
+    model = build({"date": FIRSTS, "rate": RATES})[0]
+    assert (model.intervals.lengths.tolist(), model.chosen) == ([1, 1, 2, 3], {"time": "date", "delta": 1})
 
 
 def test_values_missing_at_the_ends_leave_no_interval():

@@ -8,6 +8,7 @@ from pydantic import AfterValidator, Field
 from bpm_cli.arrays import Floats
 from bpm_cli.errors import InputError
 from bpm_cli.files.table import Table, counted
+from bpm_cli.files.time_columns import only_numeric_column
 from bpm_cli.models.abc import stable
 from bpm_cli.models.abc.model import StableModel
 from bpm_cli.models.base import Inputs, Model, ModelSpec, Simulated, Simulation
@@ -53,7 +54,7 @@ class AbcSpec(ModelSpec):
 
     def build(self, inputs: Inputs) -> Model:
         table = inputs.table
-        values = _sorted_values(table, self.column or table.only_numeric_column())
+        values = _sorted_values(table, self.column or only_numeric_column(table))
         lower, median, upper = np.quantile(values, [0.25, 0.5, 0.75]).tolist()
         scale = (upper - lower) / 2
         # The paper's bounds, unless the data's units need wider ones.

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from numba.extending import is_jitted
 
-from bpm_cli.arrays import Floats
+from bpm_cli.arrays import Flags, Floats
 from bpm_cli.errors import InputError, RunError, suggestion
 from bpm_cli.models.base import Inputs, Model, Request, Simulated
 from bpm_cli.models.capabilities import Audited, Guide
@@ -90,6 +90,10 @@ class Definition(UserDefined):
 
     @abstractmethod
     def _build(self, setting: "Setting") -> Model: ...
+
+    def _frame(self, inputs: Inputs) -> tuple[pd.DataFrame, Flags | None]:
+        """The data as the user's code gets them, and which rows are the file's, if some are not."""
+        return inputs.table.frame(), None
 
     def _simulated_columns(self, theta: Floats, size: int, generator: np.random.Generator) -> Any:
         if self.simulate is None:
@@ -191,14 +195,15 @@ class Setting:
     data: Any
     rows: int | None
     notes: tuple[str, ...]
+    in_file: Flags | None = None
 
     @classmethod
     def of(cls, definition: Definition, name: str, inputs: Inputs) -> "Setting":
         space = ParameterSpace(definition._declared(), inputs.priors)
         if inputs.data is None and definition.prepare is None:
             return cls(name, space, None, None, ())
-        frame = inputs.table.frame()
-        rows, gaps = len(frame), frame.isna().sum()
+        frame, in_file = definition._frame(inputs)
+        rows, gaps = len(frame), (frame if in_file is None else frame[in_file]).isna().sum()
         notes = tuple(
             f"Column '{column}' is missing in {count:,} of {rows:,} rows, which are passed on to the model."
             for column, count in gaps[gaps > 0].items()
@@ -207,7 +212,8 @@ class Setting:
             prepared = call("prepare", definition.prepare, frame) if definition.prepare else frame
         if prepared is None:
             raise InputError("prepare returned None. It must return the data, such as a dict of arrays.")
-        return cls(name, space, as_data(prepared), len(prepared) if isinstance(prepared, pd.DataFrame) else rows, notes)
+        rows = len(prepared) if isinstance(prepared, pd.DataFrame) else rows
+        return cls(name, space, as_data(prepared), rows, notes, in_file)
 
     def size(self, role: str, size: Size) -> int | None:
         """A number of units or steps; by default the data's rows, if there are data."""

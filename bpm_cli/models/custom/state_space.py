@@ -16,11 +16,13 @@ import numpy as np
 import pandas as pd
 from numba.extending import is_jitted
 
-from bpm_cli.arrays import Floats, Ints
+from bpm_cli.arrays import Flags, Floats, Ints
 from bpm_cli.compiled.jit import kernel
 from bpm_cli.compiled.vector_math import normal_quantile
 from bpm_cli.errors import InputError
-from bpm_cli.models.base import Estimator, Model, Request
+from bpm_cli.files.series import TimeKey, check_time_key, timeline
+from bpm_cli.files.time_columns import evident_time
+from bpm_cli.models.base import Estimator, Inputs, Model, Request
 from bpm_cli.models.capabilities import Preferences
 from bpm_cli.models.custom.calls import (
     UserCodeError,
@@ -57,6 +59,10 @@ class StateSpaceModel(Definition):
     """(theta, x, t, data) to the log density of observation t under each state."""
     steps: Size = None
     """A number, or a function of data. Default: the data's rows."""
+    time: TimeKey = None
+    """A column of dates or step numbers, or False for the rows as they stand. Default: the one that is plainly
+    the time, unless there is `steps` or `prepare`. Rows are put in order, and a step that has no row is given an
+    empty one, for which `observation` is not called."""
 
     _signatures: ClassVar[dict[str, str]] = {
         "initial": "theta, u, data",
@@ -67,6 +73,34 @@ class StateSpaceModel(Definition):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._check_size("steps")
+        try:
+            check_time_key(self.time)
+        except ValueError as error:
+            raise InputError(f"StateSpaceModel: time {error}.") from None
+
+    def _values(self) -> list[Any]:
+        """Without a `time` at its default, so that a model keeps the digest that stored runs know it by."""
+        return super()._values()[: -1 if self.time is None else None]
+
+    def _frame(self, inputs: Inputs) -> tuple[pd.DataFrame, Flags | None]:
+        table = inputs.table
+        if self.time is False or inputs.stored_format == 1:
+            return table.frame(), None
+        if self.time is None and (self.steps or self.prepare):  # The user's code may keep the time itself.
+            if names := evident_time(table):
+                table.note(
+                    f"The rows reach the model as they stand. To put them in order and count their gaps, give it "
+                    f"time={names[0] if len(names) == 1 else names!r}; time=False silences this note."
+                )
+            return table.frame(), None
+        line = timeline(table, self.time, discrete=True)
+        steps = np.arange(line.steps[-1] + 1)
+        frame, in_file = line.table.frame().set_axis(line.steps).reindex(steps), np.isin(steps, line.steps)
+        if isinstance(line.column, str) and not in_file.all():
+            name = table.resolve(line.column)
+            if frame[name].dtype.kind == ("M" if line.dated else "f"):
+                frame[name] = line.labels(steps).astype(frame[name].dtype) if line.dated else line.labels(steps)
+        return frame, None if in_file.all() else in_file
 
     def _build(self, setting: Setting) -> Model:
         return FilteredModel(self, setting)
@@ -83,6 +117,12 @@ class FilteredModel(UserModel):
             raise InputError("A StateSpaceModel needs data, or else steps= to give its length.")
         super().__init__(definition, setting, f"a particle filter over {steps:,} steps")
         self.definition, self.steps = definition, steps
+        self.in_file = np.full(steps, True) if setting.in_file is None else setting.in_file
+        if len(self.in_file) != steps:
+            raise InputError(
+                f"By its time the series has {len(self.in_file):,} steps, but steps or prepare makes {steps:,}. "
+                "Keep one step for each row of the data, or give the model time=False."
+            )
         self.compiled = all(is_jitted(getattr(definition, role)) for role in definition._signatures)
         self._first_pass()
         self.latent_size = steps * self.components
@@ -145,7 +185,8 @@ class FilterEstimator(Estimator):
         self._ancestors = np.empty((model.steps, count), np.int64)
 
     def _arguments(self, theta: Floats, u: Floats) -> tuple[Any, ...]:
-        return read_only(theta), *self._model.split(u), self._model.data, self._states, self._ancestors
+        model = self._model
+        return read_only(theta), *model.split(u), model.data, model.in_file, self._states, self._ancestors
 
     def __call__(self, theta: Floats, u: Floats) -> float:
         definition = self._model.definition
@@ -166,7 +207,13 @@ class FilterEstimator(Estimator):
             _checked("transition", definition.transition, shape, caller),
             _checked("observation", definition.observation, shape[-1:], caller),
         )
-        return run(*self._arguments(theta, u))
+        try:
+            return run(*self._arguments(theta, u))
+        except UserCodeError as error:
+            if self._model.in_file.all():
+                raise
+            advice = "Steps that have no row in the data have empty values; time=False leaves such steps out."
+            raise type(error)(f"{error} {advice}") from error.__cause__
 
     def latent(self, theta: Floats, u: Floats, generator: np.random.Generator) -> Floats:
         self(theta, u)
@@ -191,20 +238,28 @@ def _checked(role: str, function: Function, shape: tuple[int, ...], caller: Func
 
 
 def _filter(initial: Function, transition: Function, observation: Function) -> Callable[..., float]:
-    def run(theta: Floats, moves: Floats, normals: Floats, data: Any, states: Floats, ancestors: Ints) -> float:
+    def run(
+        theta: Floats, moves: Floats, normals: Floats, data: Any, in_file: Flags, states: Floats, ancestors: Ints
+    ) -> float:
         """The log estimate. Fills `states` and `ancestors`, and gives NaN for a wrong shape."""
-        total = 0.0
+        total, count = 0.0, ancestors.shape[1]
         for step in range(len(moves)):
             if step == 0:
                 stored = _store(initial(theta, moves[0], data), states[0])
             else:
                 parents = _gather(states[step - 1], ancestors[step - 1])
                 stored = _store(transition(theta, parents, moves[step], step, data), states[step])
+            if not stored:
+                return math.nan
+            particles = states[step].reshape(-1, count)
+            if not in_file[step]:
+                resample(particles, np.zeros(count), normals[step], ancestors[step])
+                continue
             # A copy, so that the function may do as it likes with x.
             log_weights = observation(theta, states[step].copy(), step, data)
-            if not stored or len(log_weights) != ancestors.shape[1]:
+            if len(log_weights) != count:
                 return math.nan
-            total += resample(states[step].reshape(-1, len(log_weights)), log_weights, normals[step], ancestors[step])
+            total += resample(particles, log_weights, normals[step], ancestors[step])
             if not math.isfinite(total):
                 break
         return total

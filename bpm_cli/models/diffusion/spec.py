@@ -8,7 +8,9 @@ from pydantic import Field
 
 from bpm_cli.arrays import Floats
 from bpm_cli.errors import InputError
+from bpm_cli.files.series import TimeKey, timeline
 from bpm_cli.files.table import Table, counted
+from bpm_cli.files.time_columns import only_numeric_column
 from bpm_cli.models.base import Inputs, Model, ModelSpec, Simulated, Simulation
 from bpm_cli.models.diffusion import processes
 from bpm_cli.models.diffusion.clock import model_times
@@ -40,24 +42,23 @@ class DiffusionSpec(ModelSpec):
     """gamma is 1/2 for `cir`, 0 for `ou`, and a parameter for `ckls`."""
     column: str | None = None
     """The series. Default: the only column of numbers."""
-    time: str | None = None
-    """A column of dates or numbers. Default: rows are equally far apart."""
+    time: TimeKey = None
+    """A column of dates or numbers, or `false` for one step a row. Default: the column that is plainly the time."""
     scale: Positive = 1.0
     """Multiplies the series: 0.01 turns percent into fractions."""
     delta: Positive | None = None
-    """The length of the usual step between rows. Default: years for dates, a time column's own unit, or 1."""
+    """The length of the usual step between rows. Default: 1, or as a given `time` measures it, in years if dates."""
     M: Annotated[Count, Field(le=100_000)] = 50
     """The Euler steps of each interval, however long it is."""
 
     def build(self, inputs: Inputs) -> Model:
-        table, stamps = inputs.table.in_time_order(self.time)
-        column = self.column or table.only_numeric_column()
+        column = self.column or only_numeric_column(inputs.table)
+        line = timeline(inputs.table, self.time, besides=[column], stored_format=inputs.stored_format)
+        table = line.table
         values = table.numbers(column)
         rows = np.flatnonzero(~np.isnan(values))
         self._check_values(values[rows], table.take(rows), column)
-        times, note = model_times(len(table), stamps, table.dated, self.delta)
-        if note:
-            table.note(note)
+        times, delta = model_times(line, self.delta, named=bool(self.time))
         if len(missing := np.flatnonzero(np.isnan(values))):
             table.note(
                 f"'{column}' has {counted(len(missing), 'missing value')}: {table.places(missing)}. "
@@ -68,7 +69,9 @@ class DiffusionSpec(ModelSpec):
         space = ParameterSpace(processes.parameters(self.process, intervals), inputs.priors)
         if str(space.priors["alpha"]) == processes.PAPER_LEVEL_PRIOR:
             self._check_fractions(values, table.take(rows), column)
-        return DiffusionModel(space, self.process, intervals, self.M, [table.where(row) for row in rows[1:]])
+        model = DiffusionModel(space, self.process, intervals, self.M, [table.where(row) for row in rows[1:]])
+        model.chosen = line.chosen | ({"delta": delta} if line.chosen and delta else {})
+        return model
 
     def _check_values(self, values: Floats, table: Table, column: str) -> None:
         if len(values) < _FEWEST_VALUES:
@@ -115,5 +118,5 @@ class DiffusionSpec(ModelSpec):
                 raise InputError(f"data.simulate: {name} must be above 0 for process: {self.process}.")
         length = self.delta or 1.0
         path = processes.simulate_path(self.process, truth, settings.start, settings.T, length, self.M, generator)
-        columns = {self.time: np.arange(settings.T) * length} if self.time else {}
+        columns = {self.time: np.arange(settings.T) * length} if isinstance(self.time, str) else {}
         return Simulated(pd.DataFrame({**columns, self.column or "rate": path / self.scale}), truth)

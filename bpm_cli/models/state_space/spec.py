@@ -9,6 +9,7 @@ from pydantic import Field, model_validator
 
 from bpm_cli.arrays import Floats
 from bpm_cli.errors import InputError
+from bpm_cli.files.series import TimeKey, timeline
 from bpm_cli.files.table import Table, counted
 from bpm_cli.formulas.design import Design, build_design
 from bpm_cli.formulas.formula import parse_formula
@@ -38,7 +39,9 @@ class StateSpaceSpec(ModelSpec):
 
     simulation: ClassVar[type[Simulation]] = SeriesSimulation
     formula: str = "y ~ 1"
-    """The response, any covariates and any `offset(...)`. Each row is one time step."""
+    """The response, any covariates and any `offset(...)`."""
+    time: TimeKey = None
+    """A column of dates or step numbers, or `false` for one step a row. Default: the one that is plainly the time."""
     family: Annotated[Family, Word]
     """Counts with a log link, or `volatility`: centred normal values with the predictor as log variance."""
     estimator: Annotated[Literal["importance", "particle_filter"], Word] = "importance"
@@ -56,7 +59,10 @@ class StateSpaceSpec(ModelSpec):
         return self
 
     def build(self, inputs: Inputs) -> Model:
-        table = inputs.table.in_time_order(None)[0]
+        formula = parse_formula(self.formula, grouped=False)
+        response = formula.variables[formula.response].reads
+        line = timeline(inputs.table, self.time, besides=response, discrete=True, stored_format=inputs.stored_format)
+        table = line.table
         design = build_design(self.formula, table, keep_missing=True)
         if (observed := int(np.isfinite(design.response).sum())) < _FEWEST_OBSERVATIONS:
             raise InputError(
@@ -69,13 +75,16 @@ class StateSpaceSpec(ModelSpec):
             largest_sigma = _sigma_that_zeros_allow(design, table)
         else:
             _check_counts(design, table)
-        series = Series(self.family, design.response, design.fixed, design.offset)
+        series = Series(
+            self.family, line.spread(design.response), *(line.spread(part, 0) for part in (design.fixed, design.offset))
+        )
         parameters, covariance = _parameters(series, design.fixed_names, largest_sigma)
         method: Method = "particle_filter" if self.estimator == "particle_filter" else self.importance
-        places = [table.where(row) for row in design.rows]
+        places = [table.where(row) for row in np.searchsorted(line.steps, np.arange(len(series)))]
         space = ParameterSpace(parameters, inputs.priors)
         model = StateSpaceModel(space, series, method, design.response_name, places)
         model.start_covariance = covariance
+        model.chosen = line.chosen
         return model
 
     def simulate(self, settings: Simulation, generator: np.random.Generator) -> Simulated:

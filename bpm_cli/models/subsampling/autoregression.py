@@ -6,7 +6,9 @@ import numpy as np
 
 from bpm_cli.arrays import Floats
 from bpm_cli.errors import InputError
-from bpm_cli.files.table import Table, counted
+from bpm_cli.files.calendars import usual_step
+from bpm_cli.files.series import Timeline
+from bpm_cli.files.table import counted
 from bpm_cli.models.subsampling import kernels
 from bpm_cli.models.subsampling.likelihood import Likelihood
 from bpm_cli.spec.parameter import Parameter
@@ -16,8 +18,9 @@ FEWEST_PAIRS = 3
 _LARGEST_VALUE = 1e50
 
 
-def read_series(table: Table, column: str, df: float, form: str) -> tuple[Likelihood, list[Parameter]]:
+def read_series(line: Timeline, column: str, df: float, form: str) -> tuple[Likelihood, list[Parameter]]:
     """The likelihood of each value given the one before, and the paper's priors."""
+    table = line.table
     values = table.numbers(column)
     if (huge := np.abs(values) > _LARGEST_VALUE).any():
         raise InputError(
@@ -25,6 +28,10 @@ def read_series(table: Table, column: str, df: float, form: str) -> tuple[Likeli
             "for errors of scale 1 to be computed. Correct it, or rescale the series."
         )
     rows = np.column_stack([np.ones(len(values) - 1), values[:-1], -values[1:]])
+    if line.column and (usual_step(np.diff(line.calendar.ticks)) is None or line.calendar.steps() is None):
+        table.note(f"The times in {line.name} do not fall on equal steps, so they only order the rows.")
+    elif (skips := np.diff(line.steps) > 1).any():
+        rows = rows[~skips]
     if len(gaps := np.flatnonzero(np.isnan(values))):
         rows = rows[~np.isnan(rows).any(axis=1)]
         table.note(

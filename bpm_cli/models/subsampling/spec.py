@@ -7,6 +7,8 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from bpm_cli.errors import InputError
+from bpm_cli.files.series import TimeKey, timeline
+from bpm_cli.files.time_columns import only_numeric_column
 from bpm_cli.models.base import Inputs, Model, ModelSpec, Simulated, Simulation
 from bpm_cli.models.parameters import ParameterSpace
 from bpm_cli.models.subsampling.autoregression import FEWEST_PAIRS, PAPER_VALUES, read_series, simulate_series
@@ -31,8 +33,8 @@ class SubsamplingSpec(ModelSpec):
     """An AR(1) series with Student-t errors, or a regression. Default: `glm` if there is a formula."""
     column: str | None = None
     """For `ar1_t`: the series. Default: the only column of numbers."""
-    time: str | None = None
-    """For `ar1_t`: a column to order the rows by."""
+    time: TimeKey = None
+    """For `ar1_t`: a column of dates or step numbers, or `false`. Default: the column that is plainly the time."""
     df: Positive | None = None
     """For `ar1_t`: the errors' known degrees of freedom. Default: 5."""
     form: Annotated[Literal["intercept", "mean"] | None, Word] = None
@@ -73,13 +75,15 @@ class SubsamplingSpec(ModelSpec):
         return self
 
     def build(self, inputs: Inputs) -> Model:
+        chosen = {}
         if self.formula and self.family:
             likelihood, parameters = read_regression(inputs.table, self.formula, self.family)
             name = "Logistic regression" if self.family == "bernoulli" else "Poisson regression"
         else:
             assert self.df and self.form
-            table = inputs.table.in_time_order(self.time)[0]
-            likelihood, parameters = read_series(table, self.column or table.only_numeric_column(), self.df, self.form)
+            column = self.column or only_numeric_column(inputs.table)
+            line = timeline(inputs.table, self.time, besides=[column], stored_format=inputs.stored_format)
+            (likelihood, parameters), chosen = read_series(line, column, self.df, self.form), line.chosen
             name = f"AR(1) with Student-t({self.df:g}) errors"
         cluster_count = None
         if self.control_variates == "data":
@@ -89,7 +93,9 @@ class SubsamplingSpec(ModelSpec):
             inputs.table.note("model.clusters is not used, because model.control_variates is `parameter`.")
         space = ParameterSpace(parameters, inputs.priors)
         exact = self.estimator == "block_poisson"
-        return SubsamplingModel(space, likelihood, name, exact=exact, cluster_count=cluster_count)
+        model = SubsamplingModel(space, likelihood, name, exact=exact, cluster_count=cluster_count)
+        model.chosen = chosen
+        return model
 
     def simulate(self, settings: Simulation, generator: np.random.Generator) -> Simulated:
         import pandas as pd
@@ -98,7 +104,7 @@ class SubsamplingSpec(ModelSpec):
         if self.formula and self.family:
             return simulate_regression(self.formula, self.family, settings, settings.T, generator)
         assert self.df and self.form
-        if self.time is not None:
+        if self.time:
             raise InputError("data.simulate: simulated rows are already in order. Remove model.time.")
         truth = settings.truth(PAPER_VALUES[self.form])
         values = simulate_series(truth, self.form, self.df, settings.T, generator)
