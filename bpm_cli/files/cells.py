@@ -4,24 +4,25 @@ A column is `Floats` when its format stores numbers, and otherwise `Text`: each 
 with a code per row. Every judgement about a spelling is then made once, however many rows share it.
 """
 
-import os
 import re
 import unicodedata
+from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
-from typing import Any, Protocol
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
 
 import numpy as np
 
 from bpm_cli.arrays import Flags, Floats, Ints
 
-USUAL_MISSING = ("NA", "N/A", "n/a", "na", ".", "#N/A", "#NA", "NaN", "nan", "NULL", "null", "<NA>", "\\N")
+USUAL_MISSING = (
+    *("NA", "N/A", "n/a", "na", ".", "#N/A", "#NA", "NULL", "null", "<NA>", "\\N"),
+    *("NaN", "nan", "NAN", "-nan", "-NaN", "-nan(ind)"),
+)
+SHEET_ERROR = re.compile(r"#(¡?[A-Z/0]{3,9}!|¿?[A-Z]{3,6}\?|N/[AD]|NV)|Err:\d{3}")
+"""What a spreadsheet shows, and saves, where a formula has failed."""
+Use = Literal["term", "binary", "ordinal"]
 _PADDING = " \t\r\n\xa0\u2007\u2009\u202f\u3000\u200b\ufeff\x1a"
-
-
-def machine_memory() -> int:
-    """In bytes. Windows does not say, and is taken to have 16 GB."""
-    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 2**34
 
 
 def tidy(text: str) -> str:
@@ -51,6 +52,12 @@ class Text:
     levels: list[str]
     categorical: bool = False
     """Whether the file itself declares the column a factor."""
+    stored: dict[str, float] = field(default_factory=dict)
+    """The file's own code for each level, if it has codes."""
+    orders: tuple[Use, ...] = ()
+    """The uses in which those codes order the levels."""
+    stores_numbers: bool = False
+    """Whether those codes are the data and the levels only their labels, as in Stata and SPSS."""
 
     @classmethod
     def of(cls, cells: Iterable[str]) -> "Text":
@@ -69,13 +76,15 @@ class Text:
         used = np.zeros(len(self.levels) + 1, dtype=bool)
         used[codes] = True
         kept = [level if use else None for level, use in zip(self.levels, used, strict=False)]
-        return Text(codes, self.levels, self.categorical).renamed(kept)
+        return replace(self, codes=codes).renamed(kept)
 
     def renamed(self, names: Sequence[str | None]) -> "Text":
         """With a new name for each level. Levels of one name merge, and None is missing."""
         seen: dict[str, int] = {}
         codes = [-1 if name is None else seen.setdefault(name, len(seen)) for name in names]
-        return Text(np.array([*codes, -1], dtype=np.int64)[self.codes], list(seen), self.categorical)
+        pairs = zip(self.levels, names, strict=True) if self.stored else ()
+        stored = {name: self.stored[level] for level, name in pairs if name is not None}
+        return replace(self, codes=np.array([*codes, -1], dtype=np.int64)[self.codes], levels=list(seen), stored=stored)
 
     def cleaned(self, missing: Collection[str]) -> "Text":
         """Without padding, and with empty cells and the spellings in `missing` marked as missing."""
@@ -86,7 +95,11 @@ class Text:
         """The same cells, coded in the order of `levels`."""
         place = {level: index for index, level in enumerate(levels)}
         codes = np.array([*(place[level] for level in self.levels), -1], dtype=np.int64)
-        return Text(codes[self.codes], levels, self.categorical)
+        return replace(self, codes=codes[self.codes], levels=levels)
+
+    def own_order(self, use: Use) -> list[str] | None:
+        """The levels in the file's own order, if it has one that counts for this use."""
+        return sorted(self.levels, key=self.stored.__getitem__) if use in self.orders else None
 
     def spread(self, values: Any) -> Floats:
         """A number for each level becomes a number for each row, NaN where the cell is missing."""
@@ -103,19 +116,26 @@ def is_missing(cells: Cells) -> Flags:
     return cells.codes < 0 if isinstance(cells, Text) else np.isnan(cells)
 
 
-class Source(Protocol):
+class Source(ABC):
     """The columns of a file or a frame, which are parsed only when asked for."""
 
     names: list[str]
     row_count: int
-    decimal: str | None
+    decimal: str | None = "."
     """The decimal mark that the file as a whole shows, or None if `1.234` would be ambiguous in it."""
 
+    @abstractmethod
     def read(self, positions: Sequence[int], as_text: bool) -> list[Cells]:
         """These columns. With `as_text`, never as `Floats` if that would lose how a cell is spelt."""
 
     def line(self, row: int) -> str | None:
         """Where an editor shows this data row, such as `line 14`, if the format has such places."""
+        return None
 
     def word(self, position: int, row: int) -> str | None:
         """The text of a cell that is not a number, if `read` gave an infinity in its place."""
+        return None
+
+    def marks_as_text(self, position: int) -> bool:
+        """Whether a column that `read` gives as `Text` is text by the file's own account, whatever it spells."""
+        return True

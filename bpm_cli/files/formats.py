@@ -104,7 +104,7 @@ def _workbook(content: io.BytesIO, source: str, options: DataSpec, notes: list[s
     return GridSource(records, replace(layout, decimal="."), source, notes, unit="row")
 
 
-class ParquetSource:
+class ParquetSource(Source):
     """Reads one column at a time."""
 
     def __init__(self, path: Path) -> None:
@@ -115,7 +115,6 @@ class ParquetSource:
             file = ParquetFile(stream)
             self.names: list[str] = file.schema_arrow.names
             self.row_count: int = file.metadata.num_rows
-        self.decimal: str | None = "."
 
     def read(self, positions: Sequence[int], as_text: bool) -> list[Cells]:
         from pyarrow.parquet import ParquetFile
@@ -124,9 +123,3 @@ class ParquetSource:
             file = ParquetFile(stream)
             columns = (file.read([self.names[position]], use_threads=False)[0] for position in positions)
             return [series_cells(each.to_pandas(integer_object_nulls=as_text), as_text) for each in columns]
-
-    def line(self, row: int) -> None:
-        return None
-
-    def word(self, position: int, row: int) -> None:
-        return None

@@ -2,15 +2,16 @@
 
 import hashlib
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from bpm_cli.arrays import Floats
-from bpm_cli.files.cells import Cells, Text, number_label
+from bpm_cli.files.cells import Cells, Source, Text, number_label
 
 
-class FrameSource:
+class FrameSource(Source):
     """The columns of a DataFrame."""
 
     def __init__(self, frame: Any) -> None:
@@ -25,16 +26,9 @@ class FrameSource:
         self.frame = frame
         self.names = [str(name) for name in frame.columns]
         self.row_count = len(frame)
-        self.decimal: str | None = "."
 
     def read(self, positions: Sequence[int], as_text: bool) -> list[Cells]:
         return [series_cells(self.frame.iloc[:, position], as_text) for position in positions]
-
-    def line(self, row: int) -> None:
-        return None
-
-    def word(self, position: int, row: int) -> None:
-        return None
 
     def checksum(self) -> str:
         """A hash of the names and values that does not depend on the version of pandas."""
@@ -63,7 +57,14 @@ def _series_text(series: Any) -> Text:
         codes, distinct = series.factorize()
     except (TypeError, NotImplementedError):  # cells that hold lists
         codes, distinct = series.map(str).factorize()
-    return Text(codes.astype(np.int64), [cell_text(cell) for cell in distinct], series.dtype == "category")
+    text = Text(codes.astype(np.int64), [cell_text(cell) for cell in distinct], series.dtype == "category")
+    if not text.categorical:
+        return text
+    categories = [cell_text(cell) for cell in series.cat.categories]
+    # pandas sorts the categories that it is not given, and that order means nothing.
+    chosen = series.cat.ordered or categories != sorted(categories)
+    stored = {level: float(code) for code, level in enumerate(categories)}
+    return replace(text, stored=stored, orders=("ordinal",) if chosen else ())
 
 
 def cell_text(cell: Any) -> str:

@@ -10,10 +10,10 @@ from collections.abc import Iterable, Sequence
 from itertools import chain, pairwise
 
 from bpm_cli.errors import InputError
-from bpm_cli.files.cells import Cells, Text, tidy
+from bpm_cli.files.cells import Cells, Source, Text, tidy
 from bpm_cli.files.layout import Layout, Record, is_blank
 from bpm_cli.files.numerals import is_number
-from bpm_cli.files.table import counted
+from bpm_cli.files.reading import counted
 
 _ROWS_AT_ONCE = 20_000
 _JOINT = "\0"
@@ -21,7 +21,7 @@ _MOST_FOOTER_LINES = 20
 TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
 
 
-class GridSource:
+class GridSource(Source):
     """The data rows among `records`. `unit` is what the file's editor calls a line."""
 
     def __init__(
@@ -29,6 +29,7 @@ class GridSource:
     ) -> None:
         self.names, self.decimal = layout.names, layout.decimal
         self._source, self._notes, self._unit = source, notes, unit
+        self._quoted = layout.quoted
         self._lines = array("q")
         self._chunks: list[list[str]] = [[] for _ in self.names]
         self._pending: list[list[str]] = []
@@ -50,8 +51,8 @@ class GridSource:
     def line(self, row: int) -> str:
         return f"{self._unit} {self._lines[row]}"
 
-    def word(self, position: int, row: int) -> None:
-        return None
+    def marks_as_text(self, position: int) -> bool:
+        return position in self._quoted
 
     def _add(self, line: int, cells: list[str]) -> None:
         if len(self._pending) == _ROWS_AT_ONCE:

@@ -38,6 +38,8 @@ class Layout:
     """The first line that may hold data."""
     first_rows: list[list[str]]
     decimal: str | None
+    quoted: frozenset[int] = frozenset()
+    """The columns whose numbers stand in quotes, when those of other columns do not."""
 
 
 def split_lines(lines: Iterable[str], separator: str, source: str) -> Iterator[Record]:

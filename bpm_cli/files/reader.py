@@ -15,19 +15,21 @@ from itertools import islice
 from pathlib import Path
 
 from bpm_cli.errors import InputError, suggestion
-from bpm_cli.files.cells import Source, machine_memory
+from bpm_cli.files.cells import Source
 from bpm_cli.files.formats import binary_source
 from bpm_cli.files.grid import GridSource
 from bpm_cli.files.layout import SAMPLE_LINES, find_layout, find_separator, split_lines
+from bpm_cli.files.reading import Reading
 from bpm_cli.files.table import Table
 from bpm_cli.files.text_file import TextFile
+from bpm_cli.memory import memory_limit
 from bpm_cli.spec.data import DataSpec
 
 TALL_BYTES = 4 * 2**20
 """From this size on, Arrow's speed repays its import."""
 
 
-def read_table(path: Path, options: DataSpec) -> Table:
+def read_table(path: Path, options: DataSpec, stored_format: int | None = None) -> Table:
     """The table in a file. What the file leaves in doubt is settled by `options`, or else refused."""
     notes: list[str] = []
     try:
@@ -36,7 +38,7 @@ def read_table(path: Path, options: DataSpec) -> Table:
         with ThreadPoolExecutor(1) as thread, path.open("rb") as stream:
             digest = thread.submit(hashlib.file_digest, stream, "sha256")
             cells = binary_source(path, options, notes) or _text_source(path, options, notes)
-            return Table(cells, path.name, digest.result().hexdigest(), options, notes)
+            return Table(cells, digest.result().hexdigest(), Reading(path.name, options, stored_format, notes))
     except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
         cause = getattr(error, "strerror", None) or f"it is damaged or cut short ({error})"
         raise InputError(f"The data file {path} cannot be read: {cause}.") from None
@@ -54,7 +56,7 @@ def _check_is_file(path: Path) -> None:
 
 
 def _text_source(path: Path, options: DataSpec, notes: list[str]) -> Source:
-    file = TextFile.scan(path, options.encoding, notes, most_bytes=2 * machine_memory())
+    file = TextFile.scan(path, options.encoding, notes, most_bytes=2 * memory_limit())
     head = list(islice(file.lines(), SAMPLE_LINES + min(options.skip or 0, file.size)))
     if head[0].lstrip()[:15].lower().startswith(("<!doctype", "<html", "<?xml", "version https:", "[{", '{"')):
         raise InputError(f"{path.name} is not a table: it starts `{head[0].strip()[:40]}`. Save the data as CSV.")
@@ -67,7 +69,7 @@ def _text_source(path: Path, options: DataSpec, notes: list[str]) -> Source:
 
         with suppress(Irregular):
             return TallSource(file, separator, layout, options)
-    if file.size > machine_memory() / 4:
+    if file.size > memory_limit() / 4:
         raise InputError(
             f"{path.name} holds {file.size / 1e9:.3g} GB of irregular text, over a quarter of this machine's "
             "memory. Save it as Parquet, or as CSV with one row on every line and no footer."

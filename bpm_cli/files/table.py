@@ -7,26 +7,49 @@ matters, and a tall file costs only the memory of the arrays that the model hold
 import copy
 import re
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.errors import InputError, suggestion
-from bpm_cli.files.cells import USUAL_MISSING, Cells, Source, Text, natural_key, tidy
+from bpm_cli.files.cells import (
+    SHEET_ERROR,
+    USUAL_MISSING,
+    Cells,
+    Source,
+    Text,
+    is_missing,
+    natural_key,
+    number_label,
+    tidy,
+)
 from bpm_cli.files.dates import column_dates
+from bpm_cli.files.frames import FrameSource
+from bpm_cli.files.labels import filled_down, heads_blocks, joined_spellings
 from bpm_cli.files.numerals import AmbiguousNumber, is_number, parse_numbers
+from bpm_cli.files.reading import Reading, counted
 from bpm_cli.spec.data import DataSpec
 
 if TYPE_CHECKING:
     from numpy.typing import NDArray
     from pandas import DataFrame
 
+__all__ = [
+    "MOST_NUMBERED_LEVELS",
+    "Cells",
+    "Table",
+    "Text",
+    "counted",
+    "folded",
+    "is_missing",
+    "is_number",
+    "natural_key",
+    "number_label",
+]
+
 MOST_NUMBERED_LEVELS = 20
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def folded(name: str) -> str:
@@ -37,12 +60,15 @@ def folded(name: str) -> str:
 class Table:
     """Rows of data. Made by `read_table` or `Table.from_frame`."""
 
-    def __init__(self, cells: Source, source: str, checksum: str, options: DataSpec, notes: list[str]):
-        self.source = source
+    def __init__(self, cells: Source, checksum: str, reading: Reading):
+        source, options = reading.source, reading.options
+        self.source, self.options, self.stored_format = source, options, reading.stored_format
         self.checksum = checksum
-        self.options = options
-        self.notes = notes
+        self.notes = reading.notes
         """Sentences for the run to print. Tables derived from this one add to the same list."""
+        self.piped: Path | None = None
+        """A copy of data that came through a pipe, which lasts as long as the table."""
+        self._reading = reading
         names = options.columns or cells.names
         if len(names) != len(cells.names):
             raise InputError(
@@ -61,13 +87,14 @@ class Table:
                     f"data.rows ends at {last}, but {source} has only {counted(cells.row_count, 'data row')}."
                 )
             self._rows = np.arange(first - 1, last)
+        self._filled = {self._position(name) for name in options.fill_down or ()}
 
     @classmethod
-    def from_frame(cls, frame: "DataFrame", source: str, options: DataSpec | None = None) -> "Table":
-        from bpm_cli.files.frames import FrameSource
-
+    def from_frame(
+        cls, frame: "DataFrame", source: str, options: DataSpec | None = None, stored_format: int | None = None
+    ) -> "Table":
         cells = FrameSource(frame)
-        return cls(cells, source, cells.checksum(), options or DataSpec(), [])
+        return cls(cells, cells.checksum(), Reading(source, options or DataSpec(), stored_format))
 
     def __len__(self) -> int:
         return self._cells.row_count if self._rows is None else len(self._rows)
@@ -79,8 +106,7 @@ class Table:
         return table
 
     def note(self, sentence: str) -> None:
-        if sentence not in self.notes:
-            self.notes.append(sentence)
+        self._reading.note(sentence)
 
     def where(self, index: int) -> str:
         """The place of a row, such as `skin.csv, line 14 (data row 13)`."""
@@ -112,17 +138,43 @@ class Table:
             )
         return matches[0]
 
+    def _position(self, name: str) -> int:
+        return self.columns.index(self.resolve(name))
+
     def cells(self, names: Iterable[str], as_text: bool = False) -> list[Cells]:
         """Several columns in one pass over the file, with missing values marked but otherwise unjudged."""
-        return self._read([self.columns.index(self.resolve(name)) for name in names], as_text)
+        return self._read([self._position(name) for name in names], as_text)
 
     def _read(self, positions: Sequence[int], as_text: bool) -> list[Cells]:
-        missing = set(USUAL_MISSING if self.options.missing is None else self.options.missing)
         columns = self._cells.read(positions, as_text) if positions else []
-        for index, column in enumerate(columns):
-            column = column if self._rows is None else column[self._rows]
-            columns[index] = column.cleaned(missing) if isinstance(column, Text) else self._blanked(column)
+        for index, position in enumerate(positions):
+            column = filled_down(self._whole(position)) if position in self._filled else columns[index]
+            columns[index] = self._marked(position, column)
         return columns
+
+    def _whole(self, position: int) -> Text:
+        """A column as it is spelt in every row of the file."""
+        cells = self._cells.read([position], as_text=True)[0]
+        return cells if isinstance(cells, Text) else Text.of_numbers(cells)
+
+    def _marked(self, position: int, cells: Cells) -> Cells:
+        """This table's rows of a whole column, with missing values marked."""
+        cells = cells if self._rows is None else cells[self._rows]
+        if not isinstance(cells, Text):
+            return self._blanked(cells)
+        text = cells.cleaned(set(USUAL_MISSING if self.options.missing is None else self.options.missing))
+        if text.stores_numbers:
+            gone = np.isnan(self._blanked(np.array([text.stored[level] for level in text.levels])))
+            return text.cleaned({text.levels[index] for index in np.flatnonzero(gone)})
+        errors = {level for level in text.levels if level[0] in "#E" and SHEET_ERROR.fullmatch(level)}
+        if errors:
+            rows = np.flatnonzero(text.spread([level in errors for level in text.levels]) == 1)
+            if self._reading.mends(
+                f"In column '{self.columns[position]}' of {self.source}, a spreadsheet's error "
+                f"({', '.join(sorted(errors))}) counts as a missing value: {self.places(rows)}."
+            ):
+                return text.cleaned(errors)
+        return text
 
     def _blanked(self, numbers: Floats) -> Floats:
         """With NaN for codes such as -999 that `data.missing` lists."""
@@ -146,7 +198,56 @@ class Table:
         # Programs write 17 as 17.0 once its column has had a missing value.
         whole = [re.sub(r"^(-?[0-9]+)[.,]0$", r"\1", level) for level in text.levels]
         text = text.renamed(whole) if len(set(whole)) == len(whole) else text
+        text = joined_spellings(name, self._blocks_filled(name, text), self._reading)
         return text.ordered(sorted(text.levels, key=natural_key))
+
+    def as_variable(self, name: str, cells: Cells, term: bool = True) -> Cells:
+        """What `cells` gave for a column, as a factor if it holds categories, and otherwise as numbers.
+
+        For a `term`, as opposed to a response, a note says where the other reading was likely too.
+        """
+        if isinstance(cells, Text) and self.is_factor(cells):
+            return joined_spellings(name, self._blocks_filled(name, cells) if term else cells, self._reading)
+        spelt = name if name.isidentifier() else f"`{name}`"
+        advice = f" If the column holds categories, write factor({spelt})."
+        numbers = self.as_numbers(name, cells, advice * term)
+        if isinstance(cells, Text) and cells.stores_numbers:
+            labels = [(number_label(code), level) for level, code in cells.stored.items()]
+            if shown := [f"{code} is '{level[:60]}'" for code, level in labels if code != level]:
+                self.note(
+                    f"Only some values of '{name}' have labels ({', '.join(shown[:5])}), so it is read as numbers. "
+                    f"List in data.missing any that marks a missing value.{advice * term}"
+                )
+        elif term and self._holds_codes(name, cells, numbers):
+            self.note(f"{self.source} marks the numbers in '{name}' as text. They are used as numbers.{advice}")
+        if term and self._in_blocks(name, numbers):
+            self.note(
+                f"Column '{name}' has a value only at the top of each block of rows. If that holds for the whole "
+                "block, list the column in data.fill_down."
+            )
+        return numbers
+
+    def _holds_codes(self, name: str, cells: Cells, numbers: Floats) -> bool:
+        """Whether whole numbers are quoted, as R quotes a factor. Zeros and ones mean the same either way."""
+        if not isinstance(cells, Text) or not self._cells.marks_as_text(self._position(name)):
+            return False
+        known = numbers[~np.isnan(numbers)]
+        return bool((known == np.trunc(known)).all() and not np.isin(known, (0, 1)).all())
+
+    def _in_blocks(self, name: str, cells: Cells) -> bool:
+        """Whether a person wrote a column's value once for each block of rows."""
+        if self.options.fill_down is not None or not self._cells.line(0) or is_missing(cells).mean() < 1 / 4:
+            return False
+        return heads_blocks(self._whole(self._position(name)).cleaned(()))
+
+    def _blocks_filled(self, name: str, text: Text) -> Text:
+        if self._in_blocks(name, text) and self._reading.mends(
+            f"Column '{name}' of {self.source} has a label only at the top of each block of rows, and it is used "
+            "for the whole block. Set data.fill_down to [] if the empty cells are missing values."
+        ):
+            position = self._position(name)
+            return cast(Text, self._marked(position, filled_down(self._whole(position))))
+        return text
 
     def as_numbers(self, name: str, cells: Cells, advice: str = "") -> Floats:
         """What `cells` gave for a column, as numbers. `advice` is added to the refusal of a word."""
@@ -162,18 +263,20 @@ class Table:
         if isinstance(cells, Text):
             word = cells.at(row) if np.isnan(numbers[row]) else None
         else:
-            word = self._cells.word(self.columns.index(self.resolve(name)), self._file_row(row))
+            word = self._cells.word(self._position(name), self._file_row(row))
         if word is None:
             raise InputError(f"{self.where(row)}: column '{name}' is infinite. Correct it, or leave it empty.")
         others = f" ({faults.sum():,} cells are not)" if faults.sum() > 1 else ""
         fix = "Correct it, or list it in data.missing if it marks a missing value."
         if self._file_row(row) == 0 and self._cells.line(0):
-            fix += " If that row is the header, set data.skip; if it holds units, remove it."
+            fix += " If that row is the header, set data.skip."
         if is_number(word):
             fix = "Its decimal mark is not the column's: correct it, or check data.decimal."
         raise InputError(f"{self.where(row)}: '{word[:60]}' in column '{name}' is not a number{others}. {fix}{advice}")
 
     def _level_values(self, name: str, text: Text) -> list[float]:
+        if text.stores_numbers:
+            return [text.stored[level] for level in text.levels]
         try:
             return parse_numbers(text.levels, self.options.decimal, self._cells.decimal)
         except AmbiguousNumber as error:
@@ -190,6 +293,8 @@ class Table:
         """
         if not isinstance(cells, Text) or not cells.levels:
             return False
+        if cells.stores_numbers:
+            return cells.categorical
         words = np.isnan(parse_numbers(cells.levels, ".", None)) & np.isnan(parse_numbers(cells.levels, ",", None))
         if not words.any():
             return cells.categorical
@@ -215,6 +320,8 @@ class Table:
         if not isinstance(cells, Text):
             whole = np.abs(cells).max() < 2**53 and (cells == np.trunc(cells)).all()
             return cells.astype(np.int64) if whole else cells
+        if cells.stores_numbers and not cells.categorical:
+            return self._typed(name, self.as_numbers(name, cells))
         # Leading zeros and very long digits mark identifiers, which numbers would merge.
         identifiers = any(re.fullmatch(r"0[0-9]+|[0-9]{16,}", level) for level in cells.levels)
         if not identifiers and not self.is_factor(cells):
@@ -224,4 +331,5 @@ class Table:
                 self.note(f"Column '{name}' is kept as text. {error}")
         if (days := column_dates(cells, self.options.date_format)) is not None:
             return np.round(days * 86400e3).astype("datetime64[ms]")
+        cells = joined_spellings(name, cells, self._reading)
         return np.array([*cells.levels, None], dtype=object)[cells.codes]

@@ -17,7 +17,7 @@ from pyarrow import csv
 
 from bpm_cli.arrays import Flags, Floats
 from bpm_cli.errors import InputError
-from bpm_cli.files.cells import USUAL_MISSING, Cells, Text, tidy
+from bpm_cli.files.cells import USUAL_MISSING, Cells, Source, Text, tidy
 from bpm_cli.files.grid import TOTAL
 from bpm_cli.files.layout import ONE_COLUMN, SPACES, Layout
 from bpm_cli.files.numerals import AmbiguousNumber, evident_decimal, is_number, parse_numbers
@@ -34,7 +34,7 @@ class Irregular(Exception):
     """The file needs the general reader."""
 
 
-class TallSource:
+class TallSource(Source):
     def __init__(self, file: TextFile, separator: str, layout: Layout, options: DataSpec) -> None:
         self.names, self.decimal = layout.names, layout.decimal
         self._file, self._separator, self._layout, self._stated = file, separator, layout, options.decimal
@@ -94,6 +94,9 @@ class TallSource:
 
     def word(self, position: int, row: int) -> str | None:
         return self._words.get(position, {}).get(row)
+
+    def marks_as_text(self, position: int) -> bool:
+        return position in self._layout.quoted
 
     def _modified(self) -> tuple[int, int]:
         status = self._file.path.stat()

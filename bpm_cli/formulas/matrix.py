@@ -13,9 +13,10 @@ from typing import Any
 import numpy as np
 
 from bpm_cli.arrays import Floats
-from bpm_cli.files.cells import Text, machine_memory
+from bpm_cli.files.table import Text
 from bpm_cli.formulas.formula import Formula, Tokens, placeholders, signed_terms
 from bpm_cli.formulas.transforms import Basis, Value
+from bpm_cli.memory import memory_limit
 
 MOST_COLUMNS = 2000
 _CELLS_AT_ONCE = 2**20
@@ -86,7 +87,7 @@ def _width(value: Value) -> int:
 def _check_size(formula: Formula, terms: list[list[str]], values: Mapping[str, Value], row_count: int) -> None:
     widths = [math.prod(_width(values[key]) for key in term) for term in terms]
     needed = 8 * row_count * sum(widths)
-    memory = machine_memory()
+    memory = memory_limit()
     if sum(widths) > MOST_COLUMNS or needed > memory / 2:
         widest = ":".join(formula.spelt([key]) for key in terms[int(np.argmax(widths))])
         formula.refuse(

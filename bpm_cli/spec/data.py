@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, field_validator, model_validator
 
-from bpm_cli.spec.fields import Count, Spec, Whole
+from bpm_cli.spec.fields import Count, Spec, Whole, Word
 
 MARK_NAMES = {
     "comma": ",",
@@ -36,7 +36,7 @@ class DataSpec(Spec):
     """The data: a file, or a simulation."""
 
     path: str | None = None
-    """The data file, relative to the config: delimited text (also gzipped), Excel, Parquet, Stata or SAS."""
+    """The data file, relative to the config: text, a workbook, Parquet, or a file of Stata, SAS, SPSS or R."""
 
     simulate: dict[str, Any] | None = None
     """Settings of a simulated data set, in place of `path`. Each kind of model has its own."""
@@ -60,13 +60,28 @@ class DataSpec(Spec):
     """The number of lines above the header (above the data, with `columns`). Detected when left out."""
 
     sheet: int | str | None = None
-    """The sheet of a workbook, by name or by number from 1. Needed when several sheets hold data."""
+    """A workbook's sheet, an R file's object or a zip archive's file, by name or by number from 1."""
 
     date_format: str | None = None
     """How dates are written, such as `'%d/%m/%Y'`. It settles what `01/02/2024` means."""
 
     missing: Annotated[list[str], BeforeValidator(_to_list)] | None = None
     """The spellings of a missing value, such as `[NA, -999]`, in place of the usual ones."""
+
+    summary_rows: Annotated[Literal["skip", "keep"], Word] | None = None
+    """`keep` treats as data the rows that hold the sums or means of other rows, which are otherwise skipped."""
+
+    similar_labels: Annotated[Literal["join", "keep"], Word] | None = None
+    """`join` makes one label of those that differ only in letter case or spacing. `keep` joins none."""
+
+    fill_down: Annotated[list[str], BeforeValidator(_to_list)] | None = None
+    """The columns in which an empty cell repeats the value above it; `[]` for none. Detected when left out."""
+
+    def for_another_file(self) -> Self:
+        """These settings without those that describe where things stand in one file."""
+        return self.model_copy(
+            update=dict.fromkeys(["path", "simulate", "columns", "rows", "skip", "sheet", "fill_down"])
+        )
 
     @field_validator("columns")
     @classmethod
