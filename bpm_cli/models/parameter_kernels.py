@@ -12,7 +12,7 @@ from bpm_cli.spec.priors import Prior
 # A parameter is one row: its bounds, its prior's form, three numbers of that form, its partner or -1, the parameter
 # that it exceeds or -1, whether its prior is centred, and if any prior is, the weights of that sum of parameters.
 LOW, HIGH, FORM, FIRST, SECOND, THIRD, PARTNER, AFTER, CENTRED, WEIGHTS = range(10)
-_FLAT, _NORMAL, _STUDENT, _GAMMA, _INVERSE_GAMMA, _LOG_NORMAL, _BETA = range(7)
+FLAT, _NORMAL, _STUDENT, _GAMMA, _INVERSE_GAMMA, _LOG_NORMAL, _BETA = range(7)
 
 
 def parameter_row(prior: Prior, low: float, high: float, partner: int) -> list[float]:
@@ -29,8 +29,8 @@ def parameter_row(prior: Prior, low: float, high: float, partner: int) -> list[f
         "log_normal": (_LOG_NORMAL, first, second, 0),
         "beta": (_BETA, first, second, 0),
         "lkj": (_BETA, first, first, -1),
-        "uniform": (_FLAT, 0, 0, 0),
-        "flat": (_FLAT, 0, 0, 0),
+        "uniform": (FLAT, 0, 0, 0),
+        "flat": (FLAT, 0, 0, 0),
     }[prior.family]
     return [low, high, *form, partner]
 
@@ -39,8 +39,8 @@ def log_mass(row: Floats) -> float:
     """The log of the integral of `log_prior_kernel` between a row's bounds; infinite for an improper prior."""
     bounds, (form, first, second, third) = row[[LOW, HIGH]], row[FORM:PARTNER]
     with np.errstate(divide="ignore"):
-        if form == _FLAT or (form == _GAMMA and first == 0):
-            return float(np.log(np.diff(bounds if form == _FLAT else np.log(bounds))[0]))
+        if form == FLAT or (form == _GAMMA and first == 0):
+            return float(np.log(np.diff(bounds if form == FLAT else np.log(bounds))[0]))
         if form in (_NORMAL, _LOG_NORMAL, _STUDENT):
             scores = ((np.log(bounds) if form == _LOG_NORMAL else bounds) - first) / second
             scores = -scores if scores[0] > 0 else scores  # The lower tail keeps its digits.

@@ -75,6 +75,14 @@ class ParameterSpace:
         """Each parameter's own log prior at each row of theta, up to a constant; -inf outside its bounds."""
         return kernels.prior_terms(self.rows, np.ascontiguousarray(thetas))
 
+    def log_prior(self, theta: Floats) -> float:
+        """The log prior density of one theta, up to `log_normaliser`."""
+        return float(kernels.prior_terms(self.rows, theta[np.newaxis]).sum())
+
+    def as_stated(self, thetas: Floats) -> Floats:
+        """For each row of theta, the values that the priors are stated for."""
+        return thetas @ self.centring.T
+
     def unconstrain(self, theta: Floats) -> Floats:
         """The position of one theta, or of each row."""
         position = np.array(theta, dtype=float)
