@@ -69,8 +69,8 @@ def centre_columns(matrix: Floats, columns: Sequence[Column], thresholds: bool =
             continue
         simpler = [
             other
-            for other in range(index if column.numeric else 0)
-            if columns[other].reads <= column.reads and columns[other].reads
+            for other, each in enumerate(columns if column.numeric else ())
+            if (each.term, other) < (column.term, index) and each.reads and each.reads <= column.reads
         ]
         # Under a factor that carries the level, its own columns already hold the mean of what it interacts with.
         by_mean = has_level and not carries[simpler].any()
