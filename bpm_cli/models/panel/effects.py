@@ -37,7 +37,9 @@ class Effects:
 
     def space(self, parameters: Sequence[Parameter], priors: Mapping[str, Prior]) -> ParameterSpace:
         """For all of a model's parameters, with these among them."""
-        return RecentredSpace(parameters, priors, self.restated) if self.restated else ParameterSpace(parameters, priors)
+        return (
+            RecentredSpace(parameters, priors, self.restated) if self.restated else ParameterSpace(parameters, priors)
+        )
 
 
 def effect_names(part: Part) -> list[str]:
@@ -82,11 +84,15 @@ def _part_parameters(
     if as_written:  # Wide enough for the effects at zero covariates, however far those are from the data.
         widths = np.linalg.norm(centring.basis * widths, axis=1)
     defaults = [f"student_t(3, 0, {width:.3g})" for width in widths] + ["lkj(1)"] * len(pairs(size))
-    defaults = [f"centred({text})" if moves and not as_written else text for text, moves in zip(defaults, moved, strict=True)]
+    defaults = [
+        f"centred({text})" if moves and not as_written else text for text, moves in zip(defaults, moved, strict=True)
+    ]
 
     def declare(block: Block) -> list[Parameter]:
         starts = _START * spread / np.sqrt(((part.random @ block.basis) ** 2).mean(axis=0))
-        sds = [Parameter(names[index], defaults[index], low=0, group="sd", start=starts[index]) for index in range(size)]
+        sds = [
+            Parameter(names[index], defaults[index], low=0, group="sd", start=starts[index]) for index in range(size)
+        ]
         return sds + [
             Parameter(name, default, -1, 1, group="cor", start=0.0, lkj_excess=(size - 2 - first) / 2)
             for name, default, (first, _) in zip(names[size:], defaults[size:], pairs(size), strict=True)

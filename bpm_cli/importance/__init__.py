@@ -1,0 +1,1 @@
+"""Importance densities fitted to the data, for each shape that latent variables take."""
