@@ -16,7 +16,7 @@ from bpm_cli.compiled.vector_math import log
 from bpm_cli.importance.crossed.graph import Links
 
 _LEAST_PIVOT = 1e-13
-"""As a share of the diagonal before elimination. Only rounding goes lower, and any positive pivot is a valid density."""
+"""As a share of the prior precision. Only rounding goes lower, and any positive pivot is a valid density."""
 
 
 @inline
