@@ -20,6 +20,7 @@ _LN2_LOW = 1.9082149292705877e-10
 _ROUNDER = 1.5 * 2.0**52  # Adding it leaves the nearest integer in the low bits.
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 _EXP_SERIES = tuple(1 / math.factorial(power) for power in range(12, -1, -1))
+_EXPM1_SERIES = _EXP_SERIES[:-1]
 _ATANH_SERIES = tuple(2 / power for power in range(19, 0, -2))
 _COSINE_SERIES = tuple((-1) ** (power // 2) / math.factorial(power) for power in range(16, -1, -2))
 _SINE_SERIES = tuple((-1) ** (power // 2) / math.factorial(power) for power in range(15, 0, -2))
@@ -121,6 +122,23 @@ def log(x: float) -> float:
     value = x if x == np.inf else value
     value = value if x > 0.0 else np.nan
     return -np.inf if x == 0.0 else value
+
+
+@inline
+def log1p(x: float) -> float:
+    total = 1.0 + x
+    return log(total) + ((x - (total - 1.0)) / total if 0.0 < total < 4.0 else 0.0)
+
+
+@inline
+def expm1(x: float) -> float:
+    return x * polynomial(x, _EXPM1_SERIES) if abs(x) < 0.3 else exp(x) - 1.0
+
+
+@inline
+def log_one_less_exp(x: float) -> float:
+    """log(1 - exp(x)), for x <= 0, with a small absolute error."""
+    return log(-expm1(x))
 
 
 @inline

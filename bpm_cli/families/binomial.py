@@ -1,0 +1,64 @@
+"""Successes in a known number of trials."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bpm_cli.arrays import Floats
+from bpm_cli.compiled.jit import inline
+from bpm_cli.compiled.special import log_choose
+from bpm_cli.families.base import Density, Family, Own, Terms
+from bpm_cli.families.links import LINKS
+from bpm_cli.families.negative_binomial import log_count_tail
+from bpm_cli.families.support import SUCCESSES
+
+
+@inline
+def terms(y: float, trials: float, dispersion: float, other: float) -> Terms:
+    return y, trials - y, 0.0
+
+
+@inline
+def constant(y: float, trials: float, dispersion: float, other: float) -> float:
+    return log_choose(trials, y)
+
+
+@inline
+def _times(count: float, amount: float) -> float:
+    """What did not happen costs nothing, even if its chance is zero."""
+    return count * amount if count > 0 else 0.0
+
+
+class Binomial(Family):
+    name, title, links, support = "binomial", "Binomial", ("logit", "probit", "cloglog"), SUCCESSES
+    cost, merges, takes_trials = 3.5, True, True
+
+    def density(self) -> Density:
+        log_chances, chance_slopes = LINKS[self.link].log_chances, LINKS[self.link].chance_slopes
+
+        @inline
+        def value(eta: float, successes: float, failures: float, c: float) -> float:
+            success, failure = log_chances(eta)
+            return _times(successes, success) + _times(failures, failure)
+
+        @inline
+        def slopes(eta: float, successes: float, failures: float, c: float) -> tuple[float, float]:
+            up, up_bend, down, down_bend = chance_slopes(eta)
+            return successes * up + _times(failures, down), successes * up_bend + _times(failures, down_bend)
+
+        return Density(terms, constant, value, slopes)
+
+    def draw(self, eta: Floats, own: Own, generator: np.random.Generator) -> Floats:
+        return generator.binomial(np.asarray(own.trials, np.int64), LINKS[self.link].inverse(eta)).astype(float)
+
+    def log_tail(self, y: Floats, eta: Floats, own: Own, upper: bool) -> Floats:
+        log_odds = eta if self.link == "logit" else LINKS["logit"].function(LINKS[self.link].inverse(eta))
+        tail = log_count_tail(y, np.maximum(own.trials - y, 1), log_odds, upper)
+        return np.where(y < own.trials, tail, -np.inf if upper else 0.0)
+
+
+class Bernoulli(Binomial):
+    name, title, takes_trials = "bernoulli", "Bernoulli", False
+    support = replace(
+        SUCCESSES, holds=lambda y: (y == 0) | (y == 1), needs="0 or 1. Recode it, or use binomial with trials"
+    )

@@ -1,0 +1,68 @@
+"""A normal response with sd sigma."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from bpm_cli.arrays import Floats
+from bpm_cli.compiled.jit import inline
+from bpm_cli.compiled.special import LOG_ROOT_TWO_PI
+from bpm_cli.compiled.vector_math import log
+from bpm_cli.families.base import Density, Family, Own, Terms, sigma_parameter
+from bpm_cli.families.links import LINKS
+from bpm_cli.families.support import NUMBERS
+from bpm_cli.spec.parameter import Parameter
+
+
+@inline
+def terms(y: float, trials: float, sigma: float, other: float) -> Terms:
+    return y, 1 / (sigma * sigma), 0.0
+
+
+@inline
+def constant(y: float, trials: float, sigma: float, other: float) -> float:
+    return -log(sigma) - LOG_ROOT_TWO_PI
+
+
+class Gaussian(Family):
+    name, title, links, support = "gaussian", "Gaussian", ("identity", "log"), NUMBERS
+    cost, merges, dispersion = 1.0, True, "sigma"
+
+    @property
+    def concave(self) -> bool:
+        return self.link == "identity"
+
+    @property
+    def quadratic(self) -> bool:
+        return self.link == "identity"
+
+    def density(self) -> Density:
+        curve = LINKS[self.link].curve
+
+        @inline
+        def value(eta: float, y: float, precision: float, c: float) -> float:
+            return -0.5 * precision * (y - curve(eta)[0]) ** 2
+
+        @inline
+        def slopes(eta: float, y: float, precision: float, c: float) -> tuple[float, float]:
+            mean, first, second = curve(eta)
+            return precision * (y - mean) * first, precision * (first * first - (y - mean) * second)
+
+        return Density(terms, constant, value, slopes)
+
+    def parameters(self, y: Floats, unit: float) -> list[Parameter]:
+        return [sigma_parameter(unit if self.link == "identity" else float(y.std() or 1.0))]
+
+    def draw(self, eta: Floats, own: Own, generator: np.random.Generator) -> Floats:
+        return generator.normal(LINKS[self.link].inverse(eta), own.dispersion)
+
+    def log_tail(self, y: Floats, eta: Floats, own: Own, upper: bool) -> Floats:
+        error = (y - LINKS[self.link].inverse(eta)) / own.dispersion
+        return special.log_ndtr(-error if upper else error)
+
+    def rough(self, y: Floats, trials: Any) -> Floats:
+        return y if self.link == "identity" else np.log(np.maximum(y, 0.05 * np.abs(y).mean() or 1.0))
+
+    def scatter_term(self, scatter: float, own: Own) -> float:
+        return -0.5 * scatter / own.dispersion**2

@@ -1,0 +1,60 @@
+"""Counts with variance mu + mu^2 / shape."""
+
+import numpy as np
+from scipy import special
+
+from bpm_cli.arrays import Floats
+from bpm_cli.compiled.jit import inline
+from bpm_cli.compiled.special import log_gamma, log_rising
+from bpm_cli.compiled.vector_math import log, softplus
+from bpm_cli.families.base import Density, Family, Own, Terms
+from bpm_cli.families.links import logistic_chances
+from bpm_cli.families.poisson import draw_counts
+from bpm_cli.families.support import COUNTS
+from bpm_cli.spec.parameter import Parameter
+
+
+@inline
+def terms(y: float, trials: float, shape: float, other: float) -> Terms:
+    return y, shape, log(shape)
+
+
+@inline
+def constant(y: float, trials: float, shape: float, other: float) -> float:
+    return log_rising(shape, y) - y * log(shape) - log_gamma(y + 1) if y > 0 else 0.0
+
+
+@inline
+def value(eta: float, y: float, shape: float, log_shape: float) -> float:
+    return y * eta - (y + shape) * softplus(eta - log_shape)
+
+
+@inline
+def slopes(eta: float, y: float, shape: float, log_shape: float) -> tuple[float, float]:
+    chance, rest = logistic_chances(eta - log_shape)
+    return y * rest - shape * chance, (y + shape) * chance * rest
+
+
+def log_count_tail(y: Floats, size: Floats, log_odds: Floats, upper: bool) -> Floats:
+    """For the successes before `size` failures. The smaller of the two chances is given, since it keeps its digits."""
+    small = special.expit(-np.abs(log_odds))
+    first, second = np.where(log_odds < 0, y + 1, size), np.where(log_odds < 0, size, y + 1)
+    below, above = special.betainc(first, second, small), special.betaincc(first, second, small)
+    return np.log(np.where((log_odds < 0) == upper, below, above))
+
+
+class NegativeBinomial(Family):
+    name, title, links, support = "negative_binomial", "Negative binomial", ("log",), COUNTS
+    cost, merges, dispersion = 3.5, True, "shape"
+
+    def density(self) -> Density:
+        return Density(terms, constant, value, slopes)
+
+    def parameters(self, y: Floats, unit: float) -> list[Parameter]:
+        return [Parameter("shape", "log_normal(1, 2)", low=0, start=3.0)]
+
+    def draw(self, eta: Floats, own: Own, generator: np.random.Generator) -> Floats:
+        return draw_counts(np.exp(eta) * generator.gamma(own.dispersion, 1 / own.dispersion, eta.shape), generator)
+
+    def log_tail(self, y: Floats, eta: Floats, own: Own, upper: bool) -> Floats:
+        return log_count_tail(y, own.dispersion, eta - np.log(own.dispersion), upper)

@@ -1,0 +1,50 @@
+"""Counts whose variance equals their mean."""
+
+import numpy as np
+from scipy import special
+
+from bpm_cli.arrays import Floats
+from bpm_cli.compiled.jit import inline
+from bpm_cli.compiled.special import log_gamma
+from bpm_cli.compiled.vector_math import exp
+from bpm_cli.families.base import Density, Family, Own, Terms
+from bpm_cli.families.support import COUNTS
+
+
+@inline
+def terms(y: float, trials: float, dispersion: float, other: float) -> Terms:
+    return y, 0.0, 0.0
+
+
+@inline
+def constant(y: float, trials: float, dispersion: float, other: float) -> float:
+    return -log_gamma(y + 1) if y > 0 else 0.0
+
+
+@inline
+def value(eta: float, y: float, b: float, c: float) -> float:
+    return y * eta - exp(eta)
+
+
+@inline
+def slopes(eta: float, y: float, b: float, c: float) -> tuple[float, float]:
+    mean = exp(eta)
+    return y - mean, mean
+
+
+def draw_counts(mean: Floats, generator: np.random.Generator) -> Floats:
+    return generator.poisson(np.fmin(mean, 1e18)).astype(float)  # NumPy's generator stops a little above this.
+
+
+class Poisson(Family):
+    name, title, links, support = "poisson", "Poisson", ("log",), COUNTS
+    cost, merges = 2.0, True
+
+    def density(self) -> Density:
+        return Density(terms, constant, value, slopes)
+
+    def draw(self, eta: Floats, own: Own, generator: np.random.Generator) -> Floats:
+        return draw_counts(np.exp(eta), generator)
+
+    def log_tail(self, y: Floats, eta: Floats, own: Own, upper: bool) -> Floats:
+        return np.log((special.gammainc if upper else special.gammaincc)(y + 1, np.exp(eta)))
