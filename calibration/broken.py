@@ -63,7 +63,7 @@ class RecomputedEstimate(Chain):
 class DataIgnored(Chain):
     """Samples the prior, under which the ranks of the parameters themselves are uniform."""
 
-    def _estimate(self, theta: Floats, u: Floats) -> float:
+    def _estimate(self, theta: Floats, u: Floats, prior_drop: float = 0.0) -> float:
         return 0.0
 
 

@@ -41,6 +41,7 @@ def plan_values(plan: Plan) -> Values:
         "jumps": jumps,
         "tuning": plan.tuning and asdict(plan.tuning),
         "setup_seconds": plan.setup_seconds,
+        "modes": plan.modes and _pick(plan.modes, "shares", "means", "factors", "freedoms"),
     }
 
 
@@ -54,6 +55,7 @@ def plan_from(values: Values, centred_model: Model) -> Plan:
         Proposal(jumps=jumps, **values["proposal"]),
         values["tuning"] and Tuning(**values["tuning"]),
         values["setup_seconds"],
+        values.get("modes") and Mixture(**values["modes"]),
     )
 
 

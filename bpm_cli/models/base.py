@@ -131,6 +131,10 @@ class Model(Reporting, ABC):
         """The same likelihood with its estimator fitted near this theta. Called with the mode before sampling."""
         return self
 
+    def stand_in(self) -> "Model":
+        """A model of the very same likelihood whose estimator is cheaper, for the pilot and the checks to run on."""
+        return self
+
     @property
     def ragged(self) -> bool:
         return self.separable is not None and self.separable.ragged

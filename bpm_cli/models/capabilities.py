@@ -20,6 +20,8 @@ class Separable:
 
     ragged: bool = False
     """Whether the estimator is a `WeightedEstimator` that also takes counts which differ between units."""
+    padded: bool = False
+    """Whether unequal counts cost as much as the largest, so that the static rule should choose one N for all."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +34,10 @@ class Guide:
     """A guess at the posterior covariance of theta, which the search needs if scales differ wildly."""
     smooth: bool = True
     """Whether what the search climbs is differentiable in theta and close to the log likelihood."""
+    starts: Floats | None = None
+    """Rows of theta, each near a mode, for an approximation that holds only there. No other start is tried."""
+    unimodal: bool = False
+    """Whether the log likelihood is known to be concave, so that no other mode need be sought."""
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ def method_warnings(sample: Sample, summary: pd.DataFrame) -> list[str]:
         found += _bounds(sample) + sample.plan.sampler.model.warnings(sample.posterior)
     if sample.signs is not None and (share := (sample.signs < 0).mean()) > _MOST_NEGATIVE_SIGNS:
         found.append(f"{share:.0%} of the estimates are negative, which wastes most of the draws. Raise N.")
-    return [f"{sample.plan.name}: {warning}" for warning in found]
+    return found
 
 
 def _mixing(sample: Sample, summary: pd.DataFrame) -> list[str]:

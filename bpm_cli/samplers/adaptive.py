@@ -40,6 +40,12 @@ class AdaptiveEstimator(Estimator):
         super().__init__(central)
         self._model, self._numbers, self._rule = model, numbers, rule
         self._pilot = model.estimator(rule.pilot_layout)
+        self._samples = 0.0
+
+    def take_samples(self) -> float:
+        """The sum of N over the estimates made since this was last called."""
+        samples, self._samples = self._samples, 0.0
+        return samples
 
     def counts(self, theta: Floats) -> Ints:
         rule = self._rule
@@ -57,6 +63,7 @@ class AdaptiveEstimator(Estimator):
 
     def __call__(self, theta: Floats, u: Floats) -> float:
         estimator, numbers = self._expand(theta, u)
+        self._samples += estimator.layout.samples
         return estimator(theta, numbers)
 
     def latent(self, theta: Floats, u: Floats, generator: np.random.Generator) -> Floats:

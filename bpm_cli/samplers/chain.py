@@ -10,24 +10,24 @@ and the span's first iteration. So a chain can stop after any iteration and go o
 import copy
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from bpm_cli.arrays import Bits, Flags, Floats
+from bpm_cli.arrays import Floats
 from bpm_cli.compiled.clock import cpu_clock
 from bpm_cli.errors import RunError, failure_message
 from bpm_cli.randomness.seeds import generator_for
-from bpm_cli.randomness.source import draw_keys
 from bpm_cli.samplers import adaptation
+from bpm_cli.samplers.adaptive import AdaptiveEstimator
 from bpm_cli.samplers.proposals import Proposal
 from bpm_cli.samplers.sampler import Sampler
+from bpm_cli.samplers.span import Span, first_of_span
 from bpm_cli.samplers.state import ChainState, Draws, Schedule
 from bpm_cli.samplers.updates import Update
 
-_SPAN = 1000
-_NEVER = -math.inf
+_Visit = tuple[int, Floats, float, tuple[float, ...]]
+"""An accepted move: its place in the span, the position, the log estimate and the estimator's statistics."""
 _ABSURD_PRIOR_DROP = 700.0
 """Heavy-tailed jumps now and then propose a theta whose prior density, next to the current one's, is below the
 smallest float. An estimator that overflows there has made no mistake, so its failure is a rejection."""
@@ -38,21 +38,6 @@ _WORK_BETWEEN_STOPS = 2e7
 
 class EstimatorError(RunError):
     """The estimator raised, or returned NaN or +inf."""
-
-
-@dataclass(frozen=True)
-class _Span:
-    first: int
-    last: int
-    blocks: list[int]
-    keys: Bits
-    thresholds: list[float]
-    walked: Flags
-    steps: Floats
-    jumps: Floats
-    jump_thetas: Floats
-    jump_log_priors: list[float]
-    jump_log_densities: list[float]
 
 
 class Chain:
@@ -73,7 +58,8 @@ class Chain:
         self._state = copy.deepcopy(state) if state else self._start()
         self._update = Update(sampler.source, sampler.correlation, self._state.u)
         self._state.u = self._update.current
-        self._span: _Span | None = None
+        self._span: Span | None = None
+        self.jumps_tried = self.jumps_accepted = 0
         self._kept: list[Floats] = []
         self._latents: list[Floats] = []
 
@@ -119,122 +105,80 @@ class Chain:
         self._kept, self._latents = [], []
         return Draws(kept, latents)
 
-    def _iterate(self, span: _Span, last: int) -> None:
-        state, update, estimator, take_step = self._state, self._update, self._estimator, self._space.take_step
-        position, log_estimate, moved = state.position, state.log_estimate, np.empty(len(state.position))
-        log_target = log_estimate + self._space.constrain(position)[1]
-        log_density: float | None = None  # Of the jumps at the current position, found when first needed.
-        start, adaptive = state.iteration - span.first, self.sampler.adaptive is not None
-        part, steps = slice(start, last - span.first), span.steps
-        drawn = zip(span.walked[part].tolist(), span.blocks[part], span.keys[part], span.thresholds[part], strict=True)
+    def _iterate(self, span: Span, last: int) -> None:
+        """The block pseudo-marginal algorithm, from the state's iteration up to `last`."""
+        state, update, estimator = self._state, self._update, self._estimator
+        position, log_prior = state.position, self._space.constrain(state.position)[1]
+        log_target = state.log_estimate + log_prior
         log_ratios: list[float] = []
-        moves: list[int] = []
-        visited = [(position, log_estimate, tuple(state.statistics))]
+        visits: list[_Visit] = [(-1, position, state.log_estimate, tuple(state.statistics))]
         try:
-            for step, (is_walk, block, key, threshold) in enumerate(drawn, start):
-                if is_walk:
-                    candidate, candidate_density, correction = moved, None, 0.0
-                    theta, log_prior = take_step(position, steps, step, moved)
+            for place, block, key, log_uniform in span.iterations(state.iteration, last):
+                # Propose theta, and new numbers for one block of u.
+                proposed, theta, proposed_prior, log_hastings = span.propose(place, position)
+                u = update.propose(block, key)
+                log_estimate = self._estimate(theta, u, log_prior - proposed_prior)
+                # Accept both, with the estimate, or neither.
+                log_ratio = log_estimate + proposed_prior - log_target + log_hastings
+                if log_ratio > log_uniform:
+                    update.accept()
+                    position, log_prior, log_target = proposed, proposed_prior, log_estimate + proposed_prior
+                    visits.append((place, position, log_estimate, tuple(estimator.statistics)))
                 else:
-                    candidate, candidate_density = span.jumps[step], span.jump_log_densities[step]
-                    theta, log_prior = span.jump_thetas[step], span.jump_log_priors[step]
-                    log_density = self._jump_density(position) if log_density is None else log_density
-                    correction = log_density - candidate_density
-                log_ratio = _NEVER
-                if log_prior > _NEVER:
-                    try:
-                        estimate = self._estimate(theta, update.propose(block, key))
-                    except EstimatorError:
-                        if log_prior > log_target - visited[-1][1] - _ABSURD_PRIOR_DROP:
-                            raise
-                        estimate = -math.inf
-                    log_ratio = estimate + log_prior - log_target + correction
-                    if adaptive:
-                        state.samples += estimator.statistics[0]
-                    if log_ratio > threshold:
-                        update.accept()
-                        position, log_target, log_density = candidate.copy(), estimate + log_prior, candidate_density
-                        moves.append(step - start)
-                        visited.append((position, estimate, tuple(estimator.statistics)))
-                    else:
-                        update.reject()
+                    update.reject()
                 log_ratios.append(log_ratio)
         except EstimatorError:
             update.reject()
             raise
         finally:
-            self._record(start, log_ratios, moves, visited)
+            self._record(span, log_ratios, visits)
 
-    def _estimate(self, theta: Floats, u: Floats) -> float:
+    def _estimate(self, theta: Floats, u: Floats, prior_drop: float = 0.0) -> float:
+        """The estimator is not asked about a theta that the prior rules out."""
+        if prior_drop == math.inf:
+            return -math.inf
         try:
             estimate = self._estimator(theta, u)
         except Exception as error:
-            raise EstimatorError(failure_message(self._space.names, theta, error)) from error
-        if not estimate < math.inf:
+            if prior_drop < _ABSURD_PRIOR_DROP:
+                raise EstimatorError(failure_message(self._space.names, theta, error)) from error
+            return -math.inf
+        if estimate < math.inf:
+            return estimate
+        if prior_drop < _ABSURD_PRIOR_DROP:
             raise EstimatorError(failure_message(self._space.names, theta, estimate))
-        return estimate
+        return -math.inf
 
-    def _jump_density(self, position: Floats) -> float:
-        assert self.proposal.jumps is not None
-        return float(self.proposal.jumps.log_density(position[np.newaxis])[0])
-
-    def _record(
-        self,
-        start: int,
-        log_ratios: list[float],
-        moves: list[int],
-        visited: list[tuple[Floats, float, tuple[float, ...]]],
-    ) -> None:
+    def _record(self, span: Span, log_ratios: list[float], visits: list[_Visit]) -> None:
         """Turn the states that a piece visited into one row for each of its iterations."""
-        state, count = self._state, len(log_ratios)
-        positions, estimates, statistics = (np.array(part) for part in zip(*visited, strict=True))
-        moved = np.zeros(count, np.int64)
-        moved[moves] = 1
+        state, count, start = self._state, len(log_ratios), self._state.iteration - span.first
+        places, positions, estimates, statistics = (np.array(part) for part in zip(*visits, strict=True))
+        moved, part = np.zeros(count, np.int64), slice(start, start + count)
+        moved[places[1:] - start] = 1
         index = moved.cumsum()
         since_burn_in = state.iteration - self.schedule.burn_in
         if since_burn_in < 0:
-            state.walk.positions[start : start + count] = positions[index]
-            state.walk.chances[start : start + count] = np.exp(np.minimum(log_ratios, 0))
+            state.walk.positions[part] = positions[index]
+            state.walk.chances[part] = np.exp(np.minimum(np.fmax(log_ratios, -np.inf), 0))
         else:
             rows = np.column_stack([positions[index], estimates[index], moved, statistics[index]])
             self._kept.append(rows[(-since_burn_in - 1) % self.schedule.thin :: self.schedule.thin].copy())
-            state.accepted += len(moves)
-        state.position, state.log_estimate, state.statistics = (positions[-1], float(estimates[-1]), statistics[-1])
+            state.accepted += len(visits) - 1
+        self.jumps_tried += count - int(span.walked[part].sum())
+        self.jumps_accepted += len(visits) - 1 - int(span.walked[places[1:]].sum())
+        state.samples += self._take_samples()
+        state.position, state.log_estimate, state.statistics = positions[-1], float(estimates[-1]), statistics[-1]
         state.u = self._update.current
         state.iteration += count
 
-    def _span_at(self, iteration: int) -> _Span:
-        if self._span and iteration < self._span.last:
-            return self._span
-        burn_in, proposal = self.schedule.burn_in, self.proposal
-        burning = iteration < burn_in
-        count = adaptation.SPAN if burning else _SPAN
-        first = iteration - (iteration if burning else iteration - burn_in) % count
-        generator = self._generator_for(first)
-        walked = generator.random(count) < proposal.walk_share
-        steps = jumps = np.empty((0, len(self._space)))
-        log_densities = np.empty(0)
-        if proposal.walk_share > 0:
-            steps = self._state.walk.steps(generator, count)
-            if burning:
-                walked[adaptation.PROBES], steps[adaptation.PROBES] = True, 0.0
-        if proposal.jumps is not None:
-            jumps = proposal.jumps.draw(generator, count)
-            log_densities = proposal.jumps.log_density(jumps)
-        thetas, log_priors = self._space.constrain_many(jumps)
-        self._span = _Span(
-            first=first,
-            last=min(first + count, burn_in) if burning else first + count,
-            blocks=generator.integers(self.sampler.block_count, size=count).tolist(),
-            keys=draw_keys(generator, count),
-            thresholds=(-generator.standard_exponential(count)).tolist(),
-            walked=walked,
-            steps=steps,
-            jumps=jumps,
-            jump_thetas=thetas,
-            jump_log_priors=log_priors.tolist(),
-            jump_log_densities=log_densities.tolist(),
-        )
+    def _take_samples(self) -> float:
+        return self._estimator.take_samples() if isinstance(self._estimator, AdaptiveEstimator) else 0.0
+
+    def _span_at(self, iteration: int) -> Span:
+        if self._span is None or iteration >= self._span.last:
+            first, walk = first_of_span(self.schedule, iteration), self._state.walk
+            moves = self._space, self.proposal, walk, self.sampler.block_count
+            self._span = Span(first, self.schedule.burn_in, *moves, self._generator_for(first))
         return self._span
 
     def _draw_latent(self) -> None:
@@ -252,6 +196,7 @@ class Chain:
             u = self.sampler.source.draw(generator)
             if log_prior > -math.inf and (estimate := self._estimate(theta, u)) > -math.inf:
                 statistics = np.array(self._estimator.statistics, dtype=float)
+                self._take_samples()
                 return ChainState(0, position, u, estimate, statistics, adaptation.Walk.start(proposal.factor))
         raise RunError(
             f"The likelihood estimate was zero at all of {_START_TRIES} starting points near the mode. "

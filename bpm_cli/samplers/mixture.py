@@ -1,18 +1,19 @@
 """A mixture of multivariate t distributions: the independence proposal, and how it is fitted to draws."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from bpm_cli.arrays import Floats
+from bpm_cli.arrays import Floats, Ints
 from bpm_cli.compiled.jit import kernel
 
 # One component is always wide and heavy-tailed, so that no part of the posterior can trap a chain.
 _GUARD_SHARE, _GUARD_FREEDOM, _GUARD_WIDTH = 0.04, 3.0, 1.5
 _MOST_COMPONENTS = 5
-_EM_STEPS = 25
+_EM_STEPS = 15
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +38,10 @@ class Mixture:
         """At each row."""
         return _components(positions, *self._terms)[0]
 
+    def likeliest(self, positions: Floats) -> Ints:
+        """The component that each row most probably came from."""
+        return _components(positions, *self._terms)[1].argmax(axis=0)
+
     def draw(self, generator: np.random.Generator, count: int) -> Floats:
         picks = generator.choice(len(self.shares), count, p=self.shares)
         freedoms = self.freedoms[picks]
@@ -47,12 +52,15 @@ class Mixture:
         return steps
 
     def guarded(self, mean: Floats, factor: Floats) -> "Mixture":
-        return Mixture(
-            np.append(self.shares * (1 - _GUARD_SHARE), _GUARD_SHARE),
-            np.vstack([self.means, mean]),
-            np.concatenate([self.factors, [_GUARD_WIDTH * factor]]),
-            np.append(self.freedoms, _GUARD_FREEDOM),
-        )
+        return blend([self, single_t(mean, _GUARD_WIDTH * factor, _GUARD_FREEDOM)], [1 - _GUARD_SHARE, _GUARD_SHARE])
+
+
+def blend(mixtures: Sequence[Mixture], shares: Sequence[float] | Floats) -> Mixture:
+    parts = [
+        (share * each.shares, each.means, each.factors, each.freedoms)
+        for each, share in zip(mixtures, shares, strict=True)
+    ]
+    return Mixture(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def single_t(mean: Floats, factor: Floats, freedom: float) -> Mixture:

@@ -38,13 +38,18 @@ class Sampler:
         return Source(Layout.even(self.layout.unit_count, 1, uniform=True), "mc", self.block_count)
 
     @property
+    def renewal(self) -> float:
+        """The accepted moves in which u is renewed once."""
+        return self.block_count / (1 - self.correlation)
+
+    @property
     def work(self) -> float:
         """Roughly the nanoseconds of one iteration."""
         refresh = _WORK_PER_NUMBER * self.layout.size
         if self.numbers == "rqmc":
             refresh += _WORK_PER_NET * self.layout.unit_count * self.layout.width
-        renewal = _WORK_PER_NUMBER * self.layout.width * self.layout.renewed_cells
-        refresh = renewal + (refresh - renewal) / (1 if self.adaptive else self.block_count)
+        renewed = _WORK_PER_NUMBER * self.layout.width * self.layout.renewed_cells
+        refresh = renewed + (refresh - renewed) / (1 if self.adaptive else self.block_count)
         return _LOOP_WORK + self.model.work(self.layout) + refresh
 
     @property

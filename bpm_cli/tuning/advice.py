@@ -11,12 +11,14 @@ from bpm_cli.samplers.sampler import MEMORY_LIMIT, Sampler
 from bpm_cli.spec.experiment import Method
 from bpm_cli.tuning import rules, theory
 from bpm_cli.tuning.limits import least_samples
-from bpm_cli.tuning.noise import measure, replicates
+from bpm_cli.tuning.noise import Noise, measure, replicates
 from bpm_cli.tuning.plan import Plan, Tuning
-from bpm_cli.tuning.tuner import Tuner, describe
+from bpm_cli.tuning.tuner import Tuner
 
 _COSTLY_UNITS = 5
 _MOST_CURVE_WORK = 2e7
+_ACCEPTANCE_WORK = 1e9
+"""Enough to measure the acceptance of 100 blocks whose estimate takes a millisecond."""
 
 
 @dataclass(frozen=True)
@@ -57,9 +59,10 @@ def advise(tuner: Tuner, method: Method) -> Advice:
     sampler, tuning = replace(plan.sampler, adaptive=None), plan.tuning
     if plan.method.N in ("static", "adaptive") and tuning is not None:
         rule = RuleChoice(sampler, sampler.layout.samples)
+        noise = Noise(tuning.achieved_variance * tuning.G, tuning.rho)
     else:
-        rule = rule_choice(tuner, plan.method)
-        tuning = describe(plan.name, sampler, rules.verify(sampler, tuner.theta, generator), method.target_variance)
+        rule, noise = rule_choice(tuner, plan.method), rules.verify(sampler, tuner.theta, generator)
+    tuning = tuner.describe(plan.name, sampler, noise, method.target_variance, _ACCEPTANCE_WORK)
     cost = tuning.N_mean * theory.inefficiency(math.sqrt(tuning.achieved_variance * tuning.G), tuning.rho)
     costly = []
     if rule.sampler is not None and np.ptp(counts := rule.sampler.layout.counts) > 0:

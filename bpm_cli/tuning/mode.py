@@ -7,6 +7,7 @@ data. Differences are taken over a fraction of a posterior sd, which also smooth
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.optimize import minimize
@@ -15,15 +16,26 @@ from bpm_cli.arrays import Floats
 from bpm_cli.errors import RunError, failure_message
 from bpm_cli.models.base import Model, Request
 from bpm_cli.models.capabilities import Guide
-from bpm_cli.randomness.seeds import generator_for
 from bpm_cli.randomness.source import Source
 from bpm_cli.samplers.chain import EstimatorError
+from bpm_cli.tuning.watch import Watch
 
-Surface = Callable[[Floats], float]
-_ROUNDS = 5
-_FIXED_U_WORK = 3e5
-_MOST_FIXED_SAMPLES = 64
+Height = Callable[[Floats], float]
+_FIXED_U_WORK, _MOST_FIXED_SAMPLES = 3e5, 64
+"""Where there is no approximation, N rises to either of these, so that the surface is near the likelihood."""
+_GUIDE_WORK = 5.0
+"""An approximation usually runs Newton's method, and so costs about this many estimates."""
+_CALL_WORK = 2e4
+"""What the optimiser and the prior add to each evaluation."""
+_ROUNDS = {True: 5, False: 2}
+_STEP = {True: 0.5, False: 1.5}
+_LEAST_CURVATURE = {True: 1e-3, False: 0.1}
+"""By whether the surface is smooth: rounds of climbing and whitening, the sds over which differences are taken,
+and the least curvature that is believed. A rough surface needs long steps, and more rounds would only chase noise."""
+_PEAK_CURVATURE, _PEAK_DISTANCE = 0.02, 0.5
+"""A climb is over when the surface bends down in every direction, and Newton's step is under half an sd."""
 _BARRIER = 1e100
+"""A finite stand-in for an impossible point, which SciPy's line search can back away from."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,84 +44,130 @@ class Centre:
     factor: Floats
     """The Cholesky factor of the posterior covariance."""
 
-    def draw(self, generator: np.random.Generator, count: int) -> Floats:
-        return self.position + generator.standard_normal((count, len(self.position))) @ self.factor.T
+    def draw(self, generator: np.random.Generator, count: int, spread: float = 1.0) -> Floats:
+        steps: Floats = generator.standard_normal((count, len(self.position))) @ self.factor.T
+        return self.position + spread * steps
+
+    @cached_property
+    def _whitening(self) -> Floats:
+        return np.linalg.inv(self.factor)
+
+    def distance(self, position: Floats) -> float:
+        """In posterior sds."""
+        return float(np.linalg.norm(self._whitening @ (position - self.position)))
+
+    def widened(self, rows: Floats) -> Floats:
+        """The factor of the covariance plus the outer product of each row."""
+        return _lower_factor(np.hstack([self.factor, rows.T]))
+
+    def learnt_from(self, draws: Floats, information: float) -> "Centre":
+        """That of draws worth `information` independent ones, with this covariance counted as a few more."""
+        size = len(self.position)
+        trust = information / (information + size + 4)
+        deviations = math.sqrt(trust / max(len(draws) - 1, 1)) * (draws - draws.mean(axis=0))
+        return Centre(draws.mean(axis=0), _lower_factor(np.hstack([math.sqrt(1 - trust) * self.factor, deviations.T])))
 
 
-def find_mode(model: Model, guide: Guide, seed: int) -> Centre:
-    generator = generator_for(seed, "mode")
-    log_likelihood = guide.log_likelihood or _at_fixed_u(model, generator)
-    with np.errstate(all="ignore"):
-        position = _feasible_start(model, log_likelihood, generator)
-        return _climb(_surface(model, log_likelihood), position, _first_axes(model, guide, position), guide.smooth)
+@dataclass(frozen=True, eq=False)
+class Mode(Centre):
+    height: float
+    is_peak: bool
+    """False if the climb ran out of rounds."""
+
+    @property
+    def log_mass(self) -> float:
+        """Laplace's approximation, up to a constant."""
+        return self.height + float(np.log(np.diag(self.factor)).sum())
 
 
-def _at_fixed_u(model: Model, generator: np.random.Generator) -> Surface:
-    samples = model.preferences.samples or model.preferences.least_samples
-    while samples < _MOST_FIXED_SAMPLES and model.work(model.layout(Request(2 * samples))) < _FIXED_U_WORK:
-        samples *= 2
-    layout = model.layout(Request(samples))
-    estimator, u = model.estimator(layout), Source(layout).draw(generator)
-    return lambda theta: estimator(theta, u)
+class Surface:
+    """The log posterior that searches climb. They stray where no chain would, so NaN only turns them back."""
 
+    def __init__(self, model: Model, guide: Guide, generator: np.random.Generator, watch: Watch) -> None:
+        self.space, self.guide, self.smooth, self._watch = model.space, guide, guide.smooth, watch
+        self.calls = 0
+        self.forgiving = False
+        """Whether any exception is taken for an impossible point, and not only an arithmetic one."""
+        samples = model.preferences.samples or model.preferences.least_samples
+        if guide.log_likelihood:
+            self._log_likelihood = guide.log_likelihood
+            self.work = _CALL_WORK + _GUIDE_WORK * model.work(model.layout(Request(samples)))
+            return
+        while samples < _MOST_FIXED_SAMPLES and model.work(model.layout(Request(2 * samples))) < _FIXED_U_WORK:
+            samples *= 2
+        layout = model.layout(Request(samples))
+        estimator, u = model.estimator(layout), Source(layout).draw(generator)
+        self._log_likelihood, self.work = lambda theta: estimator(theta, u), _CALL_WORK + model.work(layout)
 
-def _surface(model: Model, log_likelihood: Surface, strict: bool = False) -> Surface:
-    """The log posterior. A search strays where no chain would, so NaN there only turns it back."""
-
-    def log_posterior(position: Floats) -> float:
-        theta, log_prior = model.space.constrain(position)
+    def __call__(self, position: Floats, strict: bool = False) -> float:
+        self.calls += 1
+        self._watch()
+        theta, log_prior = self.space.constrain(position)
         if not log_prior > -math.inf:
             return -math.inf
         try:
-            value = log_likelihood(theta)
+            value = self._log_likelihood(theta)
         except Exception as error:
-            if isinstance(error, ArithmeticError) and not strict:
+            if self.forgiving or (isinstance(error, ArithmeticError) and not strict):
                 return -math.inf
-            raise EstimatorError(failure_message(model.space.names, theta, error)) from error
+            raise EstimatorError(failure_message(self.space.names, theta, error)) from error
         if strict and not value < math.inf:
-            raise EstimatorError(failure_message(model.space.names, theta, value))
+            raise EstimatorError(failure_message(self.space.names, theta, value))
         return value + log_prior if math.isfinite(value) else -math.inf
 
-    return log_posterior
+
+def find_mode(surface: Surface, generator: np.random.Generator) -> Mode:
+    """The mode that the model's own guess leads to."""
+    space, starts = surface.space, surface.guide.starts
+    position = _feasible_start(surface, space.unconstrain(space.start() if starts is None else starts[0]), generator)
+    return climb(surface, position, _first_axes(surface, position))
 
 
-def _feasible_start(model: Model, log_likelihood: Surface, generator: np.random.Generator) -> Floats:
-    surface, guess = (_surface(model, log_likelihood, strict=True), model.space.unconstrain(model.space.start()))
+def _feasible_start(surface: Surface, guess: Floats, generator: np.random.Generator) -> Floats:
     for spread in np.linspace(0, 4, 200):
         position = guess + spread * generator.standard_normal(len(guess))
-        if surface(position) > -math.inf:
+        if surface(position, strict=True) > -math.inf:
             return position
+    space = surface.space
+    tried = zip(space.priors.items(), space.constrain(guess)[0], strict=True)
+    listed = [f"{name} = {value:.3g} (prior {prior})" for (name, prior), value in tried]
     raise RunError(
-        "The likelihood estimate is zero at the starting values and everywhere tried around them. "
-        "Check that the priors allow parameters that can produce these data."
+        f"The likelihood estimate is zero at the starting values and everywhere tried around them: "
+        f"{', '.join(listed[:10])}. Check that the priors allow parameters that can produce these data."
     )
 
 
-def _first_axes(model: Model, guide: Guide, position: Floats) -> Floats:
-    if guide.covariance is None:
+def _first_axes(surface: Surface, position: Floats) -> Floats:
+    space, covariance = surface.space, surface.guide.covariance
+    if covariance is None:
         return 0.1 * np.eye(len(position))
-    moved = model.space.constrain_many(position + 1e-6 * np.diag(np.maximum(np.abs(position), 1)))[0]
-    slopes = (moved - model.space.constrain(position)[0]).T / (1e-6 * np.maximum(np.abs(position), 1))
-    return np.linalg.solve(slopes, np.linalg.cholesky(guide.covariance))
+    steps = 1e-6 * np.maximum(np.abs(position), 1)
+    slopes = (space.constrain_many(position + np.diag(steps))[0] - space.constrain(position)[0]).T / steps
+    return np.linalg.solve(slopes, np.linalg.cholesky(covariance))
 
 
-def _climb(surface: Surface, position: Floats, axes: Floats, smooth: bool) -> Centre:
-    step = 0.5 if smooth else 1.5
+def climb(surface: Surface, position: Floats, axes: Floats) -> Mode:
+    smooth, step = surface.smooth, _STEP[surface.smooth]
     axes = _rescale(surface, position, axes, step)
-    for _ in range(_ROUNDS if smooth else 2):
-        position = _maximise(surface, position, axes, smooth)
+    for _ in range(_ROUNDS[smooth]):
+        position = ascend(surface, position, axes, smooth)
         axes = _rescale(surface, position, axes, step)
         slope, curvature = _derivatives(surface, position, axes * step)
         values, vectors = np.linalg.eigh(np.nan_to_num(curvature / step**2, nan=0, posinf=0, neginf=0))
-        floor = 1e-3 if smooth else 0.1
-        axes = axes @ vectors / np.sqrt(np.maximum(np.abs(values), floor))
-        if values[0] > 0.02 and np.linalg.norm(slope @ vectors / step / np.sqrt(values)) < 0.5:
+        axes = axes @ vectors / np.sqrt(np.maximum(np.abs(values), _LEAST_CURVATURE[smooth]))
+        newton_step = np.linalg.norm(slope @ vectors / step / np.sqrt(np.abs(values)))
+        if is_peak := values[0] > _PEAK_CURVATURE and newton_step < _PEAK_DISTANCE:
             break
-    upper = np.linalg.qr(axes.T)[1]
-    return Centre(position, np.ascontiguousarray(upper.T * np.sign(np.diag(upper))))
+    return Mode(position, _lower_factor(axes), surface(position), bool(is_peak) or not smooth)
 
 
-def _maximise(surface: Surface, position: Floats, axes: Floats, smooth: bool) -> Floats:
+def _lower_factor(axes: Floats) -> Floats:
+    """The Cholesky factor of axes @ axes.T, without forming a product that would square its condition."""
+    upper = np.linalg.qr(axes.T).R
+    return np.ascontiguousarray(upper.T * np.sign(np.diag(upper)))
+
+
+def ascend(surface: Height, position: Floats, axes: Floats, smooth: bool) -> Floats:
     height, size = surface(position), len(position)
 
     def loss(white: Floats) -> float:

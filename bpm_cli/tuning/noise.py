@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,13 +12,20 @@ from bpm_cli.errors import failure_message
 from bpm_cli.models.base import Model
 from bpm_cli.randomness.layout import Layout
 from bpm_cli.randomness.source import Source, draw_keys
-from bpm_cli.samplers.chain import EstimatorError
+from bpm_cli.samplers.chain import Chain, EstimatorError
+from bpm_cli.samplers.proposals import Proposal
 from bpm_cli.samplers.sampler import Sampler
+from bpm_cli.samplers.state import Schedule
 from bpm_cli.samplers.updates import Update
 
 _MOST_RHO = 1 - 1e-7
 _WIDE_PILOT_NUMBERS = 2_000_000
 _ZERO_WEIGHT_GAP = 10.0
+_REJECTION_GAP, _LEAST_FOR_QUANTILES = 2.5, 12
+"""An estimate this far below the median, and three sds by the upper half, is a rejection however much lower it is.
+So `auto` raises it to there, if it has enough replicates to tell, lest a rare disaster count as constant noise."""
+_RENEWALS = 5
+_LEAST_CEILING_MOVES, _MOST_CEILING_MOVES = 200, 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +35,19 @@ class Noise:
     rho: float
     """Between the log estimates before and after one update of u."""
     unit_variances: Floats | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Spread:
+    """The noise across the posterior."""
+
+    variance: float
+    """Of the log estimate, averaged over thetas."""
+    coupling: float
+    """The part of it that changes from theta to theta. That is how far u pulls theta, in posterior variances, and
+    so how much a slow u slows the chain."""
+    shares: Floats
+    """Of the variance, for each independent unit."""
 
 
 def replicates(sampler: Sampler, budget: float, least: int, most: int) -> int:
@@ -57,18 +77,38 @@ def measure(sampler: Sampler, theta: Floats, count: int, generator: np.random.Ge
     return Noise(variance, min(max(rho, 0.0), _MOST_RHO), units)
 
 
-def variance_and_coupling(
-    sampler: Sampler, thetas: Floats, count: int, generator: np.random.Generator
-) -> tuple[float, float]:
-    """The log estimate's variance, averaged over thetas, and the part of it that changes from theta to theta.
+def plain_variance(sampler: Sampler, theta: Floats, count: int, generator: np.random.Generator) -> float:
+    return float(_spread(_replicate(sampler, theta[np.newaxis], count, generator))[0].var(axis=0, ddof=1).sum())
 
-    The second is how far u pulls theta, in posterior variances, and so how much a slow u slows the chain.
-    """
+
+def spread_across(sampler: Sampler, thetas: Floats, count: int, generator: np.random.Generator) -> Spread:
     errors = _spread(_replicate(sampler, thetas, count, generator))
+    if count >= _LEAST_FOR_QUANTILES:
+        middle, upper = np.quantile(errors, [0.5, 0.84], axis=1, keepdims=True)
+        errors = np.maximum(errors, middle - np.maximum(3 * (upper - middle), _REJECTION_GAP))
     errors -= errors.mean(axis=1, keepdims=True)
-    variance = float((errors**2).sum()) / len(thetas) / (count - 1)
+    variances = (errors**2).sum(axis=(0, 1)) / len(thetas) / (count - 1)
     errors -= errors.mean(axis=0)
-    return variance, float((errors**2).sum()) / max(len(thetas) - 1, 1) / (count - 1)
+    coupling = float((errors**2).sum()) / max(len(thetas) - 1, 1) / (count - 1)
+    return Spread(float(variances.sum()), coupling, variances / (variances.sum() or 1.0))
+
+
+def ceiling(sampler: Sampler, theta: Floats, budget: float, generator: np.random.Generator) -> float | None:
+    """The acceptance of a chain that moves u alone, or None if the budget cannot bring one to stationarity.
+
+    The theory's formula needs a normal error. A few very low estimates swell the variance, yet cost few rejections.
+    """
+    settling = math.ceil(_RENEWALS * sampler.block_count / (1 - sampler.correlation))
+    count = min(int(budget / sampler.work) - settling, _MOST_CEILING_MOVES)
+    if count < _LEAST_CEILING_MOVES:
+        return None
+    position = sampler.model.space.unconstrain(theta)
+    still, schedule = Proposal(position, 1e-12 * np.eye(len(theta))), Schedule(settling, 0, latents=False)
+    chain = Chain(sampler, still, schedule, int(generator.integers(2**31)), ("ceiling",))
+    chain.advance()
+    earlier, chain.schedule = chain.state.accepted, replace(schedule, iterations=settling + count)
+    chain.advance()
+    return (chain.state.accepted - earlier) / count
 
 
 def _replicate(sampler: Sampler, thetas: Floats, count: int, generator: np.random.Generator) -> Floats:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from bpm_cli.samplers.mixture import Mixture
 from bpm_cli.samplers.proposals import Proposal
 from bpm_cli.samplers.sampler import Sampler
 from bpm_cli.spec.experiment import Method
@@ -31,6 +32,8 @@ class Plan:
     proposal: Proposal
     tuning: Tuning | None
     setup_seconds: float
+    modes: Mixture | None = None
+    """A component for each mode of the posterior, with its expected share, if several were found."""
 
     @property
     def name(self) -> str:

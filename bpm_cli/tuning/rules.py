@@ -47,7 +47,10 @@ def verify(sampler: Sampler, theta: Floats, generator: np.random.Generator) -> N
 
 def static(sampler: Sampler, theta: Floats, stated: float | None, generator: np.random.Generator) -> Sampler:
     """The sampler with its N tuned at theta: one for each unit if the model allows, else one for all."""
-    return (_each_unit if sampler.model.ragged else _one_for_all)(sampler, theta, stated, generator)
+    separable = sampler.model.separable
+    return (_each_unit if separable and separable.ragged and not separable.padded else _one_for_all)(
+        sampler, theta, stated, generator
+    )
 
 
 def adaptive(sampler: Sampler, theta: Floats, generator: np.random.Generator) -> Sampler:

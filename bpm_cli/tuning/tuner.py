@@ -1,6 +1,10 @@
-"""From an experiment's methods to plans, sharing the mode and the pilot between them."""
+"""From an experiment's methods to plans, in a line: mode, pilot, measure, choose.
+
+The modes and the pilot are shared by the methods. Each method then has its own N and G measured and chosen.
+"""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
@@ -14,50 +18,54 @@ from bpm_cli.samplers.sampler import Sampler
 from bpm_cli.spec.experiment import Mcmc, Method, ProposalName
 from bpm_cli.tuning import auto, rules, theory
 from bpm_cli.tuning.limits import stated_layout
-from bpm_cli.tuning.mode import Centre, find_mode
-from bpm_cli.tuning.noise import Noise, measure, replicates
-from bpm_cli.tuning.pilot import Pilot, centred, run_pilot, typical_thetas
+from bpm_cli.tuning.modes import find_modes
+from bpm_cli.tuning.noise import Noise, ceiling, measure, replicates
+from bpm_cli.tuning.pilot import from_modes, handed_over, run_pilot
 from bpm_cli.tuning.plan import Plan, Tuning
+from bpm_cli.tuning.watch import Watch
 
 _PAPER_CORRELATION = 0.99
 _MOST_AUTO_WORK = 1e7
+"""Of one estimate. A larger N would make a run of hours."""
+_REPORT_WORK = 1e7
+"""What a run spends on each measured figure of `tuning.csv`, where no rule has asked for more."""
+_PRIOR_JUMP_ACCEPTANCE = 0.9
+"""Jumps from the prior are for a posterior that is close to it."""
+_SLOW = 500.0
+"""A predicted autocorrelation time at which the default run would near its cap on iterations."""
 
 
 class Tuner:
-    def __init__(self, model: Model, mcmc: Mcmc, seed: int) -> None:
-        began = cpu_clock()
+    def __init__(self, model: Model, mcmc: Mcmc, seed: int, say: Callable[[str], None] = lambda text: None) -> None:
+        """`say` is told if set-up is slow, or if the chains will be."""
+        began, self._watch = cpu_clock(), Watch(say)
         self.seed, self._target_acceptance = seed, mcmc.target_acceptance
-        guide = model.guide()
-        self._mode = find_mode(model, guide, seed)
         name = model.preferences.proposal if mcmc.proposal == "auto" else mcmc.proposal
-        self._pilot: Pilot | None = None
+        guide, stand_in = model.guide(), model.stand_in()
+
+        modes = find_modes(model, guide, seed, self._watch)
+        pilot = from_modes(stand_in, modes, seed, self._watch)
         if name not in ("random_walk", "prior") or not guide.smooth:
-            self.model, self._pilot = run_pilot(model, self._mode, seed)
-            if name == "auto":
-                name = "independence" if self._pilot.jumps_suffice else "mixed"
-        else:
-            self.model = centred(model, self._mode.position)
-        fitted_at = self._pilot.fitted_at if self._pilot else self._mode.position
-        self.fitted_at = model.space.constrain(fitted_at)[0]
-        """The theta at which `model` is centred."""
+            pilot = run_pilot(stand_in, pilot, seed, self._watch)
+        self._pilot = pilot if stand_in is model else handed_over(pilot, model, seed, self._watch)
+
+        if name == "auto":
+            name = "independence" if pilot.jumps_suffice else "mixed"
         self.proposal_name: ProposalName = name
-        self._shared_seconds = cpu_clock() - began
-
-    @property
-    def _centre(self) -> Centre:
-        return self._pilot.centre if self._pilot else self._mode
-
-    @property
-    def theta(self) -> Floats:
+        self.model = self._pilot.model
+        self.fitted_at: Floats = model.space.constrain(pilot.fitted_at)[0]
+        """The theta at which `model` is centred."""
+        self.theta: Floats = model.space.constrain(pilot.centre.position)[0]
         """The central value at which the rules tune."""
-        return self.model.space.constrain(self._centre.position)[0]
+        self._shared_seconds = cpu_clock() - began
 
     @cached_property
     def proposal(self) -> Proposal:
-        walk = Proposal(self._centre.position, self._centre.factor, target_acceptance=self._target_acceptance)
+        centre = self._pilot.centre
+        walk = Proposal(centre.position, centre.factor, target_acceptance=self._target_acceptance)
         if self.proposal_name == "prior":
             return replace(walk, jumps=PriorJumps(self.model.space), walk_share=0.0)
-        if self._pilot is None or self.proposal_name == "random_walk":
+        if self.proposal_name == "random_walk":
             return walk
         share = self._pilot.walk_share if self.proposal_name == "mixed" else 0.0
         return replace(walk, jumps=self._pilot.mixture, walk_share=share)
@@ -79,9 +87,9 @@ class Tuner:
             noise = (
                 rules.verify(fixed, self.theta, generator)
                 if isinstance(method.N, str) and method.N != "auto"
-                else measure(fixed, self.theta, replicates(fixed, 1e7, 10, 200), generator)
+                else measure(fixed, self.theta, replicates(fixed, _REPORT_WORK, 6, 200), generator)
             )
-            tuning = describe(label, sampler, noise, method.target_variance)
+            tuning = self.describe(label, sampler, noise, method.target_variance, _REPORT_WORK)
         chosen = {
             "name": label,
             "numbers": sampler.numbers,
@@ -90,10 +98,13 @@ class Tuner:
             "correlation": sampler.correlation or None,
         }
         seconds = self._shared_seconds + cpu_clock() - began
-        return Plan(method.model_copy(update=chosen), sampler, self.proposal, tuning, seconds)
+        return Plan(method.model_copy(update=chosen), sampler, self.proposal, tuning, seconds, self._pilot.modes)
 
     def by_rule(self, method: Method) -> Sampler:
         """The sampler that the paper's static rule gives for a method's other settings."""
+        self._watch.begin(
+            f"applying the rule for N to {method.label}", "Its target needs a large N here. N: auto is quicker."
+        )
         start = self._stated(method.model_copy(update={"N": "static"}))
         generator = generator_for(self.seed, "static", start.numbers, start.block_count)
         return rules.static(start, self.theta, method.target_variance, generator)
@@ -105,13 +116,18 @@ class Tuner:
             sampler = self.by_rule(method)
             return rules.adaptive(sampler, self.theta, generator) if method.N == "adaptive" else sampler, True
         if method.N == "auto" or (method.sampler == "bpm" and method.G == "auto"):
-            positions = self._pilot.positions if self._pilot else self._mode.draw(generator, 10)
-            moves = auto.Moves(self.proposal.walk_share, self._pilot.jump_acceptance if self._pilot else 0.9)
-            thetas = typical_thetas(self.model, positions)
-            return auto.choose(self.model, method, thetas, moves, _MOST_AUTO_WORK, generator), True
+            return self._chosen(method), True
         if method.sampler == "cpm" and method.correlation is None:
             return rules.correlation(self._stated(method), self.theta, method.target_variance, generator), True
         return self._stated(method), False
+
+    def _chosen(self, method: Method) -> Sampler:
+        acceptance = _PRIOR_JUMP_ACCEPTANCE if self.proposal_name == "prior" else self._pilot.jump_acceptance
+        ladders = self._pilot.ladders.of(method, _MOST_AUTO_WORK)
+        choice = auto.choose(ladders, method, auto.Moves(self.proposal.walk_share, acceptance))
+        if choice.time > _SLOW and not choice.rung.is_quiet and method.N == "auto":
+            self._watch.say(f"{method.label} will mix slowly at any N that can be afforded. {choice.rung.difficulty}")
+        return choice.sampler
 
     def _stated(self, method: Method) -> Sampler:
         """The method as written, with the paper's G and correlation where it gives none."""
@@ -124,14 +140,15 @@ class Tuner:
         correlation = method.correlation or (_PAPER_CORRELATION if method.sampler == "cpm" else 0.0)
         return Sampler(self.model, layout, numbers, blocks, correlation)
 
-
-def describe(label: str, sampler: Sampler, noise: Noise, stated_target: float | None) -> Tuning:
-    return Tuning(
-        method=label,
-        G=sampler.block_count,
-        N_mean=float(sampler.layout.samples),
-        target_variance=rules.block_target(sampler, noise.rho, stated_target),
-        achieved_variance=noise.variance / sampler.block_count,
-        rho=noise.rho,
-        predicted_acceptance=theory.acceptance(math.sqrt(noise.variance), noise.rho),
-    )
+    def describe(self, label: str, sampler: Sampler, noise: Noise, target: float | None, budget: float) -> Tuning:
+        """The acceptance is measured if the budget of work allows, and is otherwise the theory's."""
+        measured = ceiling(replace(sampler, adaptive=None), self.theta, budget, generator_for(self.seed, "ceiling"))
+        return Tuning(
+            method=label,
+            G=sampler.block_count,
+            N_mean=float(sampler.layout.samples),
+            target_variance=rules.block_target(sampler, noise.rho, target),
+            achieved_variance=noise.variance / sampler.block_count,
+            rho=noise.rho,
+            predicted_acceptance=measured or theory.acceptance(math.sqrt(noise.variance), noise.rho),
+        )

@@ -42,7 +42,7 @@ def collect(prepared: Prepared, assessments: list[Assessment], proposal: str) ->
         for assessment in assessments
         if mcmc.iterations is None and not reached(mcmc, assessment)
     ]
-    notes = list(prepared.notes)
+    notes = [*prepared.notes, *_best(assessments).notes]
     if schedule.kept_by(schedule.iterations) < LEAST_DRAWS_FOR_PAPER_IACT:
         notes.append(
             f"IACT is by Geyer's initial sequence, as each chain has under {LEAST_DRAWS_FOR_PAPER_IACT:,} kept draws."
@@ -80,7 +80,7 @@ def with_extras(results: Results, assessments: list[Assessment], seed: int) -> t
         if improper := model.reported_space.improper():
             obstacle = f"the prior of {improper[0]} is improper"
         elif best.least_ess >= _LEAST_ESS_FOR_EVIDENCE:
-            evidence = log_marginal_likelihood(best.sample, best.least_ess, generator_for(seed, "evidence"))
+            evidence = log_marginal_likelihood(best.coverage)
             obstacle = "its importance weights are too uneven"
         if evidence is None:
             record["notes"] = [*record["notes"], f"There is no marginal likelihood, because {obstacle}."]

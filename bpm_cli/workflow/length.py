@@ -12,7 +12,15 @@ from bpm_cli.spec.experiment import Mcmc
 from bpm_cli.tuning.plan import Plan
 
 _MOST_DEFAULT_BURN_IN = 10_000
-_FIRST_DRAWS = 1000
+_FIRST_DRAWS, _JUMP_BURN_IN, _WALK_BURN_IN, _RENEWALS = 1000, 300, 2000, 20
+"""For each chain, where iterations are cheap: ample to forget the start, adapt a walk, and renew every block."""
+_CHEAP_WORK = 1e5
+"""Dearer iterations cut those lengths in proportion, down to the least that will do."""
+_LEAST_JUMP_BURN_IN, _LEAST_WALK_BURN_IN, _LEAST_RENEWALS = 50, 600, 8
+_BEST_TIME = 1.5
+"""About the least autocorrelation time that an independence proposal reaches."""
+_DOUBTFUL_LENGTH = 8
+"""Chains that may have missed something go on to this many times the target ESS, in case they come upon it."""
 
 
 def choose_burn_in(mcmc: Mcmc, plans: list[Plan]) -> int:
@@ -22,7 +30,7 @@ def choose_burn_in(mcmc: Mcmc, plans: list[Plan]) -> int:
     return burn_in if mcmc.iterations else min(burn_in, max(map(_settling_time, plans)))
 
 
-def first_schedule(mcmc: Mcmc, burn_in: int, checkpoints: Collection[Checkpoint]) -> Schedule:
+def first_schedule(mcmc: Mcmc, plans: list[Plan], burn_in: int, checkpoints: Collection[Checkpoint]) -> Schedule:
     """A run that lengthens itself goes on to the length that it had last decided on, as if never stopped."""
     key, most = ("iterations", mcmc.iterations) if mcmc.iterations else ("max_iterations", mcmc.max_iterations)
     if most < (done := max(checkpoint.done for checkpoint in checkpoints)):
@@ -35,14 +43,21 @@ def first_schedule(mcmc: Mcmc, burn_in: int, checkpoints: Collection[Checkpoint]
             f"Cannot resume: mcmc.{key} is {most:,}, which keeps no draw after this run's burn-in of "
             f"{burn_in:,}. Raise it, or leave out --resume."
         )
-    goal = max(burn_in + _FIRST_DRAWS * mcmc.thin, *(checkpoint.goal for checkpoint in checkpoints))
+    least = min(max(_BEST_TIME * mcmc.target_ess / mcmc.chains, 100), _FIRST_DRAWS)
+    draws = 50 * math.ceil(max(_ample(plan, _FIRST_DRAWS, least) for plan in plans) / 50)
+    goal = max(burn_in + draws * mcmc.thin, *(checkpoint.goal for checkpoint in checkpoints))
     return Schedule(mcmc.iterations or min(goal, most), burn_in, mcmc.thin)
+
+
+def _ample(plan: Plan, cheap: float, least: float) -> float:
+    return max(cheap * min(_CHEAP_WORK / plan.sampler.work, 1), least)
 
 
 def _settling_time(plan: Plan) -> int:
     """Long enough to adapt a random walk, and to renew every block many times."""
-    renewal = plan.sampler.block_count / (1 - plan.sampler.correlation)
-    return 100 * math.ceil(max(300 + 2000 * plan.proposal.walk_share, 20 * renewal) / 100)
+    moves = _ample(plan, _JUMP_BURN_IN, _LEAST_JUMP_BURN_IN)
+    moves += _ample(plan, _WALK_BURN_IN, _LEAST_WALK_BURN_IN) * plan.proposal.walk_share
+    return 50 * math.ceil(max(moves, _ample(plan, _RENEWALS, _LEAST_RENEWALS) * plan.sampler.renewal) / 50)
 
 
 def reached(mcmc: Mcmc, assessment: Assessment) -> bool:
@@ -51,10 +66,18 @@ def reached(mcmc: Mcmc, assessment: Assessment) -> bool:
 
 def next_schedule(mcmc: Mcmc, schedule: Schedule, assessments: list[Assessment]) -> Schedule | None:
     """A longer schedule if the config asks for convergence and it has not come, else None."""
-    short = [assessment for assessment in assessments if not reached(mcmc, assessment)]
-    if mcmc.iterations is not None or not short or schedule.iterations >= mcmc.max_iterations:
+    if mcmc.iterations is not None or schedule.iterations >= mcmc.max_iterations:
         return None
-    shortfall = mcmc.target_ess / max(min(assessment.least_ess for assessment in short), 1)
-    draws = (schedule.iterations - schedule.burn_in) * min(max(1.25 * shortfall, 1.5), 4)
-    iterations = min(schedule.burn_in + 500 * math.ceil(draws / 500), mcmc.max_iterations)
-    return Schedule(iterations, schedule.burn_in, schedule.thin)
+    growth = max(_growth(mcmc, assessment) for assessment in assessments)
+    if growth == 1:
+        return None
+    draws = 100 * math.ceil(growth * (schedule.iterations - schedule.burn_in) / 100)
+    return Schedule(min(schedule.burn_in + draws, mcmc.max_iterations), schedule.burn_in, schedule.thin)
+
+
+def _growth(mcmc: Mcmc, assessment: Assessment) -> float:
+    """Each check of convergence has a cost of its own, so the cheaper the iterations, the further it overshoots."""
+    if reached(mcmc, assessment):
+        return 3 if assessment.doubt and assessment.least_ess < _DOUBTFUL_LENGTH * mcmc.target_ess else 1
+    margin = 1 + _ample(assessment.sample.plan, 0.25, 0.1)
+    return min(max(margin * mcmc.target_ess / max(assessment.least_ess, 1), margin**2), 4)

@@ -36,7 +36,7 @@ _REMEDY = "Restore it, or leave out --resume to start again."
 class Setup:
     """Every choice that is made before the chains start."""
 
-    theta_of_mode: Floats
+    fitted_at: Floats
     proposal_name: str
     plans: list[Plan]
     burn_in: int
@@ -47,7 +47,7 @@ def setup_bytes(setup: Setup, prepared: Prepared) -> bytes:
         {
             "config": _fixed_part(prepared.experiment),
             "checksums": prepared.checksums,
-            "theta_of_mode": setup.theta_of_mode,
+            "theta_of_mode": setup.fitted_at,
             "proposal_name": setup.proposal_name,
             "plans": [plan_values(plan) for plan in setup.plans],
             "burn_in": setup.burn_in,

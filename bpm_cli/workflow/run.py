@@ -56,7 +56,7 @@ def run_prepared(prepared: Prepared, destination: Destination, workers: Workers,
         folder = stack.enter_context(open_folder(path, "run", reporter.note)) if path else None
         client = stack.enter_context(workers.client())
         setup = _begin(prepared, destination, folder, checkpoints, reporter)
-        schedule = first_schedule(experiment.mcmc, setup.burn_in, checkpoints.values())
+        schedule = first_schedule(experiment.mcmc, setup.plans, setup.burn_in, checkpoints.values())
         with ExitStack() as pools:
             runner = Runner(
                 setup.plans,
@@ -128,7 +128,7 @@ def _tune(prepared: Prepared, reporter: Reporter) -> Setup:
     if isinstance(prepared.model, Audited):
         prepared.model.audit(experiment.seed, thorough=False)
     reporter.stage("Finding the mode and tuning")
-    tuner = Tuner(prepared.model, experiment.mcmc, experiment.seed)
+    tuner = Tuner(prepared.model, experiment.mcmc, experiment.seed, reporter.note)
     plans = [tuner.plan(method) for method in experiment.methods]
     return Setup(tuner.fitted_at, tuner.proposal_name, plans, choose_burn_in(experiment.mcmc, plans))
 
@@ -140,7 +140,7 @@ def _sample(prepared: Prepared, schedule: Schedule, runner: Runner, reporter: Re
         runner.run_to(schedule)
         reporter.stage("Checking convergence")
         assessments = [
-            Assessment.of(_joined(runner, index, mcmc.chains, schedule), prepared.truth)
+            Assessment.of(_joined(runner, index, mcmc.chains, schedule), prepared.truth, prepared.experiment.seed)
             for index in range(len(runner.plans))
         ]
         longer = next_schedule(mcmc, schedule, assessments)

@@ -37,7 +37,7 @@ def tune_prepared(prepared: Prepared, out: Path | None, overwrite: bool, reporte
         prepared.model.audit(experiment.seed, thorough=False)
     with threadpool_limits(1):
         reporter.stage("Finding the mode")
-        tuner, advice = Tuner(prepared.model, experiment.mcmc, experiment.seed), []
+        tuner, advice = Tuner(prepared.model, experiment.mcmc, experiment.seed, reporter.note), []
         for method in experiment.methods:
             reporter.stage(f"Tuning {method.label}")
             advice.append(advise(tuner, method))

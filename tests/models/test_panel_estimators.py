@@ -11,7 +11,8 @@ from bpm_cli.models.base import Request
 from bpm_cli.models.panel.covariance import correlations, effect_factor, pairs
 from bpm_cli.models.panel.shapes import MOST_SKEW
 from bpm_cli.randomness.source import Source
-from bpm_cli.tuning.mode import find_mode
+from bpm_cli.tuning.modes import find_modes
+from bpm_cli.tuning.watch import Watch
 from bpm_cli.workflow.prepare import prepare
 
 FAMILIES = ["poisson", "negative_binomial", "bernoulli", "binomial", "gaussian"]
@@ -145,7 +146,7 @@ def test_the_fitted_density_is_exact_for_a_gaussian_response_at_any_theta():
 @pytest.mark.parametrize(("family", "sd"), [("poisson", 1.1), ("poisson", 3.0), ("bernoulli", 4.0)])
 def test_fitted_weights_have_a_small_variance_however_far_out_one_looks(family, sd):
     model, _ = build(family, panels=200, Intercept=-1.5, sd_g__Intercept=sd)
-    theta = model.space.constrain(find_mode(model, model.guide(), 1).position)[0]
+    theta = model.space.constrain(find_modes(model, model.guide(), 1, Watch())[0].position)[0]
     model, grid = model.centred_at(theta), np.linspace(-35, 35, 701)
     log_weights = model.estimator(model.layout(Request(701))).log_weights(theta, np.tile(grid, 200)[np.newaxis])
     log_weights, masses = log_weights.reshape(200, 701), stats.norm.logpdf(grid) + np.log(0.1)

@@ -8,8 +8,9 @@ from bpm_cli.models.capabilities import Guide
 from bpm_cli.samplers.sampler import Sampler
 from bpm_cli.spec.experiment import Mcmc, Method
 from bpm_cli.tuning import rules, theory
-from bpm_cli.tuning.mode import find_mode
+from bpm_cli.tuning.modes import find_modes
 from bpm_cli.tuning.tuner import Tuner
+from bpm_cli.tuning.watch import Watch
 from bpm_cli.workflow.prepare import prepare
 from tests.conjugate import NormalModel, Y, log_likelihood
 from tests.support import ROOT, shared_file, standard_errors_from
@@ -106,7 +107,7 @@ def test_the_mode_and_its_curvature_are_found_on_a_badly_scaled_ridge():
     precision = np.linalg.inv([[1e-8, 0.999e-6], [0.999e-6, 1e-4]])
     ridge = lambda theta: -0.5 * (theta - [1.5, 2.0]) @ precision @ (theta - [1.5, 2.0])  # noqa: E731
     model.guide = lambda: Guide(ridge)
-    centre = find_mode(model, model.guide(), 1)
+    centre = find_modes(model, model.guide(), 1, Watch())[0]
     assert model.space.constrain(centre.position)[0] == pytest.approx([1.5, 2.0], abs=2e-3)
     assert np.linalg.norm(centre.factor, axis=1) == pytest.approx([1e-4, 1e-2 / 2], rel=0.05)
 

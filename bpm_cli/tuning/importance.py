@@ -1,0 +1,186 @@
+"""Importance samples of the posterior, over theta and u together, which owe nothing to a chain.
+
+Each weight holds an unbiased likelihood estimate on numbers of its own, so the weighted draws have the chains'
+target, and the mean weight is unbiased for the marginal likelihood (importance sampling squared). Drawn wider than
+a proposal, they show mass that the proposal would miss.
+
+With very many units, an estimate precise enough would be too dear to make at every theta. So one is pooled from
+several cheap ones at a central theta, and each unit keeps the numbers of one of them, picked by its weight. The
+pooled estimate, times the ratio that those numbers give between any theta and the central one, is still unbiased.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bpm_cli.arrays import Floats
+from bpm_cli.models.base import Estimator, Model, Request
+from bpm_cli.samplers.mixture import Mixture, blend, single_t
+from bpm_cli.samplers.sampler import Sampler
+from bpm_cli.tuning.mode import Centre
+from bpm_cli.tuning.noise import plain_variance, replicates
+
+_VARIANCE = 0.6
+"""Of a log estimate. A weight is worth exp(-variance), so below log 2 no doubling of N can pay."""
+_MOST_WORK = 1e6
+"""N is raised only while an estimate costs less than this. Beyond it, estimates are pooled."""
+_MOST_VARIANCE, _MOST_POOLED = 2.5, 4
+"""Past either, a sample that could tell anything about the tails would cost more than the run."""
+_MOST_THETAS_A_WEIGHT = 10
+_LEAST_DRAWS, _MOST_DRAWS = 80, 2000
+_THIN = 10.0
+"""A proposal is thin where the posterior's density is this many times its own: chains come seldom, and stick."""
+_THIN_MASS = 0.005
+"""The posterior mass in such places that is worth mending: a tenth of what lies beyond a 5% quantile."""
+_ROUNDS = 4
+_MOST_STRETCHED = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Weighted:
+    positions: Floats
+    thetas: Floats
+    """Of the model's reported space."""
+    log_weights: Floats
+    """Up to the prior's constant. Shaped (draws of u, the thetas that share each)."""
+
+    @cached_property
+    def weights(self) -> Floats:
+        """They sum to one, unless all are zero."""
+        if (peak := self.log_weights.max()) == -math.inf:
+            return np.zeros(self.log_weights.shape)
+        weights = np.exp(self.log_weights - peak)
+        return weights / weights.sum()
+
+    @property
+    def log_mean(self) -> float:
+        return float(np.logaddexp.reduce(self.log_weights, axis=None)) - math.log(self.log_weights.size)
+
+    @property
+    def ess(self) -> float:
+        """Kish's, over the independent draws of u."""
+        return 1 / float((self.weights.sum(axis=1) ** 2).sum() or math.inf)
+
+    @property
+    def error(self) -> float:
+        """The standard error of `log_mean`."""
+        return float(self.weights.sum(axis=1).std(ddof=1)) * math.sqrt(len(self.weights))
+
+
+class Weigher:
+    """Draws importance samples with an estimator that is made precise enough at a central position."""
+
+    def __init__(self, model: Model, central: Floats, generator: np.random.Generator) -> None:
+        self._model, self._theta, self._generator = model, model.space.constrain(central)[0], generator
+        self._sampler, variance = _precise_enough(model, self._theta, generator)
+        self.pooled = max(math.ceil(variance / _VARIANCE), 1) if model.separable else 1
+        self.variance = variance / self.pooled
+
+    @property
+    def work(self) -> float:
+        return self._sampler.work
+
+    @property
+    def is_sharp(self) -> bool:
+        return self.variance <= _MOST_VARIANCE and self.pooled <= _MOST_POOLED
+
+    def sample(self, density: Mixture, budget: float, least: int = _LEAST_DRAWS) -> Weighted:
+        sampler, model, shared = self._sampler, self._model, min(self.pooled, _MOST_THETAS_A_WEIGHT)
+        count = replicates(sampler, budget / self.pooled, max(least // shared, 40), _MOST_DRAWS)
+        positions = density.draw(self._generator, count * shared)
+        thetas, log_weights = model.space.constrain_many(positions)
+        log_weights -= density.log_density(positions)
+        reported = np.zeros((len(thetas), model.carried_size)) if model.carried else thetas
+        with np.errstate(all="ignore"):
+            for index, theta in enumerate(thetas):
+                if index % shared == 0:
+                    u, correction = self._numbers()
+                if log_weights[index] > -math.inf:
+                    log_weights[index] += correction + self._estimate(theta, u)
+                if model.carried and log_weights[index] > -math.inf:
+                    reported[index] = self._estimator.statistics[: model.carried_size]
+        return Weighted(positions, reported, log_weights.reshape(count, shared))
+
+    def survey(self, proposal: Mixture, centre: Centre, budget: float) -> tuple[Mixture, Weighted]:
+        """The proposal, widened until a wider sample finds no mass where it is thin, and the last such sample."""
+        # Noise alone raises a weight that counts by variance / 2, give or take its sd.
+        limit = math.log(_THIN) + self.variance / 2 + 1.5 * math.sqrt(self.variance)
+        for _ in range(_ROUNDS):
+            wide = self._wider(proposal, centre)
+            drawn = self.sample(wide, budget)
+            if not drawn.ess:
+                break
+            excess = drawn.log_weights.ravel() - drawn.log_mean
+            excess += wide.log_density(drawn.positions) - proposal.log_density(drawn.positions)
+            missed = drawn.weights.ravel() * (excess > limit)
+            if missed.sum() < _THIN_MASS:
+                break
+            share = float(np.clip(3 * missed.sum(), 0.1, 0.5))
+            proposal = blend([proposal, _covering(drawn.positions, missed, centre)], [1 - share, share])
+        return proposal, drawn
+
+    def _wider(self, proposal: Mixture, centre: Centre) -> Mixture:
+        """Half the proposal, a quarter wider all round, and a quarter stretched along one parameter at a time.
+
+        Bounded parameters come first for that, since an sd near zero or a correlation near one has the long tails.
+        """
+        space, stretched = self._model.space, []
+        for index in np.argsort(np.isinf(space.low) & np.isinf(space.high), kind="stable")[:_MOST_STRETCHED]:
+            along = centre.factor @ centre.factor[index] / np.linalg.norm(centre.factor[index])
+            stretched.append(single_t(centre.position, centre.widened(math.sqrt(8) * along[np.newaxis]), 5))
+        around = Mixture(proposal.shares, proposal.means, 1.5 * proposal.factors, np.full(len(proposal.shares), 3.0))
+        return blend([proposal, around, *stretched], [0.5, 0.25, *[0.25 / len(stretched)] * len(stretched)])
+
+    @cached_property
+    def _estimator(self) -> Estimator:
+        return self._sampler.estimator()
+
+    def _estimate(self, theta: Floats, u: Floats) -> float:
+        """These draws go further out than any chain. An estimator that fails there has made no mistake."""
+        try:
+            estimate = self._estimator(theta, u)
+        except Exception:
+            return -math.inf
+        return estimate if estimate < math.inf else -math.inf
+
+    def _numbers(self) -> tuple[Floats, float]:
+        """Each unit's numbers from one of the pooled draws, and the log of the pooled estimate over theirs."""
+        sampler, generator = self._sampler, self._generator
+        u = sampler.source.draw(generator)
+        if self.pooled == 1:
+            return u, 0.0
+        picked = self._estimator.unit_estimates(self._theta, u).copy()
+        totals = picked.copy()
+        for _ in range(self.pooled - 1):
+            fresh = sampler.source.draw(generator)
+            estimates = self._estimator.unit_estimates(self._theta, fresh)
+            totals = np.logaddexp(totals, estimates)
+            replaced = np.log(generator.random(len(totals))) + totals < estimates
+            np.copyto(picked, estimates, where=replaced)
+            np.copyto(u, fresh, where=np.repeat(replaced, sampler.layout.counts))
+        return u, float((totals - math.log(self.pooled) - picked).sum()) if np.isfinite(totals).all() else -math.inf
+
+
+def _covering(positions: Floats, weights: Floats, centre: Centre) -> Mixture:
+    """One heavy-tailed component over some weighted points. They are few, so their weights are flattened."""
+    positions, weights = positions[weights > 0], np.sqrt(weights[weights > 0])
+    weights /= weights.sum()
+    mean = weights @ positions
+    return single_t(mean, centre.widened(np.sqrt(weights)[:, np.newaxis] * (positions - mean)), 4)
+
+
+def _precise_enough(model: Model, theta: Floats, generator: np.random.Generator) -> tuple[Sampler, float]:
+    """A sampler, and the variance of its log estimate."""
+    samples, earlier = model.preferences.least_samples, math.inf
+    while True:
+        layout = model.layout(Request(samples))
+        # A net of several dimensions gains little on a few points, and SciPy's generators are slow to import.
+        has_net = samples >= (2 if layout.width == 1 and layout.averaging == "within_units" else 8)
+        sampler = Sampler(model, layout, "rqmc" if has_net and layout.averaging != "none" else "mc")
+        variance = plain_variance(sampler, theta, replicates(sampler, 2e6, 8, 30), generator)
+        stalled = layout.renewed and variance < _MOST_VARIANCE and earlier - variance < math.log(2)
+        if variance < _VARIANCE or sampler.work > _MOST_WORK or stalled or samples > 2**20:
+            return sampler, variance
+        samples, earlier = samples * (4 if variance > 16 * _VARIANCE else 2), variance

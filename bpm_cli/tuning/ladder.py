@@ -1,0 +1,124 @@
+"""Measure: the noise of the estimate across the posterior, at each N that `auto` might choose.
+
+Nothing is measured until `auto` asks for it, and nothing twice.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from bpm_cli.arrays import Floats
+from bpm_cli.models.base import Model, Request
+from bpm_cli.randomness.seeds import generator_for
+from bpm_cli.randomness.source import Numbers
+from bpm_cli.samplers.sampler import MEMORY_LIMIT, Sampler
+from bpm_cli.spec.experiment import Method
+from bpm_cli.tuning.limits import least_samples, stated_layout
+from bpm_cli.tuning.noise import Spread, measure, replicates, spread_across
+from bpm_cli.tuning.watch import Watch
+
+_UNIT_REPLICATES = 6000
+"""Independent units each tell of the noise, so a separable model needs only this many of their estimates."""
+_WORK = 1e7
+"""What one theta's replicates may cost in any other model."""
+_DEAR = 2e6
+"""For an estimate that costs more, a first look is all, if it shows next to no noise."""
+_QUIET = 0.1
+"""A variance that costs a few percent of the acceptance at most, whatever the update."""
+_LEAST_SPAN, _MOST_DOUBLINGS = 16, 20
+"""However dear the smallest N is, the ladder reaches this many times its work."""
+
+
+@dataclass(frozen=True, eq=False)
+class Rung:
+    """One N and kind of numbers, with one block."""
+
+    sampler: Sampler
+    thetas: Floats
+    generator: np.random.Generator
+    _gaps: dict[tuple[int, float], float] = field(default_factory=dict)
+
+    @cached_property
+    def spread(self) -> Spread:
+        sampler, thetas, generator = self.sampler, self.thetas, self.generator
+        if sampler.model.separable:
+            count = int(np.clip(_UNIT_REPLICATES / sampler.layout.unit_count, 3, 40))
+            return spread_across(sampler, thetas, count, generator)
+        if sampler.work > _DEAR and (look := spread_across(sampler, thetas[:3], 5, generator)).variance < _QUIET:
+            return look
+        return spread_across(
+            sampler, thetas[: 3 if sampler.work > _DEAR else 5], replicates(sampler, _WORK, 20, 100), generator
+        )
+
+    @property
+    def is_quiet(self) -> bool:
+        return self.spread.variance < _QUIET
+
+    def gap(self, update: Sampler) -> float:
+        """1 - rho, for one update at this N."""
+        if (key := (update.block_count, update.correlation)) not in self._gaps:
+            count = replicates(self.sampler, 2 * _WORK, 15 if self.sampler.work > _DEAR else 30, 200)
+            self._gaps[key] = 1 - measure(update, self.thetas[0], count, self.generator).rho
+        return self._gaps[key]
+
+    @property
+    def difficulty(self) -> str:
+        """What makes a chain at this N slow, and what to change."""
+        model, spread = self.sampler.model, self.spread
+        if spread.variance < 2:
+            return (
+                "The estimate is precise, so the time goes to its size or to the posterior's shape. Fewer terms or "
+                "tighter priors would help, and mcmc.proposal: random_walk needs no pilot."
+            )
+        text = (
+            f"The likelihood estimate is noisy: its log has a variance of {spread.variance:,.0f} at "
+            f"N = {self.sampler.layout.samples:,.0f}"
+        )
+        if len(spread.shares) > 2 and spread.shares.max() > 0.5:
+            worst = model.unit_name(int(spread.shares.argmax()))
+            return f"{text}, and {spread.shares.max():.0%} of that comes from {worst}. Check its data for a wild value."
+        return (
+            f"{text}. That usually means that the model fits some of the data badly: look for wild values or a "
+            "trend that it lacks, or try a family with heavier tails."
+        )
+
+
+class Ladders:
+    """The rungs of one model, measured at some draws from its posterior."""
+
+    def __init__(self, model: Model, positions: Floats, seed: int, watch: Watch) -> None:
+        self.positions = positions
+        thetas, log_priors = model.space.constrain_many(positions)
+        self._model, self._thetas, self._seed, self._watch = model, thetas[np.isfinite(log_priors)], seed, watch
+        self._rungs: dict[tuple[object, ...], Rung] = {}
+
+    def of(self, method: Method, most_work: float) -> list[Iterator[Rung]]:
+        """A ladder of rising N for each kind of numbers that the method allows."""
+        kinds: list[Numbers] = ["mc" if method.numbers == "auto" else method.numbers]
+        if method.numbers == method.N == "auto" and not method.correlated:
+            kinds += ["rqmc"] if stated_layout(self._model, method).averaging != "none" else []
+        return [self._ladder(method, numbers, most_work) for numbers in kinds]
+
+    def _ladder(self, method: Method, numbers: Numbers, most_work: float) -> Iterator[Rung]:
+        model, first = self._model, stated_layout(self._model, method)
+        blocks = method.G if isinstance(method.G, int) else None
+        if method.N != "auto":
+            yield self._rung(Sampler(model, first, numbers), str(method.N), blocks, method.correlated)
+            return
+        least = least_samples(model, blocks, method.correlated)
+        if numbers == "rqmc":  # A net of one point is plain MC.
+            least = 1 << (max(least, 2) - 1).bit_length()
+        most_work = max(most_work, _LEAST_SPAN * model.work(first))
+        for doublings in range(_MOST_DOUBLINGS + 1):
+            sampler = Sampler(model, model.layout(Request(least << doublings, blocks, method.correlated)), numbers)
+            if doublings > 0 and (model.work(sampler.layout) > most_work or sampler.memory > MEMORY_LIMIT / 4):
+                return
+            rung = self._rung(sampler, str(least << doublings), blocks, method.correlated)
+            yield rung
+            self._watch.begin("choosing N", rung.difficulty)
+
+    def _rung(self, sampler: Sampler, *request: object) -> Rung:
+        key = sampler.numbers, *request
+        return self._rungs.setdefault(key, Rung(sampler, self._thetas, generator_for(self._seed, "measure", repr(key))))
