@@ -21,6 +21,7 @@ USUAL_MISSING = (
 )
 SHEET_ERROR = re.compile(r"#(¡?[A-Z/0]{3,9}!|¿?[A-Z]{3,6}\?|N/[AD]|NV)|Err:\d{3}")
 """What a spreadsheet shows, and saves, where a formula has failed."""
+END_ROWS = 200
 Use = Literal["term", "binary", "ordinal"]
 _PADDING = " \t\r\n\xa0\u2007\u2009\u202f\u3000\u200b\ufeff\x1a"
 
@@ -135,6 +136,10 @@ class Source(ABC):
     def word(self, position: int, row: int) -> str | None:
         """The text of a cell that is not a number, if `read` gave an infinity in its place."""
         return None
+
+    def ends(self) -> list[list[str]]:
+        """The cells of the first and the last few hundred rows, if a person may have laid the rows out."""
+        return []
 
     def marks_as_text(self, position: int) -> bool:
         """Whether a column that `read` gives as `Text` is text by the file's own account, whatever it spells."""

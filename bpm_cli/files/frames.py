@@ -1,14 +1,15 @@
-"""A pandas DataFrame as a source of columns: simulated data, the API's input, and Stata, SAS and Parquet."""
+"""A pandas DataFrame as a source of columns: simulated data, the API's input, and the files of other programs."""
 
 import hashlib
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from bpm_cli.arrays import Floats
-from bpm_cli.files.cells import Cells, Source, Text, number_label
+from bpm_cli.files.cells import Cells, Source, Text, number_label, tidy
 
 
 class FrameSource(Source):
@@ -41,6 +42,44 @@ class FrameSource(Source):
                 text = _series_text(series)
                 digest.update(repr(text.levels).encode() + text.codes.tobytes())
         return digest.hexdigest()
+
+
+class LabelledSource(FrameSource):
+    """A frame from a statistics package, with the labels of each column's values.
+
+    The order of an R factor's levels sets its reference level, as it does in R.
+    """
+
+    def __init__(self, frame: Any, labels: Mapping[str, Mapping[Any, str]], r_factors: bool = False) -> None:
+        super().__init__(frame)
+        self._labels, self._r_factors = labels, r_factors
+
+    def read(self, positions: Sequence[int], as_text: bool) -> list[Cells]:
+        return [self._column(position, as_text) for position in positions]
+
+    def _column(self, position: int, as_text: bool) -> Cells:
+        series, labels = self.frame.iloc[:, position], self._labels.get(self.names[position])
+        cells = series_cells(series, as_text and not labels)
+        if isinstance(cells, Text):
+            if self._r_factors and cells.categorical:
+                return replace(cells, orders=("term", "binary", "ordinal"))
+            return cells.renamed(_label_names(cells.levels, labels)) if labels else cells
+        spelt = {number_label(code): label for code, label in (labels or {}).items() if not isinstance(code, str)}
+        if not spelt or not np.isin(cells, [float(code) for code in spelt]).any():
+            return cells
+        # Labels on only some of the values, such as `99 or more` among ages, do not make a factor.
+        text = Text.of_numbers(cells)
+        whole = all(level in spelt for level in text.levels)
+        stored = {level: float(level) for level in text.levels}
+        text = Text(text.codes, text.levels, whole, stored, ("binary", "ordinal"), stores_numbers=True)
+        return text.renamed(_label_names(text.levels, spelt))
+
+
+def _label_names(codes: list[str], labels: Mapping[Any, str]) -> list[str]:
+    """The label of each code, or the code itself. Codes that share a label stay apart."""
+    names = [tidy(labels.get(code, code)) or code for code in codes]
+    counts = Counter(names)
+    return [name if counts[name] == 1 else f"{name} ({code})" for name, code in zip(names, codes, strict=True)]
 
 
 def series_cells(series: Any, as_text: bool) -> Cells:

@@ -10,35 +10,32 @@ from collections.abc import Iterable, Sequence
 from itertools import chain, pairwise
 
 from bpm_cli.errors import InputError
-from bpm_cli.files.cells import Cells, Source, Text, tidy
+from bpm_cli.files.cells import END_ROWS, Cells, Source, Text, tidy
 from bpm_cli.files.layout import Layout, Record, is_blank
 from bpm_cli.files.numerals import is_number
-from bpm_cli.files.reading import counted
+from bpm_cli.files.reading import Reading, counted
 
 _ROWS_AT_ONCE = 20_000
 _JOINT = "\0"
 _MOST_FOOTER_LINES = 20
-TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
 
 
 class GridSource(Source):
     """The data rows among `records`. `unit` is what the file's editor calls a line."""
 
-    def __init__(
-        self, records: Iterable[Record], layout: Layout, source: str, notes: list[str], unit: str = "line"
-    ) -> None:
+    def __init__(self, records: Iterable[Record], layout: Layout, reading: Reading, unit: str = "line") -> None:
         self.names, self.decimal = layout.names, layout.decimal
-        self._source, self._notes, self._unit = source, notes, unit
+        self._source, self._note, self._unit = reading.source, reading.note, unit
         self._quoted = layout.quoted
         self._lines = array("q")
         self._chunks: list[list[str]] = [[] for _ in self.names]
         self._pending: list[list[str]] = []
+        self._ends: list[list[str]] = []
         rows = (record for record in records if record.line >= layout.start)
         if len(self.names) == 1:
             self._gather_one_column(rows)
         else:
             self._gather(rows)
-        self._drop_total()
         self._flush()
         self.row_count = len(self._lines)
 
@@ -50,6 +47,9 @@ class GridSource(Source):
 
     def line(self, row: int) -> str:
         return f"{self._unit} {self._lines[row]}"
+
+    def ends(self) -> list[list[str]]:
+        return self._ends
 
     def marks_as_text(self, position: int) -> bool:
         return position in self._quoted
@@ -65,7 +65,8 @@ class GridSource(Source):
             chunks.append(_JOINT.join(column))
             if "\n" in chunks[-1] or chunks[-1].count(_JOINT) >= len(column):
                 self._check_cells(column)
-        self._pending = []
+        rows = self._ends + self._pending
+        self._ends, self._pending = rows[:END_ROWS] + rows[END_ROWS:][-END_ROWS:], []
 
     def _check_cells(self, column: Sequence[str]) -> None:
         """A stray quote silently swallows the rows after it into one cell."""
@@ -93,7 +94,7 @@ class GridSource(Source):
                     self._add_checked(row)
                 loose = []
         if loose and self._lines and not self._known_label(loose):
-            self._notes.append(f"Skipped the text below the data of {self._source}, at {self._unit} {loose[0].line}.")
+            self._note(f"Skipped the text below the data of {self._source}, at {self._unit} {loose[0].line}.")
         else:
             for row in loose:
                 self._add_checked(row)
@@ -134,18 +135,7 @@ class GridSource(Source):
                 blanks.append(line)
                 self._add(line, [""])
         if blanks:
-            self._notes.append(
+            self._note(
                 f"{self._source} has one column, so a blank {self._unit} between its values is a "
                 f"missing value ({len(blanks):,} of them, the first at {self._unit} {blanks[0]})."
             )
-
-    def _drop_total(self) -> None:
-        """A spreadsheet's last row of sums would otherwise be fitted, if its label's column is unused."""
-        if len(self._lines) < 3 or len(self.names) == 1:
-            return
-        last = self._pending[-1]
-        index = next(index for index, cell in enumerate(last) if tidy(cell))
-        if TOTAL.fullmatch(tidy(last[index])) and all(row[index] != last[index] for row in self._pending[:-1]):
-            self._pending.pop()
-            place = f"{self._unit} {self._lines.pop()}"
-            self._notes.append(f"Skipped the '{tidy(last[index])}' row of {self._source}, at {place}.")

@@ -16,10 +16,13 @@ from typing import NamedTuple
 from bpm_cli.errors import InputError
 from bpm_cli.files.cells import USUAL_MISSING, tidy
 from bpm_cli.files.dates import is_date
+from bpm_cli.files.header_rows import joined_names
 from bpm_cli.files.numerals import evident_decimal, is_number
+from bpm_cli.files.reading import Reading
 from bpm_cli.spec.data import DataSpec
 
 SAMPLE_LINES = 400
+_MOST_HEADER_ROWS = 4
 SPACES = " "
 ONE_COLUMN = "\0"
 _SEPARATORS = ("\t", ";", "|", ",", SPACES)
@@ -56,6 +59,18 @@ def split_lines(lines: Iterable[str], separator: str, source: str) -> Iterator[R
             number = reader.line_num + 1
     except csv.Error:
         raise InputError(f"{source}, line {number}: a cell has no end. Look for a quote that is not closed.") from None
+
+
+def quoted_columns(lines: list[str], separator: str, source: str) -> frozenset[int]:
+    """The columns whose whole numbers all stand in quotes, if other columns have numbers that do not."""
+    marked = [re.sub(r'"(-?[0-9]+)"', r"\1'", line) for line in lines[:100]]
+    if marked == lines[:100]:
+        return frozenset()
+    rows = [record.cells for record in split_lines(marked, separator, source) if len(record.cells) > 1]
+    columns = [[cell for cell in column if _kind(cell) != "missing"] for column in zip(*rows, strict=False)]
+    if not any(_kind(cell) == "number" for column in columns for cell in column):
+        return frozenset()
+    return frozenset(index for index, column in enumerate(columns) if all(cell.endswith("'") for cell in column))
 
 
 def is_blank(cells: list[str]) -> bool:
@@ -114,7 +129,8 @@ def find_separator(lines: list[str], options: DataSpec, source: str) -> str:
     return max(scores, key=scores.__getitem__, default=",")
 
 
-def find_layout(records: Iterable[Record], options: DataSpec, source: str, notes: list[str]) -> Layout:
+def find_layout(records: Iterable[Record], reading: Reading) -> Layout:
+    options, source = reading.options, reading.source
     sample = list(islice((record for record in records if record.line > (options.skip or 0)), SAMPLE_LINES))
     filled = [record for record in sample if not is_blank(record.cells)]
     if not filled:
@@ -132,7 +148,7 @@ def find_layout(records: Iterable[Record], options: DataSpec, source: str, notes
     if options.skip is not None and not options.columns:
         header = filled[0]
     if options.columns:
-        return _named_layout(filled, header, first or body[0], kinds, used, options, source, notes)
+        return _named_layout(filled, header, first or body[0], kinds, used, reading)
     if header is None:
         line = (first or body[0]).line
         raise InputError(
@@ -141,10 +157,16 @@ def find_layout(records: Iterable[Record], options: DataSpec, source: str, notes
             "for each column, and set data.skip to the number of lines above it."
         )
     names = header.cells[: max(used, _filled_width(header.cells))]
-    if len(names) == used - 1 and _numbers_rows(body):
+    if len(names) == used - 1 and _names_rows(body):
         names = ["rownames", *names]
-        notes.append(f"The header of {source} is one name short, so its first column is taken for row numbers.")
-    _note_skipped(filled, header.line, source, notes)
+        reading.note(f"The header of {source} is one name short, so its first column is taken for row names.")
+    _note_skipped(filled, header.line, reading)
+    lower = _lower_header([record for record in filled if record.line > header.line], body, kinds)
+    if lower and reading.mends(
+        f"{source}, line {lower[0].line}{f' to {lower[-1].line}' * (len(lower) > 1)}: taken for units or "
+        f"further names, and not for data ({', '.join(filter(None, lower[0].cells))[:60]})."
+    ):
+        names, header = joined_names(names, [record.cells for record in lower]), lower[-1]
     rows = [record.cells for record in body if record.line > header.line]
     start = header.line + 1 + sum(cell.count("\n") for cell in header.cells)
     return Layout(names, start, rows, evident_decimal(tidy(cell) for row in rows for cell in row))
@@ -167,10 +189,27 @@ def _agreement(cells: list[str], kinds: list[str | None]) -> float:
     return sum(matches) / len(matches) if matches else 0.0
 
 
-def _numbers_rows(body: list[Record]) -> bool:
+def _names_rows(body: list[Record]) -> bool:
     """Whether the first column could be the row names that R's `write.table` gives no heading."""
     first = [tidy(record.cells[0]) for record in body]
-    return len(set(first)) == len(first) and all(cell.isdigit() for cell in first)
+    return len(set(first)) == len(first) and all(cell.isdigit() or _kind(cell) != "number" for cell in first)
+
+
+def _lower_header(below: list[Record], body: list[Record], kinds: list[str | None]) -> list[Record]:
+    """The rows between a header and the data: with no number or date, and words where the data have those."""
+    rows: list[Record] = []
+    labels = {(index, cell) for row in body for index, cell in enumerate(row.cells) if _holds_values(row.cells)}
+    for record in below[:_MOST_HEADER_ROWS]:
+        cells = record.cells
+        if _holds_values(cells) or (len(cells) != len(kinds) and not rows):
+            break
+        if any(_kind(cell) == "word" and (index, cell) in labels for index, cell in enumerate(cells)):
+            break
+        worded = any(kind and _kind(cell) == "word" for cell, kind in zip(cells, kinds, strict=False))
+        if not worded and not (rows and is_blank(cells[1:])):
+            break
+        rows.append(record)
+    return rows
 
 
 def _header(above: list[Record], used: int, width: int, kinds: list[str | None]) -> Record | None:
@@ -203,12 +242,10 @@ def _named_layout(
     first: Record,
     kinds: list[str | None],
     used: int,
-    options: DataSpec,
-    source: str,
-    notes: list[str],
+    reading: Reading,
 ) -> Layout:
     """The layout under `data.columns`, where the first row is data unless it is plainly a header."""
-    columns = options.columns or []
+    options, source, columns = reading.options, reading.source, reading.options.columns or []
     if header is not None and _agreement(header.cells, kinds) > 0:
         header = None
     # A first row with a stray word, or with only missing values, is still data.
@@ -234,14 +271,14 @@ def _named_layout(
     if options.skip is not None and header is None:
         start = filled[0].line
     if header is None:
-        _note_skipped(filled, start, source, notes, "data")
+        _note_skipped(filled, start, reading, "data")
     else:
-        notes.append(f"Line {header.line} of {source} is taken for a header, which data.columns replaces.")
+        reading.note(f"Line {header.line} of {source} is taken for a header, which data.columns replaces.")
     rows = [record.cells for record in filled if record.line >= start and len(record.cells) == len(first.cells)]
     width = len(columns) if used <= len(columns) <= len(first.cells) else used
     return Layout([""] * width, start, rows, evident_decimal(tidy(cell) for row in rows for cell in row))
 
 
-def _note_skipped(filled: list[Record], start: int, source: str, notes: list[str], what: str = "header") -> None:
+def _note_skipped(filled: list[Record], start: int, reading: Reading, what: str = "header") -> None:
     if filled[0].line < start:
-        notes.append(f"Skipped the text above the {what} of {source}, at line {start}.")
+        reading.note(f"Skipped the text above the {what} of {reading.source}, at line {start}.")

@@ -7,18 +7,22 @@ The format is told from the file's first bytes, never from its name. Text goes t
 
 import hashlib
 import lzma
+import shutil
+import tempfile
+import weakref
 import zlib
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
-from bpm_cli.errors import InputError, suggestion
+from bpm_cli.errors import InputError
+from bpm_cli.files import intake
 from bpm_cli.files.cells import Source
 from bpm_cli.files.formats import binary_source
 from bpm_cli.files.grid import GridSource
-from bpm_cli.files.layout import SAMPLE_LINES, find_layout, find_separator, split_lines
+from bpm_cli.files.layout import SAMPLE_LINES, find_layout, find_separator, quoted_columns, split_lines
 from bpm_cli.files.reading import Reading
 from bpm_cli.files.table import Table
 from bpm_cli.files.text_file import TextFile
@@ -30,48 +34,68 @@ TALL_BYTES = 4 * 2**20
 
 
 def read_table(path: Path, options: DataSpec, stored_format: int | None = None) -> Table:
-    """The table in a file. What the file leaves in doubt is settled by `options`, or else refused."""
-    notes: list[str] = []
+    """The table in a file, or in a pipe. What it leaves in doubt is settled by `options`, or else noted or refused.
+
+    `stored_format` is that of the run being continued, which keeps the reading that it began with.
+    """
+    reading = Reading(intake.source_name(path), options, stored_format)
     try:
-        _check_is_file(path)
-        # On an error the stream closes first, which ends the thread's work.
-        with ThreadPoolExecutor(1) as thread, path.open("rb") as stream:
-            digest = thread.submit(hashlib.file_digest, stream, "sha256")
-            cells = binary_source(path, options, notes) or _text_source(path, options, notes)
-            return Table(cells, digest.result().hexdigest(), Reading(path.name, options, stored_format, notes))
+        with ExitStack() as copies:
+            file = path
+            if intake.is_stream(path):
+                intake.save_stream(path, file := _temporary(copies))
+            intake.check_is_file(file)
+            # On an error the stream closes first, which ends the thread's work.
+            with ThreadPoolExecutor(1) as thread, file.open("rb") as stream:
+                digest = thread.submit(hashlib.file_digest, stream, "sha256")
+                content, reading = _unzipped(file, reading, copies)
+                cells = binary_source(content, reading) or _text_source(content, reading)
+                table = Table(cells, digest.result().hexdigest(), reading)
+            table.piped = None if file is path else file
+            weakref.finalize(cells, copies.pop_all().close)  # Columns are read only when they are asked for.
+            return table
     except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
         cause = getattr(error, "strerror", None) or f"it is damaged or cut short ({error})"
         raise InputError(f"The data file {path} cannot be read: {cause}.") from None
 
 
-def _check_is_file(path: Path) -> None:
-    if path.is_file():
-        return
-    if path.exists():
-        kind = "a folder" if path.is_dir() else "a pipe or a device"
-        raise InputError(f"The data file {path} is {kind}. Give the path of a file.")
-    nearby = [entry.name for entry in islice(path.parent.iterdir(), 1000)] if path.parent.is_dir() else []
-    hint = suggestion(path.name, nearby)
-    raise InputError(f"The data file {path} does not exist.{f' {hint}' if hint.endswith('?') else ''}")
+def _temporary(copies: ExitStack) -> Path:
+    folder = tempfile.mkdtemp(prefix="bpm-")
+    copies.callback(shutil.rmtree, folder, ignore_errors=True)
+    return Path(folder) / "data"
 
 
-def _text_source(path: Path, options: DataSpec, notes: list[str]) -> Source:
-    file = TextFile.scan(path, options.encoding, notes, most_bytes=2 * memory_limit())
+def _unzipped(path: Path, reading: Reading, copies: ExitStack) -> tuple[Path, Reading]:
+    files = {file.filename: file for file in intake.archived_files(path, reading.source)}
+    if not files:
+        return path, reading
+    name = next(iter(files))
+    if len(files) > 1:
+        name = intake.chosen(list(files), list(files), "file", reading)
+        reading = replace(reading, options=reading.options.model_copy(update={"sheet": None}))
+    intake.unpack(path, files[name], copy := _temporary(copies), reading.source)
+    return copy, replace(reading, source=f"{name} in {reading.source}")
+
+
+def _text_source(path: Path, reading: Reading) -> Source:
+    source, options = reading.source, reading.options
+    file = TextFile.scan(path, reading)
     head = list(islice(file.lines(), SAMPLE_LINES + min(options.skip or 0, file.size)))
     if head[0].lstrip()[:15].lower().startswith(("<!doctype", "<html", "<?xml", "version https:", "[{", '{"')):
-        raise InputError(f"{path.name} is not a table: it starts `{head[0].strip()[:40]}`. Save the data as CSV.")
-    separator = options.separator or find_separator(head, options, path.name)
-    layout = find_layout(split_lines(head, separator, path.name), options, path.name, notes)
+        raise InputError(f"{source} is not a table: it starts `{head[0].strip()[:40]}`. Save the data as CSV.")
+    separator = options.separator or find_separator(head, options, source)
+    layout = find_layout(split_lines(head, separator, source), reading)
     # Semicolons are the mark of a country where 1.234 may be a whole number.
-    layout = replace(layout, decimal=layout.decimal or (None if separator == ";" else "."))
+    decimal = layout.decimal or (None if separator == ";" else ".")
+    layout = replace(layout, decimal=decimal, quoted=quoted_columns(head[layout.start - 1 :], separator, source))
     if file.size >= TALL_BYTES:
         from bpm_cli.files.tall import Irregular, TallSource
 
         with suppress(Irregular):
-            return TallSource(file, separator, layout, options)
+            return TallSource(file, separator, layout, reading)
     if file.size > memory_limit() / 4:
         raise InputError(
-            f"{path.name} holds {file.size / 1e9:.3g} GB of irregular text, over a quarter of this machine's "
-            "memory. Save it as Parquet, or as CSV with one row on every line and no footer."
+            f"{source} holds {file.size / 1e9:.3g} GB of irregular text, over a quarter of the memory "
+            "available. Save it as Parquet, or as CSV with one row on every line and no footer."
         )
-    return GridSource(split_lines(file.lines(), separator, path.name), layout, path.name, notes)
+    return GridSource(split_lines(file.lines(), separator, source), layout, reading)

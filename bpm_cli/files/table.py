@@ -30,6 +30,7 @@ from bpm_cli.files.frames import FrameSource
 from bpm_cli.files.labels import filled_down, heads_blocks, joined_spellings
 from bpm_cli.files.numerals import AmbiguousNumber, is_number, parse_numbers
 from bpm_cli.files.reading import Reading, counted
+from bpm_cli.files.summaries import summary_rows
 from bpm_cli.spec.data import DataSpec
 
 if TYPE_CHECKING:
@@ -87,6 +88,11 @@ class Table:
                     f"data.rows ends at {last}, but {source} has only {counted(cells.row_count, 'data row')}."
                 )
             self._rows = np.arange(first - 1, last)
+        if len(summaries := summary_rows(cells, reading)):
+            rows = np.arange(cells.row_count) if self._rows is None else self._rows
+            self._rows = rows[~np.isin(rows, summaries)]
+            if not len(self._rows):
+                raise InputError(f"data.rows keeps only summary rows of {source}. Set data.summary_rows to `keep`.")
         self._filled = {self._position(name) for name in options.fill_down or ()}
 
     @classmethod

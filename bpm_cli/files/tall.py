@@ -8,6 +8,7 @@ with anything irregular is left to `grid.py`, which gives the same values more s
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from itertools import islice
 from typing import IO, Any, TypeVar
 
 import numpy as np
@@ -17,12 +18,12 @@ from pyarrow import csv
 
 from bpm_cli.arrays import Flags, Floats
 from bpm_cli.errors import InputError
-from bpm_cli.files.cells import USUAL_MISSING, Cells, Source, Text, tidy
-from bpm_cli.files.grid import TOTAL
-from bpm_cli.files.layout import ONE_COLUMN, SPACES, Layout
+from bpm_cli.files.cells import END_ROWS, SHEET_ERROR, USUAL_MISSING, Cells, Source, Text, tidy
+from bpm_cli.files.intake import open_bytes
+from bpm_cli.files.layout import ONE_COLUMN, SPACES, Layout, is_blank, split_lines
 from bpm_cli.files.numerals import AmbiguousNumber, evident_decimal, is_number, parse_numbers
-from bpm_cli.files.text_file import LONGEST_LINE, TextFile, open_bytes, whole_lines
-from bpm_cli.spec.data import DataSpec
+from bpm_cli.files.reading import Reading
+from bpm_cli.files.text_file import LONGEST_LINE, TextFile, whole_lines
 
 _MOST_WORDS = 1000
 _MOST_THREADS = 4
@@ -35,26 +36,42 @@ class Irregular(Exception):
 
 
 class TallSource(Source):
-    def __init__(self, file: TextFile, separator: str, layout: Layout, options: DataSpec) -> None:
+    def __init__(self, file: TextFile, separator: str, layout: Layout, reading: Reading) -> None:
+        options = reading.options
         self.names, self.decimal = layout.names, layout.decimal
         self._file, self._separator, self._layout, self._stated = file, separator, layout, options.decimal
         self._missing = ["", *(USUAL_MISSING if options.missing is None else options.missing)]
+        self._any_nan_is_missing = reading.as_format_1
         self._stamp = self._modified()
         self._words: dict[int, dict[int, str]] = {}
-        last = file.tail.decode(file.encoding, errors="replace").strip().rpartition("\n")[2].split(separator)
         if (
             separator == SPACES
             or not separator.isascii()
             or file.encoding.startswith(("utf-16", "utf-32"))
+            or file.has_zeros
             or not layout.first_rows
-            or any(TOTAL.fullmatch(tidy(cell).strip('"')) for cell in last)
-            or not any(map(tidy, last[1:] or last))
+            or ((file.encoding != "utf-8" or options.encoding) and not file.decodes())
         ):
             raise Irregular
         self.row_count = file.line_count - layout.start + 1
         # Fewer rows than lines can be blank lines, or a stray quote that has swallowed rows.
         if not self._plainly_regular() and self._count_rows() != self.row_count:
             raise Irregular
+        self._ends = self._end_rows()
+        if not self._ends or any(len(row) < len(self.names) for row in self._ends):
+            raise Irregular
+        if is_blank(self._ends[-1][1:] or self._ends[-1]):  # a footer, perhaps
+            raise Irregular
+
+    def _end_rows(self) -> list[list[str]]:
+        start, count = self._layout.start - 1, min(self.row_count, END_ROWS)
+        first = list(islice(self._file.lines(), start, start + count))
+        last = self._file.tail.rstrip(b"\r\n").splitlines()[::-1][: min(self.row_count - count, END_ROWS)]
+        lines = first + [line.decode(self._file.encoding) for line in reversed(last)]
+        return [record.cells for record in split_lines(lines, self._separator, self._file.source)]
+
+    def ends(self) -> list[list[str]]:
+        return self._ends
 
     def _plainly_regular(self) -> bool:
         """Whether counting bytes shows a full row on every line, which spares a pass of the parser."""
@@ -144,7 +161,7 @@ class TallSource(Source):
             try:
                 columns = self._gather(marks, direct=False)
             except pa.ArrowInvalid as error:
-                raise InputError(f"{self._file.path.name} cannot be read ({error!s:.200}). Correct it.") from None
+                raise InputError(f"{self._file.source} cannot be read ({error!s:.200}). Correct it.") from None
         return [columns[position] for position in positions]
 
     def _gather(self, marks: dict[int, str | None], direct: bool) -> dict[int, Cells]:
@@ -156,7 +173,7 @@ class TallSource(Source):
         }
         self._words |= {position: {} for position in marks}
         start, doubtful = 0, set()
-        for batch in self._batches(list(marks), numeric=numeric, mark=usual):
+        for batch in self._batches(list(marks), nulls=any(marks.values()), numeric=numeric, mark=usual):
             for (position, mark), cells in zip(marks.items(), batch.columns, strict=True):
                 if mark is None:
                     columns[position].append(cells)
@@ -189,22 +206,30 @@ class TallSource(Source):
     def _numbers(self, cells: Any, mark: str, position: int, start: int) -> Floats | None:
         """A block's numbers. A word becomes infinity, which the table refuses, asking `word` for its text."""
         if cells.type == pa.float64():
-            # `to_numpy` imports pandas, so it is kept for blocks with gaps.
-            return np.asarray(cells.to_numpy(zero_copy_only=False) if cells.null_count else np.from_dlpack(cells))
+            return self._floats(cells)
         try:
             plain = pc.ascii_trim_whitespace(cells)
             if mark == ",":
                 plain = pc.replace_substring(pc.replace_substring(plain, ".", "?"), ",", ".")
-            return plain.cast(pa.float64()).to_numpy(zero_copy_only=False)
+            return self._floats(plain.cast(pa.float64()))
         except pa.ArrowInvalid:
             text = _text([cells]).cleaned(self._missing)
         other = "," if mark == "." else "."
         if self._stated is None and any(other in level and is_number(level) for level in text.levels):
             return None  # what that mark means must be judged from the whole column
+        if any(map(SHEET_ERROR.fullmatch, text.levels)):
+            return None
         numbers = text.spread(parse_numbers([*text.levels, "0"], mark, None)[:-1])
         for row in np.flatnonzero(np.isnan(numbers) & (text.codes >= 0)).tolist():
             self._words[position][start + row] = text.at(row)
             numbers[row] = np.inf
+        return numbers
+
+    def _floats(self, cells: Any) -> Floats:
+        # `to_numpy` imports pandas, so it is kept for blocks with gaps.
+        numbers = np.asarray(cells.to_numpy(zero_copy_only=False) if cells.null_count else np.from_dlpack(cells))
+        if np.count_nonzero(np.isnan(numbers)) > cells.null_count and not self._any_nan_is_missing:
+            raise pa.ArrowInvalid("Arrow takes more spellings of NaN for numbers than the table does")
         return numbers
 
 

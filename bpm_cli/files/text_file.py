@@ -1,35 +1,26 @@
-"""A text file's bytes to its lines: compression, encoding, and the counts that one pass can gather."""
+"""A text file's bytes to its lines: its encoding, and the counts that one pass can gather."""
 
-import bz2
-import gzip
 import io
-import lzma
 import re
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, cast
+from typing import IO
 
 import numpy as np
 
 from bpm_cli.errors import InputError
+from bpm_cli.files.intake import check_size, open_bytes
+from bpm_cli.files.reading import Reading
+from bpm_cli.memory import memory_limit
 from bpm_cli.spec.yaml_text import marked_encoding
 
 LONGEST_LINE = 2**22
 _CHUNK = 2**16
 """Small enough for the allocator to reuse, where a larger one would be mapped anew each time."""
+_TAIL_CHUNKS = 8
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gb18030", "cp949", "cp950"]
-
-
-def open_bytes(path: Path) -> IO[bytes]:
-    """The file's content, unpacked if its first bytes show that it is compressed."""
-    with path.open("rb") as stream:
-        head = stream.read(10)
-    if head.startswith(b"\x1f\x8b"):
-        return cast(IO[bytes], gzip.open(path))
-    if re.match(rb"BZh\d1AY&SY", head):
-        return bz2.open(path)
-    return lzma.open(path) if head.startswith(b"\xfd7zXZ\0") else path.open("rb")
 
 
 def whole_lines(stream: IO[bytes], size: int = _CHUNK) -> Iterator[bytes]:
@@ -43,41 +34,45 @@ class TextFile:
     """A text file whose encoding is settled."""
 
     path: Path
+    source: str
     encoding: str
     size: int
     """In bytes, unpacked."""
     line_count: int
     """Up to the last line that is not blank, if lines end in LF or CRLF."""
     tail: bytes
+    """The last few hundred kilobytes, from the start of a line."""
+    has_zeros: bool
 
     @classmethod
-    def scan(cls, path: Path, stated: str | None, notes: list[str], most_bytes: int) -> "TextFile":
-        size, line_ends, tail, foreign = 0, 0, b"", b""
+    def scan(cls, path: Path, reading: Reading) -> "TextFile":
+        source, stated, most_bytes = reading.source, reading.options.encoding, 2 * memory_limit()
+        size, line_ends, foreign, zeros = 0, 0, b"", False
+        last = deque[bytes](maxlen=_TAIL_CHUNKS)
         with open_bytes(path) as stream:
             head = stream.read(400)
             stream.seek(0)
             encoding = marked_encoding(head) or stated
             if encoding is None and b"\0" in head:
-                raise InputError(
-                    f"{path.name} is not in a format that bpm reads. Save it as CSV, Excel, Parquet, Stata or SAS."
-                )
+                raise InputError(f"{source} is not in a format that bpm reads. Save it as CSV, Excel or Parquet.")
             for chunk in whole_lines(stream):
                 size += len(chunk)
-                if size > most_bytes:
-                    raise InputError(f"{path.name} holds over {most_bytes / 1e9:.3g} GB, too much for memory.")
+                check_size(size, source, most_bytes)
+                zeros = zeros or b"\0" in chunk
                 line_ends += int(np.count_nonzero(np.frombuffer(chunk, np.uint8) == ord("\n")))
-                tail = (tail + chunk[-4096:])[-4096:]
-                if encoding is None and not foreign and not _is_utf8(chunk):
+                last.append(chunk)
+                if encoding is None and not foreign and not _is_text(chunk, "utf-8"):
                     foreign = b"\n".join(line for line in chunk.splitlines() if not line.isascii())
         if foreign:
             encoding = _code_page(foreign[:100_000])
             word = re.search(r"[\w ]{0,12}[^\0-\x7f][\w ]{0,12}", foreign.decode(encoding, errors="replace"))
-            notes.append(
-                f"{path.name} is not UTF-8, and was read as {encoding}. "
+            reading.note(
+                f"{source} is not UTF-8, and was read as {encoding}. "
                 f"If '{word[0].strip() if word else ''}' is misspelt, set data.encoding."
             )
+        tail = b"".join(last)
         trailing = tail[len(tail.rstrip(b"\r\n")) :].count(b"\n")
-        return cls(path, encoding or "utf-8", size, line_ends - trailing + 1, tail)
+        return cls(path, source, encoding or "utf-8", size, line_ends - trailing + 1, tail, zeros)
 
     def lines(self) -> Iterator[str]:
         """Each line, whatever ends it, with `\\n` as its end."""
@@ -88,9 +83,14 @@ class TextFile:
                     yield line
             except UnicodeError:
                 raise InputError(
-                    f"{self.path.name}, line {self._first_undecodable()}: is not {self.encoding} text. "
+                    f"{self.source}, line {self._first_undecodable()}: is not {self.encoding} text. "
                     "Set data.encoding to the file's encoding, or save it as UTF-8."
                 ) from None
+
+    def decodes(self) -> bool:
+        """Whether all of the file is text in its encoding."""
+        with open_bytes(self.path) as stream:
+            return all(_is_text(chunk, self.encoding) for chunk in whole_lines(stream))
 
     def _first_undecodable(self) -> int:
         with io.TextIOWrapper(open_bytes(self.path), self.encoding, errors="replace") as stream:
@@ -100,10 +100,10 @@ class TextFile:
                 return 1
 
 
-def _is_utf8(chunk: bytes) -> bool:
+def _is_text(chunk: bytes, encoding: str) -> bool:
     try:
-        return chunk.isascii() or bool(chunk.decode())
-    except UnicodeDecodeError:
+        return chunk.isascii() or bool(chunk.decode(encoding))
+    except UnicodeError:
         return False
 
 

@@ -93,7 +93,7 @@ def _check_size(formula: Formula, terms: list[list[str]], values: Mapping[str, V
         formula.refuse(
             f"it makes about {sum(widths):,} columns of {row_count:,} rows ({needed / 1e9:.2g} GB), "
             f"{max(widths):,} of them for `{widest}`. The limits are {MOST_COLUMNS:,} columns and half of "
-            f"this machine's memory ({memory / 2e9:.2g} GB). Use fewer terms or levels."
+            f"the memory available ({memory / 2e9:.2g} GB). Use fewer terms or levels."
         )
 
 

@@ -34,7 +34,9 @@ _TEXT_TAG = "tag:yaml.org,2002:str"
 _LAYOUT_TAB = re.compile(r"^ *(?:- *|[\w.]+: *)?\t[ \t]*[^\s#]", re.MULTILINE)
 _ODD_INDENT = re.compile(r"^ *(?:-|[\w.]+:)? *[\xa0\u2000-\u200b\u3000]", re.MULTILINE)
 _QUOTED_PATH = re.compile(r'(\b(?:path|file)"?: +|(?:\A|(?<=: ))(?="[A-Za-z]:\\))"([^"\n]*)"')
-_LONE_BACKSLASH = re.compile(r"(?<!\\)(\\\\)*\\(?!\\)")
+_WRITTEN_ESCAPE = re.compile(r"\\(\\|/|x(?![a-f]{2})[89a-fA-F][0-9a-fA-F]|u[0-9a-fA-F]{4}|U00[0-9a-fA-F]{6})")
+"""The escapes that `json.dumps` and `yaml.dump` put in a path. Neither would write the `\\xda` of `my\\xdata.csv`."""
+_SURROGATES = re.compile(r"(?<!\\)((?:\\\\)*)\\u(d[89ab][0-9a-f]{2})\\u(d[c-f][0-9a-f]{2})", re.IGNORECASE)
 _MARKED_ENCODINGS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -80,11 +82,13 @@ def parse_yaml(text: str, source: str) -> Any:
     """The value that `text` spells. `source` names it in messages."""
     _check_size(len(text), source)
     text = re.sub(r"\r+\n?", "\n", text.removeprefix("\ufeff"))
+    if text.lstrip().startswith("{"):  # JSON may be indented with tabs.
+        text = re.sub(r"(?m)^\t+", " ", text)
     for pattern, what in ((_LAYOUT_TAB, "a tab"), (_ODD_INDENT, "a non-breaking or wide space")):
         if found := pattern.search(text):
             line = text.count("\n", 0, found.start()) + 1
             raise InputError(f"{source}, line {line}: {what} is not allowed here. Use ordinary spaces.")
-    text = _QUOTED_PATH.sub(_literal_path, text)
+    text = _SURROGATES.sub(_one_character, _QUOTED_PATH.sub(_literal_path, text))
     try:
         return _Builder(text, source).document()
     except yaml.MarkedYAMLError as error:
@@ -116,9 +120,14 @@ def _legacy_text(content: bytes, error: UnicodeDecodeError, path: Path) -> str:
 
 def _literal_path(match: re.Match[str]) -> str:
     r"""Requote "C:\new\table.csv", in which YAML would see a line end and a tab."""
-    if not _LONE_BACKSLASH.search(match[2]):
+    if "\\" not in _WRITTEN_ESCAPE.sub("", match[2]) and not re.match(r"[A-Za-z]:\\[^\\/]", match[2]):
         return match[0]
     return match[1] + "'" + match[2].replace("'", "''") + "'"
+
+
+def _one_character(match: re.Match[str]) -> str:
+    """JSON spells a rare character as two escapes, which YAML does not join."""
+    return f"{match[1]}\\U{ord(bytes.fromhex(match[2] + match[3]).decode('utf-16-be')):08X}"
 
 
 def _syntax_message(error: yaml.MarkedYAMLError, text: str, source: str) -> str:

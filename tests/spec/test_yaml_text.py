@@ -1,3 +1,6 @@
+import json
+from functools import partial
+
 import pytest
 import yaml
 from hypothesis import given, settings
@@ -29,6 +32,7 @@ VALUES = st.recursive(
         ("[beta(1, 2), flat]", ["beta(1, 2)", "flat"]),
         ("{f: y ~ poly(x, 2) + (1 | g), b: 1}", {"f": "y ~ poly(x, 2) + (1 | g)", "b": 1}),
         (r'path: "C:\new\table.csv"', {"path": r"C:\new\table.csv"}),
+        (r'path: "my\xdata.csv"', {"path": r"my\xdata.csv"}),
         (r'{path: "data\raw.csv"}', {"path": r"data\raw.csv"}),
         (r'path: "C:\\new\\table.csv"', {"path": r"C:\new\table.csv"}),
         (r'"C:\new"', r"C:\new"),
@@ -70,6 +74,12 @@ def test_aliases_count_as_they_expand(monkeypatch):
     lines = ["a0: &a0 [1, 1]"] + [f"a{n}: &a{n} [{f'*a{n - 1}, ' * 10}]" for n in range(1, 12)]
     with pytest.raises(InputError, match="10,000 values"):
         parse_yaml("\n".join(lines), "c.yaml")
+
+
+@pytest.mark.parametrize("dump", [json.dumps, partial(json.dumps, indent="\t"), yaml.dump, dump_yaml])
+@pytest.mark.parametrize("path", ["données.csv", r"C:\Zoë\new.csv", "数据/𠮷.csv", "été " * 40 + ".csv"])
+def test_a_path_that_a_script_wrote_keeps_its_meaning(dump, path):
+    assert parse_yaml(dump({"data": {"path": path}}), "c") == {"data": {"path": path}}
 
 
 def test_an_alias_is_a_copy():

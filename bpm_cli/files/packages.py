@@ -1,0 +1,94 @@
+"""The files of Stata, SAS and SPSS, with their value labels. What a file declares to be missing is missing."""
+
+import io
+import re
+from typing import Any
+
+from bpm_cli.errors import InputError
+from bpm_cli.files.cells import Source
+from bpm_cli.files.frames import FrameSource, LabelledSource
+from bpm_cli.files.reading import Reading
+
+_STATA_DATE = re.compile(r"%-?(t[cCdwmqh]|d)")
+"""The display formats of dates. `%ty` is not among them: it marks a year, which is stored as itself."""
+_RECORD = 80
+"""A SAS transport file is written in records of this many bytes."""
+
+
+def read_stata(content: bytes, reading: Reading) -> Source:
+    """The values come through pandas, which is many times faster, and their labels through pyreadstat."""
+    import pandas as pd
+
+    if reading.as_format_1:
+        return _as_format_1(content, reading, "stata")
+    encoding = reading.options.encoding
+    about = _read("dta", content, encoding=encoding, metadataonly=True)[1]
+    frame = pd.read_stata(io.BytesIO(content), convert_categoricals=False, convert_dates=False)
+    frame.columns = about.column_names
+    formats = [about.original_variable_types[name] or "" for name in about.column_names]
+    if dated := [index for index, shown in enumerate(formats) if _STATA_DATE.match(shown)]:
+        dates = pd.read_stata(io.BytesIO(content), convert_categoricals=False)
+        for index in dated:
+            frame.isetitem(index, dates.iloc[:, index])
+    # Files before Stata 14 do not name their encoding, and pandas knows only Latin-1.
+    texts = [name for name, kind in about.readstat_variable_types.items() if kind == "string"]
+    if texts and encoding:
+        frame[texts] = _read("dta", content, encoding=encoding, usecols=texts)[0]
+    return LabelledSource(frame, about.variable_value_labels)
+
+
+def read_sas(content: bytes, reading: Reading) -> Source:
+    if reading.as_format_1:
+        return _as_format_1(content, reading, "sas7bdat")
+    return FrameSource(_read("sas7bdat", content, encoding=reading.options.encoding)[0])
+
+
+def read_transport(content: bytes, reading: Reading) -> Source:
+    if reading.as_format_1:
+        return _as_format_1(content, reading, "xport")
+    if len(re.findall(rb"HEADER RECORD\*{7}MEMB", content)) > 1:
+        raise InputError(f"{reading.source} holds several data sets. Export the one that you want by itself.")
+    try:
+        frame, about = _read("xport", content, encoding=reading.options.encoding)
+    except UnicodeDecodeError:
+        frame, about = _read("xport", content, encoding="cp1252")
+        reading.note(f"{reading.source} is not UTF-8, and was read as cp1252. If that is wrong, set data.encoding.")
+    # The format records no number of rows, but only blanks may follow the last whole row.
+    start = content.index(b"HEADER RECORD*******OBS") + _RECORD
+    end = start + len(frame) * sum(about.variable_storage_width.values())
+    if len(content) % _RECORD or content[end:].strip(b" \0"):
+        raise InputError(f"{reading.source} is cut short after data row {len(frame):,}. Copy or export it again.")
+    return FrameSource(frame)
+
+
+def read_spss(content: bytes, reading: Reading) -> Source:
+    frame, about = _read("sav", content, encoding=reading.options.encoding)
+    return LabelledSource(frame, about.variable_value_labels)
+
+
+def read_portable(content: bytes, reading: Reading) -> Source:
+    frame, about = _read("por", content)
+    return LabelledSource(frame, about.variable_value_labels)
+
+
+def _read(suffix: str, content: bytes, **options: Any) -> tuple[Any, Any]:
+    import pyreadstat
+
+    return getattr(pyreadstat, f"read_{suffix}")(io.BytesIO(content), **options)
+
+
+def _as_format_1(content: bytes, reading: Reading, kind: str) -> Source:
+    """Runs of format 1 read these files with pandas alone."""
+    import pandas as pd
+
+    if kind != "sas7bdat":
+        differences = "value labels and years" if kind == "stata" else "zeros and the last rows"
+        reading.note(
+            f"This run keeps the reading of the data that it began with. A new run may differ in {differences}."
+        )
+    if kind != "stata":
+        return FrameSource(pd.read_sas(io.BytesIO(content), format=kind, encoding=reading.options.encoding))
+    try:
+        return FrameSource(pd.read_stata(io.BytesIO(content)))
+    except ValueError:  # one label for several codes
+        return FrameSource(pd.read_stata(io.BytesIO(content), convert_categoricals=False))
