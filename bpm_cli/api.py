@@ -36,7 +36,8 @@ def run(
     destination = Destination(None if out is None else Path(out), resume, overwrite)
     with terminal(quiet, tables=False) as shown:
         reporter = Reporter() if quiet else shown
-        return run_prepared(prepare(config, data, overrides), destination, Workers(jobs, scheduler), reporter)
+        prepared = prepare(config, data, overrides, destination.origin())
+        return run_prepared(prepared, destination, Workers(jobs, scheduler), reporter)
 
 
 def tune(

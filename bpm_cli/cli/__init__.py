@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from bpm_cli.cli import check, fit, init, report, run, simulate, tune
+from bpm_cli.cli.streams import forgiving_streams
 from bpm_cli.errors import BpmError, Interrupted
 from bpm_cli.execution.signals import interruptible
 from bpm_cli.version import __version__
@@ -43,12 +44,19 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # The libraries' imports make millions of objects, and looking among them for garbage finds none.
     gc.set_threshold(200_000)
+    with forgiving_streams():
+        _run_command()
+
+
+def _run_command() -> None:
     try:
         with interruptible():
             app(prog_name="bpm")
     except BpmError as error:
         print(error if isinstance(error, Interrupted) else f"Error: {error}", file=sys.stderr)
         sys.exit(error.exit_status)
+    except MemoryError:
+        sys.exit("Error: The memory ran out. Lower --jobs, N or the size of the data, or raise mcmc.thin.")
     except OSError as error:  # Libraries write too, to their caches.
         if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             raise

@@ -1,7 +1,11 @@
 """The options that several commands share."""
 
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -22,6 +26,33 @@ Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run the chains
 Resume = Annotated[bool, Option("--resume", help="Go on from the folder's checkpoints.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier files instead of keeping them.")]
 Quiet = Annotated[bool, Option("--quiet", help="Show no progress.")]
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunOptions:
+    """Those of every command that runs chains."""
+
+    out: Out = None
+    settings: Settings = None
+    jobs: Jobs = None
+    scheduler: Scheduler = None
+    resume: Resume = False
+    overwrite: Overwrite = False
+    quiet: Quiet = False
+
+
+def with_run_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Show Typer the fields of `RunOptions` in place of the command's argument `shared`."""
+    own, shared = inspect.signature(command).parameters, inspect.signature(RunOptions).parameters
+    parameters = [*(each for each in own.values() if each.name != "shared"), *shared.values()]
+
+    @functools.wraps(command)
+    def spread(**values: Any) -> None:
+        command(shared=RunOptions(**{name: values.pop(name) for name in shared}), **values)
+
+    spread.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    spread.__annotations__ = {each.name: each.annotation for each in parameters}
+    return spread
 
 
 def results_folder(out: Path | None, name: str) -> Path:

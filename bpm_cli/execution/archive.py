@@ -16,8 +16,9 @@ import numpy as np
 
 from bpm_cli.errors import BpmError, InputError
 
-FORMAT_VERSION = 1
-"""Of everything in `checkpoints/`. Raise it when a field changes, and go on reading the earlier versions."""
+FORMAT_VERSION = 2
+"""Of everything in `checkpoints/`. Raise it when a field changes, or the reading of a file that was accepted, or
+the scale on which chains move; and go on honouring the earlier versions."""
 
 
 def pack(values: dict[str, Any]) -> bytes:

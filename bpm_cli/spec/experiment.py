@@ -63,6 +63,17 @@ class Method(Spec):
     chosen block in this way instead of redrawing it."""
     target_variance: Positive | None = None
     """The variance of one block's log estimate that the rule for N aims at. Default: the theory's optimum."""
+    importance: Annotated[str, Word] | None = None
+    """In place of `model.importance`, for this method alone."""
+    estimator: Annotated[str, Word] | None = None
+    """In place of `model.estimator`, for this method alone."""
+    proposal: Annotated[ProposalName, Word] | None = None
+    """In place of `mcmc.proposal`, for this method alone."""
+
+    @property
+    def model_keys(self) -> dict[str, str]:
+        """What it changes in the model section. These choose how the likelihood is estimated, and not what it is."""
+        return self.model_dump(include={"importance", "estimator"}, exclude_none=True)
 
     @property
     def correlated(self) -> bool:

@@ -26,6 +26,8 @@ def _describe(prepared: Prepared) -> list[str]:
         parts = [method.sampler, f"numbers {method.numbers}", f"N {samples}"]
         parts += [f"G {method.G}"] if method.sampler == "bpm" else []
         parts += [f"correlation {method.correlation or 'auto'}"] if method.correlated else []
+        parts += [f"{key} {value}" for key, value in method.model_keys.items()]
+        parts += [f"proposal {method.proposal}"] if method.proposal else []
         lines.append(f"  {method.label}: {', '.join(parts)}")
     length = f"until ESS is over {mcmc.target_ess:,}, for at most {mcmc.max_iterations:,} iterations"
     if mcmc.iterations:

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from bpm_cli.errors import InputError
+from bpm_cli.files.intake import is_stream
 from bpm_cli.files.reader import read_table
 from bpm_cli.files.table import Table
 from bpm_cli.models.base import Inputs, Model, ModelSpec
@@ -17,11 +18,12 @@ from bpm_cli.models.registry import model_spec
 from bpm_cli.randomness.seeds import generator_for
 from bpm_cli.samplers.sampler import MEMORY_LIMIT
 from bpm_cli.spec.data import DataSpec
-from bpm_cli.spec.experiment import Experiment
+from bpm_cli.spec.experiment import Experiment, Method
 from bpm_cli.spec.overrides import apply_overrides
 from bpm_cli.spec.validation import validate
 from bpm_cli.spec.yaml_text import read_yaml
 from bpm_cli.tuning.limits import check_method, gigabytes
+from bpm_cli.workflow.origin import Origin
 
 Config: TypeAlias = str | PathLike[str] | Mapping[str, Any] | Any
 """A YAML file, the same as a dict, or a model object. In a dict, `model` may be an object too."""
@@ -38,6 +40,16 @@ class Prepared:
     checksums: dict[str, str]
     """Of the data and of the model's files."""
     notes: list[str]
+    variants: dict[str, Model] = field(default_factory=dict)
+    """By label, the model of each method that has an estimator of its own."""
+    stated: list[str] = field(default_factory=list)
+    """The keys of `model` and `priors` that the config gave."""
+    origin: Origin = field(default_factory=Origin)
+    table: Table | None = None
+    """Kept only if it came through a pipe, and so must be saved with the results."""
+
+    def model_of(self, method: Method) -> Model:
+        return self.variants.get(method.label, self.model)
 
 
 def read_config(
@@ -58,7 +70,7 @@ def read_config(
     if data is not None and isinstance(section := values.get("data") or {}, dict):
         values["data"] = {key: value for key, value in section.items() if key not in ("path", "simulate")}
         if not isinstance(data, pd.DataFrame):
-            values["data"]["path"] = str(Path(data).absolute())
+            values["data"]["path"] = str(data if is_stream(Path(data)) else Path(data).absolute())
     experiment = validate(Experiment, values, source)
     if given is None or experiment.model != config["model"]:
         if hasattr(model, "as_spec"):
@@ -72,6 +84,8 @@ def read_config(
 
 def locate(text: str, folder: Path) -> Path:
     """A path in a config, which is relative to the config and may have been typed on Windows."""
+    if is_stream(Path(text)):
+        return Path(text)
     path = folder / Path(text).expanduser()
     return (path if path.exists() else folder / Path(text.replace("\\", "/")).expanduser()).resolve()
 
@@ -82,22 +96,32 @@ def simulate_data(section: DataSpec, spec: ModelSpec, source: str) -> tuple[pd.D
     return (simulated.frame, simulated.truth, section.model_copy(update={"simulate": settings.model_dump(mode="json")}))
 
 
-def prepare(config: Config, data: Data = None, overrides: Mapping[str, Any] | None = None) -> Prepared:
-    experiment, spec, source = read_config(config, data, overrides)
+def prepare(
+    config: Config, data: Data = None, overrides: Mapping[str, Any] | None = None, origin: Origin | None = None
+) -> Prepared:
+    """`origin` is that of the stored run, if any, which is to be resumed or predicted from."""
+    return prepare_read(*read_config(config, data, overrides), data, origin)
+
+
+def prepare_read(experiment: Experiment, spec: ModelSpec, source: str, data: Data, origin: Origin | None) -> Prepared:
+    origin = origin or Origin()
+    stated = [f"model.{key}" for key in sorted(spec.model_fields_set)] + [f"priors.{key}" for key in experiment.priors]
+    spec, stored_format = origin.inherited_by(spec), origin.earlier_format
     section, table, notes = experiment.data, None, []
     truth: dict[str, float] = {}
     if isinstance(data, pd.DataFrame):
-        table = Table.from_frame(data, "the data frame", section)
+        table = Table.from_frame(data, "the data frame", section, stored_format)
     elif section.path is not None:
-        table = read_table(Path(section.path), section)
+        table = read_table(Path(section.path), section, stored_format)
     elif section.simulate is not None:
         frame, truth, section = simulate_data(section, spec, source)
-        table = Table.from_frame(frame, "the simulated data", section)
+        table = Table.from_frame(frame, "the simulated data", section, stored_format)
         notes.append("The data are simulated.")
     try:
-        model = spec.build(Inputs(table, experiment.priors, experiment.seed))
+        model, inputs = _build(spec, Inputs(table, experiment.priors, experiment.seed, stored_format), origin)
+        variants = _variants(experiment, spec, inputs, model)
         for method in experiment.methods:
-            check_method(model, method)
+            check_method(variants.get(method.label, model), method)
         _check_mcmc(experiment, model)
     except InputError as error:
         names_data = table is not None and str(error).startswith(table.source)
@@ -112,13 +136,47 @@ def prepare(config: Config, data: Data = None, overrides: Mapping[str, Any] | No
     if table is not None:
         checksums["data"] = table.checksum
         notes += table.notes
-    return Prepared(experiment.model_copy(update=filled), model, truth, checksums, [*notes, *model.notes])
+    notes += [note for each in (model, *variants.values()) for note in each.notes]
+    if origin.priors and inputs.priors != Origin().priors_for(model.reported_space, experiment.priors):
+        notes.append("The run keeps the priors that it began with, which are no longer the defaults.")
+    experiment = experiment.model_copy(update=filled)
+    piped = table if table is not None and table.piped else None
+    return Prepared(experiment, model, truth, checksums, list(dict.fromkeys(notes)), variants, stated, origin, piped)
+
+
+def _build(spec: ModelSpec, inputs: Inputs, origin: Origin) -> tuple[Model, Inputs]:
+    """A parameter's class is known only from a model, so a stored run's is first built on the run's own priors."""
+    if not origin.priors:
+        return spec.build(inputs), inputs
+    try:
+        model = spec.build(replace(inputs, priors=origin.priors))
+    except InputError:  # The config has changed, which resuming will name.
+        return spec.build(inputs), inputs
+    inputs = replace(inputs, priors=origin.priors_for(model.reported_space, inputs.priors))
+    return model if inputs.priors == origin.priors else spec.build(inputs), inputs
+
+
+def _variants(experiment: Experiment, spec: ModelSpec, inputs: Inputs, model: Model) -> dict[str, Model]:
+    section, variants = spec.model_dump(mode="json", exclude_none=True), {}
+    built = {repr(section): model}
+    for method in (method for method in experiment.methods if method.model_keys):
+        for key in method.model_keys.keys() - type(spec).model_fields.keys():
+            raise InputError(f"method {method.label}: a {spec.kind} model has no choice of {key}. Remove that key.")
+        given = spec.model_dump(mode="json", exclude_unset=True) | method.model_keys
+        checked = validate(type(spec), given, f"method {method.label}")
+        own = spec.model_copy(update={key: getattr(checked, key) for key in method.model_keys})
+        if (name := repr(own.model_dump(mode="json", exclude_none=True))) not in built:
+            built[name] = own.build(inputs)
+        variants[method.label] = built[name]
+    return variants
 
 
 def _check_mcmc(experiment: Experiment, model: Model) -> None:
     mcmc = experiment.mcmc
-    if mcmc.proposal == "prior" and (improper := model.space.improper()):
-        raise InputError(f"mcmc.proposal: prior needs proper priors, and that of {improper[0]} is not.")
+    for method in experiment.methods:
+        if (method.proposal or mcmc.proposal) == "prior" and (improper := model.space.improper()):
+            key = f"method {method.label}: proposal" if method.proposal else "mcmc.proposal"
+            raise InputError(f"{key}: prior needs proper priors, and that of {improper[0]} is not.")
     draws = ((mcmc.iterations or mcmc.max_iterations) - (mcmc.burn_in or 0)) // mcmc.thin * mcmc.chains
     # The diagnostics hold each kept value about three times.
     memory = 24.0 * draws * (len(model.reported_space) + 3) * len(experiment.methods)

@@ -13,4 +13,4 @@ class Reporter:
     def progress(self, method: str, chain: int, done: int, total: int) -> None: ...
 
     def tables(self, results: Results) -> None:
-        """The tables are ready. Files and figures are still to come."""
+        """The run is over, and its files are written."""

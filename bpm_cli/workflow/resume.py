@@ -1,90 +1,128 @@
-"""What a run records before its chains start, so that `--resume` continues the same experiment.
-
-Tuning is recorded and not repeated, because a later release, or another processor, might choose differently.
-"""
+"""Taking up a stored run: refusing any other experiment, and finding the chains whose estimator has changed."""
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
-from bpm_cli.arrays import Floats
+import numpy as np
+
 from bpm_cli.errors import InputError
-from bpm_cli.execution.archive import pack, unpacked
 from bpm_cli.execution.checkpoint import Checkpoint
 from bpm_cli.execution.runner import Key
-from bpm_cli.execution.stored_plans import plan_from, plan_values
+from bpm_cli.execution.stored_plans import plan_from
+from bpm_cli.models.base import Request
+from bpm_cli.models.capabilities import Audited
 from bpm_cli.models.registry import model_spec
+from bpm_cli.randomness.layout import Layout
+from bpm_cli.samplers.proposals import Proposal
 from bpm_cli.spec.experiment import Experiment
 from bpm_cli.spec.validation import validate
 from bpm_cli.tuning.plan import Plan
 from bpm_cli.workflow.prepare import Prepared
+from bpm_cli.workflow.reporter import Reporter
+from bpm_cli.workflow.setup import SETUP_FILE, Setup, fixed_part, stored_setup, tuned_setup
 
-SETUP_FILE = "checkpoints/setup.npz"
-_FREE_TO_CHANGE = {
-    "name": True,
-    "baseline": True,
-    "data": {"path"},  # Files may move; their checksums say whether they changed.
-    "model": {"file"},
-    "mcmc": {"iterations", "burn_in", "target_ess", "max_iterations"},
-}
-_REMEDY = "Restore it, or leave out --resume to start again."
+# Two searches for one posterior's centre agree within a standard deviation or two, even on a noisy estimate.
+_MOST_SDS_MOVED = 5.0
 
 
-@dataclass(frozen=True)
-class Setup:
-    """Every choice that is made before the chains start."""
-
-    fitted_at: Floats
-    proposal_name: str
-    plans: list[Plan]
-    burn_in: int
-
-
-def setup_bytes(setup: Setup, prepared: Prepared) -> bytes:
-    return pack(
-        {
-            "config": _fixed_part(prepared.experiment),
-            "checksums": prepared.checksums,
-            "theta_of_mode": setup.fitted_at,
-            "proposal_name": setup.proposal_name,
-            "plans": [plan_values(plan) for plan in setup.plans],
-            "burn_in": setup.burn_in,
-        }
-    )
-
-
-def restore(folder: Path, prepared: Prepared, checkpoints: Mapping[Key, Checkpoint]) -> Setup | None:
-    """Load the folder's run, if it has one. Refuses a run of anything else."""
+def restore(
+    folder: Path, prepared: Prepared, checkpoints: Mapping[Key, Checkpoint], reporter: Reporter
+) -> tuple[Setup, list[Key]] | None:
+    """Load the folder's run, if it has one, and name the chains whose u belongs to an earlier estimator."""
     if not (folder / SETUP_FILE).exists():
         return None
-    with unpacked(folder / SETUP_FILE, _REMEDY) as stored:
-        changes, theta = _changes(stored, prepared, str(folder / SETUP_FILE)), stored["theta_of_mode"]
+    with stored_setup(folder) as stored:
+        changes = _changes(stored, prepared, str(folder / SETUP_FILE))
     if changes:
         listed = "; ".join(changes[:10]) + ("; and more" if len(changes) > 10 else "")
         raise InputError(f"Cannot resume {folder}: {listed}. Undo that, or leave out --resume.")
     for checkpoint in checkpoints.values():
         checkpoint.load(folder)
-    model = prepared.model.centred_at(theta)
-    plans = [plan_from(values, model) for values in stored["plans"]]
-    for (index, chain), checkpoint in checkpoints.items():
-        if mismatch := _mismatch(plans[index], checkpoint):
+    setup = _rebuilt(stored, prepared)
+    mismatches = _mismatches(setup.plans, checkpoints)
+    if mismatches and isinstance(prepared.model, Audited):
+        (index, chain), mismatch = next(iter(mismatches.items()))
+        raise InputError(
+            f"Cannot resume {folder}: for {setup.plans[index].name}, chain {chain + 1}, {mismatch}. "
+            "The model's code or something that it reads has changed. Undo that, or leave out --resume."
+        )
+    if mismatches:
+        setup = _tuned_again(setup, {index for index, _ in mismatches}, prepared, reporter, folder)
+        mismatches = _mismatches(setup.plans, checkpoints)
+    if any(not _same_columns(setup.plans[index], each) for (index, _), each in checkpoints.items()):
+        raise InputError(f"Cannot resume {folder}: its model now records other values. Leave out --resume.")
+    return setup, [key for key in mismatches if checkpoints[key].state]
+
+
+def _rebuilt(stored: dict[str, Any], prepared: Prepared) -> Setup:
+    plans, centred = [], {}
+    for method, values, theta in zip(prepared.experiment.methods, stored["plans"], stored["fitted_at"], strict=True):
+        model = prepared.model_of(method)
+        if (key := (id(model), theta.tobytes())) not in centred:
+            centred[key] = model.centred_at(theta)
+        plans.append(plan_from(values, centred[key]))
+    config = stored["config"] | {"model": fixed_part(prepared.experiment)["model"]}
+    return replace(Setup(**{field.name: stored[field.name] for field in fields(Setup)}), plans=plans, config=config)
+
+
+def _tuned_again(setup: Setup, changed: set[int], prepared: Prepared, reporter: Reporter, folder: Path) -> Setup:
+    """New plans for the methods whose estimator has changed, since N and G were chosen for the old one's noise."""
+    plans, fitted_at, anew = list(setup.plans), list(setup.fitted_at), tuned_setup(prepared, reporter)
+    for index in changed:
+        if _sds_between(plans[index].proposal, anew.plans[index].proposal) > _MOST_SDS_MOVED:
             raise InputError(
-                f"Cannot resume {folder}: for {plans[index].name}, chain {chain + 1}, {mismatch}. "
-                "The model's code or something that it reads has changed. Undo that, or leave out --resume."
+                f"Cannot resume {folder}: this release finds the posterior far from where the run did, so their "
+                "draws cannot be joined. Leave out --resume to start again; the earlier results are kept."
             )
-    return Setup(theta, stored["proposal_name"], plans, stored["burn_in"])
+        method = anew.plans[index].method
+        if method.proposal is None and anew.proposal_name != setup.proposal_name:
+            method = method.model_copy(update={"proposal": anew.proposal_name})
+        plans[index], fitted_at[index] = replace(anew.plans[index], method=method), anew.fitted_at[index]
+    note = (
+        f"The estimator of {', '.join(plans[index].name for index in sorted(changed))} has changed since this run "
+        "began. Its earlier draws are kept whole. It was tuned again, and each chain went on from where it had "
+        "stopped after a fresh burn-in, so running config.yaml anew gives other draws of the same posterior."
+    )
+    return replace(setup, plans=plans, fitted_at=fitted_at, notes=list(dict.fromkeys([*setup.notes, note])))
+
+
+def _sds_between(first: Proposal, second: Proposal) -> float:
+    spread = np.maximum(np.linalg.norm(first.factor, axis=1), np.linalg.norm(second.factor, axis=1))
+    return float(np.max(np.abs(first.centre - second.centre) / spread))
+
+
+def _same_columns(plan: Plan, checkpoint: Checkpoint) -> bool:
+    model, state = plan.sampler.model, checkpoint.state
+    if state is None:
+        return True
+    statistics = model.carried_size + len(plan.sampler.estimator().statistic_names)
+    latents = 1 + len(model.space) + model.carried_size + model.latent_size
+    return (len(state.statistics), checkpoint.draws().latents.shape[1]) == (statistics, latents)
+
+
+def _mismatches(plans: list[Plan], checkpoints: Mapping[Key, Checkpoint]) -> dict[Key, str]:
+    return {key: found for key, each in checkpoints.items() if (found := _mismatch(plans[key[0]], each))}
 
 
 def _mismatch(plan: Plan, checkpoint: Checkpoint) -> str | None:
     """How the estimator fails to reproduce the chain's estimate, beyond another processor's rounding."""
-    if (state := checkpoint.state) is None:
-        return None
-    if state.u.shape != (shape := plan.sampler.source.layout.shape):  # Kernels do not check their indices.
-        return f"u has the shape {state.u.shape} and not {shape}"
+    sampler, state = plan.sampler, checkpoint.state
     try:
-        estimate = plan.sampler.estimator()(plan.sampler.model.space.constrain(state.position)[0], state.u)
+        # Kernels do not check their indices, so the shapes come first.
+        requests = (
+            Request(round(sampler.layout.samples), blocks, plan.method.correlated)
+            for blocks in (sampler.block_count, None)
+        )
+        if _form(sampler.layout) not in (_form(sampler.model.layout(request)) for request in requests):
+            return "the random numbers are now laid out in another way"
+        if state is None:
+            return None
+        if state.u.shape != (shape := sampler.source.layout.shape):
+            return f"u has the shape {state.u.shape} and not {shape}"
+        estimate = sampler.estimator()(sampler.model.space.constrain(state.position)[0], state.u)
     except Exception as error:
         return f"the estimator now fails where the chain stopped ({error})"
     if math.isclose(estimate, state.log_estimate, rel_tol=1e-10, abs_tol=1e-6):
@@ -92,10 +130,8 @@ def _mismatch(plan: Plan, checkpoint: Checkpoint) -> str | None:
     return f"the log estimate where the chain stopped was {state.log_estimate!r} and is now {estimate!r}"
 
 
-def _fixed_part(experiment: Experiment) -> dict[str, Any]:
-    free: Any = _FREE_TO_CHANGE
-    config = experiment.model_dump(mode="json", exclude_none=True, exclude=free)
-    return config
+def _form(layout: Layout) -> tuple[object, ...]:
+    return layout.unit_count, layout.width, layout.uniform, layout.renewed
 
 
 def _flatten(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
@@ -111,15 +147,17 @@ def _settings(config: dict[str, Any], source: str) -> dict[str, Any]:
     unlimited = {**config["mcmc"], "iterations": 2 * config["mcmc"]["thin"]}
     experiment = validate(Experiment, {**config, "mcmc": unlimited}, source)
     model = model_spec(experiment.model, source).model_dump(mode="json", exclude_none=True)
-    return dict(_flatten(_fixed_part(experiment.model_copy(update={"model": model}))))
+    return dict(_flatten(fixed_part(experiment.model_copy(update={"model": model}))))
 
 
 def _changes(stored: dict[str, Any], prepared: Prepared, source: str) -> list[str]:
-    config, now = stored["config"], dict(_flatten(_fixed_part(prepared.experiment)))
+    config, now = stored["config"], dict(_flatten(fixed_part(prepared.experiment)))
     then = _settings(config, source)
     # The folder's config.yaml has what tuning chose in place of `auto`, and is the same experiment.
     methods = [plan["method"] for plan in stored["plans"]]
     chosen = then | dict(_flatten({"methods": methods, "mcmc": {"proposal": stored["proposal_name"]}}))
+    # What the data chose under the run's own conventions is no change, though its release did not record it.
+    chosen |= {key: now[key] for key in now.keys() - {*then, *prepared.stated} if key.startswith("model.")}
     changes = [
         f"{key} was {then.get(key, 'not set')!s:.80} and is now {now.get(key, 'not set')!s:.80}"
         for key in then | now
@@ -128,6 +166,10 @@ def _changes(stored: dict[str, Any], prepared: Prepared, source: str) -> list[st
     ]
     if (burn_in := prepared.experiment.mcmc.burn_in) not in (None, stored["burn_in"]):
         changes.append(f"mcmc.burn_in was {stored['burn_in']} and is now {burn_in}")
+    if not changes and list(config["priors"]) != list(prepared.experiment.priors):
+        changes.append("the order of the parameters changed")
+    if stored["began_in"] != prepared.origin.format:
+        changes.append("it was begun by an earlier release")
     return changes + [
         "the data changed" if key == "data" else f"the contents of {key} changed"
         for key in stored["checksums"] | prepared.checksums

@@ -11,19 +11,22 @@ from bpm_cli.execution.checkpoint import Checkpoint
 from bpm_cli.execution.folder import Folder, explained, open_folder
 from bpm_cli.execution.runner import Key, Runner, Workers
 from bpm_cli.execution.signals import interruptible
-from bpm_cli.models.capabilities import Audited
 from bpm_cli.models.exhibits import Exhibit
 from bpm_cli.results.assessment import Assessment
 from bpm_cli.results.results import Results, file_names, write
 from bpm_cli.results.sample import Sample
 from bpm_cli.samplers.state import Schedule
-from bpm_cli.tuning.tuner import Tuner
 from bpm_cli.workflow.collect import collect, with_extras
-from bpm_cli.workflow.length import choose_burn_in, first_schedule, next_schedule
+from bpm_cli.workflow.fresh_burn_in import burn_in_again
+from bpm_cli.workflow.length import first_schedule, next_schedule
+from bpm_cli.workflow.origin import Origin
 from bpm_cli.workflow.prepare import Prepared
 from bpm_cli.workflow.reporter import Reporter
-from bpm_cli.workflow.resume import SETUP_FILE, Setup, restore, setup_bytes
+from bpm_cli.workflow.resume import restore
 from bpm_cli.workflow.salvage import salvage
+from bpm_cli.workflow.setup import SETUP_FILE, Setup, origin_of, setup_bytes, tuned_setup
+
+_PIPED_FILE = "data.piped"
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,10 @@ class Destination:
         if self.resume and self.path is None:
             raise InputError("resume needs out, the folder of the run to go on with.")
 
+    def origin(self) -> Origin | None:
+        """Of the run that is to be resumed, if there is one."""
+        return origin_of(self.path) if self.resume and self.path else None
+
 
 def run_prepared(prepared: Prepared, destination: Destination, workers: Workers, reporter: Reporter) -> Results:
     experiment = prepared.experiment
@@ -55,8 +62,11 @@ def run_prepared(prepared: Prepared, destination: Destination, workers: Workers,
         path = destination.path
         folder = stack.enter_context(open_folder(path, "run", reporter.note)) if path else None
         client = stack.enter_context(workers.client())
-        setup = _begin(prepared, destination, folder, checkpoints, reporter)
+        setup, stale = _begin(prepared, destination, folder, checkpoints, reporter)
         schedule = first_schedule(experiment.mcmc, setup.plans, setup.burn_in, checkpoints.values())
+        if folder:
+            folder.write(SETUP_FILE, setup_bytes(setup, prepared))
+            prepared = _with_piped_data_saved(prepared, folder)
         with ExitStack() as pools:
             runner = Runner(
                 setup.plans,
@@ -70,6 +80,9 @@ def run_prepared(prepared: Prepared, destination: Destination, workers: Workers,
                 pools,
             )
             try:
+                if stale:
+                    reporter.stage("Burning in again, as the estimator has changed")
+                    burn_in_again(runner, stale, setup.burn_in)
                 assessments = _sample(prepared, schedule, runner, reporter)
             except BaseException as error:
                 interrupted = signals.count > 0 or isinstance(error, KeyboardInterrupt)
@@ -82,15 +95,17 @@ def run_prepared(prepared: Prepared, destination: Destination, workers: Workers,
                 advice = " The chains are checkpointed: go on with --resume." if folder else ""
                 raise Interrupted(f"Interrupted.{advice}") from None
         runner.save()
-        results = replace(collect(prepared, assessments, setup.proposal_name), folder=path)
-        reporter.tables(results)
+        results = collect(prepared, assessments, setup.proposal_name)
+        record = {"notes": results.record["notes"] + setup.notes, "stored_format": prepared.origin.format}
+        results, exhibits = replace(results, record=results.record | record, folder=path), None
         reporter.stage("Writing the results")
-        exhibits = None
         if not destination.brief:
             results, exhibits = with_extras(results, assessments, experiment.seed)
         if folder:
             _write(results, assessments, exhibits, folder, checkpoints)
-        reporter.stage(None)
+    # Only now, so that nothing which befalls the output can lose the run.
+    reporter.stage(None)
+    reporter.tables(results)
     return results
 
 
@@ -104,33 +119,33 @@ def _begin(
     folder: Folder | None,
     checkpoints: dict[Key, Checkpoint],
     reporter: Reporter,
-) -> Setup:
-    """Take up the folder's run, or tune a new one. Nothing is moved or written until tuning has succeeded."""
+) -> tuple[Setup, list[Key]]:
+    """Take up the folder's run, with its stale chains, or tune a new one. Nothing is moved until that succeeds."""
     if folder is None:
-        return _tune(prepared, reporter)
+        return tuned_setup(prepared, reporter), []
     names = _checkpoint_files(checkpoints)
     folder.refuse_foreign([*file_names(method.label for method in prepared.experiment.methods), *names])
     if destination.resume:
         reporter.stage("Reading the checkpoints")
-        if setup := restore(folder.path, prepared, checkpoints):
-            return setup
+        if restored := restore(folder.path, prepared, checkpoints, reporter):
+            return restored
         reporter.note(f"{folder.path} holds nothing to resume, so the run starts from the beginning.")
-    setup = _tune(prepared, reporter)
-    if aside := folder.clear(destination.overwrite):
+    setup = tuned_setup(prepared, reporter)
+    # The copy of piped data may be what this very run has read.
+    reads_copy = prepared.experiment.data.path == str((folder.path / _PIPED_FILE).resolve())
+    if aside := folder.clear(destination.overwrite, keep=[_PIPED_FILE] if reads_copy else []):
         reporter.note(f"Earlier results were moved to {aside}.")
     folder.claim(*names)
-    folder.write(SETUP_FILE, setup_bytes(setup, prepared))
-    return setup
+    return setup, []
 
 
-def _tune(prepared: Prepared, reporter: Reporter) -> Setup:
-    experiment = prepared.experiment
-    if isinstance(prepared.model, Audited):
-        prepared.model.audit(experiment.seed, thorough=False)
-    reporter.stage("Finding the mode and tuning")
-    tuner = Tuner(prepared.model, experiment.mcmc, experiment.seed, reporter.note)
-    plans = [tuner.plan(method) for method in experiment.methods]
-    return Setup(tuner.fitted_at, tuner.proposal_name, plans, choose_burn_in(experiment.mcmc, plans))
+def _with_piped_data_saved(prepared: Prepared, folder: Folder) -> Prepared:
+    """A pipe cannot be read again, so `config.yaml` names a copy."""
+    if prepared.table is None or prepared.table.piped is None:
+        return prepared
+    folder.write(_PIPED_FILE, prepared.table.piped.read_bytes())
+    data = prepared.experiment.data.model_copy(update={"path": str((folder.path / _PIPED_FILE).resolve())})
+    return replace(prepared, experiment=prepared.experiment.model_copy(update={"data": data}))
 
 
 def _sample(prepared: Prepared, schedule: Schedule, runner: Runner, reporter: Reporter) -> list[Assessment]:
@@ -173,7 +188,7 @@ def _write(
     except InputError as error:
         raise RunError(f"{error} The chains are finished, and --resume will write their results.") from None
     # An extended run's earlier tables stay whole until now, and all go before a new one comes.
-    folder.clear(overwrite=True, keep=_checkpoint_files(checkpoints))
+    folder.clear(overwrite=True, keep=[*_checkpoint_files(checkpoints), _PIPED_FILE])
     folder.claim(*names)
     with explained(folder.path):
         write(results, page, folder)

@@ -14,7 +14,7 @@ from bpm_cli.results import netcdf
 from bpm_cli.results.sample import Sample
 from bpm_cli.samplers.state import Schedule
 from bpm_cli.workflow.prepare import Prepared
-from bpm_cli.workflow.resume import SETUP_FILE, Setup, setup_bytes
+from bpm_cli.workflow.setup import SETUP_FILE, Setup, setup_bytes
 
 
 def salvage(prepared: Prepared, setup: Setup, schedule: Schedule, runner: Runner) -> str:

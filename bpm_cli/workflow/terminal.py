@@ -10,6 +10,7 @@ from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeRemaining
 
 from bpm_cli.results.formatting import is_numeric, readable
 from bpm_cli.results.results import Results
+from bpm_cli.workflow.ranking import ranking_lines
 from bpm_cli.workflow.reporter import Reporter
 
 _MOST_BARS = 24
@@ -99,6 +100,9 @@ class Terminal(Reporter):
         if "log_marginal_likelihood" in record:
             value, error = record["log_marginal_likelihood"], record["log_marginal_likelihood_se"]
             print(f"\nLog marginal likelihood: {value:.3f} (standard error {error:.2g})")
+        if lines := ranking_lines(results.performance):
+            print(printable("\n".join(["", *lines])))
+        sys.stdout.flush()
         if results.folder is not None and not self._quiet:
             self.note(f"Wrote {results.folder}; start with {results.folder / 'report.html'}")
 

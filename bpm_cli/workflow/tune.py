@@ -14,10 +14,10 @@ from bpm_cli.results.csv_files import to_csv
 from bpm_cli.spec.experiment import Method
 from bpm_cli.spec.yaml_text import dump_yaml
 from bpm_cli.tuning.advice import Advice, advise, ipm_cost, rule_choice
-from bpm_cli.tuning.tuner import Tuner
 from bpm_cli.workflow.collect import as_config, tuning_table
 from bpm_cli.workflow.prepare import Prepared
 from bpm_cli.workflow.reporter import Reporter
+from bpm_cli.workflow.tuners import Tuners
 
 _FILES = ("tuning.csv", "tuned.yaml", "tuning.png")
 
@@ -37,13 +37,13 @@ def tune_prepared(prepared: Prepared, out: Path | None, overwrite: bool, reporte
         prepared.model.audit(experiment.seed, thorough=False)
     with threadpool_limits(1):
         reporter.stage("Finding the mode")
-        tuner, advice = Tuner(prepared.model, experiment.mcmc, experiment.seed, reporter.note), []
+        tuners, advice = Tuners(prepared, reporter), []
         for method in experiment.methods:
             reporter.stage(f"Tuning {method.label}")
-            advice.append(advise(tuner, method))
+            advice.append(advise(tuners.of(method), method))
         reporter.stage("Finding the N that IPM would need")
         plain = (each.rule for each in advice if _is_plain_ipm(each.plan.method))
-        ipm = next(plain, None) or rule_choice(tuner, Method(sampler="ipm", numbers="mc"))
+        ipm = next(plain, None) or rule_choice(tuners.of(experiment.methods[0]), Method(sampler="ipm", numbers="mc"))
     table = tuning_table([each.tuning for each in advice])
     table["cost_vs_ipm"] = np.array([each.cost for each in advice]) / ipm_cost(ipm)
     table["N_rule"] = [each.rule.samples if each.rule.sampler else np.nan for each in advice]
@@ -56,8 +56,8 @@ def tune_prepared(prepared: Prepared, out: Path | None, overwrite: bool, reporte
     ]
     chosen = {
         "name": f"{experiment.name[:94]}-tuned",
-        "methods": [_settled(each, prepared.model.ragged) for each in advice],
-        "mcmc": experiment.mcmc.model_copy(update={"proposal": tuner.proposal_name}),
+        "methods": [tuners.named(_settled(each, each.plan.sampler.model.ragged)) for each in advice],
+        "mcmc": experiment.mcmc.model_copy(update={"proposal": tuners.proposal_name}),
     }
     tuned = Tuned(table, as_config(experiment.model_copy(update=chosen)), notes)
     if out is not None:

@@ -1,6 +1,8 @@
 """The commands as a user runs them."""
 
+import io
 import json
+import os
 import subprocess
 import sys
 
@@ -141,6 +143,24 @@ def test_the_bundled_panel_is_what_its_command_makes(bpm):
     made, bundled = pd.read_csv("made.csv"), pd.read_csv(ROOT / "data/skin_simulated.csv")
     assert (made.shape, made["ID"].nunique()) == (bundled.shape, bundled["ID"].nunique()) == ((7081, 6), 1683)
     assert made.columns.equals(bundled.columns)
+
+
+def test_a_closed_pipe_loses_nothing_and_piped_data_are_kept(tmp_path):
+    rows = "".join(f"{row % 3},{row % 7},{row % 5}\n" for row in range(40))
+    read_end, write_end = os.pipe()
+    os.close(read_end)
+    command = [sys.executable, "-m", "bpm_cli", "fit", "-", "y ~ Δx + (1 | g)", "--family", "poisson", *SHORT]
+    done = subprocess.run(command, input=f"y,Δx,g\n{rows}".encode(), stdout=write_end, stderr=write_end, cwd=tmp_path)
+    os.close(write_end)
+    assert done.returncode == 0
+    assert "Δx" in bpm_cli.load(tmp_path / "results/stdin").summary["parameter"].tolist()
+    assert bpm_cli.check(tmp_path / "results/stdin/config.yaml")
+
+
+def test_a_name_that_the_output_cannot_encode_is_escaped(bpm, monkeypatch):
+    monkeypatch.setattr(sys, "stdout", output := io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    assert bpm("run", ROOT / "configs/toy.yaml", *SHORT, "--set", "methods.0.name=Δ").status == 0
+    assert b"\\u0394" in output.buffer.getvalue()
 
 
 def test_help_imports_nothing_heavy():

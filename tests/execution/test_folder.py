@@ -21,7 +21,7 @@ names = st.text(st.characters(exclude_categories=["C"]) | st.sampled_from("./\\ 
 
 @pytest.fixture
 def no_tuning(monkeypatch):
-    return lambda: monkeypatch.setattr("bpm_cli.workflow.run.Tuner", None)
+    return lambda: monkeypatch.setattr("bpm_cli.workflow.tuners.Tuner", None)
 
 
 @settings(derandomize=True, deadline=None)
@@ -86,7 +86,7 @@ def test_a_refusal_in_tuning_leaves_everything_as_it_was(tmp_path, monkeypatch):
     def refuse(*_):
         raise InputError("no mode")
 
-    monkeypatch.setattr("bpm_cli.workflow.run.Tuner", refuse)
+    monkeypatch.setattr("bpm_cli.workflow.tuners.Tuner", refuse)
     for out in ("old", "new/deeper"):
         with pytest.raises(InputError, match="no mode"):
             run(SHORT, out=tmp_path / out, overwrite=True)

@@ -208,7 +208,7 @@ def test_a_cluster_draws_the_same_although_a_worker_is_killed(tmp_path, monkeypa
 def test_a_scheduler_that_does_not_answer_is_refused_before_tuning(tmp_path, monkeypatch):
     pytest.importorskip("distributed")
     monkeypatch.setattr("bpm_cli.execution.cluster._CONNECT_SECONDS", 0.2)
-    monkeypatch.setattr("bpm_cli.workflow.run.Tuner", None)
+    monkeypatch.setattr("bpm_cli.workflow.tuners.Tuner", None)
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
         for address in (f"tcp://127.0.0.1:{deaf.getsockname()[1]}", "nonsense://", " "):

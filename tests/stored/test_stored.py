@@ -1,28 +1,79 @@
-"""Folders that earlier releases wrote still open, and their runs go on."""
+"""Folders that earlier releases wrote still open, and their runs go on, on the posterior that they began with."""
 
 import shutil
+import zipfile
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import bpm_cli
-from bpm_cli.execution.archive import FORMAT_VERSION
-from tests.stored.make import CONFIG
+from bpm_cli.execution.checkpoint import Checkpoint
+from tests.execution.helpers import run, same_draws
 from tests.support import standard_errors_from
 
+HERE = Path(__file__).parent
+CASES = [
+    (archive.stem, name.removesuffix(".yaml"))
+    for archive in sorted(HERE.glob("release-*.zip"))
+    for name in zipfile.ZipFile(archive).namelist()
+    if name.endswith(".yaml") and "/" not in name
+]
+every_case = pytest.mark.parametrize(("release", "case"), CASES)
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-def test_a_stored_run_loads_and_extends_without_tuning(tmp_path, monkeypatch, version):
-    out = shutil.copytree(Path(__file__).parent / f"format-{version}", tmp_path / "out")
-    stored = bpm_cli.load(out)
-    before = stored.draws()["theta"].to_numpy()
-    assert before.shape == (2, 100)
-    assert stored.summary["mean"][0] == pytest.approx(before.mean())
 
-    monkeypatch.setattr("bpm_cli.workflow.run.Tuner", None)
+@pytest.fixture
+def unpacked(tmp_path, monkeypatch, release, case):
+    with zipfile.ZipFile(HERE / f"{release}.zip") as archive:
+        archive.extractall(tmp_path, [name for name in archive.namelist() if name.split("/")[0] in (name, case)])
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("bpm_cli.results.pages.run_page", lambda *_, **__: "")
+
+
+@every_case
+def test_a_finished_run_opens_and_extends_with_its_draws_and_priors_whole(unpacked, case):
+    stored = bpm_cli.load(f"{case}/finished")
+    before = {method: (stored.draws(method), stored.sample_stats(method)) for method in stored.methods}
+    longer = run(f"{case}.yaml", out=f"{case}/finished", resume=True, overrides={"mcmc.iterations": 130})
+    assert longer.config["priors"] == stored.config["priors"]
+    for method, (draws, statistics) in before.items():
+        assert dict(longer.draws(method).sizes) == {"chain": 3, "draw": 30}
+        for name in draws:  # Another processor may round the way back from the unconstrained scale otherwise.
+            np.testing.assert_allclose(longer.draws(method)[name][:, :20], draws[name], rtol=1e-12)
+        for name in statistics:
+            np.testing.assert_array_equal(longer.sample_stats(method)[name][:, :20], statistics[name])
+    # Now in the current format, and still under the conventions of the one it began in.
+    again = run(f"{case}/finished/config.yaml", out=f"{case}/finished", resume=True)
+    assert same_draws(again, longer)
+    assert again.record["stored_format"] == stored.record.get("stored_format", 1)
+
+
+@every_case
+def test_an_interrupted_run_goes_on_to_the_posterior_that_its_release_found(unpacked, case):
+    (checkpoint := Checkpoint(0, 0)).load(Path(case, "interrupted"))
+    estimates = checkpoint.draws().kept
+    results = run(f"{case}.yaml", out=f"{case}/interrupted", resume=True, overrides={"mcmc.iterations": 2100})
+    first = results.sample_stats(results.methods[0])["log_likelihood_estimate"]
+    np.testing.assert_array_equal(first[0, :10], estimates[:, len(results.draws())])
+    then = pd.read_csv(f"{case}/posterior.csv")
+    for old, new in zip(then.itertuples(), results.summary.itertuples(), strict=True):
+        assert (old.method, old.parameter) == (new.method, new.parameter)
+        assert abs(old.mean - new.mean) < 4.5 * np.hypot(old.mcse, new.mcse), old
+
+
+@pytest.mark.parametrize(("release", "case"), [("release-0.1.0", "panel_fitted")])
+def test_a_prior_given_now_is_not_overruled_by_the_stored_one(unpacked, case):
+    with pytest.raises(bpm_cli.InputError, match=r"priors.Intercept was normal.* and is now normal\(0, 3\)"):
+        run(f"{case}.yaml", out=f"{case}/finished", resume=True, overrides={"priors.coefficients": "normal(0, 3)"})
+
+
+def test_a_run_whose_estimator_is_unchanged_extends_without_tuning(tmp_path, monkeypatch):
+    out = shutil.copytree(HERE / "format-1", tmp_path / "out")
+    before = bpm_cli.load(out).draws()["theta"].to_numpy()
+    monkeypatch.setattr("bpm_cli.workflow.tuners.Tuner", None)
     longer = {"mcmc.iterations": 10_100}
-    theta = bpm_cli.run(CONFIG, out=out, resume=True, overrides=longer, quiet=True).draws()["theta"].to_numpy()
+    theta = run(out / "config.yaml", out=out, resume=True, overrides=longer).draws()["theta"].to_numpy()
     # What follows the stored draws may differ between processors, so it is held to the posterior.
     np.testing.assert_array_equal(theta[:, :100], before)
     assert standard_errors_from(theta, 0) < 4

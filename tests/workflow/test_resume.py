@@ -16,6 +16,8 @@ from bpm_cli.errors import InputError, RunError
 from bpm_cli.execution import runner
 from bpm_cli.execution.archive import pack, unpacked
 from bpm_cli.execution.stored_plans import plan_from, plan_values
+from bpm_cli.models.capabilities import Guide
+from bpm_cli.models.toy import ToyEstimator
 from bpm_cli.tuning.tuner import Tuner
 from bpm_cli.workflow.prepare import prepare
 from tests.execution.helpers import contents, run, same_draws, toy
@@ -39,14 +41,14 @@ def no_page(monkeypatch):
 def finished(tmp_path, monkeypatch):
     """A finished run, after which any tuning fails."""
     run(SHORT, out=tmp_path)
-    monkeypatch.setattr("bpm_cli.workflow.run.Tuner", None)
+    monkeypatch.setattr("bpm_cli.workflow.tuners.Tuner", None)
     return tmp_path
 
 
 def test_an_extension_equals_a_direct_run_of_its_config_with_its_latents(tmp_path, monkeypatch):
     run(PANEL, data=COUNTS, out=tmp_path)
     with monkeypatch.context() as patch:
-        patch.setattr("bpm_cli.workflow.run.Tuner", None)
+        patch.setattr("bpm_cli.workflow.tuners.Tuner", None)
         run(PANEL, data=COUNTS, out=tmp_path, resume=True, overrides={"mcmc.iterations": 700})
         longer = {"mcmc.iterations": 1100}
         extended = run(tmp_path / "config.yaml", data=COUNTS, out=tmp_path, resume=True, overrides=longer)
@@ -118,10 +120,57 @@ def test_a_change_is_named_and_nothing_is_touched(finished, change, message):
     assert contents(finished) == before
 
 
-def test_an_estimator_that_no_longer_gives_the_stored_estimate_is_refused(finished, monkeypatch):
-    monkeypatch.setattr("bpm_cli.models.toy.ToyEstimator.__call__", lambda *_: 0.0)
+def test_a_users_estimator_that_no_longer_gives_the_stored_estimate_is_refused(tmp_path):
+    def log_estimate(theta, u, data):
+        return 0.1 * u[:, 0] - pull[0] * theta[0] ** 2
+
+    pull = [1.0]
+    config = {
+        **SHORT,
+        "model": bpm_cli.CustomModel(parameters={"a": "normal(0, 1)"}, units=10, log_estimate=log_estimate),
+    }
+    run(config, out=tmp_path)
+    pull[0] = 1.01
     with pytest.raises(InputError, match="log estimate where the chain stopped was"):
-        run(SHORT, out=finished, resume=True)
+        run(config, out=tmp_path, resume=True)
+
+
+@pytest.mark.parametrize("burns_in", [True, False])
+def test_a_changed_built_in_estimator_goes_on_from_its_own_target(tmp_path, monkeypatch, burns_in):
+    """The toy's log estimate has mean +10 under the chain's target, and -10 on fresh numbers."""
+    before = run(toy(iterations=300, chains=16), out=tmp_path).draws()["theta"]
+    estimate = ToyEstimator.__call__
+    monkeypatch.setattr(ToyEstimator, "__call__", lambda self, theta, u: estimate(self, theta, -u))
+    if not burns_in:
+        monkeypatch.setattr("bpm_cli.workflow.fresh_burn_in.Runner.run_to", only_after_burn_in(runner.Runner.run_to))
+    results = run(toy(iterations=301, chains=16), out=tmp_path, resume=True)
+    assert results.draws()["theta"][:, :100].equals(before)
+    first = results.sample_stats()["log_likelihood_estimate"][:, 100].to_numpy()
+    assert (abs(first.mean() - 10) < 4 * np.sqrt(20 / 16)) == burns_in
+    monkeypatch.setattr("bpm_cli.workflow.tuners.Tuner", None)
+    assert "fresh burn-in" in str(run(toy(iterations=310, chains=16), out=tmp_path, resume=True).record["notes"])
+
+
+def only_after_burn_in(run_to):
+    return lambda self, schedule: run_to(self, schedule) if schedule.iterations > schedule.burn_in else None
+
+
+def test_a_posterior_that_has_moved_is_not_joined(tmp_path, monkeypatch):
+    config = toy(iterations=300, proposal="mixed")
+    run(config, out=tmp_path)
+    before = contents(tmp_path)
+    estimate = ToyEstimator.__call__
+    monkeypatch.setattr(ToyEstimator, "__call__", lambda self, theta, u: estimate(self, theta, u) + 10 * theta[0])
+    monkeypatch.setattr("bpm_cli.models.toy.ToyModel.guide", lambda _: Guide(lambda theta: 10 * theta[0]))
+    with pytest.raises(InputError, match="cannot be joined"):
+        run(config, out=tmp_path, resume=True)
+    assert contents(tmp_path) == before
+
+
+def test_a_prior_that_was_stated_cannot_be_dropped(tmp_path):
+    run(SHORT, out=tmp_path, overrides={"priors.theta": "normal(0, 2)"})
+    with pytest.raises(InputError, match=r"priors.theta was normal\(0, 2\) and is now normal\(0, 1\)"):
+        run(SHORT, out=tmp_path, resume=True)
 
 
 @pytest.mark.parametrize("name", ["setup.npz", "method-1-chain-2.npz", "method-1-chain-2.kept"])
@@ -159,7 +208,7 @@ def test_a_failing_estimator_leaves_its_draws_where_the_message_says(tmp_path, m
     whole = run(config)
     with monkeypatch.context() as patch, pytest.raises(RunError, match="out of luck") as caught:
         patch.setattr(runner, "SLICE_SECONDS", 10.0)
-        patch.setattr("bpm_cli.workflow.run.choose_burn_in", lambda *_: calls_left.insert(0, 1500) or 200)
+        patch.setattr("bpm_cli.workflow.setup.choose_burn_in", lambda *_: calls_left.insert(0, 1500) or 200)
         run(config, out=tmp_path / "out" if has_out else None)
     path = Path(re.search(r"draws so far are in (.*\.nc)", str(caught.value))[1])
     kept = xr.load_dataset(path, group="posterior", engine="h5netcdf")["a"].to_numpy()
