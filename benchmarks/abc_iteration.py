@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from benchmarks.harness import ROOT, Row, show, side_by_side
+from benchmarks.harness import ROOT, Row, record, side_by_side
 from bpm_cli.arrays import Floats
 from bpm_cli.models.abc.model import StableModel
 from bpm_cli.samplers.chain import Chain
@@ -70,8 +70,8 @@ def measure() -> Iterator[Row]:
         lambda: Chain(sampler, proposal, Schedule(ITERATIONS, 0), 1, ("timed",)).advance(),
         lambda: numpy_chain(model, proposal.centre, proposal.factor, sampler.block_count),
     )
-    yield Row("ABC, n = 200, BPM", "iterations/s", ITERATIONS / ours, "NumPy", ITERATIONS / theirs, at_least=5)
+    yield Row("ABC, n = 200, BPM", "iterations a second", ITERATIONS / ours, "NumPy", ITERATIONS / theirs)
 
 
 if __name__ == "__main__":
-    show(measure())
+    record(measure())

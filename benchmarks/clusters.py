@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from benchmarks.harness import ROOT, Row, cpu_seconds, show
+from benchmarks.harness import ROOT, Row, cpu_seconds, record
 from bpm_cli.samplers.chain import Chain
 from bpm_cli.samplers.diagnostics import ess_mean
 from bpm_cli.samplers.state import Schedule
@@ -41,4 +41,4 @@ def measure() -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    show(measure())
+    record(measure())

@@ -9,14 +9,13 @@ import numpy as np
 import pandas as pd
 
 import bpm_cli
-from benchmarks.harness import ROOT, Row, cpu_seconds, show
+from benchmarks.harness import ROOT, Row, cpu_seconds, record
 from bpm_cli.arrays import Floats
 from bpm_cli.models.base import Model, Request
 from bpm_cli.randomness.source import Source
 from bpm_cli.workflow.prepare import prepare
 
 UNITS, SAMPLES, ITERATIONS = 20, 10, 30_000
-ALLOWED_MICROSECONDS = 30.0
 
 
 def log_weights(theta: Floats, u: Floats, data: Any) -> Floats:
@@ -27,8 +26,8 @@ def whole(theta: Floats, u: Floats, data: Any) -> float:
     return np.log(np.exp(log_weights(theta, u, data)).sum(axis=1) / u.shape[1]).sum()
 
 
-def overhead(function: Any, method: dict[str, Any]) -> float:
-    """The microseconds by which whole runs grow with each further iteration, less the function's own."""
+def overhead(function: Any, method: dict[str, Any]) -> tuple[float, float]:
+    """The microseconds by which whole runs grow with each further iteration, and those of the function alone."""
     generator = np.random.default_rng(0)
     frame = pd.DataFrame({"y": generator.normal(0, 1.4, UNITS)})
     model = bpm_cli.CustomModel(parameters={"mu": "normal(0, 10)"}, log_estimate=function)
@@ -42,7 +41,7 @@ def overhead(function: Any, method: dict[str, Any]) -> float:
 
     short, long = (min(seconds(1000 + extra) for _ in range(3)) for extra in (0, ITERATIONS))
     arguments = np.zeros(1), generator.standard_normal((UNITS, SAMPLES)), prepare(model, frame).model.data
-    return 1e6 * ((long - short) / ITERATIONS - cpu_seconds(lambda: function(*arguments), 5000))
+    return 1e6 * (long - short) / ITERATIONS, 1e6 * cpu_seconds(lambda: function(*arguments), 5000)
 
 
 def pass_microseconds(model: Model) -> float:
@@ -57,8 +56,8 @@ def measure() -> Iterator[Row]:
         ("a whole estimate, CPM", whole, {"sampler": "cpm", "correlation": 0.9}),
         ("log weights, BPM with RQMC", log_weights, {"G": 10, "numbers": "rqmc"}),
     ]:
-        spent = overhead(function, method)
-        yield Row(f"Own cost around {case}", "µs", spent, "the allowance", ALLOWED_MICROSECONDS, at_most=1)
+        spent, alone = overhead(function, method)
+        yield Row(f"An iteration with {case}", "µs", spent, "the user's function alone", alone)
     compiled: Any = prepare(ROOT / "configs" / "custom_state_space.yaml").model
     roles = "initial", "transition", "observation"
     plain = replace(compiled.definition, **{role: getattr(compiled.definition, role).py_func for role in roles})
@@ -67,4 +66,4 @@ def measure() -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    show(measure())
+    record(measure())

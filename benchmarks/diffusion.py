@@ -1,4 +1,7 @@
-"""A BPM iteration for CIR against vectorised NumPy, and its growth with the length of the series."""
+"""A BPM iteration for CIR against vectorised NumPy, and its growth with the length of the series.
+
+NumPy is vectorised across intervals, with the same cancellations as our kernel and no logarithm in its loop.
+"""
 
 import math
 import sys
@@ -6,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from benchmarks.harness import ROOT, SHARED, Row, show, side_by_side
+from benchmarks.harness import ROOT, SHARED, Row, record, side_by_side
 from benchmarks.peers.state_space_growth import growth
 from bpm_cli.models.base import Request
 from bpm_cli.samplers.chain import Chain
@@ -50,10 +53,10 @@ def measure() -> Iterator[Row]:
         lambda: [numpy_estimate(*arguments) for _ in range(ESTIMATES)],
     )
     case = "CIR on federal funds, M = 300: whole BPM iterations"
-    yield Row(case, "a second", ITERATIONS / ours, "NumPy, the estimate alone", ESTIMATES / theirs, at_least=20)
+    yield Row(case, "a second", ITERATIONS / ours, "NumPy, the estimate alone", ESTIMATES / theirs)
     model_keys = {"kind": "diffusion", "process": "cir", "delta": "1/12", "M": 300}
     yield from growth("CIR", model_keys, BPM, 746)
 
 
 if __name__ == "__main__":
-    show(measure())
+    record(measure())

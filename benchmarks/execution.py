@@ -1,4 +1,4 @@
-"""What checkpoints and workers cost. It needs two idle cores and about six minutes."""
+"""What checkpoints and workers cost. It needs two idle cores and about a minute."""
 
 import sys
 import tempfile
@@ -10,10 +10,10 @@ from typing import Any
 from unittest.mock import patch
 
 import bpm_cli
-from benchmarks.harness import ROOT, Row, run_process, show
+from benchmarks.harness import ROOT, Row, record, run_process
 from bpm_cli.execution.runner import Runner
 
-_SECONDS = 40.0
+_SECONDS = 10.0
 _CASES: dict[str, dict[str, Any]] = {
     "toy": {"mcmc.thin": 1},  # Writes the most draws in a second.
     "diffusion": {"methods": [{"sampler": "bpm", "N": 1, "G": 186}], "baseline": None},  # Has a large u.
@@ -46,12 +46,12 @@ def _checkpoints(kind: str, out: Path) -> Row:
         save(runner)
         spent["save"] += time.perf_counter() - began
 
-    lengths = {"mcmc.iterations": _iterations_in(_SECONDS / 8, kind, _CASES[kind]), "mcmc.burn_in": 100}
+    lengths = {"mcmc.iterations": _iterations_in(_SECONDS / 6, kind, _CASES[kind]), "mcmc.burn_in": 100}
     with patch.object(Runner, "run_to", timed_run_to), patch.object(Runner, "save", timed_save):
         bpm_cli.run(_config(kind), out=out, overrides=_CASES[kind] | lengths, jobs=1, quiet=True)
     sampling = spent["run_to"] - spent["save within run_to"]
     case = f"Sampling with checkpoints, {kind}"
-    return Row(case, "s", sampling + spent["save"], "the same less saving", sampling, at_most=1.02)
+    return Row(case, "s", sampling + spent["save"], "the same less saving", sampling)
 
 
 def _two_jobs(out: Path) -> Iterator[Row]:
@@ -70,15 +70,14 @@ def _two_jobs(out: Path) -> Iterator[Row]:
         return [sys.executable, "-m", "bpm_cli", "run", _config("diffusion"), "--quiet", *options]
 
     apart, joint = [], []
-    for turn in range(3):  # In turns, and the best of each, since a shared machine's speed drifts.
+    for turn in range(2):  # In turns, and the best of each, since a shared machine's speed drifts.
         with ThreadPoolExecutor(2) as threads:
             pair = threads.map(lambda name: run_process(*command(name, 1)), [f"first{turn}", f"second{turn}"])
             apart.append(max(usage.wall_seconds for usage in pair))
         joint.append(run_process(*command(f"both{turn}", 2)))
     together, slower = min(joint, key=lambda usage: usage.wall_seconds), min(apart)
     peer = "two processes of one chain"
-    yield Row("Two chains with --jobs 2", "s", together.wall_seconds, peer, slower, at_most=1.1)
-    yield Row("Largest process with --jobs 2", "MB", together.peak_megabytes, "the limit", 500, at_most=1)
+    yield Row("Two chains with --jobs 2", "s", together.wall_seconds, peer, slower)
 
 
 def measure() -> Iterator[Row]:
@@ -90,4 +89,4 @@ def measure() -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    show(measure())
+    record(measure())

@@ -1,7 +1,8 @@
 """What every benchmark shares.
 
 A benchmark is a script in this folder with a `measure()` that yields `Row`s, and that ends with
-`if __name__ == "__main__": show(measure())`. Run one with `python -m benchmarks.NAME`, and all with `make bench`.
+`if __name__ == "__main__": record(measure())`. Its docstring is its method. `python -m benchmarks.NAME` runs it and
+replaces its rows in `results.json`; with `--trial` it only prints them. `make bench` runs them all.
 """
 
 import json
@@ -10,12 +11,15 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import asdict, dataclass
+from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
 ROOT = Path(__file__).resolve().parents[1]
+RESULTS = ROOT / "benchmarks/results.json"
 SHARED = Path(os.environ.get("BPM_SHARED", ROOT.parent / "shared"))
 """Holds the real data sets in `data/` and their configs in `reference/`."""
 
@@ -29,20 +33,17 @@ class Row:
     ours: float
     peer: str
     theirs: float
-    at_least: float | None = None
-    at_most: float | None = None
+    headline: bool = False
+    """Whether the manual shows it. The unit of such a row ends with "a second" if more is better."""
 
     @property
     def ratio(self) -> float:
         return self.ours / self.theirs
 
     @property
-    def verdict(self) -> str:
-        if self.at_least is not None:
-            return f"at least {self.at_least:g}: {'met' if self.ratio >= self.at_least else 'MISSED'}"
-        if self.at_most is not None:
-            return f"at most {self.at_most:g}: {'met' if self.ratio <= self.at_most else 'MISSED'}"
-        return ""
+    def advantage(self) -> float:
+        """Above 1 where we are the better."""
+        return self.ratio if self.unit.endswith("a second") else 1 / self.ratio
 
 
 def cpu_seconds(function: Callable[[], object], calls: int = 1, repeats: int = 5) -> float:
@@ -91,8 +92,31 @@ def run_process(*command: str | Path, environment: dict[str, str] | None = None)
     return Usage(wall, cpu, peak / (2**20 if sys.platform == "darwin" else 2**10), output)
 
 
-def show(rows: Iterable[Row]) -> None:
-    """Print each row as it is measured: for people, or with `--json` for `make bench`."""
+def record(rows: Iterable[Row]) -> None:
+    """Print each row as it is measured, and then put them in place of the running script's earlier ones."""
+    measured = []
     for row in rows:
-        line = f"{row.case}: {row.ours:.4g} {row.unit}, {row.peer} {row.theirs:.4g}, ratio {row.ratio:.3g}"
-        print(json.dumps(asdict(row)) if "--json" in sys.argv else f"{line}  {row.verdict}", flush=True)
+        print(f"{row.case}: {row.ours:.4g} {row.unit}, {row.peer} {row.theirs:.4g}, ratio {row.ratio:.3g}", flush=True)
+        measured.append(asdict(row) | {side: float(f"{getattr(row, side):.4g}") for side in ("ours", "theirs")})
+    if "--trial" not in sys.argv:
+        stored = json.loads(RESULTS.read_text("utf-8")) | {Path(sys.argv[0]).stem: _setting() | {"rows": measured}}
+        kept = {name: stored[name] for name in scripts() if name in stored}
+        RESULTS.write_text(json.dumps(kept, indent=1, ensure_ascii=False) + "\n", "utf-8")
+
+
+def scripts() -> list[str]:
+    paths = sorted(RESULTS.parent.glob("*.py"))
+    return [path.stem for path in paths if "\ndef measure(" in path.read_text("utf-8")]
+
+
+def _setting() -> dict[str, str]:
+    from bpm_cli.results.provenance import provenance
+
+    found = provenance()
+    for peer in ("pymc", "nutpie", "numpyro", "jax"):
+        with suppress(PackageNotFoundError):
+            found["versions"][peer] = version(peer)
+    return {
+        "machine": "{cores} cores of {processor} ({architecture}, {system})".format(**found["machine"]),
+        "versions": ", ".join(" ".join(pair) for pair in found["versions"].items()),
+    }

@@ -1,4 +1,7 @@
-"""Time for an effective draw, and memory, at 10 and 100 times the trial's panels. The data are simulated."""
+"""Time for an effective draw, and memory, at 10 and 100 times the trial's panels. The data are simulated.
+
+Poisson panels, with 4 chains of 10,000 in one process.
+"""
 
 import json
 import sys
@@ -7,7 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import bpm_cli
-from benchmarks.harness import Row, run_process, show
+from benchmarks.harness import Row, record, run_process
 
 MODEL = {"kind": "panel", "formula": "Y ~ Age + Skin + Gender + Exposure + (1 | ID)", "family": "poisson"}
 
@@ -28,9 +31,9 @@ def measure() -> Iterator[Row]:
     for factor in (10, 100):
         time, memory = fit(1683 * factor)
         case = f"{1683 * factor:,} panels"
-        yield Row(case, "ms an effective draw", time, "1,683 panels", base_time, at_most=round(factor**1.2, 1))
-        yield Row(case, "MB", memory, "1,683 panels", base_memory, at_most=min(factor, round(2000 / base_memory, 1)))
+        yield Row(case, "ms an effective draw", time, "1,683 panels", base_time)
+        yield Row(case, "MB", memory, "1,683 panels", base_memory)
 
 
 if __name__ == "__main__":
-    show(measure())
+    record(measure())

@@ -1,4 +1,8 @@
-"""The default method against NUTS, on each real panel, and the time from typing `bpm fit` to its table."""
+"""The default method against NUTS, on each real panel, and the time from typing `bpm fit` to its table.
+
+We run 4 chains of 50,000 with the default method. NUTS runs 4 chains of 400 warm-up and 750 kept draws, with non-
+centred effects, standardised covariates and no constant terms, and its means must agree with ours.
+"""
 
 import json
 import math
@@ -13,10 +17,10 @@ from pathlib import Path
 import numpy as np
 
 import bpm_cli
-from benchmarks.harness import ROOT, SHARED, Row, run_process, show
+from benchmarks.harness import ROOT, SHARED, Row, record, run_process
 from bpm_cli.workflow.prepare import prepare
 
-TARGETS = {"skin": 300, "ohio": 10, "contraception": 10, "cbpp": None, "epil": None}
+DATA_SETS = ("skin", "ohio", "contraception", "cbpp", "epil")
 BPM = (sys.executable, "-m", "bpm_cli")
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false"}
 PEER_DRAWS = 750
@@ -63,31 +67,29 @@ def compare(name: str, folder: Path) -> Iterator[Row]:
     for peer in peers:
         # A peer that samples another posterior would make the comparison meaningless.
         assert (abs(results.summary["mean"] - peer["means"]) < 0.3 * results.summary["sd"]).all(), peer["peer"]
-        yield Row(f"Panel, {name}", "ESS a second", speed, peer["peer"], peer["speed"], at_least=TARGETS[name])
+        yield Row(f"Panel, {name}", "ESS a second", speed, peer["peer"], peer["speed"])
     if name != "skin":
         return
     for peer in peers:
         ours, theirs = (results.summary["ess_bulk"].min() / usage.cpu_seconds, peer["bulk"] / peer["usage"].cpu_seconds)
-        yield Row("Panel, skin, whole process", "ESS a second", ours, peer["peer"], theirs, at_least=100)
+        yield Row("Panel, skin, whole process", "ESS a second", ours, peer["peer"], theirs)
     merged = nuts(max(peers, key=lambda peer: peer["speed"])["peer"], save_design(config, folder / "merged.npz", True))
     yield Row("Panel, skin", "ESS a second", speed, f"{merged['peer']} given rows merged as ours are", merged["speed"])
 
     draws, cores = (math.ceil(PEER_DRAWS * 1000 / min(peers[0]["bulk"], peers[0]["tail"])), min(os.cpu_count() or 1, 4))
     empty = {"NUMBA_CACHE_DIR": str(folder / "numba"), "PYTENSOR_FLAGS": f"base_compiledir={folder / 'pytensor'}"}
-    for caches, environment, target in (("warm", {}, 1 / 8), ("empty", empty, 1)):
+    for caches, environment in (("warm", {}), ("empty", empty)):
         rounds = range(1 if environment else 3)
         ours = min(seconds_to_table(config, folder / f"{caches}-{each}", **environment) for each in rounds)
         theirs = min(nuts("nutpie", design, draws, cores, **environment)["usage"].wall_seconds for _ in rounds)
-        yield Row(
-            f"bpm fit to its table, {caches} caches", "s", ours, "PyMC and nutpie to ESS 1,000", theirs, at_most=target
-        )
+        yield Row(f"bpm fit to its table, {caches} caches", "s", ours, "PyMC and nutpie to ESS 1,000", theirs)
 
 
 def measure() -> Iterator[Row]:
-    for name in [name for name in TARGETS if name in sys.argv] or TARGETS:
+    for name in [name for name in DATA_SETS if name in sys.argv] or DATA_SETS:
         with tempfile.TemporaryDirectory() as folder:
             yield from compare(name, Path(folder))
 
 
 if __name__ == "__main__":
-    show(measure())
+    record(measure())

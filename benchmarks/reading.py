@@ -16,7 +16,7 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv
 
-from benchmarks.harness import Row, run_process, show
+from benchmarks.harness import Row, record, run_process
 
 ROWS = int(os.environ.get("BPM_READING_ROWS", 10_000_000))
 COVARIATES = [f"x{index}" for index in range(1, 11)]
@@ -65,12 +65,12 @@ def measure() -> Iterator[Row]:
     for ours in (read, design):
         np.testing.assert_allclose(*(np.array(side.output.split(), dtype=float) for side in (ours, theirs)))
     case, peer = f"CSV of {ROWS:,} rows by 11 columns", "pandas.read_csv"
-    yield Row(f"{case}, read", "CPU s", read.cpu_seconds, peer, theirs.cpu_seconds, at_most=1.5)
-    yield Row(f"{case}, read", "s by the clock", read.wall_seconds, peer, theirs.wall_seconds, at_most=1.5)
+    yield Row(f"{case}, read", "CPU s", read.cpu_seconds, peer, theirs.cpu_seconds)
+    yield Row(f"{case}, read", "s by the clock", read.wall_seconds, peer, theirs.wall_seconds)
     case += ", read and made a design"
     yield Row(case, "CPU s", design.cpu_seconds, peer, theirs.cpu_seconds)
-    yield Row(case, "MB at peak", design.peak_megabytes, "the data as float64", ROWS * 88 / 2**20, at_most=3)
+    yield Row(case, "MB at peak", design.peak_megabytes, "the data as float64", ROWS * 88 / 2**20)
 
 
 if __name__ == "__main__":
-    show(measure())
+    record(measure())

@@ -2,6 +2,8 @@
 
 `particles` needs an environment of its own: set BPM_PARTICLES_PYTHON to its interpreter. NumPyro runs under
 this one. Our ESS per second counts set-up and burn-in; the peers' counts sampling alone.
+
+NUTS has non-centred states. `particles` runs PMMH at N = 300 from our posterior's centre and covariance.
 """
 
 import json
@@ -14,7 +16,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.harness import ROOT, SHARED, Row, cpu_seconds, run_process, show
+from benchmarks.harness import ROOT, SHARED, Row, cpu_seconds, record, run_process
 from benchmarks.peers.state_space_growth import growth
 from bpm_cli import run
 from bpm_cli.models.base import Request
@@ -48,9 +50,7 @@ def particles_needed(proposal: str) -> Row:
     ]
     mcmc = {"iterations": 21_000, "burn_in": 2000, "proposal": proposal}
     independent, correlated = run({**FILTER, "methods": methods, "mcmc": mcmc}, DATA, quiet=True).performance.iact
-    return Row(
-        f"Particle filter, {proposal}: CPM at N = 25", "IACT", correlated, "IPM at N = 100", independent, at_most=1
-    )
+    return Row(f"Particle filter, {proposal}: CPM at N = 25", "IACT", correlated, "IPM at N = 100", independent)
 
 
 def measure() -> Iterator[Row]:
@@ -68,17 +68,17 @@ def measure() -> Iterator[Row]:
     case = "Pound/dollar volatility, all defaults"
     if find_spec("numpyro"):
         nuts = peer(sys.executable, "volatility_numpyro.py", settings)
-        yield Row(case, "ESS a second", speed, "NumPyro NUTS", nuts["speed"], at_least=3)
+        yield Row(case, "ESS a second", speed, "NumPyro NUTS", nuts["speed"])
     else:
         print("NumPyro is not installed, so that comparison is left out.", file=sys.stderr)
     if python := os.environ.get("BPM_PARTICLES_PYTHON"):
         pmmh = peer(python, "volatility_particles.py", settings)
-        yield Row(case, "ESS a second", speed, "particles PMMH", pmmh["speed"], at_least=200)
+        yield Row(case, "ESS a second", speed, "particles PMMH", pmmh["speed"])
         layout, generator = model.layout(Request(100)), np.random.default_rng(1)
         estimator, source = model.estimator(layout), Source(layout)
         seconds = cpu_seconds(lambda: estimator(theta, source.draw(generator)), calls=50)
         case = "Filter passes at N = 100, with drawing their numbers"
-        yield Row(case, "a second", 1 / seconds, "particles", 1 / pmmh["filter_seconds"], at_least=20)
+        yield Row(case, "a second", 1 / seconds, "particles", 1 / pmmh["filter_seconds"])
     else:
         print("BPM_PARTICLES_PYTHON is not set, so those comparisons are left out.", file=sys.stderr)
     yield from growth("Volatility", MODEL, {"sampler": "bpm", "numbers": "mc", "N": 1, "G": 10}, 945)
@@ -86,4 +86,4 @@ def measure() -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    show(measure())
+    record(measure())

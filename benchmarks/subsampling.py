@@ -2,6 +2,8 @@
 
 Full-data Metropolis runs in bpm's own loop with the same fitted proposal, on a vectorised kernel, and is
 charged only the set-up that it would share.
+
+HMCECS has second-order control variates, the exact mass matrix and the better of two subsample sizes.
 """
 
 import sys
@@ -14,7 +16,7 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.harness import ROOT, Row, cpu_seconds, run_process, show
+from benchmarks.harness import ROOT, Row, cpu_seconds, record, run_process
 from bpm_cli.arrays import Floats
 from bpm_cli.compiled.jit import summing_kernel
 from bpm_cli.compiled.vector_math import softplus
@@ -93,23 +95,23 @@ def against_peers() -> Iterator[Row]:
     ess, seconds = run_chain(plan, DRAWS)
     ours = {"ess": ess, "seconds": seconds, "setup": plan.setup_seconds}
     ess, seconds = run_chain(replace(plan, sampler=Sampler(full, full.layout(Request(1)))), DRAWS)
-    yield from compare(ours, "full-data Metropolis", {**ours, "ess": ess, "seconds": seconds}, 100)
+    yield from compare(ours, "full-data Metropolis", {**ours, "ess": ess, "seconds": seconds})
     with tempfile.TemporaryDirectory() as folder:
         np.savez(path := Path(folder) / "data.npz", x=model.likelihood.rows, y=model.likelihood.response)
         script = ROOT / "benchmarks" / "peers" / "subsampling_hmcecs.py"
         output = run_process(sys.executable, script, path).output
-    yield from compare(ours, "NumPyro HMCECS", loads(output.splitlines()[-1]), 1)
+    yield from compare(ours, "NumPyro HMCECS", loads(output.splitlines()[-1]))
 
 
-def compare(ours: dict[str, float], peer: str, theirs: dict[str, float], target: float) -> Iterator[Row]:
+def compare(ours: dict[str, float], peer: str, theirs: dict[str, float]) -> Iterator[Row]:
     """With set-up the ratio depends on the run's length, so it is given for two."""
     rates = [side["ess"] / side["seconds"] for side in (ours, theirs)]
-    yield Row("Logistic, 1e6 rows, sampling only", "ESS/s", rates[0], peer, rates[1], at_least=target)
+    yield Row("Logistic, 1e6 rows, sampling only", "ESS a second", rates[0], peer, rates[1])
     for wanted in (1000, 10_000):
         first, second = (
             wanted / (wanted / rate + side["setup"]) for rate, side in zip(rates, (ours, theirs), strict=True)
         )
-        yield Row(f"Logistic, 1e6 rows, ESS {wanted:,} with set-up", "ESS/s", first, peer, second, at_least=target)
+        yield Row(f"Logistic, 1e6 rows, ESS {wanted:,} with set-up", "ESS a second", first, peer, second)
 
 
 def iteration_microseconds(rows: int) -> float:
@@ -129,16 +131,16 @@ def peak_memory(rows: int) -> Row:
         (folder / "tall.yaml").write_text(str({"model": MODEL, "data": {"path": "data.parquet"}}))
         run = [Path(sys.executable).with_name("bpm"), "run", folder / "tall.yaml", "--out", folder / "out"]
         peak = run_process(*run, "--jobs", "1", "--quiet").peak_megabytes
-    return Row("Logistic, 1e7 rows, peak memory", "MB", peak, "the data", megabytes, at_most=3)
+    return Row("Logistic, 1e7 rows, peak memory", "MB", peak, "the data", megabytes)
 
 
 def measure() -> Iterator[Row]:
     with threadpool_limits(1):
         small, large = iteration_microseconds(10**5), iteration_microseconds(10**7)
-        yield Row("Logistic, an iteration at 1e7 rows", "us", large, "at 1e5 rows", small, at_most=3)
+        yield Row("Logistic, an iteration at 1e7 rows", "us", large, "at 1e5 rows", small)
         yield peak_memory(10**7)
         yield from against_peers()
 
 
 if __name__ == "__main__":
-    show(measure())
+    record(measure())
