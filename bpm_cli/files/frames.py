@@ -103,7 +103,7 @@ def _series_text(series: Any) -> Text:
     # pandas sorts the categories that it is not given, and that order means nothing.
     chosen = series.cat.ordered or categories != sorted(categories)
     stored = {level: float(code) for code, level in enumerate(categories)}
-    return replace(text, stored=stored, orders=("ordinal",) if chosen else ())
+    return replace(text, stored=stored, orders=("binary", "ordinal") if chosen else ())
 
 
 def cell_text(cell: Any) -> str:

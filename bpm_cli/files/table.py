@@ -7,6 +7,7 @@ matters, and a tall file costs only the memory of the arrays that the model hold
 import copy
 import re
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
@@ -169,6 +170,7 @@ class Table:
         if not isinstance(cells, Text):
             return self._blanked(cells)
         text = cells.cleaned(set(USUAL_MISSING if self.options.missing is None else self.options.missing))
+        text = replace(text, orders=()) if self._reading.as_format_1 else text
         if text.stores_numbers:
             gone = np.isnan(self._blanked(np.array([text.stored[level] for level in text.levels])))
             return text.cleaned({text.levels[index] for index in np.flatnonzero(gone)})

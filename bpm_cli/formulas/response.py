@@ -107,7 +107,10 @@ def _successes(name: str, shares: Floats, trials: Floats, table: Table, rows: In
 
 
 def _two_labels(name: str, value: Text, table: Table, rows: Ints) -> Floats:
-    levels = value.levels if value.categorical else sorted(value.levels, key=natural_key)
+    levels = value.own_order("binary") or sorted(value.levels, key=natural_key)
+    if len(levels) > 2 and value.stores_numbers:
+        table.note(f"The response '{name}' is read as the codes behind its labels ({_listed(levels)}).")
+        return value.spread([value.stored[level] for level in value.levels])
     if len(levels) == 2:
         table.note(f"In the response '{name}', '{levels[1]}' counts as 1 and '{levels[0]}' as 0.")
         return value.ordered(levels).codes.astype(np.float64)
@@ -143,7 +146,9 @@ def _ranked(name: str, value: Floats | Text, levels: Sequence[str], table: Table
         text = text.ordered([level for level in levels if level in text.levels])
     elif all(map(is_number, text.levels)):
         text = text.ordered(sorted(text.levels, key=natural_key))
-    elif not text.categorical:
+    elif own := text.own_order("ordinal"):
+        text = text.ordered(own)
+    else:
         raise InputError(
             f"The response '{name}' holds words ({_listed(text.levels)}), whose order {table.source} does not say. "
             "List them from the lowest to the highest in model.levels, or with --levels low,middle,high."

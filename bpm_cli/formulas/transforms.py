@@ -79,7 +79,9 @@ def _treatment(reference: Any = None, *, base: Any = None) -> Any:
 
 
 def in_level_order(text: Text) -> Text:
-    """A factor with its levels in formulaic's order: by value if all are numbers, else alphabetical."""
+    """A factor with its levels in R's order if it is R's, by value if all are numbers, and else alphabetical."""
+    if own := text.own_order("term"):
+        return text.ordered(own)
     try:
         return text.ordered(sorted(text.levels, key=lambda level: (float(level.replace(",", ".")), level)))
     except ValueError:

@@ -25,12 +25,8 @@ def read_columns(formula: Formula, keys: list[str], further: Sequence[tuple[str,
     columns: Columns = {(name, use): table.coded(name) for name, use in reads if use == "labels"}
     reads = [read for read in reads if read not in columns]
     for (name, use), cells in zip(reads, table.cells(name for name, _ in reads), strict=True):
-        if use == "either" and table.is_factor(cells):
-            columns[name, use] = cells
-        else:
-            term = use == "either" and any(formula.variables[key].name == name for key in formula.terms)
-            advice = f" If the column holds categories, write C({name})." if term else ""
-            columns[name, use] = table.as_numbers(name, cells, advice)
+        term = any(formula.variables[key].name == name for key in formula.terms)
+        columns[name, use] = table.as_variable(name, cells, term) if use == "either" else table.as_numbers(name, cells)
     return columns
 
 
@@ -112,8 +108,6 @@ def check_levels(formula: Formula, key: str, value: Value, table: Table) -> None
             f"would make a factor with {counted(len(levels), 'level')}. Write plain numbers in the file, "
             f"without units, or write C({name}) if they are categories."
         )
-    if len({level.casefold() for level in levels}) < len(levels):
-        table.note(f"Some levels of '{name}' differ only in letter case, and count as different levels.")
 
 
 def combinations_of(factors: list[Cells], rows: Flags) -> Text:

@@ -150,7 +150,7 @@ def test_a_rare_level_in_tall_data_is_not_collinear():
         ("y ~ x + z + k + u", {"u": 1e6 * FRAME.x - FRAME.z * 1e5 + 3}, "'u' is collinear with 'x', 'z' in"),
         ("y ~ u", {"u": 2}, "'u' is 2 in every row"),
         ("y ~ u", {"u": "same"}, "only one level"),
-        ("y ~ u", {"u": [*"01" * 29, "1", "yes"]}, r"data row 60: 'yes'.*C\(u\)"),
+        ("y ~ u", {"u": [*"01" * 29, "1", "yes"]}, r"data row 60: 'yes'.*factor\(u\)"),
         ("y ~ u", {"u": [*"012" * 19, "0", "1", "3+"]}, r"data row 60: '3\+'"),
         ("y ~ u", {"u": [f"{index} kg" for index in range(60)]}, "factor with 60 levels"),
         ("u ~ x", {"u": [*"ab" * 29, "a", "B"]}, "data row 60.*'B'"),
