@@ -21,7 +21,7 @@ def simulate(
     from bpm_cli.workflow.starters import write_new
 
     experiment, spec, source = read_config(config, overrides={"data.path": None, **parse_overrides(settings or [])})
-    frame, truth, _ = simulate_data(experiment.data, spec, source)
+    frame, truth, _ = simulate_data(experiment.data, spec, source, experiment.priors)
     write_new({file: to_csv(frame).encode("utf-8")}, overwrite)
     values = ", ".join(f"{name} = {value:g}" for name, value in truth.items())
     print(f"Wrote {len(frame):,} simulated rows to {file}, from {values}.")

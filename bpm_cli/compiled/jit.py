@@ -41,6 +41,16 @@ def inline(function: Function) -> Function:
     return _compile(function, fastmath={"contract"}, forceinline=True)
 
 
+def bare_kernel(function: Function) -> Function:
+    """As `kernel`, for a function that allocates nothing. Arrays then pass to its callees without being counted."""
+    return _compile(function, fastmath={"contract"}, _nrt=False)
+
+
+def bare_inline(function: Function) -> Function:
+    """As `inline`, for a part of a `bare_kernel`. Python cannot call it, which saves compiling the means."""
+    return _compile(function, fastmath={"contract"}, _nrt=False, forceinline=True, no_cpython_wrapper=True)
+
+
 def intrinsic(generator: Callable[..., Any]) -> Callable[..., Any]:
     """Numba's decorator, typed for callers, who do not pass its first argument."""
     return cast(Callable[..., Any], numba.extending.intrinsic(generator))

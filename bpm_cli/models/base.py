@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -157,6 +157,10 @@ class Simulation(Spec):
     """Fixes the data, apart from the experiment's seed."""
     parameters: dict[str, Number] = {}  # noqa: RUF012  (pydantic copies defaults)
     """True values, by the names in the outputs, in place of the kind's defaults."""
+
+    def under(self, priors: Mapping[str, Prior]) -> Self:
+        """With whatever follows from the config's priors filled in."""
+        return self
 
     def truth(self, defaults: Mapping[str, float]) -> dict[str, float]:
         for name in self.parameters:

@@ -20,6 +20,7 @@ from bpm_cli.samplers.sampler import MEMORY_LIMIT
 from bpm_cli.spec.data import DataSpec
 from bpm_cli.spec.experiment import Experiment, Method
 from bpm_cli.spec.overrides import apply_overrides
+from bpm_cli.spec.priors import Prior
 from bpm_cli.spec.validation import validate
 from bpm_cli.spec.yaml_text import read_yaml
 from bpm_cli.tuning.limits import check_method, gigabytes
@@ -90,8 +91,10 @@ def locate(text: str, folder: Path) -> Path:
     return (path if path.exists() else folder / Path(text.replace("\\", "/")).expanduser()).resolve()
 
 
-def simulate_data(section: DataSpec, spec: ModelSpec, source: str) -> tuple[pd.DataFrame, dict[str, float], DataSpec]:
-    settings = validate(spec.simulation, section.simulate or {}, source, under=["data", "simulate"])
+def simulate_data(
+    section: DataSpec, spec: ModelSpec, source: str, priors: Mapping[str, Prior] | None = None
+) -> tuple[pd.DataFrame, dict[str, float], DataSpec]:
+    settings = validate(spec.simulation, section.simulate or {}, source, under=["data", "simulate"]).under(priors or {})
     simulated = spec.simulate(settings, generator_for(settings.seed, "simulate"))
     return (simulated.frame, simulated.truth, section.model_copy(update={"simulate": settings.model_dump(mode="json")}))
 
@@ -114,7 +117,7 @@ def prepare_read(experiment: Experiment, spec: ModelSpec, source: str, data: Dat
     elif section.path is not None:
         table = read_table(Path(section.path), section, stored_format)
     elif section.simulate is not None:
-        frame, truth, section = simulate_data(section, spec, source)
+        frame, truth, section = simulate_data(section, spec, source, experiment.priors)
         table = Table.from_frame(frame, "the simulated data", section, stored_format)
         notes.append("The data are simulated.")
     try:

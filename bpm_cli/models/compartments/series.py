@@ -1,0 +1,82 @@
+"""The data of a compartment model, and the steps between its rows."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bpm_cli.arrays import Floats, Ints
+
+_ROUNDING = 1e-6
+"""A gap that exceeds a whole number of steps by this share, as times written to a few decimals do, gets no more."""
+
+
+def step_counts(gaps: Floats, step: float) -> Ints:
+    """The fewest equal steps, no longer than `step`, in each gap."""
+    return np.ceil(gaps / step * (1 - _ROUNDING)).astype(np.int64)
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """Every step and every row, in the order in which they happen."""
+
+    times: Floats
+    lengths: Floats
+    """Of a step, and 0 for a row."""
+    holding: Ints
+    """The row whose columns hold."""
+    rows: Ints
+    """The point of each row."""
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """Rows sorted by group and then by time."""
+
+    times: Floats
+    columns: dict[str, Floats]
+    """Those that expressions read, and the observed ones with NaN where they are missing."""
+    edges: Ints
+    """Each group's first row, and then the number of rows."""
+    starts: Floats
+    step: float
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    @property
+    def group_count(self) -> int:
+        return len(self.starts)
+
+    @cached_property
+    def groups(self) -> Ints:
+        return np.repeat(np.arange(self.group_count), np.diff(self.edges))
+
+    @cached_property
+    def gaps(self) -> Floats:
+        """The time before each row."""
+        gaps = np.diff(self.times, prepend=0.0)
+        gaps[self.edges[:-1]] = self.times[self.edges[:-1]] - self.starts
+        return gaps
+
+    @cached_property
+    def steps(self) -> Ints:
+        """The number of steps before each row."""
+        return step_counts(self.gaps, self.step)
+
+    @cached_property
+    def previous(self) -> Ints:
+        """The row whose columns hold before each row: the one above, or itself if it is its group's first."""
+        return np.maximum(np.arange(len(self)) - 1, self.edges[self.groups])
+
+    def points(self) -> Points:
+        ends = np.cumsum(self.steps + 1) - 1
+        row = np.repeat(np.arange(len(self)), self.steps + 1)
+        left, steps = ends[row] - np.arange(len(row)), np.maximum(self.steps[row], 1)
+        times = self.times[row] - self.gaps[row] * left / steps
+        lengths = np.where(left > 0, self.gaps[row] / steps, 0.0)
+        return Points(times, lengths, np.where(left > 0, self.previous[row], row), ends)
+
+    def scope(self, rows: Ints | int, times: Floats | float) -> dict[tuple[str, str], Floats | float]:
+        """What `Graph.evaluate` needs of the data."""
+        return {("time", "t"): times} | {("column", name): values[rows] for name, values in self.columns.items()}

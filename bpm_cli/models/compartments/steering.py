@@ -1,0 +1,348 @@
+"""The most likely path through the data at one theta, and the tilts that keep particles near it.
+
+An extended Kalman filter gives a first path, and the approximate likelihood in which the mode is sought. A backward
+pass then makes the log likelihood of the remaining rows quadratic about the path, at every step. Its slope along a
+flow is that flow's best tilt. Following those tilts forwards gives a better path, and the two passes alternate, as
+Newton's method, until little is to be gained.
+
+Derivatives are differences between lanes: lane i holds the path with state i nudged, and the next lane the path.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bpm_cli.arrays import Floats
+from bpm_cli.compiled import lanes
+from bpm_cli.compiled.jit import bare_inline, bare_kernel
+from bpm_cli.compiled.lanes import WIDTH, aligned_zeros, load, store
+from bpm_cli.models.compartments import steps
+from bpm_cli.models.compartments.machine import Assembled
+from bpm_cli.models.compartments.program import run
+from bpm_cli.models.compartments.steps import Machine, Steering
+
+_NUDGE = 1e-6
+_MOST_ROUNDS = 8
+_SETTLED = 0.5
+"""The gain in log likelihood, from one more round, that is not worth its time."""
+_LEAST_KEPT = 0.05
+"""A Kalman update may take a state down to this share of itself, so that no outbreak is put out."""
+_TINY_VARIANCE = 1e-12
+_STATE, _SLOPE, _COLUMN = range(3)
+_SPREAD, _CHANGE, _PRODUCT, _IDENTITY = range(4)
+
+
+class Scratch(NamedTuple):
+    """For one group at a time. The last axis of each array is a whole number of lanes."""
+
+    registers: Floats
+    work: Floats
+    vectors: Floats
+    matrices: Floats
+    jacobians: Floats
+    """At each point, of the mean of each flow, or of each observed value."""
+    variances: Floats
+    """At each point, of each flow; or the curvature of each observation's log density in its mean."""
+    pulls: Floats
+    """At each point, the gradient of K, or of the log density."""
+    jumps: Floats
+    """At each row, the Kalman update."""
+
+
+def scratch_for(machine: Machine, registers: Floats) -> Scratch:
+    width, longest = registers.shape[1], int(np.diff(machine.edges[:, 0]).max())
+    parts = max(len(machine.flows), len(machine.sites))
+    matrices = aligned_zeros(4, machine.tracked, width)
+    matrices[_IDENTITY] = np.eye(machine.tracked, width)
+    shapes = (longest, parts, width), (longest, parts), (longest, width), (longest, width)
+    work, vectors = aligned_zeros(4, len(machine.flows), width), aligned_zeros(3, width)
+    return Scratch(registers, work, vectors, matrices, *(aligned_zeros(*shape) for shape in shapes))
+
+
+def no_steering(machine: Machine) -> tuple[Steering, Floats]:
+    """With every tilt 0, and the array of which the parts that move most with theta are views."""
+    (points, rows), flows, states = machine.edges[-1], len(machine.flows), machine.tracked
+    moving = np.zeros(points * (states + flows) + rows * states)
+    path, tilts, slopes = np.split(moving, [points * states, points * (states + flows)])
+    views = path.reshape(points, states), tilts.reshape(points, flows), slopes.reshape(rows, states)
+    shapes = (rows, states, states), (points, flows, 2), (points, flows, states)
+    return Steering(*views, *map(np.zeros, shapes)), moving
+
+
+class Helm:
+    """Works out the steering afresh at each theta."""
+
+    def __init__(self, assembled: Assembled) -> None:
+        self._machine = machine = assembled.machine
+        self._scratch = scratch_for(machine, assembled.registers(lanes.padded(machine.tracked + 1)))
+        self._steering, self.moving = no_steering(machine)
+
+    def steer(self, theta: Floats) -> Steering:
+        steer(self._machine, theta, self._steering, self._scratch, _MOST_ROUNDS, _SETTLED)
+        return self._steering
+
+    def log_likelihood(self, theta: Floats) -> float:
+        """The Kalman filter's."""
+        value = steer(self._machine, theta, self._steering, self._scratch, 0, _SETTLED)
+        return value if math.isfinite(value) else -math.inf
+
+
+@bare_kernel
+def steer(machine: Machine, theta: Floats, steering: Steering, scratch: Scratch, rounds: int, settled: float) -> float:
+    """Fill `steering`, and return the Kalman filter's log likelihood, which is all that no rounds give."""
+    run(machine.theta_code, scratch.registers, theta)
+    total = 0.0
+    for group in range(len(machine.edges) - 1):
+        for done in range(rounds + 1):
+            value = _forward(machine, group, steering, scratch, done == 0)
+            total += value if done == 0 else 0.0
+            if rounds == 0 or (_backward(machine, group, steering, scratch) < settled and done > 0):
+                break
+    return total
+
+
+@bare_inline
+def _forward(machine: Machine, group: int, steering: Steering, scratch: Scratch, filtering: bool) -> float:
+    """Lay a new path, by the Kalman filter or along the tilts, and take derivatives on it."""
+    first, state, tracked = machine.edges[group, 0], scratch.vectors[_STATE], machine.tracked
+    run(machine.initial_code, scratch.registers, machine.inputs[first])
+    _clear(state)
+    for index in range(tracked):
+        state[index] = max(scratch.registers[machine.initial[index], 0], 0.0)
+        _clear(scratch.matrices[_SPREAD, index])
+    total = 0.0
+    for point in range(first, machine.edges[group + 1, 0]):
+        if machine.lengths[point] > 0:
+            _step(machine, point, point - first, steering, scratch, filtering)
+            continue
+        total += _row(machine, point, point - first, scratch, filtering)
+        for index in range(tracked):
+            steering.path[point, index] = state[index]
+            state[index] *= machine.lasting[index]
+        _forget_counters(machine, scratch.matrices[_SPREAD])
+    return total
+
+
+@bare_inline
+def _step(machine: Machine, point: int, local: int, steering: Steering, scratch: Scratch, filtering: bool) -> None:
+    registers, work, state, base = scratch.registers, scratch.work, scratch.vectors[_STATE], machine.tracked
+    jacobian, width = scratch.jacobians[local], scratch.registers.shape[1]
+    _nudge(machine, scratch)
+    for flow in range(len(machine.flows)):
+        value = 0.0
+        if not filtering:
+            value = lanes.lane(steps.tilt(steering, point, flow, 0, registers, width - WIDTH), base % WIDTH)
+        steering.tilts[point, flow] = value
+        for column in range(0, width, WIDTH):
+            store(work, (steps.TILT, flow, column), lanes.spread(value))
+    for index in range(base):
+        steering.path[point, index] = state[index]
+    run(machine.rate_code, registers, machine.inputs[point])
+    for column in range(0, width, WIDTH):
+        store(
+            scratch.pulls,
+            (local, column),
+            steps.tilted_odds(machine, machine.lengths[point], registers, column, work)[0],
+        )
+        for rivalry in range(len(machine.rivals) - 1):
+            lead = machine.rivals[rivalry]
+            whole = load(work, (steps.ODDS, lead, column)) + load(work, (steps.LATER_ODDS, lead, column))
+            scale = load(work, (steps.HEADS, lead, column)) / whole
+            for flow in range(lead, machine.rivals[rivalry + 1]):
+                store(jacobian, (flow, column), scale * load(work, (steps.ODDS, flow, column)))
+    means = work[steps.TILT, :, 0]
+    _differentiate(scratch.pulls[local], scratch.pulls[local], state, base)
+    for flow in range(len(machine.flows)):
+        means[flow] = _differentiate(jacobian[flow], jacobian[flow], state, base)
+        scratch.variances[local, flow] = means[flow] * (1.0 - means[flow] / (work[steps.HEADS, flow, base] + 1e-300))
+    for flow in range(len(machine.flows)):
+        _add(state, means[flow], machine.moves[flow])
+    if filtering:
+        _transform(scratch.matrices, jacobian, machine.moves, len(machine.flows))
+        for flow in range(len(machine.flows)):
+            _add_square(scratch.matrices[_SPREAD], scratch.variances[local, flow], machine.moves[flow])
+
+
+@bare_inline
+def _row(machine: Machine, point: int, local: int, scratch: Scratch, filtering: bool) -> float:
+    """Update by each observed value in turn, if filtering. Returns Laplace's approximation to the row's log density."""
+    registers, state, shift = scratch.registers, scratch.vectors[_STATE], scratch.vectors[_COLUMN]
+    base, count, total = machine.tracked, len(machine.sites), 0.0
+    _clear(scratch.pulls[local])
+    _clear(scratch.jumps[local])
+    for turn in range(-count if filtering else 0, count):
+        if turn <= 0:
+            _nudge(machine, scratch)
+            run(machine.site_code, registers, machine.inputs[point])
+        site = turn % count
+        gradient, rows = scratch.jacobians[local, site], machine.sites[site]
+        y, mean = registers[rows[0], base], _differentiate(gradient, registers[rows[1]], state, base)
+        constant, linear, square = (
+            registers[rows[2], base] + _TINY_VARIANCE,
+            registers[rows[3], base],
+            registers[rows[4], base],
+        )
+        if math.isnan(y):
+            _clear(gradient)
+            scratch.variances[local, site] = 0.0
+        elif turn < 0:
+            _multiply(shift, gradient, scratch.matrices[_SPREAD])
+            doubt, middle, noise = max(_dot(gradient, shift), 0.0), (y + mean) / 2, 1.0
+            for _ in range(3):  # The noise is that at the updated mean, which depends on the noise.
+                noise = constant + middle * (linear + middle * square)
+                middle = mean + (y - mean) * doubt / (doubt + noise)
+            surprise = (y - mean) / (doubt + noise)
+            total -= (doubt * surprise * surprise + math.log1p(doubt / noise)) / 2
+            _add_square(scratch.matrices[_SPREAD], -1.0 / (doubt + noise), shift)
+            for index in range(base):
+                jump = max(surprise * shift[index], (_LEAST_KEPT - 1.0) * state[index])
+                state[index] += jump
+                scratch.jumps[local, index] += jump
+        else:
+            middle = max(mean, y / 2)
+            noise = constant + middle * (linear + middle * square)
+            score = (y - mean) / noise
+            scratch.variances[local, site] = min(max(1.0 + score * (linear + 2 * middle * square), 0.0), 1.0) / noise
+            _add(scratch.pulls[local], score, gradient)
+    return total + registers[machine.rough_density, base]
+
+
+@bare_inline
+def _backward(machine: Machine, group: int, steering: Steering, scratch: Scratch) -> float:
+    """Find the corrections and gains about the path. Returns what following them would add to its log likelihood."""
+    first, row, tracked = machine.edges[group, 0], machine.edges[group + 1, 1], machine.tracked
+    slope, bend, curvature = scratch.vectors[_SLOPE], scratch.vectors[_COLUMN], scratch.matrices[_SPREAD]
+    _clear(slope)
+    for index in range(tracked):
+        _clear(curvature[index])
+    gain = 0.0
+    for point in range(machine.edges[group + 1, 0] - 1, first - 1, -1):
+        local = point - first
+        jacobian = scratch.jacobians[local]
+        if machine.lengths[point] > 0:
+            gain += _step_back(machine, point, local, steering, scratch)
+            continue
+        row -= 1
+        _forget_counters(machine, curvature)
+        for index in range(tracked):
+            slope[index] *= machine.lasting[index]
+            steering.slopes[row, index] = slope[index]
+            for other in range(tracked):
+                steering.curvatures[row, index, other] = curvature[index, other]
+        for site in range(len(machine.sites)):
+            _add_square(curvature, scratch.variances[local, site], jacobian[site])
+        _multiply(bend, scratch.jumps[local], curvature)
+        _add(slope, 1.0, bend)
+        _add(slope, 1.0, scratch.pulls[local])
+    return gain
+
+
+@bare_inline
+def _step_back(machine: Machine, point: int, local: int, steering: Steering, scratch: Scratch) -> float:
+    slope, bend, curvature = scratch.vectors[_SLOPE], scratch.vectors[_COLUMN], scratch.matrices[_SPREAD]
+    jacobian, flows, gain = scratch.jacobians[local], len(machine.flows), 0.0
+    for flow in range(flows):  # Integrate out the noise of each flow.
+        move, variance = machine.moves[flow], scratch.variances[local, flow]
+        _multiply(bend, move, curvature)
+        sharpness, pull = max(_dot(bend, move), 0.0), _dot(slope, move)
+        pull -= steering.tilts[point, flow]
+        shrink = 1.0 / (1.0 + variance * sharpness)
+        gain += variance * shrink * pull * pull / 2
+        # A rare event is a whole step along the flow, over which the slope falls.
+        steering.corrections[point, flow, 1] = -sharpness * shrink * shrink / 2
+        _add(slope, -variance * shrink * pull, bend)
+        _add_square(curvature, -variance * shrink, bend)
+    for flow in range(flows):
+        correction = _dot(slope, machine.moves[flow]) - steering.tilts[point, flow]
+        steering.corrections[point, flow, 0] = correction
+        steering.corrections[point, flow, 1] += correction
+    _transform(scratch.matrices, machine.moves, jacobian, flows)
+    for flow in range(flows):
+        _add(slope, steering.corrections[point, flow, 0], jacobian[flow])
+        _multiply(bend, machine.moves[flow], scratch.matrices[_PRODUCT])
+        for index in range(machine.tracked):
+            steering.gains[point, flow, index] = bend[index]
+    _add(slope, 1.0, scratch.pulls[local])
+    return gain
+
+
+@bare_inline
+def _nudge(machine: Machine, scratch: Scratch) -> None:
+    """Put the state in the registers."""
+    state, tracked = scratch.vectors[_STATE], machine.tracked
+    for column in range(0, scratch.registers.shape[1], WIDTH):
+        for index in range(tracked):
+            nudges = _NUDGE * (state[index] + 1.0) * load(scratch.matrices, (_IDENTITY, index, column))
+            store(scratch.registers, (index, column), state[index] + nudges)
+
+
+@bare_inline
+def _differentiate(gradient: Floats, values: Floats, state: Floats, base: int) -> float:
+    """Turn the values in the lanes into their gradient, and return the value on the path."""
+    value = values[base]
+    for column in range(0, len(gradient), WIDTH):
+        store(gradient, (column,), (load(values, (column,)) - value) / (_NUDGE * (load(state, (column,)) + 1.0)))
+    return value
+
+
+@bare_inline
+def _transform(matrices: Floats, left: Floats, right: Floats, flows: int) -> None:
+    """With B = I + left' right, replace the spread M by B' M B, and leave M B as the product."""
+    size, width = matrices.shape[1:]
+    for column in range(0, width, WIDTH):
+        for index in range(size):
+            values = load(matrices, (_IDENTITY, index, column))
+            for flow in range(flows):
+                values += left[flow, index] * load(right, (flow, column))
+            store(matrices, (_CHANGE, index, column), values)
+    for index in range(size):
+        _multiply(matrices[_PRODUCT, index], matrices[_SPREAD, index], matrices[_CHANGE])
+    for column in range(0, width, WIDTH):
+        for index in range(size):
+            values = lanes.spread(0.0)
+            for other in range(size):
+                values += matrices[_CHANGE, other, index] * load(matrices, (_PRODUCT, other, column))
+            store(matrices, (_SPREAD, index, column), values)
+
+
+@bare_inline
+def _forget_counters(machine: Machine, matrix: Floats) -> None:
+    for index in range(len(matrix)):
+        for other in range(len(matrix)):
+            matrix[index, other] *= machine.lasting[index] * machine.lasting[other]
+
+
+@bare_inline
+def _clear(vector: Floats) -> None:
+    for column in range(0, len(vector), WIDTH):
+        store(vector, (column,), lanes.spread(0.0))
+
+
+@bare_inline
+def _add(vector: Floats, scale: float, other: Floats) -> None:
+    for column in range(0, len(vector), WIDTH):
+        store(vector, (column,), load(vector, (column,)) + scale * load(other, (column,)))
+
+
+@bare_inline
+def _dot(vector: Floats, other: Floats) -> float:
+    products = lanes.spread(0.0)
+    for column in range(0, len(vector), WIDTH):
+        products += load(vector, (column,)) * load(other, (column,))
+    return lanes.total(products)
+
+
+@bare_inline
+def _multiply(out: Floats, vector: Floats, matrix: Floats) -> None:
+    for column in range(0, matrix.shape[1], WIDTH):
+        values = lanes.spread(0.0)
+        for index in range(len(matrix)):
+            values += vector[index] * load(matrix, (index, column))
+        store(out, (column,), values)
+
+
+@bare_inline
+def _add_square(matrix: Floats, scale: float, vector: Floats) -> None:
+    for index in range(len(matrix)):
+        _add(matrix[index], scale * vector[index], vector)

@@ -1,0 +1,103 @@
+"""One Euler step, tilted: what the particles and the path that steers them have in common.
+
+Tilting a flow by a multiplies the odds of taking it by exp(a). The counts that leave a compartment stay multinomial,
+and the ratio of their true chance to their tilted one is exp(K - sum of a × count), where K is their cumulant
+generating function at the tilts. So any tilts that are fixed before the step leave the estimate unbiased.
+"""
+
+from typing import NamedTuple
+
+from bpm_cli.arrays import Floats, Ints
+from bpm_cli.compiled import lanes
+from bpm_cli.compiled.jit import bare_inline
+from bpm_cli.compiled.lanes import Lanes, load, store, where
+
+SOURCE, TARGET, COUNTER, RATE = range(4)
+TILT, ODDS, LATER_ODDS, HEADS = range(4)
+"""The layers of a step's work, each with a row for each flow. The later odds are those of staying or a later rival."""
+_LARGEST_TILT = 20.0
+_LARGEST_CORRECTION = 2.0
+"""Far from the path a linear correction overshoots, so it levels off at this."""
+_LEAVING_SERIES = (1 / 720, -1 / 120, 1 / 24, -1 / 6, 1 / 2)
+
+
+class Machine(NamedTuple):
+    """A point is a step or a row. Of the states, the first `tracked` are those that the future depends on."""
+
+    theta_code: Ints
+    initial_code: Ints
+    rate_code: Ints
+    density_code: Ints
+    site_code: Ints
+    inputs: Floats
+    """What the code reads at each point."""
+    lengths: Floats
+    """Of each point: 0 for a row."""
+    edges: Ints
+    """Each group's first point and first row, and then the number of each."""
+    flows: Ints
+    """The registers of each flow's source, target, counter and rate."""
+    rivals: Ints
+    """Where each run of flows with one source begins, and then the number of flows."""
+    moves: Floats
+    """What one head in each flow adds to the tracked states."""
+    initial: Ints
+    """The register of each state's initial value."""
+    lasting: Floats
+    """1 for a compartment, and 0 for a counter, which every row empties."""
+    sites: Ints
+    """The registers of each observed value, its mean, and the three coefficients of its variance."""
+    density: int
+    rough_density: int
+    tracked: int
+
+
+class Steering(NamedTuple):
+    """A likely path through the data, and what the rest of the data ask of a particle that is off it."""
+
+    path: Floats
+    """The tracked states at each point."""
+    tilts: Floats
+    """Of each flow at each point: those that make the path."""
+    slopes: Floats
+    """After each row, of the log likelihood of the later rows, in the states."""
+    curvatures: Floats
+    corrections: Floats
+    """What to add to the tilts on the path: for the path itself, and for a particle, whose counts are whole."""
+    gains: Floats
+    """How each flow's tilt falls as each state rises above the path."""
+
+
+@bare_inline
+def tilt(steering: Steering, point: int, flow: int, whole: int, registers: Floats, column: int) -> Lanes:
+    change = lanes.spread(steering.corrections[point, flow, whole])
+    for state in range(steering.path.shape[1]):
+        change -= steering.gains[point, flow, state] * (load(registers, (state, column)) - steering.path[point, state])
+    value = steering.tilts[point, flow] + change / lanes.sqrt(1.0 + change * change * _LARGEST_CORRECTION**-2)
+    return where(lanes.absolute(value) < _LARGEST_TILT, value, 0.0)
+
+
+@bare_inline
+def tilted_odds(machine: Machine, length: float, registers: Floats, column: int, work: Floats) -> tuple[Lanes, Lanes]:
+    """Fill `work`, given its tilts and the rates. Returns K, and the heads whose rate is negative or undefined."""
+    cumulant, illegal = lanes.spread(0.0), lanes.spread(0.0)
+    for run in range(len(machine.rivals) - 1):
+        first, last = machine.rivals[run], machine.rivals[run + 1]
+        heads, hazard = load(registers, (machine.flows[first, SOURCE], column)), lanes.spread(0.0)
+        for flow in range(first, last):
+            part = load(registers, (machine.flows[flow, RATE], column)) * length
+            illegal += where(part >= 0.0, 0.0, heads)
+            part = where(part > 1e100, 1e100, where(part > 0.0, part, 0.0))
+            store(work, (ODDS, flow, column), part)
+            hazard += part
+        later, excess = lanes.exp(0.0 - hazard) + 1e-300, lanes.spread(0.0)
+        leaving = where(hazard < 0.01, 1.0 - hazard * lanes.polynomial(hazard, _LEAVING_SERIES), (1.0 - later) / hazard)
+        for flow in range(last - 1, first - 1, -1):
+            chance = load(work, (ODDS, flow, column)) * leaving
+            odds = chance * lanes.exp(load(work, (TILT, flow, column)))
+            store(work, (ODDS, flow, column), odds)
+            store(work, (LATER_ODDS, flow, column), later)
+            store(work, (HEADS, flow, column), heads)
+            later, excess = later + odds, excess + (odds - chance)
+        cumulant += heads * lanes.log1p(excess)
+    return cumulant, illegal
