@@ -61,7 +61,7 @@ def measure() -> Iterator[Row]:
     theta, model = np.median(thetas, axis=1), prepare(FILTER, DATA).model
     settings = {
         **PEER_SETTINGS,
-        "returns": model.series.response.tolist(),
+        "returns": model.series.values.tolist(),
         "theta": theta.tolist(),
         "covariance": np.cov(thetas).tolist(),
     }

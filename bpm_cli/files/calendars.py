@@ -70,6 +70,46 @@ class Calendar:
         return f"{count} {unit}{'s' * (count != '1')}" if unit else f"{length:.6g}"
 
 
+@dataclass(frozen=True)
+class Grid:
+    """A series' equal steps, which go on through its gaps and beyond its end."""
+
+    name: str
+    """For a column of its `labels`."""
+    times: Floats
+    dated: bool
+    calendar: Calendar
+    steps: Ints
+    """Each row's, from 0."""
+
+    def times_at(self, steps: Ints) -> Floats:
+        before = np.searchsorted(self.steps, steps, side="right") - 1
+        moves = (steps - self.steps[before]) * (self.calendar.ticks[-1] / self.steps[-1] if self.steps[-1] else 1.0)
+        if (self.times != np.floor(self.times)).any():
+            return self.times[before] + moves
+        dates, moves = as_dates(self.times[before]), np.round(moves).astype(np.int64)
+        if self.calendar.tick == "trading day":
+            return np.busday_offset(dates, moves, weekmask=open_weekdays(self.times).tolist()).astype(float)
+        if self.calendar.tick != "month":
+            return self.times[before] + moves
+        months = dates.astype("datetime64[M]")
+        from_the_start, from_the_end = months + moves + (dates - months), months + moves + 1 - (months + 1 - dates)
+        return np.where((dates - months).astype(np.int64) > 25, from_the_end, from_the_start).astype(float)
+
+    def labels(self, steps: Ints) -> Any:
+        """The times as dates or numbers."""
+        times, whole = self.times_at(steps), (self.times == np.floor(self.times)).all()
+        if not self.dated:
+            return times.astype(np.int64) if whole else times
+        return as_dates(times) if whole else np.round(times * 86400).astype(np.int64).astype("datetime64[s]")
+
+    def steps_at(self, times: Floats, most_ahead: int) -> Ints:
+        """The nearest step to each time, or -1 for one before the first or too far ahead."""
+        known = self.times_at(np.arange(self.steps[-1] + most_ahead + 2))
+        steps = np.round(np.interp(times, np.append(2 * known[0] - known[1], known), np.arange(-1, len(known))))
+        return np.where(steps < len(known) - 1, steps, -1).astype(np.int64)
+
+
 def _is_whole(value: float) -> bool:
     return abs(value - round(value)) < 0.01
 

@@ -10,9 +10,9 @@ from pydantic import BeforeValidator
 
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.errors import InputError
-from bpm_cli.files.calendars import Calendar, as_dates, open_weekdays
+from bpm_cli.files.calendars import Calendar, Grid, as_dates, open_weekdays
 from bpm_cli.files.table import Table, counted
-from bpm_cli.files.time_columns import evident_time, oldest_first, separator
+from bpm_cli.files.time_columns import evident_time, runs_backwards, separator
 from bpm_cli.files.times import AmbiguousDates, read_times
 
 _ROWS_AS_STEPS = "Setting time to false takes one step a row."
@@ -38,14 +38,14 @@ class Timeline:
     """The `time` that reads the table in this way again."""
     times: Floats
     """Days since 1970-01-01 if `dated`. With no column, the rows' numbers from 1."""
-    dated: bool = False
-    order: Ints | None = None
-    """With a column, where each row stood in the table that was given."""
-    as_in_format_1: bool = False
+    dated: bool
+    order: Ints
+    """Where each row stood in the table that was given."""
+    as_in_format_1: bool
 
     @property
     def name(self) -> str:
-        return " and ".join(f"'{name}'" for name in _names(self.column))
+        return " and ".join(f"'{name}'" for name in time_columns(self.column))
 
     @property
     def chosen(self) -> dict[str, Any]:
@@ -80,30 +80,11 @@ class Timeline:
             )
         return steps
 
-    def spread(self, values: Floats, filler: float = np.nan) -> Floats:
-        """A value for each row becomes one for each step."""
-        spread = np.full((self.steps[-1] + 1, *values.shape[1:]), filler, dtype=np.float64)
-        spread[self.steps] = values
-        return spread
-
-    def labels(self, steps: Ints) -> Any:
-        """The dates or numbers of these steps, which may lie in gaps or beyond the last row."""
-        known, times, calendar = self.steps, self.times, self.calendar
-        before = np.searchsorted(known, steps, side="right") - 1
-        moves = (steps - known[before]) * (calendar.ticks[-1] / known[-1] if known[-1] else 1.0)
-        values = times[before] + moves
-        if not self.dated:
-            return np.round(values).astype(np.int64) if (times == np.round(times)).all() else values
-        if (times != np.floor(times)).any():
-            return np.round(values * 86400).astype(np.int64).astype("datetime64[s]")
-        dates, moves = as_dates(times[before]), np.round(moves).astype(np.int64)
-        if calendar.tick == "trading day":
-            return np.busday_offset(dates, moves, weekmask=open_weekdays(times).tolist())
-        if calendar.tick != "month":
-            return dates + moves
-        months = dates.astype("datetime64[M]")
-        from_the_end = (dates - months).astype(np.int64) > 25
-        return np.where(from_the_end, months + moves + 1 - (months + 1 - dates), months + moves + (dates - months))
+    def grid(self) -> Grid:
+        """The steps and their times, without the table. Times too irregular for steps take one a row."""
+        regular = self.calendar.steps() is not None
+        name = self.column if isinstance(self.column, str) else "date" if self.column else "step"
+        return Grid(name, self.times, self.dated, self.calendar, self.steps if regular else np.arange(len(self.times)))
 
 
 def timeline(
@@ -134,22 +115,24 @@ def timeline(
             table.note(f"The times in {line.name} do not fall on equal steps, so each row is taken as one step.")
     elif time:
         return _ordered(table, time, groups, old)
-    return Timeline(oldest_first(table), False, np.arange(1.0, len(table) + 1), as_in_format_1=old)
+    order = np.arange(len(table))
+    ordered, order = (table.take(order[::-1]), order[::-1]) if runs_backwards(table) else (table, order)
+    return Timeline(ordered, False, np.arange(1.0, len(table) + 1), False, order, old)
 
 
-def _names(time: TimeKey) -> list[str]:
+def time_columns(time: TimeKey) -> list[str]:
     return [time] if isinstance(time, str) else list(time or [])
 
 
 def _ordered(table: Table, time: str | list[str], groups: Ints | None, old: bool) -> Timeline:
-    times = read_times(table, _names(time), periods=not old)
+    times = read_times(table, time_columns(time), periods=not old)
     order = np.argsort(times.values, kind="stable") if groups is None else np.lexsort([times.values, groups])
     line = Timeline(table.take(order), time, times.values[order], times.dated, order, old)
     together = np.full(len(order) - 1, True) if groups is None else np.diff(groups[order]) == 0
     if len(ties := np.flatnonzero(together & (np.diff(line.times) == 0))):
         first, second = order[ties[0]], order[ties[0] + 1]
-        spelt = " ".join(table.coded(name).at(second) for name in _names(time))
-        apart = separator(table, _names(time)) if groups is None else None
+        spelt = " ".join(table.coded(name).at(second) for name in time_columns(time))
+        apart = separator(table, time_columns(time)) if groups is None else None
         raise InputError(
             f"{table.where(second)}: the time {spelt} in {line.name} repeats that of "
             f"{table.places(np.array([first]))}. A series has one row for each time. "

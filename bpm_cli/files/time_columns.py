@@ -129,8 +129,8 @@ def _is_coarse_or_cyclic(table: Table, names: list[str]) -> bool:
     return bool((moves >= 0).all() or (part in PARTS and ((moves == 1) | wraps).all()))
 
 
-def oldest_first(table: Table) -> Table:
-    """The table reversed if its dates plainly run backwards, else as it is."""
+def runs_backwards(table: Table) -> bool:
+    """Whether the table's dates plainly do, for a series that takes one step a row."""
     columns = _glimpse(table)
     dated = [name for name, cells in columns.items() if _mostly_dates(table, name, cells)]
     directions = {name: _direction(_loose_dates(table, name, columns[name])) for name in dated}
@@ -140,13 +140,13 @@ def oldest_first(table: Table) -> Table:
             if not isinstance(cells, Text) or all(map(is_number, cells.levels)):
                 directions[name] = _direction([table.as_numbers(name, cells)])
     if not directions or 1 in directions.values():
-        return table
+        return False
     name = min(directions, key=directions.__getitem__)
     if directions[name] == 0:
         table.note(f"The rows of {table.source} are not in order of '{name}'. They are used as they stand.")
-        return table
+        return False
     table.note(f"{table.source} is listed newest first by '{name}', and was put oldest first.")
-    return table.take(np.arange(len(table))[::-1])
+    return True
 
 
 def _loose_dates(table: Table, name: str, cells: Cells) -> list[Floats]:

@@ -109,7 +109,7 @@ def test_weekends_and_holidays_are_no_gaps_but_a_long_break_is(week):
     days = pd.bdate_range("2021-01-04", periods=120, freq="C", weekmask=week)
     line = timeline(frame_table(date=days.delete([7, 30, 31, 32, 33, 34])), None)
     assert (line.steps.tolist(), line.table.notes) == (list(range(114)), [])
-    assert line.labels(np.array([114])) == days[-1] + pd.offsets.CustomBusinessDay(weekmask=week)
+    assert line.grid().labels(np.array([114])) == days[-1] + pd.offsets.CustomBusinessDay(weekmask=week)
     assert timeline(frame_table(date=days.delete(range(40, 70))), None).steps[-1] == 119
 
 
@@ -120,8 +120,9 @@ def test_nights_are_no_gaps_in_trading_hours():
 
 def test_steps_in_gaps_and_beyond_the_end_are_labelled():
     line = timeline(frame_table(date=["2023-11-30", "2023-12-31", "2024-01-31", "2024-03-31"]), None)
-    assert line.labels(np.array([0, 3, 5])).astype(str).tolist() == ["2023-11-30", "2024-02-29", "2024-04-30"]
-    assert timeline(frame_table(year=[1990, 1995, 2005]), None).labels(np.array([2, 4])).tolist() == [2000, 2010]
+    assert line.grid().labels(np.array([0, 3, 5])).astype(str).tolist() == ["2023-11-30", "2024-02-29", "2024-04-30"]
+    assert line.grid().steps_at(line.times + 61, 1).tolist() == [2, 3, 4, -1]
+    assert timeline(frame_table(year=[1990, 1995, 2005]), None).grid().labels(np.array([2, 4])).tolist() == [2000, 2010]
 
 
 @pytest.mark.parametrize("times", [{"date": spelt("2022-01-03", "W-MON", periods=20)}, {"week": np.arange(1, 21)}])
@@ -154,7 +155,7 @@ def test_a_column_that_is_not_plainly_the_time_leaves_the_rows_alone(columns, na
 
 def test_a_mistyped_year_is_refused_by_row():
     with pytest.raises(InputError, match=r"equal steps.*data row 4"):
-        timeline(frame_table(date=["2021-01-04", "2021-01-11", "2021-01-18", "2201-01-25"]), "date").spread(np.ones(4))
+        timeline(frame_table(date=["2021-01-04", "2021-01-11", "2021-01-18", "2201-01-25"]), "date").steps.max()
 
 
 @pytest.mark.parametrize(("time", "stored_format"), [(False, None), (None, 1)])

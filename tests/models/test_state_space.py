@@ -8,12 +8,11 @@ from scipy.special import logsumexp, ndtr
 
 from bpm_cli.errors import InputError
 from bpm_cli.files.table import Table
+from bpm_cli.importance.chain import paths, smoother
+from bpm_cli.importance.chain.density import Density, Sampler
 from bpm_cli.models.base import Inputs, Request
 from bpm_cli.models.exhibits import Posterior
 from bpm_cli.models.particle_filter.resampling import resample
-from bpm_cli.models.state_space import gaussian, paths
-from bpm_cli.models.state_space.importance import Density
-from bpm_cli.models.state_space.series import log_observations
 from bpm_cli.models.state_space.spec import SeriesSimulation, StateSpaceSpec
 from bpm_cli.randomness.source import Source
 
@@ -119,27 +118,28 @@ def prior_covariance(phi, sigma, length):
 
 
 def test_the_smoother_matches_dense_algebra():
-    generator, fit = np.random.default_rng(1), np.zeros((gaussian.ROWS, 200))
-    level, fit[gaussian.PULL] = generator.normal(size=(2, 200))
-    fit[gaussian.PRECISION] = generator.exponential(30, 200)  # Enough to pass through the rescaling.
-    log_determinant = gaussian.smooth(fit, level, -0.8, 0.7)
+    generator, fit = np.random.default_rng(1), np.zeros((smoother.ROWS, 200))
+    fit[smoother.PULL] = pulls = generator.normal(size=200)
+    fit[smoother.PRECISION] = generator.exponential(30, 200)  # Enough to pass through the rescaling.
+    log_determinant = smoother.smooth(fit, -0.8, 0.7)
     prior = np.linalg.inv(prior_covariance(-0.8, 0.7, 200))
-    precision = prior + np.diag(fit[gaussian.PRECISION])
-    pulls = fit[gaussian.PULL] - fit[gaussian.PRECISION] * level
+    precision = prior + np.diag(fit[smoother.PRECISION])
     assert log_determinant == pytest.approx(np.linalg.slogdet(precision)[1] - np.linalg.slogdet(prior)[1])
-    assert fit[gaussian.MEAN] == pytest.approx(np.linalg.solve(precision, pulls))
-    assert fit[gaussian.VARIANCE] == pytest.approx(np.diag(np.linalg.inv(precision)))
+    assert fit[smoother.MEAN] == pytest.approx(np.linalg.solve(precision, pulls))
+    assert fit[smoother.VARIANCE] == pytest.approx(np.diag(np.linalg.inv(precision)))
 
 
 @pytest.mark.parametrize("family", THETAS)
 def test_the_laplace_density_sits_at_the_mode_with_its_curvature(family):
     model, frame, theta = small_case(family)
-    fit = Density.rough(model.series, theta, fitted=False).converged(model.series.at(theta))[0]
-    mode, step = model.series.direction * fit[gaussian.MEAN], 1e-4
+    series = model.series
+    density = Density.rough(series.likelihood, series.observed, series.rough_predictor(), fitted=False)
+    fit = Sampler(density).settled(series.at(theta))
+    mode, step = fit[smoother.MEAN], 1e-4
     low, middle, high = (log_densities(family, frame, theta, mode + shift) for shift in (-step, 0, step))
     prior_slopes = np.linalg.solve(prior_covariance(*theta[2:4], 12), mode)
     assert (high - low) / (2 * step) == pytest.approx(prior_slopes, abs=1e-6)
-    assert (2 * middle - low - high) / step**2 == pytest.approx(fit[gaussian.PRECISION], abs=1e-5)
+    assert (2 * middle - low - high) / step**2 == pytest.approx(fit[smoother.PRECISION], abs=1e-5)
 
 
 @pytest.mark.parametrize("method", ["fitted", "laplace"])
@@ -180,16 +180,6 @@ def test_the_approximation_is_close_to_the_likelihood(family):
     assert model.guide().log_likelihood(theta) == pytest.approx(grid_smoother(family, frame, theta)[0], abs=0.05)
 
 
-def test_a_huge_shape_gives_the_poisson_likelihood():
-    poisson, frame, theta = small_case("poisson")
-    model = build(frame, family="negative_binomial", formula=FORMULA)[0]
-    for shape, tolerance in ((9e4, 1e-3), (2e5, 1e-3), (1e14, 1e-9)):
-        values = model.series.at(np.append(theta, shape))
-        mine = values.constant + log_observations(np.zeros(12), *values[:3], shape)
-        assert mine == pytest.approx(log_densities("poisson", frame, theta, 0).sum(), abs=tolerance)
-    assert poisson.series.at(theta).shape == np.inf
-
-
 @pytest.mark.parametrize("family", THETAS)
 def test_the_filter_matches_numpy(family):
     model, frame, theta = small_case(family, "filter")
@@ -198,8 +188,7 @@ def test_the_filter_matches_numpy(family):
     for step, normals in enumerate(u):
         states = theta[2] * states + theta[3] / np.sqrt(1 - theta[2] ** 2 * (step == 0)) * normals[:20]
         states = np.sort(states)
-        signed = model.series.direction * states[:, None]
-        weights = np.exp(log_densities(family, frame, theta, signed)[:, step])
+        weights = np.exp(log_densities(family, frame, theta, states[:, None])[:, step])
         total += np.log(weights.mean())
         states = states[np.searchsorted(weights.cumsum() / weights.sum(), (np.arange(20) + ndtr(normals[20])) / 20)]
     assert model.estimator(model.layout(Request(20)))(theta, u.reshape(1, -1)) == pytest.approx(total)
@@ -243,12 +232,12 @@ def test_no_theta_gives_nan_and_none_leaves_a_trace(family, method):
 @pytest.mark.parametrize(
     ("family", "values", "message"),
     [
-        ("poisson", [1, 2, -1, 3], r"data row 3: 'y' is -1.*whole number"),
-        ("negative_binomial", [1, 2.5, 1, 3], r"data row 2: 'y' is 2.5.*volatility"),
-        ("poisson", [0, 0, 0, 0], "always 0"),
+        ("poisson", [1, 2, -1, 3], r"data row 3: y is -1.*whole number"),
+        ("negative_binomial", [1, 2.5, 1, 3], r"data row 2: y is 2.5.*whole"),
+        ("poisson", [0, 0, 0, 0], "no variation"),
         ("poisson", [1, np.nan, np.nan, 2], "at least 3"),
         ("volatility", [1, -1] * 100 + [0] * 30 + [1, -1], r"data row 201: 'y' is exactly 0 for 30 steps"),
-        ("volatility", [0, 0, 0, 0], "data row 1"),
+        ("volatility", [0, 0, 0, 0], "no variation"),
         ("volatility", [1, -1, 1e200, 1], "data row 3"),
     ],
 )

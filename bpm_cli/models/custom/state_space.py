@@ -99,7 +99,8 @@ class StateSpaceModel(Definition):
         if isinstance(line.column, str) and not in_file.all():
             name = table.resolve(line.column)
             if frame[name].dtype.kind == ("M" if line.dated else "f"):
-                frame[name] = line.labels(steps).astype(frame[name].dtype) if line.dated else line.labels(steps)
+                labels = line.grid().labels(steps)
+                frame[name] = labels.astype(frame[name].dtype) if line.dated else labels
         return frame, None if in_file.all() else in_file
 
     def _build(self, setting: Setting) -> Model:

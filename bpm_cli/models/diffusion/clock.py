@@ -4,16 +4,37 @@
 are.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from bpm_cli.arrays import Floats
 from bpm_cli.errors import InputError
 from bpm_cli.files.calendars import DAYS_A_YEAR, usual_step
-from bpm_cli.files.series import Timeline
+from bpm_cli.files.series import TimeKey, Timeline, timeline
+from bpm_cli.files.table import Table
 
 
-def model_times(line: Timeline, delta: float | None, named: bool) -> tuple[Floats, float | None]:
-    """The times, and the `delta` that gives them. Unless the config `named` a time, the unit is one step."""
+@dataclass(frozen=True)
+class Reading:
+    """How a config reads a table as a series."""
+
+    column: str
+    scale: float
+    time: TimeKey
+    delta: float | None
+    stored_format: int | None
+
+    def __call__(self, table: Table) -> tuple[Timeline, Floats, Floats, float | None]:
+        """The rows in order, their values as written, their times, and the `delta` that gives those."""
+        line = timeline(table, self.time, besides=[self.column], stored_format=self.stored_format)
+        if len(table) < 2:
+            raise InputError(f"{table.source} has one row, and a diffusion needs at least two.")
+        return line, line.table.numbers(self.column), *_model_times(line, self.delta, named=bool(self.time))
+
+
+def _model_times(line: Timeline, delta: float | None, named: bool) -> tuple[Floats, float | None]:
+    """Unless the config `named` a time, the unit is one step."""
     calendar, note = line.calendar, line.table.note
     ticks, usual = calendar.ticks, usual_step(np.diff(calendar.ticks))
     if delta is None and not named and usual is not None:

@@ -5,12 +5,16 @@ from functools import partial
 import numpy as np
 
 from bpm_cli.arrays import Floats
-from bpm_cli.files.table import counted
+from bpm_cli.errors import InputError
+from bpm_cli.files.series import Timeline
+from bpm_cli.files.table import Table, counted
 from bpm_cli.models.base import Estimator, Model, Request, WeightedEstimator
 from bpm_cli.models.capabilities import Guide, Preferences, Separable
 from bpm_cli.models.diffusion import bridge
-from bpm_cli.models.diffusion.processes import Intervals, Process, approximate_log_likelihood
+from bpm_cli.models.diffusion.clock import Reading
+from bpm_cli.models.diffusion.processes import Intervals, Process, advance, approximate_log_likelihood
 from bpm_cli.models.exhibits import Posterior
+from bpm_cli.models.forecasts import Stepwise
 from bpm_cli.models.parameters import ParameterSpace
 from bpm_cli.randomness.layout import Layout
 
@@ -18,16 +22,22 @@ _BRIDGES = {"ou": bridge.ou_bridge, "cir": bridge.cir_bridge, "ckls": bridge.ckl
 _WORK_PER_STEP = {"ou": 0.3, "cir": 0.5, "ckls": 2.0}
 
 
-class DiffusionModel(Model):
+class DiffusionModel(Model, Stepwise):
     unit = "interval"
     separable = Separable(ragged=True)
 
     def __init__(
-        self, space: ParameterSpace, process: Process, intervals: Intervals, steps: int, places: list[str]
+        self,
+        space: ParameterSpace,
+        process: Process,
+        intervals: Intervals,
+        steps: int,
+        places: list[str],
+        reading: Reading,
     ) -> None:
         """`places` says where each interval's end stands in the user's file."""
         self.space, self.process, self.intervals, self.steps = space, process, intervals, steps
-        self._places = places
+        self._places, self._reading = places, reading
         self.description = f"{process.upper()} diffusion: {len(places):,} intervals of {counted(steps, 'Euler step')}"
         if steps == 1:
             self.preferences = Preferences(samples=1)
@@ -51,6 +61,18 @@ class DiffusionModel(Model):
 
     def guide(self) -> Guide:
         return Guide(partial(approximate_log_likelihood, self.process, self.intervals))
+
+    def read(self, table: Table) -> tuple[Timeline, Floats, Floats]:
+        line, values, times, _ = self._reading(table)
+        if self.process != "ou" and (wrong := values < 0).any():
+            raise InputError(f"{line.table.where(int(wrong.argmax()))}: the process cannot go on from below zero.")
+        return line, values, times
+
+    def advance(
+        self, thetas: Floats, starts: Floats, lengths: Floats, generator: np.random.Generator
+    ) -> tuple[Floats, Floats]:
+        expected, simulated = advance(self.process, thetas, starts * self._reading.scale, lengths, generator)
+        return expected / self._reading.scale, simulated / self._reading.scale
 
     def warnings(self, posterior: Posterior) -> list[str]:
         """Euler's steps misstate the variance by about beta h, to be set against what the data resolve."""

@@ -18,6 +18,7 @@ Process = Literal["cir", "ou", "ckls"]
 PAPER_LEVEL_PRIOR = "uniform(0, 1)"
 _POWERS = {"ou": 0.0, "cir": 0.5}
 _SIMULATION_TRIES = 1000
+_FORECAST_STEPS = 16  # They miss a sixteenth of an interval's skew.
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +80,23 @@ def approximate_log_likelihood(process: Process, intervals: Intervals, theta: Fl
             log_jacobian = -power * log_ends.sum()
         total = log_jacobian - 0.5 * np.sum(errors**2 / variances + np.log(2 * math.pi * variances))
     return float(total) if np.isfinite(total) else -math.inf
+
+
+def advance(
+    process: Process, thetas: Floats, starts: Floats, lengths: Floats, generator: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """For each row of theta, the mean and a draw of the value so long after each start.
+
+    Each of a few steps has the exact mean, and the variance of the volatility at its start. For OU that is exact.
+    """
+    alpha, beta, sigma = thetas.T[:3, :, np.newaxis]
+    power, steps = _POWERS.get(process, thetas[:, -1:]), 1 if process == "ou" else _FORECAST_STEPS
+    decay, values = np.exp(-beta * lengths / steps), starts
+    sds = sigma * np.sqrt(-np.expm1(-2 * beta * lengths / steps) / (2 * beta))
+    for _ in range(steps):
+        values = alpha + (values - alpha) * decay + sds * values**power * generator.standard_normal(sds.shape)
+        values = values if process == "ou" else np.abs(values)
+    return alpha + (starts - alpha) * decay**steps, values
 
 
 def simulate_path(

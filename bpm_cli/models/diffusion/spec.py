@@ -8,12 +8,12 @@ from pydantic import Field
 
 from bpm_cli.arrays import Floats
 from bpm_cli.errors import InputError
-from bpm_cli.files.series import TimeKey, timeline
+from bpm_cli.files.series import TimeKey
 from bpm_cli.files.table import Table, counted
 from bpm_cli.files.time_columns import only_numeric_column
 from bpm_cli.models.base import Inputs, Model, ModelSpec, Simulated, Simulation
 from bpm_cli.models.diffusion import processes
-from bpm_cli.models.diffusion.clock import model_times
+from bpm_cli.models.diffusion.clock import Reading
 from bpm_cli.models.diffusion.model import DiffusionModel
 from bpm_cli.models.diffusion.processes import Intervals, Process
 from bpm_cli.models.parameters import ParameterSpace
@@ -53,12 +53,10 @@ class DiffusionSpec(ModelSpec):
 
     def build(self, inputs: Inputs) -> Model:
         column = self.column or only_numeric_column(inputs.table)
-        line = timeline(inputs.table, self.time, besides=[column], stored_format=inputs.stored_format)
-        table = line.table
-        values = table.numbers(column)
-        rows = np.flatnonzero(~np.isnan(values))
+        reading = Reading(column, self.scale, self.time, self.delta, inputs.stored_format)
+        line, values, times, delta = reading(inputs.table)
+        table, rows = line.table, np.flatnonzero(~np.isnan(values))
         self._check_values(values[rows], table.take(rows), column)
-        times, delta = model_times(line, self.delta, named=bool(self.time))
         if len(missing := np.flatnonzero(np.isnan(values))):
             table.note(
                 f"'{column}' has {counted(len(missing), 'missing value')}: {table.places(missing)}. "
@@ -69,7 +67,8 @@ class DiffusionSpec(ModelSpec):
         space = ParameterSpace(processes.parameters(self.process, intervals), inputs.priors)
         if str(space.priors["alpha"]) == processes.PAPER_LEVEL_PRIOR:
             self._check_fractions(values, table.take(rows), column)
-        model = DiffusionModel(space, self.process, intervals, self.M, [table.where(row) for row in rows[1:]])
+        places = [table.where(row) for row in rows[1:]]
+        model = DiffusionModel(space, self.process, intervals, self.M, places, reading)
         model.chosen = line.chosen | ({"delta": delta} if line.chosen and delta else {})
         return model
 

@@ -1,1 +1,1 @@
-"""A latent AR(1) state seen through counts or returns."""
+"""A latent AR(1) state that is added to the predictor of any family."""

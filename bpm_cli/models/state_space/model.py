@@ -9,13 +9,15 @@ import pandas as pd
 
 from bpm_cli.arrays import Floats
 from bpm_cli.errors import InputError
+from bpm_cli.files.series import Timeline
+from bpm_cli.formulas.design import Design
+from bpm_cli.importance.chain.density import Density, Sampler
+from bpm_cli.importance.chain.smoother import MEAN
 from bpm_cli.models.base import Estimator, Model, Request
 from bpm_cli.models.capabilities import Guide, Preferences
 from bpm_cli.models.exhibits import Exhibit, Posterior, describe
 from bpm_cli.models.parameters import ParameterSpace
-from bpm_cli.models.state_space import gaussian
-from bpm_cli.models.state_space.bootstrap import FilterEstimator
-from bpm_cli.models.state_space.importance import Density, ImportanceEstimator
+from bpm_cli.models.state_space.estimators import FilterEstimator, ImportanceEstimator
 from bpm_cli.models.state_space.series import Series
 from bpm_cli.randomness.layout import Layout
 
@@ -23,27 +25,34 @@ Method = Literal["fitted", "laplace", "particle_filter"]
 
 _JUMP = 6.0
 """An innovation of this many sds is one that the model cannot account for, nor any particle reach."""
+_LARGEST = 1e150  # Its square can still be held.
+_WORK = {"fitted": (16, 4), "laplace": (16, 1), "particle_filter": (80, 8)}
+"""Nanoseconds for each step and for each of its samples, beside those of the family."""
 
 
 class StateSpaceModel(Model):
     unit = "time step"
-    start_covariance: Floats | None = None
 
     def __init__(
-        self, space: ParameterSpace, series: Series, method: Method, response_name: str, places: list[str]
+        self, space: ParameterSpace, series: Series, method: Method, design: Design, line: Timeline, covariance: Floats
     ) -> None:
-        """`places` says where each step stands in the user's file."""
-        self.space, self.series, self.method = space, series, method
-        self._response_name, self._places = response_name, places
-        self._term_count = series.covariates.shape[1]
-        self._density = Density.rough(series, space.start(), fitted=method != "laplace")
+        self.space, self.series, self.method, self._covariance = space, series, method, covariance
+        self._response_name, self._grid = design.response_name, line.grid()
+        self._places = [line.table.where(row) for row in range(len(line.table))]
+        self._density = self._rough_density(fitted=method != "laplace")
         self.latent_size = len(series)
         self.preferences = Preferences(least_samples=2 if method == "particle_filter" else 1)
         missing = int((~series.observed).sum())
         self.description = (
-            f"State space model ({series.family.replace('_', ' ')}) of {response_name}: "
+            f"{series.likelihood.title} state space model of {design.response_name}: "
             f"{len(series):,} time steps{f', {missing:,} of them unobserved' if missing else ''}"
         )
+
+    def _rough_density(self, fitted: bool) -> Density:
+        return Density.rough(self.series.likelihood, self.series.observed, self.series.rough_predictor(), fitted)
+
+    def _where(self, step: int) -> str:
+        return self._places[np.searchsorted(self._grid.steps, step)]
 
     def layout(self, request: Request) -> Layout:
         if self.method == "particle_filter":
@@ -53,25 +62,32 @@ class StateSpaceModel(Model):
     def estimator(self, layout: Layout) -> Estimator:
         if self.method == "particle_filter":
             return FilterEstimator(layout, self.series)
-        return ImportanceEstimator(layout, self._density)
+        return ImportanceEstimator(layout, self.series, self._density)
 
     def work(self, layout: Layout) -> float:
-        per_step, per_cell = {"fitted": (20, 5), "laplace": (15, 1.3), "particle_filter": (80, 10)}[self.method]
-        return 5000.0 + len(self.series) * per_step + layout.cell_count * per_cell
+        (per_step, per_cell), cost = _WORK[self.method], self.series.likelihood.cost
+        return 6000.0 + len(self.series) * (per_step + 2 * cost) + layout.cell_count * (per_cell + cost / 2)
 
     def scratch_bytes(self, layout: Layout) -> float:
         """A filter keeps every particle and ancestor while it draws a path."""
-        return 200.0 * len(self.series) + (16.0 * layout.cell_count if self.method == "particle_filter" else 0)
+        return 300.0 * len(self.series) + (16.0 * layout.cell_count if self.method == "particle_filter" else 0)
 
     def guide(self) -> Guide:
-        density = Density(self.series, self._density.sites, fitted=True)
-        return Guide(density.approximate_log_likelihood, self.start_covariance)
+        sampler = Sampler(self._rough_density(fitted=True))
+        return Guide(lambda theta: sampler.approximate_log_likelihood(self.series.at(theta)), self._covariance)
+
+    def stand_in(self) -> Model:
+        if self.method != "particle_filter":
+            return self
+        sampled = copy.copy(self)
+        sampled.method, sampled.preferences = "fitted", Preferences()
+        return sampled
 
     def centred_at(self, theta: Floats) -> Self:
-        centred = copy.copy(self)
-        centred._density = self._density.centred_at(theta)
+        centred, chain = copy.copy(self), self.series.at(theta)
+        centred._density = self._density.centred_at(chain)
         if self.method == "particle_filter":
-            means = centred._density.converged(self.series.at(theta))[0][gaussian.MEAN]
+            means = Sampler(centred._density).settled(chain)[MEAN]
             if jump := self._largest_jump(theta[np.newaxis], means[np.newaxis]):
                 raise InputError(
                     f"{jump} No particle of a bootstrap filter would land there. Correct the value, leave "
@@ -81,7 +97,7 @@ class StateSpaceModel(Model):
 
     def _largest_jump(self, thetas: Floats, states: Floats) -> str:
         """A sentence on the step whose state these draws move implausibly far, if there is one."""
-        phi, sigma = thetas[:, [self._term_count]], thetas[:, [self._term_count + 1]]
+        phi, sigma = np.hsplit(thetas[:, self.series.term_count :][:, :2], 2)
         innovations = np.hstack([states[:, :1] * np.sqrt(1 - phi**2), states[:, 1:] - phi * states[:, :-1]])
         sizes = np.abs((innovations / sigma).mean(axis=0))
         step = int(sizes.argmax())
@@ -91,7 +107,7 @@ class StateSpaceModel(Model):
         if step and abs(states[:, step - 1].mean()) > abs(states[:, step].mean()) and sizes[step - 1] > 3:
             step -= 1
         return (
-            f"{self._places[step]}: to explain {self._response_name} = {self.series.response[step]:,.10g} "
+            f"{self._where(step)}: to explain {self._response_name} = {self.series.values[step]:,.10g} "
             f"the state must jump by {sizes.max():.0f} standard deviations."
         )
 
@@ -103,19 +119,25 @@ class StateSpaceModel(Model):
     def exhibits(self, posterior: Posterior, generator: np.random.Generator) -> list[Exhibit]:
         if not len(posterior.latents):
             return []
-        series, states = self.series, posterior.latents
-        terms = series.drawn_terms()
-        predictors = posterior.latent_theta[:, : self._term_count] @ terms[:-1] + terms[-1] + states
-        volatility = series.family == "volatility"
-        signals = np.exp(np.minimum(predictors / (2 if volatility else 1), math.log(1e150)))
+        series, thetas, states = self.series, posterior.latent_theta, posterior.latents
+        predictors, volatility = series.levels(thetas) + states, series.likelihood.family.name == "volatility"
+        if volatility:
+            signals = np.exp(np.minimum(predictors / 2, math.log(_LARGEST)))
+        else:
+            own = thetas[:, series.term_count + 2 :]
+            signals = np.minimum(
+                [series.likelihood.at(each).mean(eta) for each, eta in zip(own, predictors, strict=True)], _LARGEST
+            )
         table = pd.DataFrame(
             {
                 "step": np.arange(1, len(series) + 1),
-                "observed": np.abs(series.response) if volatility else series.response,
+                "observed": np.abs(series.values) if volatility else series.values,
                 **describe(signals),
                 **{f"state_{name}": values for name, values in describe(states).items()},
             }
         )
+        if self._grid.name not in table:
+            table[self._grid.name] = self._grid.labels(np.arange(len(series)))
         quantity = "standard deviation" if volatility else "mean"
         caption = (
             f"The {quantity} of {self._response_name} at each step given all the data: its median and 90% "

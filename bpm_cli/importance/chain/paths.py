@@ -17,12 +17,12 @@ import numpy as np
 from bpm_cli.arrays import Floats
 from bpm_cli.compiled.jit import kernel, summing_kernel
 from bpm_cli.compiled.vector_math import log_of_normal
-from bpm_cli.models.state_space.gaussian import LINK, MEAN, STEP, THIRD, VARIANCE, multiply_add
-from bpm_cli.models.state_space.series import add_log_observation, log_observations
+from bpm_cli.importance.chain.smoother import LINK, MEAN, STEP, THIRD, VARIANCE, multiply_add
 
 # The rows of a plan: a step's sd and its inverse, its cubic in units of that sd, the variance of what later
-# steps contribute in the same units, and the skew that is applied.
-_SD, _INVERSE_SD, _CUBIC, _CARRIED, _SKEW = range(5)
+# steps contribute in the same units, and the skew that is applied. The last two hold the latest path.
+_SD, _INVERSE_SD, _CUBIC, _CARRIED, _SKEW, _NORMAL, STATE = range(7)
+PLAN_ROWS = 7
 
 # The skew is sqrt(z^2 + KNEE^2) less its mean: a parabola in the middle, and straight in the tails.
 KNEE = 3.0
@@ -31,10 +31,9 @@ KNEE_CURVATURE = 0.29251
 
 
 @kernel
-def plan_paths(fit: Floats) -> Floats:
-    """What every path of a fit shares."""
-    count = fit.shape[1]
-    plan, passed = np.empty((5, count)), 0.0
+def plan_paths(fit: Floats, plan: Floats) -> None:
+    """Write what every path of a fit shares."""
+    count, passed = fit.shape[1], 0.0
     sds, inverses = plan[_SD], plan[_INVERSE_SD]
     cubics, carried, skews = plan[_CUBIC], plan[_CARRIED], plan[_SKEW]
     for step in range(count):
@@ -52,7 +51,6 @@ def plan_paths(fit: Floats) -> Floats:
     for step in range(count):
         skew = cubics[step] / (3.0 * KNEE_CURVATURE)
         skews[step] = 0.95 * skew / math.sqrt(0.9025 + skew * skew)  # Below 1, or the map would fold.
-    return plan
 
 
 @summing_kernel
@@ -105,81 +103,51 @@ def prior_squares(states: Floats, phi: float, sigma: float) -> float:
 
 
 @summing_kernel
-def draw_path(fit: Floats, plan: Floats, bent: bool, normals: Floats, states: Floats) -> float:
-    """Write the path of these normals, which it uses up. Returns minus its log density, less a constant."""
-    total = 0.0
-    for step in range(len(normals)):
-        total += 0.5 * normals[step] * normals[step]
-    _deviate(fit[LINK], plan[_SD], normals, states)
-    if bent:
-        total += _bend(plan, states, normals)
-        _deviate(fit[LINK], plan[_SD], normals, states)
-    for step in range(len(states)):
-        states[step] += fit[MEAN, step]
-    return total
-
-
-@kernel
-def weigh_bent_paths(
+def draw_paths(
     u: Floats,
+    first: int,
     fit: Floats,
+    plan: Floats,
+    bent: bool,
     level: Floats,
-    gains: Floats,
-    loads: Floats,
     phi: float,
     sigma: float,
-    shape: float,
+    predictors: Floats,
     log_weights: Floats,
-) -> float:
-    """Write each path's log weight, less what all share, and return the log of the mean weight.
+) -> None:
+    """Write the predictors of the paths from number `first` on, and their log weights before any observation.
 
-    Few bent paths are needed, so they are drawn one at a time and the loops run along the series.
+    Path j reads sample j of every step. Path 0 makes the plan.
     """
-    plan, count = plan_paths(fit), len(log_weights)
-    normals, states = np.empty(len(level)), np.empty(len(level))
-    for sample in range(count):
+    if first == 0:
+        plan_paths(fit, plan)
+    normals, states, means, samples = plan[_NORMAL], plan[STATE], fit[MEAN], len(log_weights)
+    for row in range(len(predictors)):
+        total, predictor = 0.0, predictors[row]
         for step in range(len(level)):
-            normals[step] = u[0, np.uint64(step * count + sample)]
-        total = draw_path(fit, plan, True, normals, states) - 0.5 * prior_squares(states, phi, sigma)
-        log_weights[sample] = total + log_observations(states, level, gains, loads, shape)
-    return _log_mean(log_weights)
+            normals[step] = u[0, np.uint64(step * samples + first + row)]
+        for step in range(len(level)):
+            total += 0.5 * normals[step] * normals[step]
+        _deviate(fit[LINK], plan[_SD], normals, states)
+        if bent:
+            total += _bend(plan, states, normals)
+            _deviate(fit[LINK], plan[_SD], normals, states)
+        for step in range(len(level)):
+            states[step] += means[step]
+            predictor[step] = level[step] + states[step]
+        log_weights[first + row] = total - 0.5 * prior_squares(states, phi, sigma)
 
 
-@kernel
-def weigh_gaussian_paths(
-    u: Floats,
-    fit: Floats,
-    level: Floats,
-    gains: Floats,
-    loads: Floats,
-    phi: float,
-    sigma: float,
-    shape: float,
-    log_weights: Floats,
-) -> float:
-    """As `weigh_bent_paths` for the Gaussian's own paths. Many are needed, so the loops run across them."""
-    count, log_shape, inverse = len(log_weights), math.log(shape), 1.0 / sigma
-    states, later_mean = np.zeros(count), 0.0
-    for sample in range(count):
-        log_weights[sample] = 0.0
-    for step in range(len(level) - 1, -1, -1):
-        first, mean, link, sd = (np.uint64(step * count), fit[MEAN, step], fit[LINK, step], math.sqrt(fit[STEP, step]))
-        base, gain, load = level[step], gains[step], loads[step]
-        scale = inverse if step < len(level) - 1 else 0.0  # The last state leads to no innovation.
-        for sample in range(np.uint64(count)):
-            normal, later = u[0, first + sample], states[sample]
-            states[sample] = state = mean + link * (later - later_mean) + sd * normal
-            innovation = (later - phi * state) * scale
-            log_weights[sample] += 0.5 * (normal * normal - innovation * innovation)
-        add_log_observation(states, base, gain, load, log_shape, log_weights)
-        later_mean = mean
-    for sample in range(count):
-        log_weights[sample] -= 0.5 * (1.0 - phi) * (1.0 + phi) * (states[sample] * inverse) ** 2
-    return _log_mean(log_weights)
-
-
-@kernel
-def _log_mean(log_weights: Floats) -> float:
+@summing_kernel
+def add_observations(values: Floats, first: int, log_weights: Floats) -> float:
+    """Add each row of log densities to its path's log weight. After the last, return the log of the mean weight."""
+    for row in range(len(values)):
+        total = 0.0
+        for step in range(values.shape[1]):
+            total += values[row, step]
+        log_weights[first + row] += total
+    if first + len(values) < len(log_weights):
+        return np.nan
     peak, total = -np.inf, 0.0
     for log_weight in log_weights:
         peak = max(peak, log_weight)
