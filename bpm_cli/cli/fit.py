@@ -13,12 +13,18 @@ from bpm_cli.cli.run import run_and_print
 def fit(
     file: Annotated[Path, Argument(metavar="FILE", help="The data, one row for each observation.")],
     formula: Annotated[str, Argument(metavar="FORMULA", help='Such as "y ~ x + (1 + x | group)".')],
-    family: Annotated[str, Option(metavar="F", help="poisson, negative_binomial, bernoulli, binomial or gaussian.")],
+    family: Annotated[str, Option(metavar="F", help='As in R: poisson, nbinom2, "binomial(probit)", ...')] = "gaussian",
     trials: Annotated[str | None, Option(metavar="COLUMN", help="For binomial: the number of trials.")] = None,
+    weights: Annotated[str | None, Option(metavar="COLUMN", help="Multiplies a row's log density.")] = None,
+    offset: Annotated[str | None, Option(metavar="EXPR", help='Added to the predictor, such as "log(years)".')] = None,
+    zi: Annotated[str | None, Option(metavar="TERMS", help='For the chance of a structural zero: "~ 1".')] = None,
+    dispersion: Annotated[str | None, Option(metavar="TERMS", help="For the log of sigma, shape or phi.")] = None,
+    levels: Annotated[str | None, Option(metavar="A,B,C", help="For cumulative: the labels, lowest first.")] = None,
     *,
     shared: options.RunOptions,
 ) -> None:
     """Fit a mixed model to a data file, with nothing to tune."""
-    model = {"kind": "panel", "formula": formula, "family": family, "trials": trials}
+    model = {"kind": "panel", "formula": formula, "family": family, "trials": trials, "weights": weights}
+    model |= {"offset": offset, "zi": zi, "dispersion": dispersion, "levels": levels}
     config = {"name": "stdin" if str(file) == "-" else file.stem[:100], "model": model}
     run_and_print(config, file, shared)

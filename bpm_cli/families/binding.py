@@ -101,8 +101,8 @@ def _check_response(family: Family, design: Design, y: Floats, scored: Flags, ta
     name = design.response_name
 
     def refuse(bad: Flags, rule: str) -> None:
-        if (bad := bad & scored).any():
-            row = int(bad.argmax())
+        if len(rows := np.flatnonzero(bad & scored)):
+            row = rows[design.rows[rows].argmin()]
             raise InputError(f"{table.where(int(design.rows[row]))}: {name} is {number_label(y[row])}, but {rule}.")
 
     with np.errstate(invalid="ignore"):

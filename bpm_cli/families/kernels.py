@@ -89,7 +89,7 @@ def _compile_item(values: Any, index: Any) -> Any:
 
 
 @inline
-def read_row(terms: Floats, index: int) -> Row:
+def read_row(terms: Floats, index: Any) -> Row:
     return terms[0, index], terms[1, index], terms[2, index], terms[3, index], terms[4, index]
 
 

@@ -26,8 +26,8 @@ from bpm_cli.spec.parameter import Parameter
 _LOG_DISPERSION_LIMIT = 230.0
 """Beyond a dispersion of about 1e100 or 1e-100, nothing changes but by overflow."""
 _CENSORED_COST = 40.0
-_DIFFERENCE_STEP = 1e-4
-"""In units of the predictor. Rounding and truncation then spoil a second difference about equally."""
+_DIFFERENCE_STEP = 1e-3
+"""In units of the predictor. Rounding then leaves a second difference smooth enough to be differenced again."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +66,13 @@ class Likelihood:
         """Roughly, the nanoseconds of one row's log density."""
         censored = sum(len(rows) for rows, _, _ in self.censored) / len(self)
         return self.family.cost + 3.0 * self.inflated + _CENSORED_COST * censored
+
+    @property
+    def fixed_cost(self) -> float:
+        """Likewise those of `at`, with the terms and the constant, and of one call for the censored rows."""
+        with_formula = self.response.dispersion is not None or self.response.zi is not None
+        own = 6000 + len(self) * (1.0 + 10.0 * with_formula) + 15.0 * len(self.distinct) if self.parameters else 0.0
+        return own + 25000.0 * len(self.censored)
 
     @property
     def title(self) -> str:
@@ -145,8 +152,22 @@ class Likelihood:
         if (censoring := self.response.censoring) is None:
             return []
         sides = [(np.flatnonzero((censoring == side) & (self.response.weights > 0)), side > 0) for side in (-1, 1)]
-        uncensored = replace(self.response, censoring=None)
-        return [(rows, self.with_response(uncensored.take(rows)), upper) for rows, upper in sides if len(rows)]
+        return [(rows, self.uncensored.take(rows), upper) for rows, upper in sides if len(rows)]
+
+    @property
+    def uncensored(self) -> "Likelihood":
+        return self.with_response(replace(self.response, censoring=None))
+
+    def own_units(self, own: Floats) -> Floats:
+        """A large change in each own parameter, or in the log or logit of one that is bounded."""
+        units, rows = np.ones(len(own)), self.response
+        if rows.dispersion is not None:
+            units[: rows.dispersion.shape[1]] /= np.abs(rows.dispersion).max(axis=0)
+        if rows.zi is not None:
+            units[-rows.zi.shape[1] :] /= np.abs(rows.zi).max(axis=0)
+        if self.family.thresholds:
+            units = np.minimum(units, np.diff(own).min(initial=1.0))
+        return units
 
     def split(self, own: Floats) -> tuple[Own, Any]:
         """What the family needs, and the log odds against a structural zero."""
@@ -220,7 +241,7 @@ class Given:
         """The sum over rows of the terms that are free of the predictor."""
         likelihood = self.likelihood
         total = Given(likelihood.distinct, self.values).row_constants(np.empty(len(likelihood.distinct)))
-        return total + likelihood.family.scatter_term(likelihood.scatter, self.own)
+        return total + likelihood.family.scatter_term(likelihood.scatter, self.own) if likelihood.scatter else total
 
     def row_constants(self, out: Floats) -> float:
         """Write each row's part of `constant`, and return their sum."""

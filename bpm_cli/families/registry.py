@@ -79,7 +79,7 @@ def _family_class(written: str) -> type[Family]:
     if word in _NEAREST:
         raise ValueError(f"names {written}, which {_NEAREST[word]}")
     if word not in by_word:
-        choices = [*FAMILIES, *(alias for alias in by_word if alias in _ALIASES)]
+        choices = [*FAMILIES, "choice", *(alias for alias in by_word if alias in _ALIASES)]
         raise ValueError(f"names an unknown family, '{written}'. {suggestion(written, choices)}")
     module, _, name = FAMILIES[by_word[word]].partition(".")
     return getattr(import_module(f"bpm_cli.families.{module}"), name)

@@ -1,7 +1,8 @@
 """A formula and a table to the arrays of a regression: response, fixed and random terms, offset, groups."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -61,6 +62,21 @@ class Design:
     response_levels: list[str] | None = None
     zi: Matrix | None = None
     dispersion: Matrix | None = None
+
+    def canonical_order(self) -> Ints:
+        """An order of the rows that depends on their values alone."""
+        keys = [self.response, self.offset, self.trials, self.weights, self.censoring, *self.fixed.T]
+        keys += [column for matrix in (self.zi, self.dispersion) if matrix for column in matrix.values.T]
+        keys += [column for part in self.parts for column in (*part.random.T, part.group)]
+        return np.lexsort([key for key in keys if key is not None])
+
+    def take(self, rows: Ints) -> "Design":
+        """These rows, without `extra` and `labels`."""
+        arrays = {name: value[rows] for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+        matrices = {name: replace(m, values=m.values[rows]) for name, m in vars(self).items() if isinstance(m, Matrix)}
+        parts = [replace(part, group=part.group[rows], random=part.random[rows]) for part in self.parts]
+        changes: dict[str, Any] = {**arrays, **matrices}
+        return replace(self, **changes, parts=parts, extra={}, labels={})
 
     @property
     def _only(self) -> Part:

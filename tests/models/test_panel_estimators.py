@@ -7,9 +7,9 @@ import pytest
 from scipy import stats
 from scipy.special import expit, logsumexp
 
+from bpm_cli.importance.shapes import MOST_SKEW
 from bpm_cli.models.base import Request
 from bpm_cli.models.panel.covariance import correlations, effect_factor, pairs
-from bpm_cli.models.panel.shapes import MOST_SKEW
 from bpm_cli.randomness.source import Source
 from bpm_cli.tuning.modes import find_modes
 from bpm_cli.tuning.watch import Watch
@@ -24,7 +24,7 @@ def build(family, effects="1", importance="fitted", panels=12, rows=None, **para
     model |= {"importance": importance, "trials": "n" if family == "binomial" else None}
     simulate = {"panels": panels, "rows": rows, "parameters": parameters}
     prepared = prepare({"model": model, "data": {"simulate": simulate}})
-    truth = np.array(list(prepared.truth.values()))
+    truth = np.array(list(prepared.truth.values()))  # Taken for the centred effects' sds and correlations.
     return prepared.model.centred_at(truth), truth * (1 + 0.2 * np.cos(np.arange(len(truth))))
 
 
@@ -32,8 +32,8 @@ def log_likelihood(model, theta, panel, effects):
     """The NumPy twin: one panel's log likelihood at each column of effects."""
     design, rows = model.design, model.design.group == panel
     fixed = design.offset[rows] + design.fixed[rows] @ theta[: design.fixed.shape[1]]
-    eta, y = fixed + (design.random[rows] @ effects).T, design.response[rows]
-    match model.rows.family:
+    eta, y = fixed + (model.mixed.loadings(0)[rows] @ effects).T, design.response[rows]
+    match model.mixed.likelihood.family.name:
         case "poisson":
             terms = stats.poisson.logpmf(y, np.exp(eta))
         case "negative_binomial":
@@ -41,14 +41,14 @@ def log_likelihood(model, theta, panel, effects):
         case "gaussian":
             terms = stats.norm.logpdf(y, eta, theta[-1])
         case _:
-            terms = stats.binom.logpmf(y, model.trials[rows], expit(eta))
+            terms = stats.binom.logpmf(y, 1 if design.trials is None else design.trials[rows], expit(eta))
     return terms.sum(axis=1)
 
 
 def factor_of(model, theta):
     size, first = model.design.random.shape[1], model.design.fixed.shape[1]
-    reported, matrix = model.reported(theta[np.newaxis])[0], np.eye(size)
-    for (one, other), value in zip(pairs(size), reported[first + size :], strict=False):
+    partials, matrix = theta[np.newaxis, first + size :][:, : len(pairs(size))], np.eye(size)
+    for (one, other), value in zip(pairs(size), correlations(partials, size)[0] if size > 1 else [], strict=True):
         matrix[one, other] = matrix[other, one] = value
     return np.diag(theta[first : first + size]) @ np.linalg.cholesky(matrix)
 
@@ -65,8 +65,9 @@ def by_quadrature(model, theta):
 def fitted_draw(model, theta, panel, u):
     """The NumPy twin of the fitted density: the effects at u, and log(prior / density) there."""
     sites, factor, first = model.sites, factor_of(model, theta), model.design.fixed.shape[1]
-    growth = (theta[-1] / sites.theta[-1]) ** sites.elasticity[panel] if len(sites.elasticity) else 1
-    change = sites.drift[..., panel] @ (theta - sites.theta)[:first]
+    own = np.log(theta[model.mixed.own] / sites.theta[model.mixed.own])
+    growth = np.exp(own @ sites.elasticity[:, panel])
+    change = sites.drift[..., panel] @ np.r_[(theta - sites.theta)[:first], own]
     root = np.linalg.cholesky(np.eye(len(u)) + growth * factor.T @ sites.precision[..., panel] @ factor)
     centre = np.linalg.solve(root, growth * factor.T @ (sites.pull[:, panel] + change))
     sd, fitted_sd = theta[first : first + len(u)], sites.theta[first : first + len(u)]

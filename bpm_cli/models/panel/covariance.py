@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bpm_cli.arrays import Floats
+from bpm_cli.arrays import Floats, Ints
 from bpm_cli.compiled.jit import kernel
 
 
@@ -48,6 +48,36 @@ class Block:
         if self.size > 2:
             partials = slice(self.first + self.size, self.span.stop)
             thetas[:, partials] = correlations(thetas[:, partials], self.size)
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """The parts of one grouping factor, whose effects stand one after another."""
+
+    blocks: list[Block]
+
+    def factor(self, theta: Floats) -> Floats:
+        if len(self.blocks) == 1:
+            return self.blocks[0].factor(theta)
+        return _diagonal([block.factor(theta) for block in self.blocks])
+
+    @property
+    def basis(self) -> Floats:
+        return _diagonal([block.basis for block in self.blocks])
+
+    @property
+    def sds(self) -> Ints:
+        """Where they are in theta."""
+        return np.concatenate([block.first + np.arange(block.size) for block in self.blocks])
+
+
+def _diagonal(matrices: list[Floats]) -> Floats:
+    size, at = sum(map(len, matrices)), 0
+    whole = np.zeros((size, size))
+    for matrix in matrices:
+        whole[at : at + len(matrix), at : at + len(matrix)] = matrix
+        at += len(matrix)
+    return whole
 
 
 def pairs(effect_count: int) -> list[tuple[int, int]]:

@@ -10,42 +10,41 @@ import pandas as pd
 from bpm_cli.arrays import Floats
 from bpm_cli.formulas.design import Design
 from bpm_cli.models.exhibits import Exhibit, Posterior, describe
-from bpm_cli.models.panel.covariance import effect_factor
-from bpm_cli.models.panel.families import Family, draw_response
+from bpm_cli.models.panel.mixed import Mixed
 
 _BINS = 14
 _MOST_REPLICATED_VALUES = 4_000_000
 
 
 def effects_exhibit(design: Design, posterior: Posterior) -> Exhibit:
+    part, names = design.parts[0], [name for part in design.parts for name in part.random_names]
     table = pd.DataFrame(
         {
-            "group": design.group_labels * len(design.random_names),
-            "effect": np.repeat(design.random_names, len(design.group_labels)),
+            "group": part.group_labels * len(names),
+            "effect": np.repeat(names, len(part.group_labels)),
             **describe(posterior.latents),
         }
     )
     caption = (
         f"Each group's departure from the coefficients: median and 90% interval of {len(posterior.latents):,} draws."
     )
-    return Exhibit("effects", f"Effects of {design.group_name}", caption, table, "forest", "group", "effect", "effect")
+    return Exhibit("effects", f"Effects of {part.group_name}", caption, table, "forest", "group", "effect", "effect")
 
 
-def predictive_exhibit(
-    family: Family, design: Design, trials: Floats, posterior: Posterior, generator: np.random.Generator
-) -> Exhibit:
-    checks = _checks(family, design, trials, posterior.theta.mean(axis=0))
+def predictive_exhibit(mixed: Mixed, posterior: Posterior, generator: np.random.Generator) -> Exhibit:
+    design, checks = mixed.design, _checks(mixed, posterior.theta.mean(axis=0))
     count = int(np.clip(_MOST_REPLICATED_VALUES / len(design.response), 20, 300))
     replicates: list[list[np.ndarray]] = []
     for theta in posterior.theta[np.linspace(0, len(posterior.theta) - 1, count).astype(int)]:
-        first_sd, size = design.fixed.shape[1], design.random.shape[1]
-        effects = generator.standard_normal((len(design.group_labels), size)) @ effect_factor(theta, first_sd, size).T
-        eta = design.offset + design.fixed @ theta[:first_sd] + (design.random * effects[design.group]).sum(axis=1)
-        y = draw_response(family, eta, trials, theta[-1], generator)
+        eta = design.offset + design.fixed @ theta[: mixed.coefficient_count]
+        for part, factor in zip(design.parts, mixed.written_factors(theta), strict=True):
+            effects = generator.standard_normal((len(part.group_labels), len(factor))) @ factor.T
+            eta += (part.random * effects[part.group]).sum(axis=1)
+        y = mixed.likelihood.at(theta[mixed.own]).draw(eta, generator)
         replicates.append([check.statistic(y) for check in checks])
     tables = [
         pd.DataFrame(
-            {"check": check.title, "bin": check.labels, "observed": check.statistic(design.response)}
+            {"check": check.title, "bin": check.labels, "observed": check.statistic(mixed.likelihood.response.y)}
             | describe(np.array(values))
         )
         for check, values in zip(checks, zip(*replicates, strict=True), strict=True)
@@ -65,18 +64,20 @@ class _Check:
     statistic: Callable[[Floats], np.ndarray]
 
 
-def _checks(family: Family, design: Design, trials: Floats, theta: Floats) -> list[_Check]:
-    name, whole, sizes = design.response_name, family != "gaussian", np.bincount(design.group)
+def _checks(mixed: Mixed, theta: Floats) -> list[_Check]:
+    design, family, response = mixed.design, mixed.likelihood.family, mixed.likelihood.response
+    group, trials = design.parts[0].group, response.trials * np.ones(len(response.y))
+    name, whole, sizes = design.response_name, family.support.whole, np.bincount(group)
 
     def histogram(title: str, summary: Callable[[Floats], np.ndarray]) -> _Check:
-        cuts, labels = _bins(summary(design.response), whole)
+        cuts, labels = _bins(summary(response.y), whole)
         return _Check(
             title, labels, lambda y: 1.0 * np.bincount(cuts.searchsorted(summary(y), "right"), minlength=len(labels))
         )
 
     kind, divisor = ("total", 1) if whole else ("mean", sizes)
-    checks = [histogram(f"Groups, by their {kind} of {name}", lambda y: np.bincount(design.group, y) / divisor)]
-    if family != "bernoulli":  # Any model with an intercept gets the share of ones right.
+    checks = [histogram(f"Groups, by their {kind} of {name}", lambda y: np.bincount(group, y) / divisor)]
+    if not np.isin(response.y, (0, 1)).all():  # Any model with an intercept gets the share of ones right.
         checks.insert(0, histogram(f"Rows, by their value of {name}", lambda y: y))
     predicted = design.offset + design.fixed @ theta[: design.fixed.shape[1]]
     tenths = np.quantile(predicted, np.arange(1, 10) / 10).searchsorted(predicted)

@@ -11,7 +11,8 @@ import numpy as np
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.compiled.jit import inline, kernel, summing_kernel
 from bpm_cli.compiled.vector_math import exp, log
-from bpm_cli.models.panel.density_kernels import (
+from bpm_cli.importance.maps import (
+    Sites,
     mirrored_shape,
     mirrored_sum,
     moved_scale,
@@ -19,7 +20,7 @@ from bpm_cli.models.panel.density_kernels import (
     moved_skew,
     stretch_of,
 )
-from bpm_cli.models.panel.shapes import SCALE, SHIFT, SKEW, TAIL
+from bpm_cli.importance.shapes import SCALE, SHIFT, SKEW, TAIL
 
 _TILE = 1024
 _LANES = 128
@@ -27,6 +28,35 @@ _LANES = 128
 _FACTORS = 16
 """How many Jacobians share one logarithm. The product of so many between 1e-18 and 1e18 is a normal float."""
 _PRECISION, _PULL, _TOTAL, _SHAPE, _TREND, _DRIFT = 0, 1, 2, 3, 7, 13
+
+
+@summing_kernel
+def panel_rates(predictor: Floats, counts: Floats, size: Floats, offsets: Ints, rates: Floats) -> float:
+    """A panel enters only by its total count and total rate. Returns counts @ predictor, and spoils the predictor."""
+    total = 0.0
+    for row in range(len(counts)):
+        total += counts[row] * predictor[row]
+    if len(rates) == len(counts):
+        for row in range(len(counts)):
+            rates[row] = size[row] * exp(predictor[row])
+    else:
+        for row in range(len(counts)):
+            predictor[row] = size[row] * exp(predictor[row])
+        for panel in range(len(rates)):
+            rate = 0.0
+            for row in range(np.uint64(offsets[panel]), np.uint64(offsets[panel + 1])):
+                rate += predictor[row]
+            rates[panel] = rate
+    return total
+
+
+@kernel
+def add_intercepts(totals: Floats, rates: Floats, effects: Floats, log_weights: Floats) -> None:
+    """Add each cell's log likelihood. Only an overflow gives NaN, and that is a weight of zero."""
+    for side in range(len(effects)):
+        for cell in range(len(rates)):
+            value = totals[cell] * effects[side, 0, cell] - rates[cell] * exp(effects[side, 0, cell])
+            log_weights[side, cell] += value if value == value else -np.inf
 
 
 @summing_kernel
@@ -67,11 +97,9 @@ def prior_estimate(sd: float, u: Floats, offsets: Ints, totals: Floats, rates: F
     return means.sum()
 
 
-def tile_sites(
-    precision: Floats, pull: Floats, totals: Floats, shapes: Floats, trends: Floats, drift: Floats
-) -> Floats:
+def tile_sites(sites: Sites, totals: Floats) -> Floats:
     """All that `fitted_estimate` reads about a panel, flat, as tiles of (quantities, _LANES)."""
-    table = np.vstack([precision[0], pull, totals, shapes[0], trends[0, 0], drift[0]])
+    table = np.vstack([sites.precision[0], sites.pull, totals, sites.shapes[0], sites.trends[0, 0], sites.drift[0]])
     padded = np.pad(table, [(0, 0), (0, -table.shape[1] % _LANES)])
     tiles = padded.reshape(len(table), -1, _LANES).transpose(1, 0, 2)
     spare = np.empty(tiles.size + 8)

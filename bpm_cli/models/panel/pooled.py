@@ -3,59 +3,72 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit
 
 from bpm_cli.arrays import Floats
-from bpm_cli.models.panel.rows import Rows
+from bpm_cli.families.likelihood import Given, Likelihood
+from bpm_cli.spec.coefficients import WIDTH, Centring
 
 _STEPS = 25
+_HALVINGS = 30
+_SETTLED = 1e-3
+"""A step that moves no row's predictor by more than this many of its units ends the fit."""
+_DRIFTING = 0.1
+"""With no maximum to find, Newton's steps stay near one unit. A fit that has one is far below this by then."""
 
 
 @dataclass(frozen=True, eq=False)
 class Pooled:
     coefficients: Floats
     covariance: Floats
+    """Both of the centred columns' coefficients."""
     residual_sd: float
     """On the scale of the predictor."""
     separating: list[int]
-    """The columns along which the likelihood rises without end."""
+    """The columns, as written, along which the likelihood rises without end."""
 
 
-def fit_pooled(rows: Rows) -> Pooled:
-    # An orthonormal basis makes the fit indifferent to the covariates' units and origins.
-    scales = np.sqrt((rows.fixed**2).mean(axis=1))
-    basis, triangle = np.linalg.qr(rows.fixed.T / scales)
-    back = np.linalg.inv(triangle) / scales[:, np.newaxis]
-    if rows.family == "gaussian":
-        coordinates = basis.T @ (rows.y - rows.offset)
-        spread = max(float(np.std(rows.y - rows.offset - basis @ coordinates)), 1e-3 * float(np.std(rows.y)), 1e-100)
-        return Pooled(back @ coordinates, spread**2 * back @ back.T, spread, [])
-    # Half a success added to each row keeps this fit finite whatever the data.
-    padding = min(0.5, len(scales) / len(rows.y))
-    coordinates, information, _ = _iterate(rows, basis, padding)
-    drift = _iterate(rows, basis, 0.0)[2]
-    separating = []
-    if np.abs(basis @ drift).max(initial=0) > 0.1:
-        reach = np.abs(back @ drift) * rows.fixed.std(axis=1)
+def fit_pooled(likelihood: Likelihood, fixed: Floats, offset: Floats, centring: Centring) -> Pooled:
+    """The family's own parameters stay at their starting values."""
+    unit, scales = likelihood.unit, np.abs(centring.sizes)
+    columns, rough = centring.apply(fixed) / scales, likelihood.rough_predictor() - offset
+    gram = columns.T @ columns
+    if likelihood.family.link == "identity":
+        inverse = np.linalg.inv(_definite(gram))
+        values = inverse @ (columns.T @ rough)
+        spread = max(float(np.std(rough - columns @ values)), 1e-3 * unit, 1e-100)
+        return Pooled(values / scales, spread**2 * inverse / np.outer(scales, scales), spread, [])
+    given = likelihood.at(np.array([each.start or 0.0 for each in likelihood.parameters]))
+    level = np.linalg.solve(_definite(gram), columns.sum(axis=0) * likelihood.level)
+    # A ridge as wide as the default priors keeps this fit finite whatever the data.
+    values, information, _ = _climb(given, columns, offset, level, (2 * WIDTH * unit) ** -2)
+    drift, separating = _climb(given, columns, offset, values, 0.0)[2], []
+    if likelihood.family.concave and np.abs(columns @ drift).max(initial=0) > _DRIFTING * unit:
+        reach = np.abs(centring.basis @ (drift / scales)) * fixed.std(axis=0)
         separating = np.flatnonzero(reach > 0.05 * reach.max()).tolist()
-    return Pooled(back @ coordinates, back @ np.linalg.inv(information) @ back.T, 1.0, separating)
+    return Pooled(values / scales, np.linalg.inv(information) / np.outer(scales, scales), unit, separating)
 
 
-def _iterate(rows: Rows, basis: Floats, padding: float) -> tuple[Floats, Floats, Floats]:
-    """Iteratively reweighted least squares: the coordinates, their information, and the last step."""
-    is_count = rows.family in ("poisson", "negative_binomial")
-    y, size = rows.y + padding, rows.size + (0 if is_count else 2 * padding)
-    eta = np.log((y + 0.5) / (size if is_count else size - y + 0.5))
-    coordinates = np.zeros(basis.shape[1])
+def _definite(matrix: Floats) -> Floats:
+    return matrix + (1e-15 * np.trace(matrix) + 1e-300) * np.eye(len(matrix))
+
+
+@np.errstate(all="ignore")
+def _climb(given: Given, columns: Floats, offset: Floats, start: Floats, ridge: float) -> tuple[Floats, Floats, Floats]:
+    """Newton's method, with a ridge about the start: the coefficients, their information, and the last full step."""
+    values, terms = start, given.expansion(offset + columns @ start)
+    height = terms[0].sum()
     for _ in range(_STEPS):
-        bounded = eta.clip(-30, 40 if is_count else 30)
-        mean = size * (np.exp(bounded) if is_count else expit(bounded))
-        bend = mean if is_count else mean * expit(-bounded)
-        information = (basis.T * bend) @ basis
-        information += 1e-15 * np.trace(information) * np.eye(len(coordinates))
-        step = np.linalg.solve(information, basis.T @ (bend * (eta - rows.offset) + y - mean)) - coordinates
-        coordinates = coordinates + step
-        eta = rows.offset + basis @ coordinates
-        if np.abs(basis @ step).max(initial=0) < 1e-3:
+        bends = np.nan_to_num(np.abs(terms[2]))
+        information = _definite((columns.T * bends) @ columns + ridge * np.eye(len(start)))
+        step = np.linalg.solve(information, columns.T @ np.nan_to_num(terms[1]) - ridge * (values - start))
+        if not np.abs(columns @ step).max(initial=0) > _SETTLED * given.likelihood.unit:
             break
-    return coordinates, information, step
+        for halving in range(_HALVINGS):
+            tried = values + step / 2**halving
+            terms = given.expansion(offset + columns @ tried)
+            if (reached := terms[0].sum() - ridge / 2 * ((tried - start) ** 2).sum()) >= height - 1e-9 * abs(height):
+                values, height = tried, reached
+                break
+        else:
+            return values, information, np.zeros(len(start))
+    return values, information, step

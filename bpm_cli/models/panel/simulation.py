@@ -1,6 +1,6 @@
 """Simulated panels. Left to its defaults, one has the shape of the skin cancer trial in the paper."""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
 import pandas as pd
@@ -8,18 +8,23 @@ from pydantic import Field
 
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.errors import InputError
+from bpm_cli.families.base import Family
+from bpm_cli.families.binding import bind
 from bpm_cli.files.table import Table
-from bpm_cli.formulas.design import build_design
-from bpm_cli.formulas.formula import parse_formula
+from bpm_cli.formulas.formula import Formula, parse_formula
 from bpm_cli.models.base import Simulated, Simulation
 from bpm_cli.models.panel.covariance import pairs
-from bpm_cli.models.panel.defaults import parameter_names
-from bpm_cli.models.panel.families import Family, draw_response
+from bpm_cli.models.panel.effects import effect_names
 from bpm_cli.spec.fields import Count
+from bpm_cli.spec.parameter import Parameter
+
+if TYPE_CHECKING:
+    from bpm_cli.models.panel.spec import PanelSpec
 
 _TRIAL_PANELS = (53, 60, 183, 576, 811)
 """How many of the trial's patients had 1, 2, 3, 4 and 5 yearly visits."""
 _TRIAL_COEFFICIENTS = {"Age": 0.02, "Skin": 0.35, "Gender": 0.65, "Exposure": 0.18}
+_OWN_VALUES = {"sigma": 1.0, "shape": 2.0, "phi": 4.0, "nu": 5.0, "zi": 0.2}
 _MOST_ROWS = 50_000_000
 
 
@@ -32,41 +37,70 @@ class PanelSimulation(Simulation):
     """The rows in each group. Default: from one to five, in the trial's proportions."""
 
 
-def simulate_panel(
-    formula: str, family: Family, trials_name: str | None, settings: PanelSimulation, generator: np.random.Generator
-) -> Simulated:
+def simulate_panel(spec: "PanelSpec", settings: PanelSimulation, generator: np.random.Generator) -> Simulated:
     if settings.panels * (settings.rows or 5) > _MOST_ROWS:
         raise InputError(f"data.simulate: the limit is {_MOST_ROWS:,} rows. Lower panels or rows.")
     ranks = (generator.permutation(settings.panels) + 0.5) / settings.panels * sum(_TRIAL_PANELS)
     lengths = np.searchsorted(np.cumsum(_TRIAL_PANELS), ranks) + 1
     lengths = np.full(settings.panels, settings.rows) if settings.rows else lengths
     owner = np.repeat(np.arange(settings.panels), lengths)
-    parsed = parse_formula(formula, grouped=True)
-    response = parsed.spelt([parsed.response])
-    if list(parsed.variables[parsed.response].reads) != [response]:
-        raise InputError(f"data.simulate: the response must be a plain column, not {response}.")
-    names = dict.fromkeys(name for variable in parsed.variables.values() for name in variable.reads)
+    parsed = parse_formula(spec.formula, True, spec.options)
+    response = _column(parsed, parsed.response)
+    modifiers = {role: _column(parsed, key) for role, key in parsed.modifiers.items() if role != "failures"}
+    if "failures" in parsed.modifiers:
+        raise InputError("data.simulate: write the response as y | trials(n), not with cbind().")
+    right = [variable for key, variable in parsed.variables.items() if key in (*parsed.terms, *parsed.offsets)]
+    names = dict.fromkeys(name for variable in right for name in variable.reads)
     columns = dict.fromkeys(parsed.group, owner + 1)
     columns |= {name: _covariate(name, owner, generator) for name in names if name not in (response, *columns)}
-    frame = pd.DataFrame({**columns, response: 0})
-    trials = np.ones(len(frame))
-    if trials_name:
-        frame[trials_name] = generator.integers(1, 21, len(frame))
-        trials = frame[trials_name].to_numpy(float)
+    frame = pd.DataFrame({**columns, response: np.resize(_stand_ins(spec.family, spec.levels), len(owner))})
+    for role, name in modifiers.items():
+        frame[name] = generator.integers(1, 21, len(frame)) if role == "trials" else int(role == "weights")
 
-    design = build_design(formula, Table.from_frame(frame, "the simulated data"), grouped=True)
-    count, size = len(design.fixed_names), len(design.random_names)
-    values = [_TRIAL_COEFFICIENTS.get(name, 0.3) for name in design.fixed_names]
-    if "Intercept" in design.fixed_names and "Age" in design.fixed_names:
-        values[design.fixed_names.index("Intercept")] = -4.6
-    values += [1.1] + [0.5] * (size - 1) + [0.2] * len(pairs(size)) + [2.0 if family == "negative_binomial" else 1.0]
-    truth = settings.truth(dict(zip(parameter_names(family, design), values, strict=False)))
-    theta = np.array(list(truth.values()))
-    effects = generator.standard_normal((settings.panels, size)) @ _factor(theta[count:], size, family).T
-    eta = design.offset + design.fixed @ theta[:count] + (design.random * effects[design.group]).sum(axis=1)
-    y = draw_response(family, eta, trials, theta[-1], generator)
-    frame[response] = y if family == "gaussian" else y.astype(np.int64)
+    table = Table.from_frame(frame, "the simulated data")
+    design = spec.design(table)
+    likelihood = bind(spec.family, design, table)
+    values = {name: _TRIAL_COEFFICIENTS.get(name, 0.3) for name in design.fixed_names}
+    values |= {"Intercept": -4.6} if "Intercept" in values and "Age" in values else {}
+    for part in design.parts:
+        size = len(part.random_names)
+        values |= dict(zip(effect_names(part), [1.1] + [0.5] * (size - 1) + [0.2] * len(pairs(size)), strict=True))
+    for each in likelihood.parameters:
+        values[each.name] = (each.start or 0.0) if each.group else _OWN_VALUES.get(each.name, 0.3)
+    truth = settings.truth(values)
+    eta = design.offset + design.fixed @ np.array([truth[name] for name in design.fixed_names])
+    for part in design.parts:
+        factor = _factor(np.array([truth[name] for name in effect_names(part)]), len(part.random_names))
+        effects = generator.standard_normal((len(part.group_labels), len(factor))) @ factor.T
+        eta = eta + (part.random * effects[part.group]).sum(axis=1)
+    y = likelihood.at(_own_values(likelihood.parameters, truth)).draw(eta, generator)
+    if spec.levels:
+        frame[response] = np.array(design.response_levels)[np.searchsorted(likelihood.family.levels, y)]
+    else:
+        frame[response] = y.astype(np.int64) if spec.family.support.whole else y
     return Simulated(frame, truth)
+
+
+def _column(formula: Formula, key: str) -> str:
+    name = formula.spelt([key])
+    if list(formula.variables[key].reads) != [name]:
+        raise InputError(f"data.simulate: the response must be a plain column, not {name}.")
+    return name
+
+
+def _stand_ins(family: Family, levels: list[str] | None) -> np.ndarray:
+    """Responses that the family can give, from which to make a design before there is a response."""
+    if family.thresholds:
+        return np.array(levels) if levels else np.arange(1, 5)
+    return next(pair for pair in np.array([[0, 1], [1, 2], [0.25, 0.75]]) if family.support.holds(pair).all())
+
+
+def _own_values(parameters: list[Parameter], truth: dict[str, float]) -> Floats:
+    for each in parameters:
+        if not (low := truth[each.after] if each.after else each.low) < truth[each.name] < each.high:
+            bounds = f"above {low:g}" + (f" and below {each.high:g}" if each.high < np.inf else "")
+            raise InputError(f"data.simulate.parameters: {each.name} must be {bounds}.")
+    return np.array([truth[each.name] for each in parameters])
 
 
 def _covariate(name: str, owner: Ints, generator: np.random.Generator) -> np.ndarray:
@@ -83,15 +117,14 @@ def _covariate(name: str, owner: Ints, generator: np.random.Generator) -> np.nda
     return generator.standard_normal(len(owner))
 
 
-def _factor(values: Floats, size: int, family: Family) -> Floats:
+def _factor(values: Floats, size: int) -> Floats:
     """The effects' Cholesky factor, from sds and plain correlations."""
     matrix = np.eye(size)
     for (first, second), value in zip(pairs(size), values[size:], strict=False):
         matrix[first, second] = matrix[second, first] = value
-    has_dispersion = len(values) > size + len(pairs(size))
-    if (values[:size] < 0).any() or np.linalg.eigvalsh(matrix)[0] <= 0 or (has_dispersion and values[-1] <= 0):
+    if (values[:size] < 0).any() or np.linalg.eigvalsh(matrix)[0] <= 0:
         raise InputError(
-            f"data.simulate.parameters: no {family} model has these values. Give sds from 0 up, a positive shape "
-            "or sigma, and correlations that form a positive definite matrix."
+            "data.simulate.parameters: no model has these values. Give sds from 0 up, and correlations that form a "
+            "positive definite matrix."
         )
     return values[:size, np.newaxis] * np.linalg.cholesky(matrix)

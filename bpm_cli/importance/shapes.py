@@ -10,15 +10,14 @@ four numbers minimise that variance, by Gauss-Newton steps on a grid that reache
 mirrored pairs (u, -u), in which errors odd in u cancel, so those count for less.
 """
 
-import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from bpm_cli.arrays import Floats, Ints
-from bpm_cli.compiled.jit import summing_kernel
+from bpm_cli.compiled.jit import kernel, summing_kernel
 from bpm_cli.compiled.vector_math import exp
-from bpm_cli.models.panel.families import row_slopes, row_terms, row_value
 
 SHIFT, SCALE, SKEW, TAIL = range(4)
 MOST_SKEW = 0.97
@@ -30,34 +29,54 @@ _SAFE_TAIL = 0.012
 _LEAST_TAIL = 1e-4
 _FAR_NODES = (13, 15, 18, 22, 27, 33, 40, 50)
 _STEPS = 14
+_ROOTS = np.sqrt(1 + _NODES**2)
+_PANELS_AT_ONCE = 512
+"""So few that their grids stay in the processor's cache."""
+_SURVEY = np.sinh(np.linspace(-5, 5, 128))
+"""Points that resolve a mode at zero, and find another one or a long tail some dozens of sds away."""
 
 
 @dataclass(frozen=True, eq=False)
 class Slices:
-    """Each panel's posterior along a line.
+    """Each panel's posterior along a line, on which the log prior is -linear x - square x^2 / 2."""
 
-    A row's predictor is eta + slope x, and the log prior is -linear x - square x^2 / 2.
-    """
-
-    form: int
-    eta: Floats
-    slope: Floats
-    y: Floats
-    weight: Floats
-    offsets: Ints
+    profile: Callable[[Floats, Ints], Floats]
+    """For x shaped (panels, points) and those panels' indices: the log likelihood and its slope, finite and stacked."""
     linear: Floats
     square: Floats
+    concave: bool = True
+    """Whether the log likelihood is."""
 
     def equations(self, shapes: Floats, panels: Ints) -> Floats:
         """For these panels, the normal equations of the weights' relative errors, with their variance at [4, 4]."""
-        rows = self.eta, self.slope, self.y, self.weight, self.offsets
-        return _normal_equations(self.form, *rows, self.linear, self.square, np.ascontiguousarray(shapes), panels)
+        equations = np.empty((5, 5, len(panels)))
+        for start in range(0, len(panels), _PANELS_AT_ONCE):
+            part = slice(start, start + _PANELS_AT_ONCE)
+            some, shape = panels[part], np.ascontiguousarray(shapes[:, part])
+            x = _mapped_nodes(shape)
+            equations[..., part] = _normal_equations(
+                x, self.profile(x, some), self.linear[some], self.square[some], shape
+            )
+        return equations
+
+    def log_posterior(self, x: Floats, panels: Ints) -> tuple[Floats, Floats]:
+        """As `profile`, with the prior."""
+        value, slope = self.profile(x, panels)
+        linear, square = self.linear[panels, np.newaxis], self.square[panels, np.newaxis]
+        return value - x * (linear + square * x / 2), slope - linear - square * x
 
 
 def fit_shapes(slices: Slices) -> Floats:
     """Shape (4, panels)."""
     count = len(slices.linear)
     shapes = np.tile([[0.0], [1.0], [0.0], [_SAFE_TAIL]], count)
+    for panels in [] if slices.concave else np.array_split(np.arange(count), count // _PANELS_AT_ONCE + 1):
+        # There may be two modes, so the fit starts from the posterior's mean and sd.
+        heights = slices.log_posterior(np.tile(_SURVEY, (len(panels), 1)), panels)[0]
+        masses = np.exp(heights - heights.max(axis=1, keepdims=True)) * np.gradient(_SURVEY)
+        mean, square = (masses @ _SURVEY**power / masses.sum(axis=1) for power in (1, 2))
+        shapes[SHIFT, panels], shapes[SCALE, panels] = mean, np.sqrt(np.maximum(square - mean**2, _SURVEY[64] ** 2))
+        shapes[TAIL, panels] *= shapes[SCALE, panels]
     steps, least, panels = np.zeros((4, count)), np.full(count, np.inf), np.arange(count)
     for _ in range(_STEPS):
         trial = shapes[:, panels] + steps[:, panels]
@@ -77,24 +96,22 @@ def fit_shapes(slices: Slices) -> Floats:
 def _tail_beyond_grid(slices: Slices, shapes: Floats) -> Floats:
     """The least tail at which the weights beyond the grid add nothing to the variance.
 
-    The log likelihood is concave, so past the grid's end the log posterior lies below its tangent there, bent by
-    the prior's curvature. At each u further out, x must be far enough for that bound to outweigh u^2 / 4.
+    If the log likelihood is concave, then past the grid's end the log posterior lies below its tangent there, bent by
+    the prior's curvature. At each u further out, x must be far enough for that bound to outweigh u^2 / 4. If it is
+    not, the likelihood is taken to fall no further.
     """
-    owner, needed = (np.repeat(np.arange(len(slices.linear)), np.diff(slices.offsets)), np.zeros(shapes.shape[1]))
-    at_centre = row_terms(slices.form, slices.eta, slices.y, slices.weight)[0]
-    for sign in (-1, 1):
-        shift, slope = sign * (shapes[SHIFT] - shapes[SKEW]), shapes[SCALE] + sign * shapes[SKEW]
-        edge = sign * (shift + slope * _NODES[-1])
-        value, gradient, _ = row_terms(slices.form, slices.eta + slices.slope * edge[owner], slices.y, slices.weight)
-        with np.errstate(all="ignore"):  # Where the likelihood has underflowed there is nothing to cover.
-            value, gradient = np.add.reduceat([value - at_centre, gradient * slices.slope], slices.offsets[:-1], axis=1)
-            height = value - edge * (slices.linear + slices.square * edge / 2)
-            descent = sign * (slices.linear + slices.square * edge - gradient)
-            for u in _FAR_NODES:
-                drop = np.maximum(height + u * u / 4 + 5, 0)
-                reach = sign * edge + 2 * drop / (descent + np.sqrt(descent**2 + 2 * slices.square * drop))
-                needed = np.fmax(needed, (reach - shift - slope * u) / u**3)
-    return np.minimum(needed, _SAFE_TAIL)
+    signs, needed = np.array([-1.0, 0.0, 1.0]), np.zeros((shapes.shape[1], 3))
+    shift, scale, skew, _ = shapes[..., np.newaxis]
+    shift, slope, square = signs * (shift - skew), scale + signs * skew, slices.square[:, np.newaxis]
+    edge = signs * (shift + slope * _NODES[-1])
+    height, gradient = slices.log_posterior(edge, np.arange(len(edge)))
+    descent = -signs * (gradient if slices.concave else -slices.linear[:, np.newaxis] - square * edge)
+    with np.errstate(all="ignore"):  # Where the likelihood has underflowed there is nothing to cover.
+        for u in _FAR_NODES:
+            drop = np.maximum(height - height[:, 1:2] + u * u / 4 + 5, 0)
+            reach = signs * edge + 2 * drop / (descent + np.sqrt(descent**2 + 2 * square * drop))
+            needed = np.fmax(needed, (reach - shift - slope * u) / u**3)
+    return np.minimum(np.maximum(needed[:, 0], needed[:, 2]), _SAFE_TAIL)
 
 
 def correction(slices: Slices, shapes: Floats) -> Floats:
@@ -116,47 +133,33 @@ def _solve(equations: Floats, tail: Floats | None) -> Floats:
     return np.where(np.isfinite(step).all(axis=0), step, 0.0)
 
 
+@kernel
+def _mapped_nodes(shapes: Floats) -> Floats:
+    x = np.empty((shapes.shape[1], len(_NODES)))
+    for panel in range(len(x)):
+        shift, scale, skew, tail = shapes[SHIFT, panel], shapes[SCALE, panel], shapes[SKEW, panel], shapes[TAIL, panel]
+        for node in range(x.shape[1]):
+            u = _NODES[node]
+            x[panel, node] = shift + u * (scale + tail * u * u) + skew * (_ROOTS[node] - 1)
+    return x
+
+
 @summing_kernel
-def _normal_equations(
-    form: int,
-    eta: Floats,
-    slope: Floats,
-    y: Floats,
-    weight: Floats,
-    offsets: Ints,
-    linear: Floats,
-    square: Floats,
-    shapes: Floats,
-    panels: Ints,
-) -> Floats:
-    count, nodes = len(_NODES), _NODES.copy()
-    masses, roots = _MASSES.copy(), np.empty(count)
-    for node in range(count):
-        roots[node] = math.sqrt(1 + nodes[node] ** 2)
-    equations, columns = np.empty((5, 5, len(panels))), np.empty((5, count))
-    x, value, gradient = np.empty(count), np.empty(count), np.empty(count)
-    for index in range(len(panels)):
-        panel = panels[index]
-        shift, scale, skew, tail = (
-            shapes[SHIFT, index],
-            shapes[SCALE, index],
-            shapes[SKEW, index],
-            shapes[TAIL, index],
+def _normal_equations(x: Floats, profile: Floats, linear: Floats, square: Floats, shapes: Floats) -> Floats:
+    count, nodes, masses, roots = len(_NODES), _NODES.copy(), _MASSES.copy(), _ROOTS.copy()
+    equations, columns = np.empty((5, 5, len(x))), np.empty((5, count))
+    value, gradient = np.empty(count), np.empty(count)
+    for index in range(len(x)):
+        scale, skew, tail = shapes[SCALE, index], shapes[SKEW, index], shapes[TAIL, index]
+        tilt, bend, level = (
+            linear[index],
+            square[index],
+            max(profile[0, index, count // 2 - 1], profile[0, index, count // 2]),
         )
-        tilt, bend = linear[panel], square[panel]
         for node in range(len(nodes)):
-            u = nodes[node]
-            point = shift + u * (scale + tail * u * u) + skew * (roots[node] - 1)
-            x[node], gradient[node] = point, -tilt - bend * point
-            value[node] = 0.5 * u * u - point * (tilt + 0.5 * bend * point)
-        for row in range(offsets[panel], offsets[panel + 1]):
-            centre, along, response, size = eta[row], slope[row], y[row], weight[row]
-            at_centre, ceiling = row_value(form, centre, response, size), max(centre, 0.0) + 200
-            for node in range(len(nodes)):
-                moved = centre + along * x[node]
-                moved = moved if moved < ceiling else ceiling
-                value[node] += row_value(form, moved, response, size) - at_centre
-                gradient[node] += along * row_slopes(form, moved, response, size)[0]
+            point = x[index, node]
+            gradient[node] = profile[1, index, node] - tilt - bend * point
+            value[node] = profile[0, index, node] - level + 0.5 * nodes[node] ** 2 - point * (tilt + 0.5 * bend * point)
         mean = 0.0
         for node in range(len(nodes)):
             u, height = nodes[node], exp(value[node])

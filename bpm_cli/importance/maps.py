@@ -6,22 +6,49 @@ shape, and from `ROOT` on that row of L, with the diagonal inverted.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from bpm_cli.arrays import Floats
+from bpm_cli.arrays import Floats, Ints
 from bpm_cli.compiled.jit import inline, kernel, summing_kernel
 from bpm_cli.compiled.vector_math import exp, log
-from bpm_cli.models.panel.covariance import effect_factor
-from bpm_cli.models.panel.shapes import MOST_SKEW, SCALE, SHIFT, SKEW, TAIL
+from bpm_cli.importance.shapes import MOST_SKEW, SCALE, SHIFT, SKEW, TAIL
 
 ROOT = 4
+PLAIN, LOG, LOGIT = range(3)
+
+
+class Sites(NamedTuple):
+    """The fitted density. Theta begins with coefficients, which shift a site, and ends with the likelihood's *own*
+    parameters, which also scale it. From `precision` on, each array's last axis runs over panels."""
+
+    theta: Floats
+    """Where it was fitted."""
+    sds: Ints
+    """Where each effect's sd is in theta."""
+    scales: Ints
+    """For each own parameter, whether its changes are measured as they are, or in its log or logit."""
+    precision: Floats
+    pull: Floats
+    """The site's log likelihood is pull' b - b' precision b / 2."""
+    drift: Floats
+    """Shape (effects, coefficients and own, panels): how fast the pull changes with each."""
+    elasticity: Floats
+    """Shape (own, panels): how fast the log of the whole site's size changes with each."""
+    shapes: Floats
+    """Shape (axes, 4, panels)."""
+    trends: Floats
+    """Shape (axes, effects, 6, panels): the slopes of shift, scale and skew in an effect's pull, then its log sd."""
 
 
 @kernel
 def build_maps(
     theta: Floats,
+    factor: Floats,
     central: Floats,
+    sds: Ints,
+    scales: Ints,
     precision: Floats,
     pull: Floats,
     drift: Floats,
@@ -31,24 +58,30 @@ def build_maps(
     scratch: Floats,
     maps: Floats,
 ) -> None:
-    """Combine each panel's site with this theta's prior, and move its shapes along their trends."""
-    size, first_sd, count = drift.shape
-    factor, growth = effect_factor(theta, first_sd, size), scratch[size]
-    if len(elasticity):
-        log_ratio = math.log(theta[-1] / central[-1])
-        for panel in range(count):
-            growth[panel] = exp(elasticity[panel] * log_ratio)
-    for effect in range(size):
+    """Combine each panel's site with this theta's prior, and move its shapes along their trends.
+
+    The arguments from `central` to `trends` are a `Sites`. `scratch` is ones, shaped (effects + 1, panels).
+    """
+    size, columns, count = drift.shape
+    growth, first_own = scratch[size], columns - len(scales)
+    for effect in range(size + (len(scales) > 0)):
         for panel in range(count):
             scratch[effect, panel] = 0.0
-        for column in range(first_sd):
-            change = theta[column] - central[column]
+    for column in range(columns):
+        own = column - first_own
+        at = column if own < 0 else len(theta) - len(scales) + own
+        change = _change(theta[at], central[at], PLAIN if own < 0 else scales[own])
+        for effect in range(size):
             for panel in range(count):
                 scratch[effect, panel] += change * drift[effect, column, panel]
+        for panel in range(count if own >= 0 else 0):
+            growth[panel] += change * elasticity[own, panel]
+    for panel in range(count if len(scales) else 0):
+        growth[panel] = exp(growth[panel])
     for row in range(size):
-        centre, own = maps[row, SHIFT], factor[row, row]
+        centre, diagonal = maps[row, SHIFT], factor[row, row]
         for panel in range(count):
-            centre[panel] = own * growth[panel] * (pull[row, panel] + scratch[row, panel])
+            centre[panel] = diagonal * growth[panel] * (pull[row, panel] + scratch[row, panel])
         for effect in range(row + 1, size):
             _add_product(centre, factor[effect, row], growth, pull[effect])
             _add_product(centre, factor[effect, row], growth, scratch[effect])
@@ -72,7 +105,7 @@ def build_maps(
                     centre[panel] *= entry[panel]
     stretches = np.empty(size)
     for effect in range(size):
-        stretches[effect] = stretch_of(theta[first_sd + effect], central[first_sd + effect])
+        stretches[effect] = stretch_of(theta[sds[effect]], central[sds[effect]])
     for axis in range(size):
         _follow_trends(shapes[axis], trends[axis], scratch, stretches, maps[axis])
 
@@ -97,6 +130,13 @@ def _follow_trends(shape: Floats, trends: Floats, pulls: Floats, stretches: Floa
                 out[SKEW, panel] = moved_skew(shape[SKEW, panel], moved[panel], out[SCALE, panel])
     for panel in range(count):
         moved[panel] = shape[TAIL, panel]
+
+
+@inline
+def _change(value: float, central: float, scale: int) -> float:
+    if scale == PLAIN:
+        return value - central
+    return math.log(value / central * ((1 - central) / (1 - value) if scale == LOGIT else 1.0))
 
 
 @inline
@@ -153,13 +193,12 @@ def _add_product(total: Floats, constant: float, first: Floats, second: Floats) 
 
 
 @kernel
-def mirrored_effects(theta: Floats, first_sd: int, u: Floats, maps: Floats, effects: Floats, ratios: Floats) -> None:
+def mirrored_effects(factor: Floats, u: Floats, maps: Floats, effects: Floats, ratios: Floats) -> None:
     """The effects at u and at -u, shaped (2, effects, cells), and each one's prior over its importance density.
 
     That ratio is `ratios[1] * exp(ratios[0])`, the Jacobian being kept apart to save a logarithm.
     """
     size, count = u.shape
-    factor = effect_factor(theta, first_sd, size)
     for axis in range(size - 1, -1, -1):
         z, shape, first = u[axis], maps[axis], axis == size - 1
         inverse, plus, minus, rise, fall = (
