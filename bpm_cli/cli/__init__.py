@@ -1,5 +1,6 @@
 """The `bpm` command. Each subcommand parses, calls and prints, and imports what it needs only when it runs."""
 
+import atexit
 import errno
 import gc
 import os
@@ -44,6 +45,7 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # The libraries' imports make millions of objects, and looking among them for garbage finds none.
     gc.set_threshold(200_000)
+    atexit.register(gc.freeze)  # Nor need Python look through them all as it exits.
     with forgiving_streams():
         _run_command()
 

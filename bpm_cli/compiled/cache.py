@@ -17,13 +17,15 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numba.cpython.hashing  # Gives the linker symbols that a cached kernel may need.
 from numba.core import serialize, sigutils
 from numba.core.bytecode import FunctionIdentity
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
+from numba.core.runtime import rtsys
 from numba.misc.appdirs import AppDirs
 
-from bpm_cli.compiled import fingerprints
+from bpm_cli.compiled import ahead, fingerprints
 
 # A generation is what one version of the package compiled for one toolchain and processor.
 _GENERATIONS_KEPT = 12  # Enough for a few installs on each of a cluster's kinds of node.
@@ -39,7 +41,11 @@ FunctionIdentity._unique_ids = itertools.count(secrets.randbits(48))
 @cache
 def folder() -> Path | None:
     """This generation's folder, in the first place that can be written. Without one, each process compiles anew."""
-    roots = numba.config.CACHE_DIR, AppDirs("bpm", False).user_cache_dir, Path(__file__).parent / "__pycache__"
+    roots = (
+        getattr(numba.config, "CACHE_DIR", ""),
+        AppDirs("bpm", False).user_cache_dir,
+        Path(__file__).parent / "__pycache__",
+    )
     generation = fingerprints.digest(fingerprints.toolchain(), fingerprints.BY_IMPORTS or fingerprints.sources())
     for root in filter(None, roots):
         path = Path(root, "bpm-kernels", generation)
@@ -78,10 +84,15 @@ class KernelCache(NullCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         arguments = tuple(sigutils.normalize_signature(sig)[0])
-        target_context.refresh()
-        payload = _read(self.path(arguments))
+        payload = _read(path := self.path(arguments))
+        if payload is None and path and (crew := ahead.crew.get()):
+            target_context.refresh()  # Once, and not again in each fork.
+            crew.claim(self._kernel, path)
+            if (payload := _read(path)) is not None:
+                crew.release(path)
         if payload is None or tuple(payload[3].args) != arguments:
             return None
+        rtsys.initialize(target_context)  # Loading needs the runtime alone, and not the compiler's slow imports.
         return CompileResult._rebuild(target_context, *payload)
 
     def save_overload(self, sig: Any, compiled: Any) -> None:
@@ -89,6 +100,8 @@ class KernelCache(NullCache):
         holds_addresses = compiled.library.has_dynamic_globals or compiled.lifted
         if path and not holds_addresses and not fingerprints.sources_changed():
             _write(path, serialize.dumps(compiled._reduce()))
+        if path and (crew := ahead.crew.get()):
+            crew.release(path)
 
 
 def _read(path: Path | None) -> Any:

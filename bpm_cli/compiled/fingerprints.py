@@ -17,6 +17,7 @@ import llvmlite
 import numba
 import numpy as np
 from numba import types
+from numba.core.dispatcher import Dispatcher
 from numba.core.registry import cpu_target
 from numba.extending import is_jitted
 
@@ -116,14 +117,14 @@ def describe(value: Any, within: tuple[Any, ...] = ()) -> object:
         case dict():
             return each(sorted(value.items()))
         case types.BaseTuple():
-            return each([getattr(value, "instance_class", None), *value.types])
+            return each([getattr(value, "instance_class", None), *getattr(value, "types", ())])
         case types.Type() if not isinstance(value, types.Callable) or isinstance(value, types.NumberClass):
             return value.name
         case CodeType():
             return value.co_code, value.co_names, value.co_varnames, value.co_argcount, each(value.co_consts)
         case FunctionType() if _in_package(value.__module__) or (within and is_jitted(within[-1])):
             return value.__module__, value.__qualname__, each(_ingredients(value))
-        case _ if is_jitted(value):
+        case Dispatcher():
             return each([value.py_func, value.targetoptions, dict(value.locals), _fixed_signatures(value)])
         case _ if hasattr(value, "_defn"):  # An intrinsic.
             return each([value._defn])

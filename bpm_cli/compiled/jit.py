@@ -19,7 +19,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def _compile(function: Function, **options: Any) -> Function:
-    if numba.config.DISABLE_JIT:
+    if getattr(numba.config, "DISABLE_JIT", False):
         return function
     # Only a function that is passed as a value needs the wrapper for C, and each wrapper takes time to compile.
     options |= {"nopython": True, "error_model": "numpy", "no_cfunc_wrapper": True}
