@@ -7,8 +7,9 @@ with a code per row. Every judgement about a spelling is then made once, however
 import re
 import unicodedata
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from types import MappingProxyType
 from typing import Any, Literal
 
 import numpy as np
@@ -121,6 +122,8 @@ class Source(ABC):
     """The columns of a file or a frame, which are parsed only when asked for."""
 
     names: list[str]
+    other_names: Mapping[str, int] = MappingProxyType({})
+    """Further names that a header gives, each with the position of its column."""
     row_count: int
     decimal: str | None = "."
     """The decimal mark that the file as a whole shows, or None if `1.234` would be ambiguous in it."""

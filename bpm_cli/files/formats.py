@@ -7,7 +7,7 @@ from pathlib import Path
 
 from bpm_cli.files import packages
 from bpm_cli.files.cells import Cells, Source
-from bpm_cli.files.frames import series_cells
+from bpm_cli.files.frames import FrameSource, series_cells
 from bpm_cli.files.intake import check_size, decoding, open_bytes, refuse_password
 from bpm_cli.files.r_objects import read_r
 from bpm_cli.files.reading import Reading
@@ -16,8 +16,17 @@ from bpm_cli.memory import memory_limit
 
 _PARQUET = rb"PAR1.{0,8}[\x00-\x08\x15]"
 _ENCRYPTED = rb".{8}ENCRYPTED(SAV|SPS)|PARE.{0,8}[\x00-\x08\x15]"
+
+
+def _read_feather(content: bytes, _: Reading) -> Source:
+    import pandas as pd
+
+    return FrameSource(pd.read_feather(io.BytesIO(content)))
+
+
 _FORMATS: dict[str, tuple[bytes, Callable[[bytes, Reading], Source]]] = {
     "a workbook": (rb"PK\x03\x04|\xd0\xcf\x11\xe0", read_workbook),
+    "Feather": (rb"ARROW1\0\0", _read_feather),
     "Stata": (rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01", packages.read_stata),
     "SAS": (rb"\x00{12}\xc2\xea\x81\x60", packages.read_sas),
     "SAS transport": (rb"HEADER RECORD\*{7}LIB", packages.read_transport),

@@ -24,7 +24,7 @@ class GridSource(Source):
     """The data rows among `records`. `unit` is what the file's editor calls a line."""
 
     def __init__(self, records: Iterable[Record], layout: Layout, reading: Reading, unit: str = "line") -> None:
-        self.names, self.decimal = layout.names, layout.decimal
+        self.names, self.other_names, self.decimal = layout.names, layout.other_names, layout.decimal
         self._source, self._note, self._unit = reading.source, reading.note, unit
         self._quoted = layout.quoted
         self._lines = array("q")

@@ -1,5 +1,7 @@
 """A header of several rows: names with units below them, or the levels of column names that pandas writes."""
 
+from collections import Counter
+
 from bpm_cli.files.cells import tidy
 
 
@@ -23,3 +25,10 @@ def joined_names(names: list[str], below: list[list[str]]) -> list[str]:
                 f"{name} {cell}".strip() if name in shared else name for name, cell in zip(names, row, strict=True)
             ]
     return names
+
+
+def possible_names(names: list[str], below: list[list[str]]) -> dict[str, int]:
+    """The cells that stand over only one column. Nothing shows whether `Values` or the `rate` under it is the name."""
+    cells = {(tidy(cell), index) for row in (names, *below) for index, cell in enumerate(row[: len(names)])}
+    counts = Counter(cell for cell, _ in cells)
+    return {cell: index for cell, index in sorted(cells) if cell and counts[cell] == 1}

@@ -7,8 +7,8 @@ with numbers or dates in the same columns. The header is the row of that width a
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
 from functools import lru_cache
 from itertools import islice
 from typing import NamedTuple
@@ -16,7 +16,7 @@ from typing import NamedTuple
 from bpm_cli.errors import InputError
 from bpm_cli.files.cells import USUAL_MISSING, tidy
 from bpm_cli.files.dates import is_date
-from bpm_cli.files.header_rows import joined_names
+from bpm_cli.files.header_rows import joined_names, possible_names
 from bpm_cli.files.numerals import evident_decimal, is_number
 from bpm_cli.files.reading import Reading
 from bpm_cli.spec.data import DataSpec
@@ -43,6 +43,8 @@ class Layout:
     decimal: str | None
     quoted: frozenset[int] = frozenset()
     """The columns whose numbers stand in quotes, when those of other columns do not."""
+    other_names: Mapping[str, int] = field(default_factory=dict)
+    """The column that each cell of a header of several rows would name."""
 
 
 def split_lines(lines: Iterable[str], separator: str, source: str) -> Iterator[Record]:
@@ -62,8 +64,8 @@ def split_lines(lines: Iterable[str], separator: str, source: str) -> Iterator[R
 
 
 def quoted_columns(lines: list[str], separator: str, source: str) -> frozenset[int]:
-    """The columns whose whole numbers all stand in quotes, if other columns have numbers that do not."""
-    marked = [re.sub(r'"(-?[0-9]+)"', r"\1'", line) for line in lines[:100]]
+    """The columns whose cells all stand in quotes, if other columns have numbers that do not."""
+    marked = [re.sub(r'"((?:[^"]|"")*+)"', '"\\1\'"', line) for line in lines[:100]]
     if marked == lines[:100]:
         return frozenset()
     rows = [record.cells for record in split_lines(marked, separator, source) if len(record.cells) > 1]
@@ -123,6 +125,7 @@ def find_separator(lines: list[str], options: DataSpec, source: str) -> str:
         else:
             above = (row.cells for row in records[:100] if row.line < body[0].line or not _holds_values(row.cells))
             named = any(len(cells) == width and not is_blank(cells) for cells in above)
+            named |= separator != "," and len(records[0].cells) == width - 1 and _names_rows(body)
         if separator == SPACES and all(any(cell[-1:] == "," for cell in row.cells) for row in last):
             continue
         scores[separator] = (valued and share > 0.25, not cut_badly or named, named, not cut_badly)
@@ -162,14 +165,16 @@ def find_layout(records: Iterable[Record], reading: Reading) -> Layout:
         reading.note(f"The header of {source} is one name short, so its first column is taken for row names.")
     _note_skipped(filled, header.line, reading)
     lower = _lower_header([record for record in filled if record.line > header.line], body, kinds)
+    others: dict[str, int] = {}
     if lower and reading.mends(
         f"{source}, line {lower[0].line}{f' to {lower[-1].line}' * (len(lower) > 1)}: taken for units or "
         f"further names, and not for data ({', '.join(filter(None, lower[0].cells))[:60]})."
     ):
-        names, header = joined_names(names, [record.cells for record in lower]), lower[-1]
+        below = [record.cells for record in lower]
+        names, others, header = joined_names(names, below), possible_names(names, below), lower[-1]
     rows = [record.cells for record in body if record.line > header.line]
     start = header.line + 1 + sum(cell.count("\n") for cell in header.cells)
-    return Layout(names, start, rows, evident_decimal(tidy(cell) for row in rows for cell in row))
+    return Layout(names, start, rows, evident_decimal(tidy(cell) for row in rows for cell in row), other_names=others)
 
 
 def _filled_width(cells: list[str]) -> int:
@@ -192,6 +197,8 @@ def _agreement(cells: list[str], kinds: list[str | None]) -> float:
 def _names_rows(body: list[Record]) -> bool:
     """Whether the first column could be the row names that R's `write.table` gives no heading."""
     first = [tidy(record.cells[0]) for record in body]
+    if len(body[0].cells) == 2 and first[0].isdigit():  # `1 234` and `2 345` are more likely to be thousands.
+        return first == [str(number) for number in range(1, len(first) + 1)]
     return len(set(first)) == len(first) and all(cell.isdigit() or _kind(cell) != "number" for cell in first)
 
 

@@ -15,6 +15,7 @@ import numpy as np
 from bpm_cli.arrays import Flags, Floats, Ints
 from bpm_cli.files.cells import USUAL_MISSING, Cells, Source, Text, tidy
 from bpm_cli.files.coincidence import Agreement, Blocks, Columns, last_digit
+from bpm_cli.files.dates import is_date
 from bpm_cli.files.numerals import AmbiguousNumber, is_number, parse_numbers
 from bpm_cli.files.reading import Reading, counted
 
@@ -24,6 +25,7 @@ _PLAIN = 1e-4  # Nothing sets it apart.
 _MARKED = 1e-2  # It has a label, or a number of decimals, unlike any other row's.
 _WORDED = 0.2  # It has a word in a column of dates or of numbers.
 _SUBTOTALS = 1e-6  # Some hundred sets of rows are tried.
+_FURTHER_ROW = 0.1  # A factor for each row after the first, since longer runs give more ways to agree.
 _DOUBTFUL = 0.05  # A marked row that is kept gets a note.
 
 _MOST_END_ROWS = 10
@@ -115,6 +117,7 @@ class _Sheet:
                         kinds.append(kind)
                         numbered = True
                     continue
+                kind[(kind == _NUMBER) & np.isnan(values)] = _WORD
             else:
                 values, kind = cells, np.where(np.isnan(cells), _EMPTY, np.where(np.isinf(cells), _WORD, _NUMBER))
             kinds.append(kind)
@@ -182,10 +185,11 @@ class _Sheet:
     def _last_rows(self, columns: Columns, doubts: dict[int, str]) -> dict[int, str]:
         """The last few rows, if they summarise all those above. The first must agree, the rest agree or be marked."""
         best: dict[int, str] = {}
-        for count in range(1, min(_MOST_END_ROWS, len(self.rows) - 2) + 1):
+        for count in range(1, min(_MOST_END_ROWS, len(self.rows) // 2) + 1):
             allowed = self._allowed(count, columns.unit)
             marked = allowed >= _MARKED
-            if count > 2 and not marked[0]:
+            labels = [row for row in zip(*(text.codes[-count:] for text in self.labels), strict=True) if max(row) >= 0]
+            if (count > 2 and not marked[0]) or len(set(labels)) < len(labels):
                 continue
             blocks = _whole(self.numbers[:-count], count, further=bool(marked.all()))
             agreement = columns.agreement(self.numbers[-count:], blocks)
@@ -193,24 +197,25 @@ class _Sheet:
             chance = np.exp(_log_chances(agreement, agreement.chance))
             agrees = (equal > 0) & ((2 * equal + marked > telling) | (marked & (chance < _SUBTOTALS)))
             names = [name if agree else "" for name, agree in zip(_names(agreement), agrees, strict=True)]
-            if agrees[0] and chance[0] < _WORDED and (agrees | marked).all() and chance[agrees].prod() < allowed[0]:
+            rare = chance[0] < _WORDED and chance[agrees].prod() < allowed[0] * _FURTHER_ROW ** (count - 1)
+            if agrees[0] and rare and (agrees | marked).all():
                 if agrees.sum() > sum(map(bool, best.values())):
                     best = dict(zip(self.rows[-count:].tolist(), names, strict=True))
+            elif count == 1 and agrees[0] and self._ends_undated():
+                best = {int(self.rows[-1]): names[0]}
             elif count == 1 and marked[0] and agrees[0] and chance[0] < _DOUBTFUL:
                 doubts[int(self.rows[-1])] = f"this row may hold the {names[0]} of the others"
-            elif count == 1 and self.rows[-1] > self.rows[0] and self._ends_in_word():
-                doubts[int(self.rows[-1])] = "this row has a word in place of its date, as a summary would"
+            elif count == 1 and self.rows[-1] > self.rows[0] and self._ends_undated():
+                doubts[int(self.rows[-1])] = "this row has no date, like a summary of the others"
         return best
 
-    def _ends_in_word(self) -> bool:
-        """Whether a column of dates or the like, all of one shape, ends with a word."""
+    def _ends_undated(self) -> bool:
+        """Whether the last row alone lacks a date, in a column of dates that all have one shape."""
         return any(
             len(shape.codes) > 5
-            and re.fullmatch(r"[9a]([-/. ][9a]){0,2}", shape.at(0))
-            and shape.at(0).count("9")
+            and is_date(text.at(0))
             and (shape.codes[:-1] == shape.codes[0]).all()
-            and re.fullmatch("[a :]+", shape.at(-1))
-            and len(np.unique(text.codes)) == len(text.codes)
+            and not is_date(text.at(-1))
             for text, shape in zip(self.labels, self.shapes, strict=True)
         )
 
@@ -218,6 +223,11 @@ class _Sheet:
         """Sets of rows that have a mark in common, as subtotals do."""
         for kind in self.kinds:
             yield from (kind == _EMPTY, kind == _WORD, kind != _NUMBER)
+        # The last row of each group, and the row that follows four quarters or twelve months.
+        yield from (
+            np.diff(group, append=np.nan) != 0 for group in (self.numbers[:, 0], *(t.codes for t in self.labels))
+        )
+        yield from (np.arange(1, len(self.rows) + 1) % period == 0 for period in (5, 13))
         for text, shape in zip(self.labels, self.shapes, strict=True):
             changes = np.diff(text.codes, prepend=-2, append=-2) != 0
             alone = changes[:-1] & changes[1:]
@@ -275,7 +285,12 @@ def _whole(body: Floats, count: int, further: bool) -> Blocks:
         variance = np.nansum((body - total / size) ** 2, axis=0) / (size - 1)
         median = np.nanmedian(np.where(size > 0, body, 0), axis=0)
         statistics |= {"median": median, "standard deviation": np.sqrt(variance), "variance": variance}
-        statistics |= {"least value": low, "greatest value": high, "count": size}
+        statistics |= {
+            "least value": low,
+            "greatest value": high,
+            "count": size,
+            "standard error": np.sqrt(variance / size),
+        }
 
     def each(values: Floats) -> Floats:
         return np.tile(values, (count, 1))

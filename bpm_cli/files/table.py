@@ -137,6 +137,10 @@ class Table:
         matches = [column for column in self.columns if column == tidy(name)]
         matches = matches or [column for column in self.columns if folded(column) == folded(name)]
         if not matches:
+            for other, position in self._cells.other_names.items():
+                if folded(other) == folded(name):
+                    self.columns[position] = other  # The row of the header that the user goes by holds the names.
+                    return other
             raise InputError(f"{self.source} has no column '{name}'. {suggestion(name, self.columns)}")
         if len(matches) > 1:
             raise InputError(
@@ -304,7 +308,7 @@ class Table:
         if cells.stores_numbers:
             return cells.categorical
         words = np.isnan(parse_numbers(cells.levels, ".", None)) & np.isnan(parse_numbers(cells.levels, ",", None))
-        if not words.any():
+        if not words.any() or (cells.categorical and len(words) <= MOST_NUMBERED_LEVELS):
             return cells.categorical
         rows = np.bincount(cells.codes[cells.codes >= 0], minlength=len(words))
         share = rows[words].sum() / rows.sum()

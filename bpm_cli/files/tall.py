@@ -38,7 +38,7 @@ class Irregular(Exception):
 class TallSource(Source):
     def __init__(self, file: TextFile, separator: str, layout: Layout, reading: Reading) -> None:
         options = reading.options
-        self.names, self.decimal = layout.names, layout.decimal
+        self.names, self.other_names, self.decimal = layout.names, layout.other_names, layout.decimal
         self._file, self._separator, self._layout, self._stated = file, separator, layout, options.decimal
         self._missing = ["", *(USUAL_MISSING if options.missing is None else options.missing)]
         self._any_nan_is_missing = reading.as_format_1
@@ -195,6 +195,8 @@ class TallSource(Source):
 
     def _decimal_mark(self, position: int) -> str | None:
         """The column's decimal mark, if its first rows are all numbers that leave no doubt about it."""
+        if position in self._layout.quoted:
+            return None
         cells = list({tidy(row[position]) for row in self._layout.first_rows} - set(self._missing))
         try:
             if np.isnan(parse_numbers([*cells, "0"], self._stated, self.decimal)).any():

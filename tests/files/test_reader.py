@@ -28,13 +28,6 @@ FRAME = pd.DataFrame({"id": ["Zoë", "b", "b"], "dose": [0.1, -2.25, 1000.5], "y
 PROSE = "A trial, of sorts\n\nSource: a clinic, 12 sites, 2024\nIt ran for 3 years.\n\n"
 
 
-@pytest.fixture(params=["small", "tall", "tall, a line at a time"])
-def either_reader(request, monkeypatch):
-    monkeypatch.setattr(reader, "TALL_BYTES", 2**40 if request.param == "small" else 0)
-    if request.param == "tall, a line at a time":
-        monkeypatch.setattr("bpm_cli.files.tall._BLOCK", 1)
-
-
 def assert_clean(table):
     assert list(table.labels("id")) == ["Zoë", "b", "b"]
     assert list(table.numbers("dose")) == [0.1, -2.25, 1000.5]
@@ -96,6 +89,10 @@ def test_a_workbook_with_several_sheets_needs_the_setting(read):
         FRAME.to_excel(book, sheet_name="New")
     with pytest.raises(InputError, match=r"Old, New. Set data.sheet"):
         read(content.getvalue())
+    with pd.ExcelWriter(noted := io.BytesIO()) as book:
+        FRAME[["id"]].to_excel(book, sheet_name="Read me", index=False)
+        FRAME.to_excel(book, sheet_name="New")
+    assert "the sheet 'New'" in read(noted.getvalue()).notes[0]
     assert_clean(read(content.getvalue(), sheet="new", decimal="comma"))
     assert read(content.getvalue(), sheet=2).where(1) == "d.csv, row 3 (data row 2)"
 
