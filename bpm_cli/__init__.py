@@ -13,6 +13,7 @@ from bpm_cli.version import __version__
 if TYPE_CHECKING:
     from bpm_cli.api import check, run, tune
     from bpm_cli.models.custom.general import CustomModel
+    from bpm_cli.models.custom.panel import PanelModel
     from bpm_cli.models.custom.simulator import SimulatorModel
     from bpm_cli.models.custom.state_space import StateSpaceModel
     from bpm_cli.results.results import Results, load
@@ -22,6 +23,7 @@ __all__ = [
     "BpmError",
     "CustomModel",
     "InputError",
+    "PanelModel",
     "Results",
     "RunError",
     "SimulatorModel",
@@ -39,6 +41,7 @@ use_writable_caches()
 _HOMES = {
     **dict.fromkeys(["check", "run", "tune"], "api"),
     "CustomModel": "models.custom.general",
+    "PanelModel": "models.custom.panel",
     "SimulatorModel": "models.custom.simulator",
     "StateSpaceModel": "models.custom.state_space",
     **dict.fromkeys(["Results", "load"], "results.results"),

@@ -116,6 +116,10 @@ class Model(Reporting, ABC):
         """Roughly the nanoseconds of one estimate. Tuning counts this, not the clock, so a seed fixes it."""
         return 1000.0 + 5.0 * layout.size
 
+    def renewal_work(self, layout: Layout) -> float:
+        """What an estimate takes beyond `work` if all of u is new, for an estimator that keeps what u alone decides."""
+        return 0.0
+
     def scratch_bytes(self, layout: Layout) -> float:
         """The memory that an estimator holds, beyond u."""
         return 24.0 * layout.cell_count

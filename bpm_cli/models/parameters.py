@@ -116,6 +116,10 @@ class ParameterSpace:
     def _distribution(self, index: int) -> Any:
         return self._densities[index].distribution(self.low[index], self.high[index])
 
+    def spread(self, index: int) -> float:
+        """The sd of a normal with the quartiles of one parameter's prior, which must be proper."""
+        return float(np.ptp(self._quantiles(index, np.array([0.25, 0.75])))) / 1.349
+
     def improper(self) -> list[str]:
         return [name for name, row in zip(self.names, self.rows, strict=True) if kernels.log_mass(row) == math.inf]
 

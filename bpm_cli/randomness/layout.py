@@ -70,6 +70,15 @@ class Layout:
         is_broadcast = self.counts.strides == (0,)
         return int(self.counts[0]) * self.unit_count if is_broadcast else int(self.counts.sum())
 
+    @cached_property
+    def most_samples(self) -> int:
+        return int(self.counts[0] if self.counts.strides == (0,) else self.counts.max())
+
+    def padded_cells(self) -> Ints:
+        """Each unit's cells as a row of `most_samples`. A unit that has fewer repeats its last."""
+        steps = np.minimum(np.arange(self.most_samples), self.counts[:, np.newaxis] - 1)
+        return self.offsets[:-1, np.newaxis] + steps
+
     @property
     def shape(self) -> tuple[int, int]:
         return self.width, self.cell_count

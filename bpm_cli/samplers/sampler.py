@@ -45,7 +45,10 @@ class Sampler:
     @property
     def work(self) -> float:
         """Roughly the nanoseconds of one iteration."""
-        refresh = _WORK_PER_NUMBER * self.layout.size
+        # A kept block is computed for the proposal, and again once that is rejected.
+        refresh = _WORK_PER_NUMBER * self.layout.size + self.model.renewal_work(self.layout) * min(
+            self.block_count, 1.5
+        )
         if self.numbers == "rqmc":
             refresh += _WORK_PER_NET * self.layout.unit_count * self.layout.width
         renewed = _WORK_PER_NUMBER * self.layout.width * self.layout.renewed_cells

@@ -29,7 +29,7 @@ from bpm_cli.randomness.seeds import generator_for
 from bpm_cli.randomness.source import Source
 from bpm_cli.spec.fields import to_number
 from bpm_cli.spec.parameter import Parameter
-from bpm_cli.spec.priors import parse_prior
+from bpm_cli.spec.priors import Prior, parse_prior
 
 if TYPE_CHECKING:
     from types import ModuleType
@@ -68,7 +68,7 @@ class Definition(UserDefined):
         return self._build(Setting.of(self, name, inputs))
 
     def _simulated(self, settings: CustomSimulation, generator: np.random.Generator) -> Simulated:
-        space = ParameterSpace(self._declared())
+        space = self._space()
         truth = settings.truth(dict(zip(space.names, space.start().tolist(), strict=True)))
         for parameter in space.parameters:
             if not parameter.low <= truth[parameter.name] <= parameter.high:
@@ -91,6 +91,9 @@ class Definition(UserDefined):
     @abstractmethod
     def _build(self, setting: "Setting") -> Model: ...
 
+    def _space(self, priors: Mapping[str, Prior] | None = None) -> ParameterSpace:
+        return ParameterSpace(self._declared(), priors)
+
     def _frame(self, inputs: Inputs) -> tuple[pd.DataFrame, Flags | None]:
         """The data as the user's code gets them, and which rows are the file's, if some are not."""
         return inputs.table.frame(), None
@@ -99,7 +102,7 @@ class Definition(UserDefined):
         if self.simulate is None:
             raise InputError(
                 "data.simulate: this model cannot simulate its data. Give data.path, or give the model "
-                "simulate=, a function of (theta, size, generator) that returns a data frame."
+                "simulate=, a function of (parameters, size, generator) that returns a data frame."
             )
         return call("simulate", self.simulate, read_only(theta), size, generator)
 
@@ -199,7 +202,7 @@ class Setting:
 
     @classmethod
     def of(cls, definition: Definition, name: str, inputs: Inputs) -> "Setting":
-        space = ParameterSpace(definition._declared(), inputs.priors)
+        space = definition._space(inputs.priors)
         if inputs.data is None and definition.prepare is None:
             return cls(name, space, None, None, ())
         frame, in_file = definition._frame(inputs)

@@ -9,10 +9,10 @@ import numpy as np
 from numba.extending import is_jitted
 from numpy.typing import ArrayLike
 
-from bpm_cli.arrays import Floats
+from bpm_cli.arrays import Floats, Ints
 from bpm_cli.compiled.averages import log_mean_weights
 from bpm_cli.errors import InputError
-from bpm_cli.models.base import Estimator, Model, Request
+from bpm_cli.models.base import Estimator, Model, Request, WeightedEstimator
 from bpm_cli.models.capabilities import Separable
 from bpm_cli.models.custom.calls import UserContractError, as_floats, call, call_checked, locate_nan, read_only
 from bpm_cli.models.custom.definition import Definition, Setting, Size, UserModel, before_sampling
@@ -61,7 +61,7 @@ class GeneralModel(UserModel):
         self.rows = setting.rows or 1
         self.rank = self._first_rank()
         """The axes of what the function returns: 0 for the whole estimate, 1 for units', 2 for weights."""
-        self.separable = Separable() if self.rank > 0 else None
+        self.separable = Separable(ragged=self.rank == 2, padded=True) if self.rank > 0 else None
         if self.separable and self.averaging == "across_units":
             raise InputError(
                 "averaging='across_units' is for an estimate that is returned whole, but log_estimate "
@@ -108,22 +108,24 @@ class GeneralModel(UserModel):
         return Layout.even(self.units, request.samples, width=width, uniform=uniform, averaging=self.averaging)
 
     def estimator(self, layout: Layout) -> Estimator:
-        return GeneralEstimator(self, layout)
+        return (GeneralWeights if self.rank == 2 else GeneralEstimator)(self, layout)
 
     def work(self, layout: Layout) -> float:
-        terms = max(layout.size, self.rows * layout.samples)
-        return (4000.0 if is_jitted(self.definition.log_estimate) else 20_000.0) + 15.0 * terms
+        return (4000.0 if is_jitted(self.definition.log_estimate) else 20_000.0) + 15.0 * self._terms(layout)
 
     def scratch_bytes(self, layout: Layout) -> float:
-        return 40.0 * max(layout.size, self.rows * layout.samples)
+        return 40.0 * self._terms(layout)
+
+    def _terms(self, layout: Layout) -> int:
+        return max(layout.width * layout.unit_count, self.rows) * layout.most_samples
 
 
 class GeneralEstimator(Estimator):
     def __init__(self, model: GeneralModel, layout: Layout) -> None:
         super().__init__(layout)
         self._function: Callable[..., Any] = model.definition.log_estimate
-        self._arguments = model.arguments
-        self._shape = (layout.unit_count, int(layout.counts[0]))[: model.rank]
+        self._arguments: Callable[[Floats, Floats], tuple[Floats, Floats, Any]] = model.arguments
+        self._shape = (layout.unit_count, layout.most_samples)[: model.rank]
 
     def unit_estimates(self, theta: Floats, u: Floats) -> Floats:
         return self._terms(call(_ROLE, self._function, *self._arguments(theta, u))).copy()
@@ -139,11 +141,32 @@ class GeneralEstimator(Estimator):
         return float(estimate)
 
     def _terms(self, returned: Any) -> Floats:
+        return self._checked(returned)
+
+    def _checked(self, returned: Any) -> Floats:
         values = as_floats(_ROLE, returned)
         if values.shape == self._shape:
-            return log_mean_weights(values.reshape(-1), self.layout.offsets) if values.ndim == 2 else values
+            return values
         if values.shape == () and values == -math.inf:
-            return np.full(self.layout.unit_count, -math.inf)
+            return np.full(self._shape, -math.inf)
         raise UserContractError(
             f"log_estimate returned shape {values.shape}, where its first call implies {self._shape}."
         )
+
+
+class GeneralWeights(GeneralEstimator, WeightedEstimator):
+    """Where units differ in N, the function gets the largest, and the weights beyond a unit's own are not used."""
+
+    def __init__(self, model: GeneralModel, layout: Layout) -> None:
+        super().__init__(model, layout)
+        self._used: Ints | slice = slice(None)
+        if layout.most_samples * layout.unit_count > layout.cell_count:
+            cells = layout.padded_cells().ravel()
+            self._used = np.flatnonzero(np.diff(cells, prepend=-1))
+            self._arguments = lambda theta, u: model.arguments(theta, u.take(cells, axis=1))
+
+    def log_weights(self, theta: Floats, u: Floats) -> Floats:
+        return self._checked(call(_ROLE, self._function, *self._arguments(theta, u))).flatten()[self._used]
+
+    def _terms(self, returned: Any) -> Floats:
+        return log_mean_weights(self._checked(returned).reshape(-1)[self._used], self.layout.offsets)

@@ -13,7 +13,7 @@ from bpm_cli.models.custom.loading import import_file
 from bpm_cli.spec.fields import Count
 
 _IN_MEMORY = "in memory"
-_CLASSES = "a CustomModel, SimulatorModel or StateSpaceModel"
+_CLASSES = "a PanelModel, CustomModel, SimulatorModel or StateSpaceModel"
 
 
 class CustomSimulation(Simulation):

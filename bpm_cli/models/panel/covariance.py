@@ -15,6 +15,7 @@ import numpy as np
 
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.compiled.jit import kernel
+from bpm_cli.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +99,18 @@ def effect_factor(theta: Floats, first_sd: int, effect_count: int) -> Floats:
             factor[row, row] *= math.sqrt((1 - partial) * (1 + partial))
             index += 1
     return factor
+
+
+def factor_of(values: Floats, size: int) -> Floats:
+    """The Cholesky factor for a simulation's sds, and its plain correlations if any follow them."""
+    matrix = np.eye(size)
+    for (first, second), value in zip(pairs(size), values[size:], strict=False):
+        matrix[first, second] = matrix[second, first] = value
+    if (values[:size] < 0).any() or np.linalg.eigvalsh(matrix)[0] <= 0:
+        raise InputError(
+            "data.simulate.parameters: give sds from 0 up, and correlations that form a positive definite matrix."
+        )
+    return values[:size, np.newaxis] * np.linalg.cholesky(matrix)
 
 
 def correlations(partials: Floats, effect_count: int) -> Floats:

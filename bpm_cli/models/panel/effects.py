@@ -63,7 +63,7 @@ def effect_parameters(
             )
         own = {key: prior for key, prior in priors.items() if key in ("sd", "cor", *effect_names(part))}
         parameters, block, is_restated = _part_parameters(part, unit, spread / math.sqrt(len(parts)), own, centre)
-        _check_priors(parameters, own, block.size)
+        check_effect_priors(parameters, own, block.size)
         effects.blocks.append(replace(block, first=first + len(effects.parameters)))
         effects.restated.extend(effects.blocks[-1:] * is_restated)
         effects.parameters.extend(parameters)
@@ -113,7 +113,7 @@ def _leaves_room(parameters: list[Parameter], priors: Mapping[str, Prior], block
     return bool(losses[0, : block.size].sum() < _MOST_PRIOR_LOSS)
 
 
-def _check_priors(parameters: list[Parameter], priors: Mapping[str, Prior], size: int) -> None:
+def check_effect_priors(parameters: list[Parameter], priors: Mapping[str, Prior], size: int) -> None:
     chosen = choose_priors(parameters, priors)
     correlations = {chosen[each.name] for each in parameters[size:]}
     if size > 2 and (len(correlations) > 1 or correlations.pop().family != "lkj"):

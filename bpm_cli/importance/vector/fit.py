@@ -1,0 +1,188 @@
+"""Fitting the density at one theta: modes, then maps, then mixtures where those fail, then trends."""
+
+import math
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from bpm_cli.arrays import Flags, Floats
+from bpm_cli.importance.vector.density import Density, Normals
+from bpm_cli.importance.vector.mixture import fit_mixtures, other_modes
+from bpm_cli.importance.vector.modes import climb
+from bpm_cli.importance.vector.target import Groups, Point
+from bpm_cli.importance.vector.transport import Basis, basis_of
+from bpm_cli.randomness.layout import Layout
+from bpm_cli.randomness.seeds import generator_for
+from bpm_cli.randomness.source import Source
+
+_MOST_TERMS = 320
+"""A map with more takes longer to fit than it saves."""
+_MOST_LOG_WEIGHTS = 30_000_000
+"""Those that a fit holds at once."""
+_NODE_SPREAD = 1.1
+"""The nodes reach further than real draws, since the weights' variance comes from the tails."""
+_TAIL_RANGE = 5e-4, 0.06
+_FIRST_TAIL = 0.003
+_MOST_STEPS = 10
+_MOST_STEP = 0.15
+"""Of one coefficient of a map, which is nearly linear in its coefficients over that range."""
+_DEEPEST = 4.0
+"""A log weight further than this below the typical one is as good as zero, and must not rule the regression."""
+_TAIL_ALLOWANCE = 0.05
+"""The variance of the log estimate that is spent on tails heavier than the fit asks for, against other thetas."""
+_POOR_FIT = 0.5
+"""The relative variance of a group's weight above which a mixture is tried."""
+_NUDGE = 1e-5
+"""The relative change in a shared parameter over which its trends are taken."""
+
+
+def fit_density(groups: Groups, point: Point) -> Density:
+    """A function of the data and the point alone."""
+    size = len(point.mean)
+    basis = basis_for(size, groups.count)
+    normals, coefficients = _fit_maps(groups, point, _laplace(groups, point), basis, _MOST_STEPS)
+    density = Density.of(groups, point, normals, basis, coefficients)
+    density, normals = _mixed_where_needed(groups, point, density, normals)
+    # A tail t adds about 24 t^2 to the variance of a log weight.
+    density = density.thickened(math.sqrt(_TAIL_ALLOWANCE / (24 * size * max(groups.count, 5))))
+    return replace(density, trends=_trends(groups, point, normals, density))
+
+
+def rough_density(groups: Groups, point: Point) -> Density:
+    """A normal at each group's mode, which is good enough for a search."""
+    normals, basis = _laplace(groups, point), basis_of(len(point.mean), 2)
+    density = Density.of(groups, point, normals, basis, np.zeros((1, len(basis.terms), groups.count)))
+    return replace(density, trends=_trends(groups, point, normals, density))
+
+
+def _laplace(groups: Groups, point: Point) -> Normals:
+    size = len(point.mean)
+    spots = point.coloured(np.vstack([np.zeros(size), _nodes(size, 16, "starts").T])[..., np.newaxis])
+    spots = spots.repeat(groups.count, axis=-1)
+    best = groups.log_posteriors(point, spots).argmax(axis=0)
+    return climb(groups, point, spots[best, :, np.arange(groups.count)].T[np.newaxis])[0]
+
+
+def basis_for(size: int, count: int, order: int = 4) -> Basis:
+    """The richest that can be afforded, up to an order."""
+    for basis in (basis_of(size, each) for each in range(order, 2, -1)):
+        if len(basis.terms) <= _MOST_TERMS and 2 * _pair_count(size, basis) * count <= _MOST_LOG_WEIGHTS:
+            return basis
+    return basis_of(size, 2)
+
+
+def _pair_count(size: int, basis: Basis) -> int:
+    """A power of two, with four nodes or more for each unknown."""
+    return max(1 << (2 * len(basis.terms) + size * (size + 3)).bit_length(), 32)
+
+
+@cache
+def _nodes(size: int, count: int, purpose: str) -> Floats:
+    layout = Layout.even(1, count, width=size, averaging="within_units")
+    return Source(layout, "rqmc").draw(generator_for(0, "nodes", purpose))
+
+
+@cache
+def _regression(size: int, basis: Basis) -> tuple[Floats, Floats]:
+    """Nodes, and the matrix from log weights at them and their mirrors to a slope, a bend and each term's step."""
+    nodes = _NODE_SPREAD * _nodes(size, _pair_count(size, basis), "fit")
+    u, (rows, columns) = np.hstack([nodes, -nodes]), np.tril_indices(size)
+    squares = u[rows] * u[columns] / np.where(rows == columns, -2, -1)[:, np.newaxis]
+    design = np.vstack([np.ones(u.shape[1]), u, squares, -basis.effects_on_log_weight(u)])
+    return nodes, np.linalg.solve(design @ design.T, design)[1:]
+
+
+def _fit_maps(groups: Groups, point: Point, normals: Normals, basis: Basis, most: int) -> tuple[Normals, Floats]:
+    """Newton steps on the variance of the log weights. A group that a step does not help takes a shorter one."""
+    size, count = len(point.mean), groups.count
+    nodes, solver = _regression(size, basis)
+    coefficients = np.zeros((1, len(basis.terms), count))
+    coefficients[0, basis.tails] = _FIRST_TAIL
+    trial, trial_coefficients = normals, coefficients
+    least, steps, lengths = np.full(count, np.inf), np.zeros((len(solver), count)), np.full(count, 0.6)
+    for remaining in range(most, -1, -1):
+        density = Density.of(groups, point, trial, basis, trial_coefficients)
+        values = density.log_weights(groups, point, nodes).reshape(-1, count)
+        values -= np.nan_to_num(np.quantile(values[:: len(values) // 32], 0.75, axis=0, method="higher"), neginf=0)
+        np.maximum(values, -_DEEPEST, out=values)
+        variances = values.var(axis=0)
+        better, before = variances < least, least.sum()
+        normals, least = _either(better, trial, normals), np.minimum(variances, least)
+        coefficients = np.where(better, trial_coefficients, coefficients)
+        if remaining == 0 or least.sum() > 0.93 * before:
+            break
+        steps[:, better] = (solver @ values)[:, better]
+        lengths = np.where(better, np.minimum(1.3 * lengths, 0.9), lengths / 2)
+        slopes, bends, terms = np.split(steps, [size, size * (size + 3) // 2])
+        trial = _moved(normals, (lengths * slopes.clip(-2, 2)).T, (lengths * bends.clip(-1, 3)).T).within(point)
+        trial_coefficients = coefficients + lengths * terms.clip(-_MOST_STEP, _MOST_STEP)
+        trial_coefficients[0, basis.tails] = trial_coefficients[0, basis.tails].clip(*_TAIL_RANGE)
+    return normals, coefficients
+
+
+def _moved(normals: Normals, slopes: Floats, bends: Floats) -> Normals:
+    """With a quadratic in each group's own standard coordinates added to its log density."""
+    size, roots = slopes.shape[1], np.linalg.cholesky(normals.precisions[0])
+    curvature = np.zeros(roots.shape)
+    curvature[:, *np.tril_indices(size)] = bends
+    values, vectors = np.linalg.eigh(np.eye(size) + curvature)
+    curvature = vectors * values.clip(0.4, None)[:, np.newaxis] @ vectors.mT
+    shifts = np.linalg.solve(curvature @ roots.mT, slopes[..., np.newaxis])[..., 0]
+    return Normals(normals.means + shifts, (roots @ curvature @ roots.mT)[np.newaxis])
+
+
+def _either(chosen: Flags, first: Normals, second: Normals) -> Normals:
+    chosen = chosen[:, np.newaxis]
+    precisions = np.where(chosen[..., np.newaxis], first.precisions, second.precisions)
+    return Normals(np.where(chosen, first.means, second.means), precisions)
+
+
+def _mixed_where_needed(groups: Groups, point: Point, density: Density, normals: Normals) -> tuple[Density, Normals]:
+    """The other groups repeat their one component, which leaves their weights as they were."""
+    size = len(point.mean)
+    pairs = np.logaddexp(*density.log_weights(groups, point, 1.3 * (nodes := _nodes(size, 128, "check"))))
+    masses = 1.3**size * np.exp((1 - 1.3**2) / 2 * (nodes**2).sum(axis=0))
+    with np.errstate(invalid="ignore"):
+        weights = np.exp(pairs - pairs.max(axis=0))
+        poor = (masses @ weights**2) * masses.sum() / (masses @ weights) ** 2 > 1 + _POOR_FIT
+    modes, counts = normals, np.ones(groups.count, int)
+    if not groups.log_concave:
+        modes, counts = other_modes(groups, point, normals, _nodes(size, 8, "modes"))
+    hard = poor | (counts > 1)
+    if not hard.any():
+        return density, normals
+    mixed, shares = fit_mixtures(groups, point, modes, counts, poor.any(), _nodes(size, 128, "mixture"))
+    plain = np.zeros((len(shares), *density.coefficients.shape[1:]))
+    plain[:, density.basis.tails] = _FIRST_TAIL
+    normals = _either(hard, mixed, normals)
+    density = Density.of(groups, point, normals, density.basis, np.where(hard, plain, density.coefficients))
+    return replace(density, shares=np.where(hard, shares, density.shares)), normals
+
+
+def _trends(groups: Groups, point: Point, normals: Normals, density: Density) -> Floats:
+    """How each site's pull, and the log of its size, change with each shared parameter."""
+    size, trends = len(point.mean), np.zeros(density.trends.shape)
+    effects = normals.spread(np.vstack([np.zeros(size), np.eye(size), -np.eye(size)]))
+    roots = np.linalg.cholesky(normals.precisions)
+
+    def shape_at(shared: Floats) -> Floats:
+        """The log density's slope along each of a normal's own axes, and then its total bend."""
+        values = groups.searched(shared, effects.reshape(-1, size, groups.count)).reshape(
+            len(effects), -1, groups.count
+        )
+        middle, up, down = np.split(values, [1, 1 + size], axis=1)
+        return np.concatenate([(up - down) / 2, (2 * middle - up - down).sum(axis=1, keepdims=True)], axis=1)
+
+    # The prior's own component has no site, and so nothing to follow.
+    has_site = np.einsum("kijg,kgji->kg", density.sites[:, :, :size], np.linalg.inv(normals.precisions)) > 1e-9
+    with np.errstate(all="ignore"):
+        central = shape_at(point.shared)
+        for index, (value, positive) in enumerate(zip(point.shared, groups.positive, strict=True)):
+            nudged, nudge = point.shared.copy(), _NUDGE * (value if positive else max(abs(value), 1e-3))
+            nudged[index] -= nudge
+            change = (central - shape_at(nudged)) / (_NUDGE if positive else nudge)
+            growth = change[:, size] * central[:, size] / (central[:, size] ** 2 + 0.1)
+            pulls = np.einsum("kgij,kjg->kig", roots, change[:, :size] - growth[:, np.newaxis] * central[:, :size])
+            trends[:, index, :size], trends[:, index, size] = pulls, growth
+    return np.where(np.isfinite(trends) & has_site[:, np.newaxis, np.newaxis], trends, 0.0)

@@ -1,0 +1,213 @@
+"""From mapped points to effects, at one theta. Every inner loop runs over groups, so that it vectorises.
+
+A group's *site* is a Gaussian stand-in for its likelihood: a precision, and a gradient (the pull) at a centre. With
+theta's prior it makes a normal whose precision has the Cholesky factor L, and a point x becomes the effects
+middle + L'^-1 x. A row of a site holds that row of the precision, then the centre, then the pull. A row of a *frame*
+holds that row of L with the diagonal inverted, then the middle less the prior's mean.
+"""
+
+import math
+
+import numpy as np
+
+from bpm_cli.arrays import Flags, Floats, Ints
+from bpm_cli.compiled.averages import log_mean_weights
+from bpm_cli.compiled.jit import kernel, summing_kernel
+from bpm_cli.compiled.vector_math import exp, log
+
+_MOST_LOG_GROWTH = 8.0
+"""A site's trend in the shared parameters is followed only so far."""
+
+
+@kernel
+def draw_effects(
+    mean: Floats,
+    factor: Floats,
+    shared: Floats,
+    central: Floats,
+    positive: Flags,
+    sites: Floats,
+    trends: Floats,
+    mapped: Floats,
+    frames: Floats,
+    effects: Floats,
+    log_ratios: Floats,
+) -> None:
+    """The effects of every component's points, and the log of each one's prior density over its component's."""
+    components, samples, size, count = len(mapped), mapped.shape[1], len(mean), mapped.shape[3]
+    inverse, log_volumes, total = _inverse(factor), np.empty(count), np.empty(count)
+    change = np.empty(len(shared))
+    for index in range(len(shared)):
+        change[index] = math.log(shared[index] / central[index]) if positive[index] else shared[index] - central[index]
+    for component in range(components):
+        frame = frames[component]
+        _set_frame(mean, inverse, change, sites[component], trends[component], frame)
+        log_volumes.fill(1.0)
+        for axis in range(size):
+            for group in range(count):
+                log_volumes[group] *= frame[axis, axis, group] * inverse[axis, axis]
+        for group in range(count):
+            log_volumes[group] = log(log_volumes[group])
+        for sample in range(samples):
+            x, out = mapped[component, sample], effects[component * samples + sample]
+            ratio = log_ratios[component * samples + sample]
+            for axis in range(size - 1, -1, -1):
+                for group in range(count):
+                    total[group] = x[axis, group]
+                for later in range(axis + 1, size):
+                    for group in range(count):
+                        total[group] -= frame[later, axis, group] * out[later, group]
+                for group in range(count):
+                    out[axis, group] = total[group] * frame[axis, axis, group]
+            for group in range(count):
+                ratio[group] = x[size, group] + log_volumes[group]
+            for axis in range(size - 1, -1, -1):
+                total.fill(0.0)
+                for other in range(axis + 1):
+                    weight = inverse[axis, other]
+                    if weight != 0:
+                        for group in range(count):
+                            total[group] += weight * (out[other, group] + frame[other, size, group])
+                level = mean[axis]
+                for group in range(count):
+                    ratio[group] -= 0.5 * total[group] ** 2
+                    out[axis, group] += frame[axis, size, group] + level
+
+
+@kernel
+def _inverse(factor: Floats) -> Floats:
+    inverse = np.zeros(factor.shape)
+    for row in range(len(factor)):
+        for column in range(row + 1):
+            rest = 1.0 * (row == column)
+            for inner in range(column, row):
+                rest -= factor[row, inner] * inverse[inner, column]
+            inverse[row, column] = rest / factor[row, row]
+    return inverse
+
+
+@kernel
+def _set_frame(mean: Floats, inverse: Floats, change: Floats, site: Floats, trends: Floats, frame: Floats) -> None:
+    """`trends[j]` is what a unit of `change[j]` adds to each pull, and then to the log of the whole site."""
+    size, count = len(mean), site.shape[2]
+    growth, total = np.zeros(count), np.empty(count)
+    for shared in range(len(change)):
+        step = change[shared]
+        for group in range(count):
+            growth[group] += step * trends[shared, size, group]
+    for group in range(count if len(change) else 0):
+        growth[group] = exp(min(max(growth[group], -_MOST_LOG_GROWTH), _MOST_LOG_GROWTH))
+    if not len(change):
+        growth.fill(1.0)
+    for row in range(size):
+        for column in range(row + 1):
+            prior = 0.0
+            for inner in range(row, size):
+                prior += inverse[inner, row] * inverse[inner, column]
+            for group in range(count):
+                total[group] = prior + growth[group] * site[row, column, group]
+            for inner in range(column):
+                for group in range(count):
+                    total[group] -= frame[row, inner, group] * frame[column, inner, group]
+            if column < row:
+                for group in range(count):
+                    total[group] *= frame[column, column, group]
+            else:
+                # A pivot is at least this but for rounding, and any positive one gives a valid density.
+                least = inverse[row, row] ** 2
+                for group in range(count):
+                    total[group] = 1 / math.sqrt(total[group] if total[group] > least else least)
+            for group in range(count):
+                frame[row, column, group] = total[group]
+        for group in range(count):
+            total[group] = site[row, size + 1, group]
+        for shared in range(len(change)):
+            step = change[shared]
+            for group in range(count):
+                total[group] += step * trends[shared, row, group]
+        for column in range(size):
+            level = mean[column]
+            for group in range(count):
+                total[group] += site[row, column, group] * (site[column, size, group] - level)
+        for group in range(count):
+            total[group] *= growth[group]
+        for column in range(row):
+            for group in range(count):
+                total[group] -= frame[row, column, group] * frame[column, size, group]
+        for group in range(count):
+            frame[row, size, group] = total[group] * frame[row, row, group]
+    for row in range(size - 1, -1, -1):
+        for group in range(count):
+            total[group] = frame[row, size, group]
+        for later in range(row + 1, size):
+            for group in range(count):
+                total[group] -= frame[later, row, group] * frame[later, size, group]
+        for group in range(count):
+            frame[row, size, group] = total[group] * frame[row, row, group]
+
+
+@kernel
+def share_out(mean: Floats, frames: Floats, shares: Floats, effects: Floats, log_ratios: Floats) -> None:
+    """Give each component its part of the integrand: its share of the mixture of the frames' normals.
+
+    The parts add up to one everywhere, so the components' estimates add up to an unbiased one.
+    """
+    components, size, _, count = frames.shape
+    heights, total = np.empty((components, count)), np.empty(count)
+    bases = np.empty((components, count))
+    for component in range(components):
+        for group in range(count):
+            total[group] = shares[component, group]
+            for axis in range(size):
+                total[group] /= frames[component, axis, axis, group]
+            bases[component, group] = log(total[group])
+    for sample in range(len(effects)):
+        for component in range(components):
+            frame = frames[component]
+            for group in range(count):
+                heights[component, group] = bases[component, group]
+            for axis in range(size):
+                total.fill(0.0)
+                for later in range(axis, size):
+                    for group in range(count):
+                        entry = 1 / frame[axis, axis, group] if later == axis else frame[later, axis, group]
+                        total[group] += entry * (
+                            effects[sample, later, group] - mean[later] - frame[later, size, group]
+                        )
+                for group in range(count):
+                    heights[component, group] -= 0.5 * total[group] ** 2
+        own = sample * components // len(effects)
+        total.fill(0.0)
+        for component in range(components):
+            for group in range(count):
+                total[group] += exp(heights[component, group] - heights[own, group])
+        for group in range(count):
+            log_ratios[sample, group] += log(components / total[group])
+
+
+@summing_kernel
+def average_points(log_densities: Floats, log_ratios: Floats, cells: Ints, offsets: Ints, log_weights: Floats) -> float:
+    """Each cell's log weight, the mean over its points. Returns the log estimate, or NaN if a log density was."""
+    samples, count = cells.shape
+    points = len(log_ratios) // samples
+    peaks, sums, suspects = np.empty(count), np.empty(count), 0
+    for sample in range(samples):
+        peaks.fill(-1e300)
+        sums.fill(0.0)
+        for point in range(sample, len(log_ratios), samples):
+            for group in range(count):
+                value = log_densities[point, group] + log_ratios[point, group]
+                peaks[group] = value if value > peaks[group] else peaks[group]
+                suspects += not log_densities[point, group] < np.inf
+        for point in range(sample, len(log_ratios), samples):
+            for group in range(count):
+                value = log_densities[point, group] + log_ratios[point, group]
+                sums[group] += exp(value - peaks[group]) if value > -np.inf else 0.0
+        for group in range(count):
+            sums[group] = peaks[group] + log(sums[group] / points)
+        for group in range(count):
+            log_weights[np.uint64(cells[sample, group])] = sums[group]
+    total, means = 0.0, log_mean_weights(log_weights, offsets)
+    for group in range(count):
+        total += means[group]
+    return np.nan if suspects else total

@@ -1,0 +1,61 @@
+"""What the density is fitted to."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from bpm_cli.arrays import Flags, Floats
+
+
+class Point(NamedTuple):
+    """One theta, as the groups meet it."""
+
+    mean: Floats
+    factor: Floats
+    """Each group's effects are normal with that mean, and this lower Cholesky factor of their covariance."""
+    shared: Floats
+    """The parameters that the log density reads besides the effects."""
+
+    def white(self, effects: Floats) -> Floats:
+        """Effects shaped (samples, effects, groups), as the standard normals that the prior makes them from."""
+        return np.linalg.inv(self.factor) @ (effects - self.mean[:, np.newaxis])
+
+    def coloured(self, normals: Floats) -> Floats:
+        """The inverse of `white`."""
+        return self.factor @ normals + self.mean[:, np.newaxis]
+
+
+class Groups(ABC):
+    """The data's log density, group by group."""
+
+    count: int
+    positive: Flags
+    """Which shared parameters cannot be negative. The density follows the logs of those."""
+    log_concave: bool = False
+    """Whether it is known to be, so that no group can have a second mode."""
+
+    @abstractmethod
+    def log_densities(self, shared: Floats, effects: Floats) -> Floats:
+        """Shape (samples, groups), for effects shaped (samples, effects, groups)."""
+
+    @abstractmethod
+    def work(self, points: int) -> float:
+        """Roughly the nanoseconds of `log_densities` for so many samples."""
+
+    def mended(self, shared: Floats, effects: Floats, values: Floats) -> Floats:
+        """`values` of which some are NaN or +inf, with -inf in their place. Raises if overflow is not the cause."""
+        return np.where(values < np.inf, values, -np.inf)
+
+    def searched(self, shared: Floats, effects: Floats) -> Floats:
+        """`log_densities` for a search, which strays where no chain would: a value that is no number turns it back."""
+        with np.errstate(all="ignore"):
+            try:
+                values = self.log_densities(shared, np.ascontiguousarray(effects))
+            except ArithmeticError:
+                return np.full((len(effects), self.count), -np.inf)
+            return np.where(values < np.inf, values, -np.inf)
+
+    def log_posteriors(self, point: Point, effects: Floats) -> Floats:
+        """Up to a constant."""
+        return self.searched(point.shared, effects) - 0.5 * (point.white(effects) ** 2).sum(axis=1)

@@ -1,0 +1,159 @@
+"""A nonlinear mixed model, from the log density of a row."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bpm_cli.arrays import Floats, Ints
+from bpm_cli.errors import InputError, suggestion
+from bpm_cli.files.cells import Text, natural_key
+from bpm_cli.models.base import Model
+from bpm_cli.models.custom.calls import call
+from bpm_cli.models.custom.data import as_data, field_name
+from bpm_cli.models.custom.definition import Definition, Setting, UserModel, before_sampling
+from bpm_cli.models.custom.rows import UserRows
+from bpm_cli.models.exhibits import Posterior
+from bpm_cli.models.panel.covariance import Block, factor_of, pairs
+from bpm_cli.models.panel.effects import MOST_EFFECTS, check_effect_priors
+from bpm_cli.models.parameters import ParameterSpace
+from bpm_cli.models.prediction import Pointwise
+from bpm_cli.models.vector.model import VectorModel
+from bpm_cli.models.vector.population import Population
+from bpm_cli.randomness.seeds import generator_for
+from bpm_cli.spec.parameter import Parameter
+
+_VAGUE_SCALE = 2.5
+"""Of the default prior of an sd, if the parameter's own prior has no scale."""
+_MOST_VALUES = 20_000_000
+"""The log densities that are held at once for a comparison."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class PanelModel(Definition):
+    """A model in which some parameters vary by group, each normally about its own value."""
+
+    log_density: Callable[[Any, Any], ArrayLike]
+    """(p, data) to each row's log density. A varying parameter of `p` has the shape (samples, rows), and so has the
+    result. The others are numbers."""
+    group: str
+    """The column that says which group a row belongs to."""
+    varying: Sequence[str]
+    """The parameters that differ between groups. The sd of `x` is `sd_<group>__x`, of the prior class `sd`."""
+    correlated: bool = False
+    """Whether they are correlated. The correlations are `cor_<group>__x__y`, of the prior class `cor`."""
+    simulate: Callable[[Any, int, np.random.Generator], Any] | None = None
+    """(p, size, generator) to a data frame or a dict of columns. A varying parameter has a value for each group."""
+    dimension: None = field(default=None, init=False, repr=False)
+    uniform: bool = field(default=False, init=False, repr=False)
+
+    _signatures: ClassVar[dict[str, str]] = {"log_density": "p, data"}
+
+    def __post_init__(self) -> None:
+        self._check_flag("correlated")
+        if not isinstance(self.group, str) or not self.group.strip() or not self.group.isprintable():
+            raise self._refuse("group", "the name of a column", self.group)
+        names, varying = [each.name for each in super()._declared()], self.varying
+        if (
+            not isinstance(varying, list | tuple)
+            or not 1 <= len(set(map(str, varying))) == len(varying) <= MOST_EFFECTS
+        ):
+            raise self._refuse(
+                "varying", f"a list of 1 to {MOST_EFFECTS} different names, such as {names[:1]}", varying
+            )
+        for name in varying:
+            if name not in names:
+                raise InputError(
+                    f"PanelModel: varying names '{name}', which is no parameter. {suggestion(str(name), names)}"
+                )
+        as_data(dict.fromkeys(names))
+        super().__post_init__()
+
+    def _declared(self) -> list[Parameter]:
+        own, names, size = super()._declared(), self.varying, len(self.varying)
+        sds = [Parameter(f"sd_{self.group}__{name}", "half_normal(1)", low=0, group="sd") for name in names]
+        correlations = [
+            Parameter(
+                f"cor_{self.group}__{names[i]}__{names[j]}", "lkj(1)", -1, 1, "cor", 0.0, lkj_excess=(size - 2 - i) / 2
+            )
+            for i, j in pairs(size if self.correlated else 1)
+        ]
+        return own + sds + correlations
+
+    def _space(self, priors: Any = None) -> ParameterSpace:
+        """By default an sd is as uncertain as its parameter is, so that the default follows the units."""
+        plain, parameters = super()._space(priors), self._declared()
+        for mean, sd in zip(self._population.means, self._population.sds, strict=True):
+            scale = _VAGUE_SCALE if plain.names[mean] in plain.improper() else plain.spread(mean)
+            parameters[sd] = replace(parameters[sd], prior=f"student_t(3, 0, {scale:.3g})")
+        for block in self._population.blocks:
+            own = [each.name for each in parameters[block.span]] + ["sd", "cor"]
+            check_effect_priors(
+                parameters[block.span], {k: v for k, v in (priors or {}).items() if k in own}, block.size
+            )
+        return ParameterSpace(parameters, priors)
+
+    @property
+    def _population(self) -> Population:
+        names, size = list(self.parameters), len(self.varying)
+        sizes = [size] if self.correlated else [1] * size
+        blocks = [Block(len(names) + index, np.eye(each)) for index, each in enumerate(sizes)]
+        shared = np.array([index for index, name in enumerate(names) if name not in self.varying], np.int64)
+        return Population(list(self.varying), np.array([names.index(name) for name in self.varying]), blocks, shared)
+
+    def _simulated_columns(self, theta: Floats, size: int, generator: np.random.Generator) -> Any:
+        if self.simulate is None:
+            return super()._simulated_columns(theta, size, generator)
+        values, count = dict(zip(self.parameters, theta.tolist(), strict=False)), len(self.varying)
+        effects = factor_of(theta[len(values) :], count) @ generator.standard_normal((count, size))
+        values |= {name: values[name] + effect for name, effect in zip(self.varying, effects, strict=True)}
+        return call("simulate", self.simulate, as_data(values), size, generator)
+
+    def _build(self, setting: Setting) -> Model:
+        return UserPanel(self, setting)
+
+
+class UserPanel(UserModel, VectorModel, Pointwise):
+    def __init__(self, definition: PanelModel, setting: Setting) -> None:
+        labels, population = _read_groups(definition.group, setting), definition._population
+        summary = f"a mixed model of {len(labels.codes):,} rows in {len(labels.levels):,} groups by {definition.group}"
+        super().__init__(definition, setting, summary)
+        self.rows = UserRows(definition.log_density, setting.data, labels.codes, self.space, population)
+        self.set_groups(self.rows, population, definition.group, labels.levels)
+        self.audit(0, thorough=False)
+
+    guide = VectorModel.guide
+
+    def audit(self, seed: int, *, thorough: bool) -> list[str]:
+        with before_sampling(self.space, self.start):
+            return self.rows.audit(self.population.at(self.start), generator_for(seed, "audit"), thorough)
+
+    def observed(self) -> Floats:
+        return np.full(len(self.rows.owners), np.nan)
+
+    def log_likelihoods(self, posterior: Posterior, integrated: bool) -> Iterator[tuple[Ints, Floats]]:
+        thetas, latents = posterior.joint()
+        count = len(self.rows.owners)
+        for rows in np.array_split(np.arange(count), -(-count * len(thetas) // _MOST_VALUES)):
+            draws = (
+                self.rows.of_rows(self.population.at(theta).shared, self.effects(theta, latent)[np.newaxis])[0, rows]
+                for theta, latent in zip(thetas, latents, strict=True)
+            )
+            yield rows, np.array(list(draws))
+
+
+def _read_groups(name: str, setting: Setting) -> Text:
+    fields = getattr(setting.data, "_fields", None)
+    if fields is None:
+        raise InputError("A PanelModel needs data with columns: a file, or from prepare a data frame or a dict.")
+    if field_name(name) not in fields:
+        raise InputError(f"PanelModel: group is '{name}', but the data have no such column. {suggestion(name, fields)}")
+    values = np.asarray(getattr(setting.data, field_name(name))).ravel()
+    labels = Text.of_numbers(values) if values.dtype.kind == "f" else Text.of(map(str, values)).cleaned(["NaT"])
+    if (missing := np.flatnonzero(labels.codes < 0)).size:
+        raise InputError(f"The group '{name}' is missing in data row {missing[0] + 1}. Fill it in, or drop the row.")
+    if len(labels.levels) < 2:
+        raise InputError(f"'{name}' has one level, and a mixed model needs at least two groups. Check the column.")
+    return labels.ordered(sorted(labels.levels, key=natural_key))

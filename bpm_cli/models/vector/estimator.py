@@ -1,0 +1,49 @@
+"""The product over groups of each one's mean importance weight."""
+
+import math
+
+import numpy as np
+
+from bpm_cli.arrays import Floats, Ints
+from bpm_cli.importance.vector.density import Density, Draws, FittedDraws, PriorDraws
+from bpm_cli.importance.vector.site_kernels import average_points
+from bpm_cli.importance.vector.target import Groups
+from bpm_cli.models.base import WeightedEstimator
+from bpm_cli.models.vector.population import Population
+from bpm_cli.randomness.layout import Layout
+
+
+class VectorEstimator(WeightedEstimator):
+    """All groups are evaluated together, so each costs as much as the one with the most samples."""
+
+    def __init__(self, layout: Layout, groups: Groups, population: Population, density: Density | None) -> None:
+        super().__init__(layout)
+        self._groups, self._point = groups, population.at
+        self._cells: Ints = np.ascontiguousarray(layout.padded_cells().T)
+        self._draws: Draws = FittedDraws(density, self._cells) if density else PriorDraws(self._cells)
+        self._log_weights = np.empty(layout.cell_count)
+
+    def _weigh(self, theta: Floats, u: Floats) -> tuple[float, Floats, Floats, Floats]:
+        point = self._point(theta)
+        effects, log_ratios = self._draws(point, u)
+        log_densities = self._groups.log_densities(point.shared, effects)
+        total = average_points(log_densities, log_ratios, self._cells, self.layout.offsets, self._log_weights)
+        if math.isnan(total):
+            log_densities = self._groups.mended(point.shared, effects, log_densities)
+            total = average_points(log_densities, log_ratios, self._cells, self.layout.offsets, self._log_weights)
+        return total, effects, log_densities, log_ratios
+
+    def __call__(self, theta: Floats, u: Floats) -> float:
+        return self._weigh(theta, u)[0]
+
+    def log_weights(self, theta: Floats, u: Floats) -> Floats:
+        self._weigh(theta, u)
+        return self._log_weights
+
+    def latent(self, theta: Floats, u: Floats, generator: np.random.Generator) -> Floats:
+        """The effects less their means, shaped (effects, groups)."""
+        _, effects, log_densities, log_ratios = self._weigh(theta, u)
+        scores = np.fmax(log_densities + log_ratios, -np.inf) + generator.gumbel(size=log_ratios.shape)
+        scores[(np.arange(len(scores)) % len(self._cells))[:, np.newaxis] >= self.layout.counts] = -np.inf
+        picked = effects[scores.argmax(axis=0), :, np.arange(self._groups.count)]
+        return (picked - self._point(theta).mean).T.ravel()
