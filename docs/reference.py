@@ -7,22 +7,23 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from bpm_cli.models.registry import KINDS, spec_class
+from bpm_cli.models.registry import FAMILIES, KINDS, spec_class
 from bpm_cli.spec.data import DataSpec
 from bpm_cli.spec.experiment import Experiment, Mcmc, Method
 
 PAGE, SCHEMA = (Path(__file__).with_name(name) for name in ("config.md", "config.schema.json"))
+_MODELS = [*((kind, None) for kind in KINDS), *FAMILIES]
 
 
 def schema() -> dict[str, Any]:
     """The experiment's, with each kind's keys under `model`."""
     whole = Experiment.model_json_schema()
     kinds = []
-    for kind in KINDS:
-        own = spec_class(kind).model_json_schema()
+    for kind, family in _MODELS:
+        own = spec_class(kind, family).model_json_schema()
         whole["$defs"] |= own.pop("$defs", {})
         kinds.append({**own, "properties": {**own["properties"], "kind": {"const": kind}}})
-    whole["properties"]["model"] = {"description": whole["properties"]["model"]["description"], "oneOf": kinds}
+    whole["properties"]["model"] = {"description": whole["properties"]["model"]["description"], "anyOf": kinds}
     return {"$schema": "https://json-schema.org/draft/2020-12/schema", **_numbers_as_text(whole)}
 
 
@@ -47,7 +48,9 @@ def _table(spec: type[BaseModel]) -> str:
         listed = f" Words: {', '.join(f'`{choice}`' for choice in choices)}." if choices else ""
         meaning = " ".join((field.get("description", "") + listed).split()).replace("|", r"\|")
         default = field.get("default")
-        shown = "" if default in (None, {}) else f"`{str(default).lower() if isinstance(default, bool) else default}`"
+        shown = (
+            "" if default in (None, {}, []) else f"`{str(default).lower() if isinstance(default, bool) else default}`"
+        )
         is_required = name in spec.model_fields and spec.model_fields[name].is_required()
         lines.append(f"| `{name}` | {'required' if is_required else shown} | {meaning} |")
     return "\n".join(lines)
@@ -56,9 +59,9 @@ def _table(spec: type[BaseModel]) -> str:
 def page() -> str:
     sections = {"Top level": Experiment, "`data`": DataSpec, "Each of `methods`": Method, "`mcmc`": Mcmc}
     parts = [f"## {title}\n\n{_table(spec)}" for title, spec in sections.items()]
-    for kind in KINDS:
-        spec = spec_class(kind)
-        parts.append(f"## `model` with `kind: {kind}`\n\n{_table(spec)}")
+    for kind, family in _MODELS:
+        spec, its_family = spec_class(kind, family), f" and `family: {family}`" if family else ""
+        parts.append(f"## `model` with `kind: {kind}`{its_family}\n\n{_table(spec)}")
         if spec.simulation.model_fields.keys() - {"seed", "parameters"}:
             parts.append(f"Under `data.simulate`:\n\n{_table(spec.simulation)}")
     head = re.split(r"(?<=<!-- generated -->\n)", PAGE.read_text("utf-8"))[0]

@@ -20,11 +20,19 @@ def fit(
     zi: Annotated[str | None, Option(metavar="TERMS", help='For the chance of a structural zero: "~ 1".')] = None,
     dispersion: Annotated[str | None, Option(metavar="TERMS", help="For the log of sigma, shape or phi.")] = None,
     levels: Annotated[str | None, Option(metavar="A,B,C", help="For cumulative: the labels, lowest first.")] = None,
+    situation: Annotated[
+        str | None, Option(metavar="COLUMN", help="For choice: which rows are alternatives to each other.")
+    ] = None,
+    negative: Annotated[list[str] | None, Option(metavar="TERM", help="For choice: its taste is -exp(z).")] = None,
+    positive: Annotated[list[str] | None, Option(metavar="TERM", help="For choice: its taste is exp(z).")] = None,
+    price: Annotated[str | None, Option(metavar="TERM", help="For choice: report willingness to pay in it.")] = None,
     *,
     shared: options.RunOptions,
 ) -> None:
     """Fit a mixed model to a data file, with nothing to tune."""
-    model = {"kind": "panel", "formula": formula, "family": family, "trials": trials, "weights": weights}
-    model |= {"offset": offset, "zi": zi, "dispersion": dispersion, "levels": levels}
+    model: dict[str, object] = {"kind": "panel", "formula": formula, "family": family, "trials": trials}
+    model |= {"weights": weights, "offset": offset, "zi": zi, "dispersion": dispersion, "levels": levels}
+    model |= {"situation": situation, "negative": negative, "positive": positive, "price": price}
+    model = {key: value for key, value in model.items() if value is not None}
     config = {"name": "stdin" if str(file) == "-" else file.stem[:100], "model": model}
     run_and_print(config, file, shared)

@@ -7,7 +7,9 @@ from typer import Argument
 
 from bpm_cli.cli import options
 
-_KINDS = "panel, state_space, diffusion, subsampling, abc, toy, custom, or the name of another shipped config."
+_KINDS = (
+    "panel, choice, state_space, diffusion, subsampling, abc, toy, custom, custom_panel, or another shipped config."
+)
 
 
 def init(

@@ -19,10 +19,12 @@ KINDS = {
     "toy": "bpm_cli.models.toy:ToySpec",
     "custom": "bpm_cli.models.custom.spec:CustomSpec",
 }
+FAMILIES = {("panel", "choice"): "bpm_cli.models.choice.spec:ChoiceSpec"}
+"""The families that are models of their own, with their own keys."""
 
 
-def spec_class(kind: str) -> type[ModelSpec]:
-    module, _, name = KINDS[kind].partition(":")
+def spec_class(kind: str, family: str | None = None) -> type[ModelSpec]:
+    module, _, name = FAMILIES.get((kind, family or ""), KINDS[kind]).partition(":")
     return getattr(import_module(module), name)
 
 
@@ -33,4 +35,7 @@ def model_spec(section: Mapping[str, Any], source: str) -> ModelSpec:
     kind = str(to_word(section["kind"]))
     if kind not in KINDS:
         raise InputError(f"{source}: model.kind cannot be {kind!r:.60}. {suggestion(kind, KINDS)}")
-    return validate(spec_class(kind), {**section, "kind": kind}, source, under=["model"])
+    family = str(to_word(section.get("family"))).removesuffix("()")
+    if (kind, family) in FAMILIES:
+        section = {**section, "family": family}
+    return validate(spec_class(kind, family), {**section, "kind": kind}, source, under=["model"])

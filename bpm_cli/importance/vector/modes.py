@@ -42,7 +42,7 @@ def climb(groups: Groups, point: Point, starts: Floats) -> tuple[Normals, Floats
             bends, slopes = -(up + down) / _REACH**2, (up - down)[..., own] / (2 * _REACH)
             bends = np.where(rows == columns, bends, (bends - bends[..., own[rows]] - bends[..., own[columns]]) / 2)
         # Beside an edge of the support, look closer.
-        usable = (np.abs(bends) < 1e100).all(axis=-1)
+        usable = np.abs(bends).max(axis=-1) < 1e100
         curvature = np.zeros(axes.shape)
         curvature[..., rows, columns] = np.where(usable[..., np.newaxis], bends, 2.0 * (rows == columns))
         values, vectors = np.linalg.eigh(curvature)

@@ -62,7 +62,7 @@ class UserRows(Groups):
 
     def mended(self, shared: Floats, effects: Floats, values: Floats) -> Floats:
         """A NaN is a density of zero if the arithmetic left the range of floats first. Otherwise it is a mistake."""
-        failed = ~(values < np.inf) & np.isfinite(effects).all(axis=(1, 2))[:, np.newaxis]
+        failed = ~(values < np.inf) & np.isfinite(effects).all(axis=1)
         for sample in np.flatnonzero(failed.any(axis=1)):
             # With a failed group's effects for all, so that what the replay meets belongs to the failure.
             own = np.where(failed[sample], effects[sample], effects[sample, :, failed[sample].argmax(), np.newaxis])
@@ -89,7 +89,8 @@ class UserRows(Groups):
                 raise self._no_number(point.shared, effects, first)
             if not agree(first, self.of_rows(point.shared, effects)):
                 raise InputError(
-                    "log_density gave two results for the same p. It must draw no random numbers and keep nothing between calls."
+                    "log_density gave two results for the same p. It must draw no random numbers, "
+                    "and keep nothing between calls."
                 )
             for kept in (
                 np.arange(self.count) % 2 == 0,

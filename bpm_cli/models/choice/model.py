@@ -1,0 +1,119 @@
+"""The logit as a `Model`: mixed if any taste varies between people, and otherwise with an exact likelihood."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from bpm_cli.arrays import Floats, Ints
+from bpm_cli.models.base import Estimator, Model, Request
+from bpm_cli.models.capabilities import Guide, Preferences
+from bpm_cli.models.choice.exhibits import predictive_check, willingness_to_pay
+from bpm_cli.models.choice.likelihood import Choosers
+from bpm_cli.models.choice.offers import Offers, Wording
+from bpm_cli.models.choice.situations import Situations
+from bpm_cli.models.choice.tastes import Tastes
+from bpm_cli.models.exhibits import Exhibit, Posterior
+from bpm_cli.models.parameters import ParameterSpace
+from bpm_cli.models.prediction import Pointwise
+from bpm_cli.models.vector.model import VectorModel
+from bpm_cli.randomness.layout import Layout
+
+_MOST_VALUES = 5_000_000
+"""The draws times rows that are held at once."""
+
+
+@dataclass(frozen=True, eq=False)
+class Choices:
+    wording: Wording
+    offers: Offers
+    tastes: Tastes
+    price: int | None
+
+
+class _Logit(Model, Pointwise):
+    observation = "situation"
+    reports_evidence = True
+
+    def __init__(self, choices: Choices, space: ParameterSpace) -> None:
+        self.space, self.wording, self.offers, self.tastes = space, choices.wording, choices.offers, choices.tastes
+        self.price = choices.price
+        offers, sizes = self.offers, self.offers.situations.sizes
+        columns = np.column_stack([self.tastes.matrix(offers.design), offers.design.offset])
+        self.choosers = Choosers(
+            self.tastes, columns, offers.situations, offers.chosen, offers.people[offers.chosen], offers.weights
+        )
+        among = f"{sizes.min()} to {sizes.max()}" if np.ptp(sizes) else sizes[0]
+        self.description = f"Logit: {len(sizes):,} choices among {among} alternatives"
+        self.notes = tuple(
+            f"The taste for {name} is {'-' * (sign < 0)}exp(z), and its parameters are those of z."
+            for name, sign in zip(self.tastes.names, self.tastes.signs.tolist(), strict=True)
+            if sign
+        )
+
+    def exhibits(self, posterior: Posterior, generator: np.random.Generator) -> list[Exhibit]:
+        paid = [] if self.price is None else [willingness_to_pay(self.tastes, self.price, posterior, generator)]
+        return [*paid, predictive_check(self.offers, self.tastes, posterior, generator)]
+
+    def _drawn_tastes(self, posterior: Posterior) -> list[Floats]:
+        """For each joint draw, shaped (people, tastes)."""
+        shape = self.tastes.varying, len(self.offers.labels)
+        return [
+            self.tastes.of_people(theta, each.reshape(shape)) for theta, each in zip(*posterior.joint(), strict=True)
+        ]
+
+    def _utilities(self, offers: Offers, draws: list[Floats]) -> Iterator[tuple[Ints, Situations, Floats]]:
+        """Some whole situations' rows, and their utilities shaped (rows, draws), until all are done."""
+        situations = offers.situations
+        cuts = np.unique(situations.starts // (_MOST_VALUES // len(draws)), return_index=True)[1]
+        for rows in np.split(situations.order, situations.starts[cuts[1:]]):
+            utilities = offers.utilities(self.tastes, rows)
+            yield rows, Situations.of(situations.codes[rows]), np.column_stack([utilities(each) for each in draws])
+
+    def observed(self) -> Floats:
+        return self.offers.chosen.astype(float)
+
+    def log_likelihoods(self, posterior: Posterior, integrated: bool) -> Iterator[tuple[Ints, Floats]]:
+        offers = self.offers
+        for rows, situations, utilities in self._utilities(offers, self._drawn_tastes(posterior)):
+            chosen = offers.design.response[rows] == 1
+            indices = offers.situations.codes[rows[chosen]]
+            yield indices, situations.log_chances(utilities)[chosen].T * offers.weights[indices]
+
+
+class MixedLogit(_Logit, VectorModel):
+    unit = "chooser"
+
+    def __init__(self, choices: Choices, space: ParameterSpace, fitted: bool) -> None:
+        super().__init__(choices, space)
+        name, labels = self.offers.design.parts[0].group_name, self.offers.labels
+        self.set_groups(self.choosers, self.tastes.population, name, labels)
+        self.fitted, self.description = fitted, f"Mixed l{self.description[1:]}, by {len(labels):,} levels of {name}"
+
+    def exhibits(self, posterior: Posterior, generator: np.random.Generator) -> list[Exhibit]:
+        return [*VectorModel.exhibits(self, posterior, generator), *super().exhibits(posterior, generator)]
+
+
+class Logit(_Logit):
+    preferences = Preferences(samples=1)
+
+    def layout(self, request: Request) -> Layout:
+        return Layout.even(1, 1)
+
+    def estimator(self, layout: Layout) -> Estimator:
+        return _Exact(layout, self.choosers)
+
+    def work(self, layout: Layout) -> float:
+        return self.choosers.work(1)
+
+    def guide(self) -> Guide:
+        return Guide(unimodal=self.choosers.log_concave)
+
+
+class _Exact(Estimator):
+    def __init__(self, layout: Layout, choosers: Choosers) -> None:
+        super().__init__(layout)
+        self._choosers, self._no_effects = choosers, np.empty((1, 0, choosers.count))
+
+    def __call__(self, theta: Floats, u: Floats) -> float:
+        return float(self._choosers.log_densities(theta, self._no_effects).sum())
