@@ -73,6 +73,13 @@ def gamma_slopes(x: float) -> tuple[float, float]:
 
 
 @inline
+def rising_slopes(x: float, count: float) -> tuple[float, float]:
+    """Likewise those of `log_rising`."""
+    (low, low_second), (high, high_second), share = gamma_slopes(x), gamma_slopes(x + count), x / (x + count)
+    return (share * high - low, share * share * high_second - low_second) if count != 0 else (0.0, 0.0)
+
+
+@inline
 def _scaled_tail(x: float) -> float:
     """exp(x^2 / 2) P(Z > x), for x >= 0."""
     inverse = 1 / (x + 5)

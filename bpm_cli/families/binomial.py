@@ -9,8 +9,8 @@ from bpm_cli.compiled.jit import inline
 from bpm_cli.compiled.special import log_choose
 from bpm_cli.families.base import Density, Family, Own, Terms
 from bpm_cli.families.links import LINKS
-from bpm_cli.families.negative_binomial import log_count_tail
 from bpm_cli.families.support import SUCCESSES
+from bpm_cli.families.tails import log_beta_tail
 
 
 @inline
@@ -52,8 +52,7 @@ class Binomial(Family):
         return generator.binomial(np.asarray(own.trials, np.int64), LINKS[self.link].inverse(eta)).astype(float)
 
     def log_tail(self, y: Floats, eta: Floats, own: Own, upper: bool) -> Floats:
-        log_odds = eta if self.link == "logit" else LINKS["logit"].function(LINKS[self.link].inverse(eta))
-        tail = log_count_tail(y, np.maximum(own.trials - y, 1), log_odds, upper)
+        tail = log_beta_tail(y + 1, np.maximum(own.trials - y, 1), LINKS[self.link].log_odds(eta), not upper)
         return np.where(y < own.trials, tail, -np.inf if upper else 0.0)
 
 

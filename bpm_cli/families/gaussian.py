@@ -1,6 +1,6 @@
 """A normal response with sd sigma."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
@@ -26,7 +26,8 @@ def constant(y: float, trials: float, sigma: float, other: float) -> float:
 
 
 class Gaussian(Family):
-    name, title, links, support = "gaussian", "Gaussian", ("identity", "log"), NUMBERS
+    name, title, support = "gaussian", "Gaussian", NUMBERS
+    links: ClassVar[tuple[str, ...]] = ("identity", "log")
     cost, merges, dispersion = 1.0, True, "sigma"
 
     @property

@@ -20,10 +20,11 @@ from bpm_cli.compiled.vector_math import exp, expm1, log_one_less_exp, softplus
 class Link:
     function: Callable[[Any], Any]
     inverse: Callable[[Any], Any]
-    """These two are for NumPy's arrays, and the rest are compiled."""
     ratio: Literal["odds", "rate"] | None = None
+    log_odds: Callable[[Any], Any] = np.asarray
+    """Of the chance that a predictor gives."""
     curve: Any = None
-    """The mean, and its first and second derivatives."""
+    """The mean, and its first and second derivatives. This and the rest are compiled."""
     log_chances: Any = None
     chance_slopes: Any = None
     """The derivative of log F and minus its second, and then those of log(1 - F)."""
@@ -84,10 +85,17 @@ LINKS = {
     "identity": Link(np.asarray, np.asarray, curve=_identity_curve),
     "log": Link(np.log, np.exp, "rate", curve=_log_curve),
     "logit": Link(special.logit, special.expit, "odds", log_chances=_logit_logs, chance_slopes=_logit_slopes),
-    "probit": Link(special.ndtri, special.ndtr, log_chances=log_normal_tails, chance_slopes=_probit_slopes),
+    "probit": Link(
+        special.ndtri,
+        special.ndtr,
+        log_odds=lambda eta: special.log_ndtr(eta) - special.log_ndtr(-eta),
+        log_chances=log_normal_tails,
+        chance_slopes=_probit_slopes,
+    ),
     "cloglog": Link(
         lambda chance: np.log(-np.log1p(-chance)),
         lambda eta: -np.expm1(-np.exp(np.minimum(eta, 40))),
+        log_odds=lambda eta: np.where(eta < -40, eta, np.log(-np.expm1(-np.exp(eta))) + np.exp(eta)),
         log_chances=_cloglog_logs,
         chance_slopes=_cloglog_slopes,
     ),

@@ -1,7 +1,6 @@
 """Counts with variance mu + mu^2 / shape."""
 
 import numpy as np
-from scipy import special
 
 from bpm_cli.arrays import Floats
 from bpm_cli.compiled.jit import inline
@@ -11,6 +10,7 @@ from bpm_cli.families.base import Density, Family, Own, Terms
 from bpm_cli.families.links import logistic_chances
 from bpm_cli.families.poisson import draw_counts
 from bpm_cli.families.support import COUNTS
+from bpm_cli.families.tails import log_beta_tail
 from bpm_cli.spec.parameter import Parameter
 
 
@@ -35,14 +35,6 @@ def slopes(eta: float, y: float, shape: float, log_shape: float) -> tuple[float,
     return y * rest - shape * chance, (y + shape) * chance * rest
 
 
-def log_count_tail(y: Floats, size: Floats, log_odds: Floats, upper: bool) -> Floats:
-    """For the successes before `size` failures. The smaller of the two chances is given, since it keeps its digits."""
-    small = special.expit(-np.abs(log_odds))
-    first, second = np.where(log_odds < 0, y + 1, size), np.where(log_odds < 0, size, y + 1)
-    below, above = special.betainc(first, second, small), special.betaincc(first, second, small)
-    return np.log(np.where((log_odds < 0) == upper, below, above))
-
-
 class NegativeBinomial(Family):
     name, title, links, support = "negative_binomial", "Negative binomial", ("log",), COUNTS
     cost, merges, dispersion = 3.5, True, "shape"
@@ -57,4 +49,4 @@ class NegativeBinomial(Family):
         return draw_counts(np.exp(eta) * generator.gamma(own.dispersion, 1 / own.dispersion, eta.shape), generator)
 
     def log_tail(self, y: Floats, eta: Floats, own: Own, upper: bool) -> Floats:
-        return log_count_tail(y, own.dispersion, eta - np.log(own.dispersion), upper)
+        return log_beta_tail(y + 1, own.dispersion, eta - np.log(own.dispersion), not upper)

@@ -1,7 +1,6 @@
 """Counts whose variance equals their mean."""
 
 import numpy as np
-from scipy import special
 
 from bpm_cli.arrays import Floats
 from bpm_cli.compiled.jit import inline
@@ -9,6 +8,7 @@ from bpm_cli.compiled.special import log_gamma
 from bpm_cli.compiled.vector_math import exp
 from bpm_cli.families.base import Density, Family, Own, Terms
 from bpm_cli.families.support import COUNTS
+from bpm_cli.families.tails import log_gamma_tail
 
 
 @inline
@@ -47,4 +47,4 @@ class Poisson(Family):
         return draw_counts(np.exp(eta), generator)
 
     def log_tail(self, y: Floats, eta: Floats, own: Own, upper: bool) -> Floats:
-        return np.log((special.gammainc if upper else special.gammaincc)(y + 1, np.exp(eta)))
+        return log_gamma_tail(y + 1, eta, not upper)

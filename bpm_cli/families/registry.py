@@ -11,11 +11,20 @@ from bpm_cli.families.base import Family
 
 FAMILIES = {
     "bernoulli": "binomial.Bernoulli",
+    "beta_family": "beta.Beta",
+    "betabinomial": "betabinomial.BetaBinomial",
     "binomial": "binomial.Binomial",
+    "cumulative": "cumulative.Cumulative",
     "gaussian": "gaussian.Gaussian",
+    "lognormal": "lognormal.Lognormal",
+    "nbinom1": "nbinom1.Nbinom1",
     "negative_binomial": "negative_binomial.NegativeBinomial",
     "poisson": "poisson.Poisson",
+    "student": "student.Student",
+    "truncated_nbinom2": "truncated_nbinom2.TruncatedNbinom2",
+    "truncated_poisson": "truncated_poisson.TruncatedPoisson",
     "volatility": "volatility.Volatility",
+    "weibull": "weibull.Weibull",
 }
 """Each family's file and class. Only the one in use is imported."""
 

@@ -75,7 +75,9 @@ def _roots(factor: Floats, precision: Floats) -> Floats:
 def _follow_own(rows: Rows, given: Given, slopes: Callable[[Given], Floats]) -> tuple[Ints, Floats, Floats]:
     """For each of the family's own parameters: its scale, how fast the site grows with it, and how fast it drifts."""
     likelihood, count = rows.likelihood, len(given.values)
-    scales = np.array([PLAIN if each.low else LOGIT if each.high == 1 else LOG for each in likelihood.parameters], int)
+    scales = np.array(
+        [PLAIN if each.low < 0 else LOGIT if each.high == 1 else LOG for each in likelihood.parameters], int
+    )
     elasticity, drift = np.zeros((count, rows.panel_count)), np.zeros((len(rows.random), count, rows.panel_count))
     for index, (step, scale) in enumerate(zip(_NUDGE * likelihood.own_units(given.values), scales, strict=True)):
         value, sizes, pulls = given.values[index], [], []

@@ -1,0 +1,62 @@
+"""A share that is Beta(mu phi, (1 - mu) phi)."""
+
+import numpy as np
+from scipy import special
+
+from bpm_cli.arrays import Floats
+from bpm_cli.compiled.jit import inline
+from bpm_cli.compiled.special import gamma_slopes, log_gamma
+from bpm_cli.compiled.vector_math import log, log1p
+from bpm_cli.families.base import Density, Family, Own, Terms
+from bpm_cli.families.links import logistic_chances
+from bpm_cli.families.support import SHARES
+from bpm_cli.families.tails import log_beta_tail
+from bpm_cli.spec.parameter import Parameter
+
+PRECISION = Parameter("phi", "log_normal(2, 2.5)", low=0, start=8.0)
+
+
+@inline
+def terms(y: float, trials: float, phi: float, other: float) -> Terms:
+    return log(y), log1p(-y), phi
+
+
+@inline
+def constant(y: float, trials: float, phi: float, other: float) -> float:
+    return log_gamma(phi) - log(y) - log1p(-y)
+
+
+@inline
+def value(eta: float, log_share: float, log_rest: float, phi: float) -> float:
+    mean, rest = logistic_chances(eta)
+    return phi * (mean * log_share + rest * log_rest) - log_gamma(mean * phi) - log_gamma(rest * phi)
+
+
+@inline
+def slopes(eta: float, log_share: float, log_rest: float, phi: float) -> tuple[float, float]:
+    mean, rest = logistic_chances(eta)
+    (up, up_bend), (down, down_bend) = gamma_slopes(mean * phi), gamma_slopes(rest * phi)
+    slope = phi * mean * rest * (log_share - log_rest) - rest * up + mean * down
+    return slope, rest * rest * up_bend + mean * mean * down_bend - (rest - mean) * slope
+
+
+def beta_shapes(eta: Floats, own: Own) -> tuple[Floats, Floats]:
+    first, second = (np.fmax(special.expit(side) * own.dispersion, 1e-300) for side in (eta, -eta))
+    return first, second
+
+
+class Beta(Family):
+    name, title, links, support = "beta_family", "Beta", ("logit",), SHARES
+    cost, dispersion, concave = 14.0, "phi", False
+
+    def density(self) -> Density:
+        return Density(terms, constant, value, slopes)
+
+    def parameters(self, y: Floats, unit: float) -> list[Parameter]:
+        return [PRECISION]
+
+    def draw(self, eta: Floats, own: Own, generator: np.random.Generator) -> Floats:
+        return generator.beta(*beta_shapes(eta, own)).clip(1e-300, 1 - 1e-16)
+
+    def log_tail(self, y: Floats, eta: Floats, own: Own, upper: bool) -> Floats:
+        return log_beta_tail(*beta_shapes(eta, own), special.logit(y), upper)
