@@ -15,6 +15,7 @@ FAMILIES = {
     "betabinomial": "betabinomial.BetaBinomial",
     "binomial": "binomial.Binomial",
     "cumulative": "cumulative.Cumulative",
+    "Gamma": "gamma.Gamma",
     "gaussian": "gaussian.Gaussian",
     "lognormal": "lognormal.Lognormal",
     "nbinom1": "nbinom1.Nbinom1",

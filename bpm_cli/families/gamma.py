@@ -1,0 +1,50 @@
+"""A positive response with mean mu and variance mu^2 / shape."""
+
+import numpy as np
+
+from bpm_cli.arrays import Floats
+from bpm_cli.compiled.jit import inline
+from bpm_cli.compiled.special import log_gamma
+from bpm_cli.compiled.vector_math import exp, log
+from bpm_cli.families.base import Density, Family, Own, Terms
+from bpm_cli.families.support import POSITIVE
+from bpm_cli.families.tails import log_gamma_tail
+from bpm_cli.spec.parameter import Parameter
+
+
+@inline
+def terms(y: float, trials: float, shape: float, other: float) -> Terms:
+    return y, shape, 0.0
+
+
+@inline
+def constant(y: float, trials: float, shape: float, other: float) -> float:
+    return shape * log(shape) - log_gamma(shape) + (shape - 1) * log(y)
+
+
+@inline
+def value(eta: float, y: float, shape: float, c: float) -> float:
+    return -shape * (eta + y * exp(-eta))
+
+
+@inline
+def slopes(eta: float, y: float, shape: float, c: float) -> tuple[float, float]:
+    bend = shape * y * exp(-eta)
+    return bend - shape, bend
+
+
+class Gamma(Family):
+    name, title, links, support = "Gamma", "Gamma", ("log",), POSITIVE
+    cost, merges, dispersion, default_in_r = 2.0, True, "shape", "inverse"
+
+    def density(self) -> Density:
+        return Density(terms, constant, value, slopes)
+
+    def parameters(self, y: Floats, unit: float) -> list[Parameter]:
+        return [Parameter("shape", "log_normal(1.5, 2.5)", low=0, start=float((y / y.mean()).var() or 1.0) ** -1)]
+
+    def draw(self, eta: Floats, own: Own, generator: np.random.Generator) -> Floats:
+        return np.fmax(generator.gamma(own.dispersion, np.exp(eta) / own.dispersion), 1e-300)
+
+    def log_tail(self, y: Floats, eta: Floats, own: Own, upper: bool) -> Floats:
+        return log_gamma_tail(own.dispersion, np.log(own.dispersion * y) - eta, upper)
