@@ -85,7 +85,6 @@ CASES = {
     "volatility": (NUMBERS, [], lambda y, eta: stats.norm.logpdf(y, 0, np.exp(eta / 2))),
     "weibull": (POSITIVE, [1.7], weibull),
 }
-CASES = {name: case for name, case in CASES.items() if name != "Gamma(log)"}
 ETA = np.array([-60, -25, -8, -2, -0.3, 0.1, 1, 3, 9, 25, 60])[:, np.newaxis] * np.ones(6)
 
 
