@@ -4,7 +4,7 @@ BIN := .venv/bin
 .PHONY: run test calibrate bench
 
 run: .venv/installed
-	$(BIN)/bpm run configs/panel.yaml
+	$(BIN)/bpm run configs/tour.yaml
 
 test: .venv/installed-test
 	$(BIN)/ruff check .

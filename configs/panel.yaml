@@ -11,9 +11,7 @@ model:
   importance: prior    # the paper's importance density; the default is `fitted`
 data:
   # Simulated, in the shape of the skin cancer trial. Give real data with --data.
-  # One patient here needs far more than 50 samples, so expect the block samplers
-  # to warn too. `N: static` gives each patient as many as they need.
-  path: ../data/skin_simulated.csv
+  path: ../data/trial_simulated.csv
 priors:
   coefficients: normal(0, 10)
   sd: half_normal(2.5)

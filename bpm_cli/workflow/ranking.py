@@ -12,7 +12,7 @@ def ranking_lines(performance: pd.DataFrame) -> list[str]:
     """Only a method that has converged can win, since the TNV of any other may be far too low."""
     if len(performance) < 2:
         return []
-    converged = (performance["status"] == "ok") & (performance["tnv"] > 0)
+    converged = (performance["status"] == "converged") & (performance["tnv"] > 0)
     ranked, failed, lines = performance[converged].sort_values("tnv"), performance[~converged], []
     if len(ranked) > 1:
         best = ranked.iloc[0]

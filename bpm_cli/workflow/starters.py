@@ -8,6 +8,8 @@ from bpm_cli.spec.fields import to_word
 from bpm_cli.spec.yaml_text import read_yaml
 
 _ALIASES = {"subsampling": "subsampling_m1"}
+_COMPANIONS = {"panel": ["../data/skin_simulated.csv"]}
+"""Files that scripts expect beside a config which no longer names them."""
 
 
 def write_starter(kind: str, folder: Path, overwrite: bool) -> list[Path]:
@@ -18,7 +20,8 @@ def write_starter(kind: str, folder: Path, overwrite: bool) -> list[Path]:
         raise InputError(f"There is no kind of model '{kind}'. {suggestion(kind, kinds)}")
     origin = CONFIGS / f"{_ALIASES.get(kind, kind)}.yaml"
     text, config, contents = origin.read_text("utf-8"), read_yaml(origin), {}
-    for named in filter(None, [config.get("data", {}).get("path"), config["model"].get("file")]):
+    files = config.get("data", {}).get("path"), config["model"].get("file"), *_COMPANIONS.get(kind, ())
+    for named in filter(None, files):
         contents[folder / Path(named).name] = (CONFIGS / named).read_bytes()
         text = text.replace(named, Path(named).name)
     return write_new({folder / f"{kind}.yaml": text.encode("utf-8"), **contents}, overwrite)

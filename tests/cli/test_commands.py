@@ -139,10 +139,11 @@ def test_init_keeps_a_file_that_was_edited(bpm, tmp_path):
 
 
 def test_the_bundled_panel_is_what_its_command_makes(bpm):
-    assert bpm("simulate", PANEL, "made.csv").status == 0
-    made, bundled = pd.read_csv("made.csv"), pd.read_csv(ROOT / "data/skin_simulated.csv")
+    assert bpm("simulate", PANEL, "made.csv", "--set", "data.simulate.seed=566").status == 0
+    made, bundled = pd.read_csv("made.csv"), pd.read_csv(ROOT / "data/trial_simulated.csv")
     assert (made.shape, made["ID"].nunique()) == (bundled.shape, bundled["ID"].nunique()) == ((7081, 6), 1683)
     assert made.columns.equals(bundled.columns)
+    assert bundled.groupby("ID")["Y"].sum().max() == 51
 
 
 def test_a_closed_pipe_loses_nothing_and_piped_data_are_kept(tmp_path):

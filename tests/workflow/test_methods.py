@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import bpm_cli
+from bpm_cli.workflow.ranking import ranking_lines
 from tests.execution.helpers import run, same_draws
 
 COUNTS = pd.DataFrame({"group": np.repeat(np.arange(12), 3), "y": np.arange(36) // 7 + np.arange(36) % 3})
@@ -38,3 +39,12 @@ def test_each_method_draws_as_it_would_alone_and_the_run_resumes(tmp_path, monke
 def test_a_choice_that_the_model_lacks_is_refused(config, message):
     with pytest.raises(bpm_cli.InputError, match=message):
         bpm_cli.check(config, COUNTS)
+
+
+def test_only_methods_that_converged_are_ranked():
+    methods = [{"name": "IPM", "sampler": "ipm"}, {"name": "few", "G": 100}, {"name": "many", "G": 100, "N": 50}]
+    config = {"model": {"kind": "toy", "variance": 100}, "methods": methods, "mcmc": {"iterations": 4000}}
+    performance = run(config).performance.assign(tnv=[0.5, 3.0, 1.0])
+    won, others, unranked, sticks = ranking_lines(performance)
+    assert won.startswith("many won") and others.endswith("few 3.00.") and unranked.endswith(": IPM.")
+    assert "the paper's point" in sticks
