@@ -24,6 +24,8 @@ SHEET_ERROR = re.compile(r"#(¡?[A-Z/0]{3,9}!|¿?[A-Z]{3,6}\?|N/[AD]|NV)|Err:\d{
 """What a spreadsheet shows, and saves, where a formula has failed."""
 END_ROWS = 200
 Use = Literal["term", "binary", "ordinal"]
+_NUMERAL = re.compile(r"[-+]?[0-9]+(?:[.,][0-9]+)?(?:[eE][-+]?[0-9]+)?")
+_DIGITS = re.compile(r"([0-9]{1,99})")
 _PADDING = " \t\r\n\xa0\u2007\u2009\u202f\u3000\u200b\ufeff\x1a"
 
 
@@ -40,10 +42,11 @@ def number_label(number: float) -> str:
 
 def natural_key(label: str) -> tuple[Any, ...]:
     """Orders numbers by value, before words, and `site2` before `site10`."""
-    if re.fullmatch(r"[-+]?[0-9]+([.,][0-9]+)?([eE][-+]?[0-9]+)?", label):
+    if _NUMERAL.fullmatch(label):
         return (0, float(label.replace(",", ".")), label)
-    parts = re.split(r"([0-9]{1,99})", label.casefold())
-    return (1, [int(part) if index % 2 else part for index, part in enumerate(parts)], label)
+    parts: list[Any] = _DIGITS.split(label.casefold())
+    parts[1::2] = map(int, parts[1::2])
+    return (1, tuple(parts), label)
 
 
 @dataclass(frozen=True)
@@ -82,6 +85,8 @@ class Text:
 
     def renamed(self, names: Sequence[str | None]) -> "Text":
         """With a new name for each level. Levels of one name merge, and None is missing."""
+        if names == self.levels and len(set(names)) == len(names):
+            return self
         seen: dict[str, int] = {}
         codes = [-1 if name is None else seen.setdefault(name, len(seen)) for name in names]
         pairs = zip(self.levels, names, strict=True) if self.stored else ()

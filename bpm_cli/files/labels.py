@@ -37,7 +37,8 @@ def joined_spellings(name: str, text: Text, reading: Reading) -> Text:
     asks, because `Aa` and `AA` are two genotypes.
     """
     rule = reading.options.similar_labels
-    if rule == "keep" or not (similar := _spellings(text, _as_spoken)):
+    plain = re.fullmatch("[!-~]*", "".join(text.levels))  # A panel may have a million labels.
+    if rule == "keep" or not (similar := _spellings(text, str.lower if plain else _as_spoken)):
         return text
     if same := similar if rule == "join" else _spellings(text, _as_seen):
         ways = "letter case, spacing" if rule == "join" else "spacing"

@@ -52,6 +52,7 @@ __all__ = [
 ]
 
 MOST_NUMBERED_LEVELS = 20
+_WHOLE_FLOAT = re.compile(r"-?[0-9]+[.,]0")
 
 
 def folded(name: str) -> str:
@@ -208,7 +209,7 @@ class Table:
         cells = self.cells([name], as_text=True)[0]
         text = cells if isinstance(cells, Text) else Text.of_numbers(cells)
         # Programs write 17 as 17.0 once its column has had a missing value.
-        whole = [re.sub(r"^(-?[0-9]+)[.,]0$", r"\1", level) for level in text.levels]
+        whole = [level[:-2] if _WHOLE_FLOAT.fullmatch(level) else level for level in text.levels]
         text = text.renamed(whole) if len(set(whole)) == len(whole) else text
         text = joined_spellings(name, self._blocks_filled(name, text), self._reading)
         return text.ordered(sorted(text.levels, key=natural_key))

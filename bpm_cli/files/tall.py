@@ -48,7 +48,7 @@ class TallSource(Source):
             separator == SPACES
             or not separator.isascii()
             or file.encoding.startswith(("utf-16", "utf-32"))
-            or file.has_zeros
+            or file.has_strays
             or not layout.first_rows
             or ((file.encoding != "utf-8" or options.encoding) and not file.decodes())
         ):

@@ -2,6 +2,7 @@
 
 import io
 import re
+from codecs import BOM_UTF8
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -42,12 +43,13 @@ class TextFile:
     """Up to the last line that is not blank, if lines end in LF or CRLF."""
     tail: bytes
     """The last few hundred kilobytes, from the start of a line."""
-    has_zeros: bool
+    has_strays: bool
+    """Whether it has a zero byte, a lone CR or an inner byte-order mark, which parsers treat in different ways."""
 
     @classmethod
     def scan(cls, path: Path, reading: Reading) -> "TextFile":
         source, stated, most_bytes = reading.source, reading.options.encoding, 2 * memory_limit()
-        size, line_ends, foreign, zeros = 0, 0, b"", False
+        size, line_ends, foreign, strays = 0, 0, b"", False
         last = deque[bytes](maxlen=_TAIL_CHUNKS)
         with open_bytes(path) as stream:
             head = stream.read(400)
@@ -56,9 +58,9 @@ class TextFile:
             if encoding is None and b"\0" in head:
                 raise InputError(f"{source} is not in a format that bpm reads. Save it as CSV, Excel or Parquet.")
             for chunk in whole_lines(stream):
+                strays = strays or _has_strays(chunk if size else chunk.removeprefix(BOM_UTF8))
                 size += len(chunk)
                 check_size(size, source, most_bytes)
-                zeros = zeros or b"\0" in chunk
                 line_ends += int(np.count_nonzero(np.frombuffer(chunk, np.uint8) == ord("\n")))
                 last.append(chunk)
                 if encoding is None and not foreign and not _is_text(chunk, "utf-8"):
@@ -72,7 +74,7 @@ class TextFile:
             )
         tail = b"".join(last)
         trailing = tail[len(tail.rstrip(b"\r\n")) :].count(b"\n")
-        return cls(path, source, encoding or "utf-8", size, line_ends - trailing + 1, tail, zeros)
+        return cls(path, source, encoding or "utf-8", size, line_ends - trailing + 1, tail, strays)
 
     def lines(self) -> Iterator[str]:
         """Each line, whatever ends it, with `\\n` as its end."""
@@ -98,6 +100,13 @@ class TextFile:
                 return next((number for number, line in enumerate(stream, 1) if "\ufffd" in line), 1)
             except UnicodeError:  # UTF-16 was stated, and its byte-order mark is absent
                 return 1
+
+
+def _has_strays(chunk: bytes) -> bool:
+    if b"\0" in chunk or (not chunk.isascii() and BOM_UTF8 in chunk):
+        return True
+    codes = np.frombuffer(chunk, np.uint8)
+    return b"\r" in chunk and bool(((codes[:-1] == ord("\r")) & (codes[1:] != ord("\n"))).any())
 
 
 def _is_text(chunk: bytes, encoding: str) -> bool:
