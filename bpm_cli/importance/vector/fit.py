@@ -49,10 +49,13 @@ def fit_density(groups: Groups, point: Point) -> Density:
     return replace(density, trends=_trends(groups, point, normals, density))
 
 
-def rough_density(groups: Groups, point: Point) -> Density:
-    """A normal at each group's mode, which is good enough for a search."""
-    normals, basis = _laplace(groups, point), basis_of(len(point.mean), 2)
-    density = Density.of(groups, point, normals, basis, np.zeros((1, len(basis.terms), groups.count)))
+def rough_density(groups: Groups, point: Point, steps: int) -> Density:
+    """For a search: a normal at each group's mode, after a few steps towards a simple map."""
+    normals, basis = _laplace(groups, point), basis_for(len(point.mean), groups.count, 3 if steps else 2)
+    coefficients = np.zeros((1, len(basis.terms), groups.count))
+    if steps:
+        normals, coefficients = _fit_maps(groups, point, normals, basis, steps)
+    density = Density.of(groups, point, normals, basis, coefficients)
     return replace(density, trends=_trends(groups, point, normals, density))
 
 

@@ -31,27 +31,32 @@ _SETTLED = 1.0
 """The gain in log posterior, for each parameter, below which a further round is not worth its fit."""
 _SAMPLES = 100
 """Over all groups, so that a few groups get several each."""
+_LAST_STEPS, _LAST_SAMPLES = 3, 4
+"""Of the approximation that is handed on. Its mode and curvature make the first proposal, so they must be close."""
 _BARRIER = 1e100
 
 
 def search(space: ParameterSpace, groups: Groups, population: Population) -> Guide:
     """Each mode found, and an approximation to the log likelihood that is smooth around them."""
-    count = 1 << (_SAMPLES // groups.count).bit_length()
-    layout = Layout.even(groups.count, count, width=len(population.names), averaging="within_units")
-    u = Source(layout, "rqmc").draw(generator_for(0, "search"))
+
+    def near(theta: Floats, steps: int, least_samples: int) -> Surface:
+        samples = max(1 << (_SAMPLES // groups.count).bit_length(), least_samples)
+        layout = Layout.even(groups.count, samples, width=len(population.names), averaging="within_units")
+        estimator = VectorEstimator(layout, groups, population, rough_density(groups, population.at(theta), steps))
+        return partial(estimator, u=Source(layout, "rqmc").draw(generator_for(0, "search")))
+
     found: list[tuple[float, Floats, Surface]] = []
     with np.errstate(all="ignore"):
         for theta in _pooled(space, groups, population):
             axes = 0.1 * np.eye(len(space))
             for _ in range(_MOST_ROUNDS):
-                density = rough_density(groups, population.at(theta))
-                log_likelihood = partial(VectorEstimator(layout, groups, population, density), u=u)
-                surface = _surface(space, log_likelihood)
+                surface = _surface(space, near(theta, 0, 1))
                 position, axes, gain = _ascend(surface, space.unconstrain(theta), axes, _ROUND_STEPS)
                 theta = space.constrain(position)[0]
-                if not gain > _SETTLED * math.sqrt(len(space)):
+                if not gain > _SETTLED * len(space):
                     break
-            found.append((surface(position), theta, log_likelihood))
+            log_likelihood = near(theta, _LAST_STEPS, _LAST_SAMPLES)
+            found.append((_surface(space, log_likelihood)(position), theta, log_likelihood))
     found.sort(key=lambda each: -each[0])
     found = [each for each in found if each[0] >= found[0][0] - _NEGLIGIBLE]
     starts = np.array([theta for _, theta, _ in found])
