@@ -43,6 +43,9 @@ _GOOD_JUMPS = 0.65
 """An acceptance at which jumps alone are safe: a tail that they miss would have cost more of it."""
 _PROBING_SHARE = 0.1
 """The pilot always walks this much, since the walk's burn-in is what measures the ceiling on acceptance."""
+_MANY, _SLOPE_DRAWS, _MOST_UNEXPLAINED = 8, 25, 3.0
+"""From so many parameters the proposal is shifted by regression, on so many weights for each. A larger variance
+about the regression says that the posterior has another shape, which the chain must find."""
 _LEAST_MODE_SHARE = 1e-4
 _EVEN_SHARE = 0.2
 """Of the jumps between several modes, this share is spread evenly, in case a small one has been misjudged."""
@@ -106,6 +109,7 @@ def run_pilot(uncentred: Model, pilot: Pilot, seed: int, watch: Watch) -> Pilot:
     The mode of an approximation can be far from the posterior's mass, so the estimator is centred again
     whenever a stage ends far from where it was fitted.
     """
+    pilot = _shifted(pilot, seed)
     chain, size = _PilotChain(pilot, seed, watch), len(uncentred.space)
     first = int(np.clip(_FREE_WORK / chain.sampler.work, *_FIRST_STAGE))
     stages: list[Floats] = []
@@ -135,6 +139,29 @@ def run_pilot(uncentred: Model, pilot: Pilot, seed: int, watch: Watch) -> Pilot:
         if drifted:
             chain = _PilotChain(pilot, seed, watch)
     return _widened(pilot, seed, watch)
+
+
+def _shifted(pilot: Pilot, seed: int) -> Pilot:
+    """Moved from the mode to the mean, which in many dimensions a short chain could not find as well.
+
+    If the posterior is the proposal but for a shift, the log weights are linear, and the shift is their slope.
+    """
+    centre, size = pilot.centre, len(pilot.centre.position)
+    if size < _MANY or pilot.modes:
+        return pilot
+    weigher = Weigher(pilot.model, centre.position, generator_for(seed, "shift"))
+    if not weigher.is_sharp or weigher.work * weigher.pooled * _SLOPE_DRAWS * size > _BUDGET:
+        return pilot
+    drawn = weigher.sample(single_t(centre.position, centre.factor, 1000), 0.0, _SLOPE_DRAWS * size)
+    if not np.isfinite(log_weights := drawn.log_weights.ravel()).all():
+        return pilot
+    design = np.c_[np.ones(len(log_weights)), np.linalg.solve(centre.factor, (drawn.positions - centre.position).T).T]
+    fitted = np.linalg.lstsq(design, log_weights)[0]
+    if np.var(log_weights - design @ fitted) > _MOST_UNEXPLAINED:
+        return pilot
+    centres = [Centre(centre.position + centre.factor @ fitted[1:], centre.factor)]
+    mixture = single_t(centres[0].position, centre.factor, 5.0 * size).guarded(centres[0].position, centre.factor)
+    return replace(pilot, centres=centres, mixture=mixture)
 
 
 def _is_enough(pilot: Pilot, information: float, spent: float, draws: int) -> bool:
