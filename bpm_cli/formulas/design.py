@@ -8,7 +8,7 @@ import numpy as np
 
 from bpm_cli.arrays import Flags, Floats, Ints
 from bpm_cli.errors import InputError
-from bpm_cli.files.cells import Text
+from bpm_cli.files.cells import Cells, Text
 from bpm_cli.files.table import Table
 from bpm_cli.formulas.formula import Formula, Tokens, parse_formula
 from bpm_cli.formulas.matrix import Column, Matrix, build_matrix, check_rank
@@ -22,6 +22,9 @@ from bpm_cli.formulas.variables import (
     read_columns,
     variable_values,
 )
+
+_COVARIATE_ROWS = 5000
+"""Enough to tell a column's range and its typical value."""
 
 
 @dataclass(frozen=True)
@@ -62,6 +65,16 @@ class Design:
     response_levels: list[str] | None = None
     zi: Matrix | None = None
     dispersion: Matrix | None = None
+    formula: Formula = field(default_factory=lambda: Formula(""))
+    covariates: dict[tuple[str, str], Cells] = field(default_factory=dict)
+    """A spread of the rows of each column that a term or an offset reads, by name and use, with all its levels."""
+    group_levels: dict[str, list[str]] = field(default_factory=dict)
+    """The labels in each column that names groups."""
+
+    @property
+    def is_share(self) -> bool:
+        """Whether the user's response is `response` over `trials`."""
+        return self.trials is not None and not {"trials", "failures"} & self.formula.modifiers.keys()
 
     def canonical_order(self) -> Ints:
         """An order of the rows that depends on their values alone."""
@@ -132,16 +145,16 @@ def build_design(
     with no observation: its response is NaN, a term that cannot be computed is zero, and its label's code is -1.
     """
     options = {"trials": trials, "weights": weights, "offset": offset, "zi": zi, "dispersion": dispersion}
-    parsed = parse_formula(formula, grouped, options)
+    parsed = parse_formula(formula, grouped, options, table.stored_format == 1)
     if parsed.modifiers and not modifiers:
         parsed.refuse("this kind of model takes no cbind(), trials, weights or censoring.")
     left, right = [parsed.response, *parsed.modifiers.values()], [*parsed.terms, *parsed.offsets]
     further = [(name, "numbers") for name in extra] + [(name, "labels") for name in (*parsed.group, *labels)]
     columns = read_columns(parsed, left + right, further, table)
     complete = known = complete_rows(columns, table, keep_missing)
+    used = list(dict.fromkeys(read for key in right for read in parsed.variables[key].reads.items()))
     if keep_missing:
         # Covariates are wanted wherever they are known, so that smoothed states can be drawn there too.
-        used = {read for key in right for read in parsed.variables[key].reads.items()}
         known = present([columns[read] for read in used], len(table))
     rows = np.flatnonzero(complete)
     observed = variable_values(parsed, left, dict(columns), table, complete)
@@ -151,6 +164,8 @@ def build_design(
     groups = {
         part.group: combinations_of([columns[name, "labels"] for name in part.group], known) for part in parsed.random
     }
+    covariates = {read: _some_rows(columns[read], known, rows) for read in used}
+    group_levels = {name: combinations_of([columns[name, "labels"]], known).levels for name in parsed.group}
     values = variable_values(parsed, right, columns, table, known)
     del columns, observed
     for key in parsed.terms:
@@ -170,7 +185,7 @@ def build_design(
         if fixed.names[:1] != ["Intercept"]:
             parsed.refuse("an ordinal response's thresholds are its intercepts, which cannot be removed.")
         fixed = fixed.take(range(1, len(fixed.names)))
-    total = _offset(parsed, values, row_count)
+    total = total_offset(parsed, values, row_count)
     return Design(
         padded(outcome.response, np.nan),
         parsed.spelt([parsed.response]),
@@ -186,6 +201,9 @@ def build_design(
         weights=None if outcome.weights is None else padded(outcome.weights, 1),
         censoring=None if outcome.censoring is None else padded(outcome.censoring, 0),
         response_levels=outcome.levels,
+        formula=parsed,
+        covariates=covariates,
+        group_levels=group_levels,
         **{name: matrix(tokens) for name, tokens in parsed.further.items()},
     )
 
@@ -214,6 +232,14 @@ def _parts(
     return parts
 
 
+def _some_rows(cells: Cells, known: Flags, rows: Ints) -> Cells:
+    some = rows[:: -(-len(rows) // _COVARIATE_ROWS)]
+    if not isinstance(cells, Text):
+        return cells[some]
+    levels = cells if known.all() else cells[known]
+    return replace(levels, codes=cells[some].ordered(levels.levels).codes)
+
+
 def _kept(values: Floats, rows: Flags) -> Floats:
     return values if rows.all() else values[rows]
 
@@ -224,7 +250,7 @@ def _spread(values: Floats, rows: Flags, filler: float) -> Floats:
     return spread
 
 
-def _offset(formula: Formula, values: dict[str, Value], row_count: int) -> Floats:
+def total_offset(formula: Formula, values: dict[str, Value], row_count: int) -> Floats:
     offset = np.zeros(row_count)
     for key in formula.offsets:
         offset += np.asarray(values[key])

@@ -8,18 +8,26 @@ is all that formulaic, which would evaluate any Python it is given, ever sees.
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import NoReturn
 
 from bpm_cli.errors import InputError
+from bpm_cli.formulas.expressions import NAME
+from bpm_cli.formulas.functions import TREATMENT_ONLY, refusal
 from bpm_cli.formulas.transforms import Variable, parse_variable
 
 LONGEST_FORMULA = 20_000
 DEEPEST_BRACKETS = 20
 
-_TOKEN = re.compile(r"`[^`]+`|(?:[^\W\d]|\.[^\W\d])[\w.]*|\d[\w.]*|\*\*|\|\||%in%|\S")
+_TOKEN = re.compile(rf"`[^`]+`|(?:\w+::)?{NAME}|\d[\w.]*|\*\*|\|\||%in%|\S")
 _BRACKET = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'|[()]""")
 _OPERATORS = {"+", "-", "*", "**", "^", ":", "/", "%in%", "(", ")", "|", "||", "~"}
 _ADDITIONS = {"trials": "trials", "weights": "weights", "cens": "censoring"}
+_NEAREST_ADDITION = {
+    "rate": "For an exposure add the term offset(log(exposure)).",
+    "trunc": "For counts without zeros use family truncated_poisson or truncated_nbinom2.",
+    "se": 'The nearest is --dispersion "~ log(se)", which estimates how sigma follows that column.',
+}
 _STRUCTURES = {"us": "|", "diag": "||"}
 """glmmTMB's names for the two covariance structures."""
 _PLACEHOLDER = re.compile(r"v\d+")
@@ -44,6 +52,8 @@ class Formula:
     """A formula's parts. Terms are lists of operators and of placeholders, the keys of `variables`."""
 
     text: str
+    first_format: bool = False
+    """Whether it is read as for a run that was stored in format 1, where that differs from R's reading."""
     variables: dict[str, Variable] = field(default_factory=dict)
     response: str = ""
     modifiers: dict[str, str] = field(default_factory=dict)
@@ -68,7 +78,7 @@ class Formula:
     def add(self, text: str, expression: bool = False) -> str:
         """The placeholder of a column or call, or with `expression` of any arithmetic."""
         try:
-            variable = parse_variable(text.strip(), expression)
+            variable = parse_variable(text.strip(), expression, self.first_format)
         except InputError as error:
             self.refuse(str(error))
         key = next((key for key, known in self.variables.items() if known.name == variable.name), None)
@@ -112,13 +122,17 @@ def split_outside(text: str, mark: str) -> list[str]:
     return [*pieces, text[start:].strip()]
 
 
-def parse_formula(text: str, grouped: bool, options: Mapping[str, str | None] | None = None) -> Formula:
+def parse_formula(
+    text: str, grouped: bool, options: Mapping[str, str | None] | None = None, first_format: bool = False
+) -> Formula:
     """`options` may hold `trials`, `weights`, `offset`, `zi` and `dispersion`, as a config spells them."""
-    formula = Formula(" ".join(text.split()))
+    formula = Formula(" ".join(text.split()), first_format)
     given = {name: " ".join(value.split()) for name, value in (options or {}).items() if value is not None}
     if len(text) + sum(map(len, given.values())) > LONGEST_FORMULA:
         formula.refuse(f"it is longer than the limit of {LONGEST_FORMULA:,} characters.")
     sides = split_outside(formula.text, "~")
+    if len(sides) == 1 and (wrapper := re.match(r"(bf|brmsformula) ?\(", formula.text)):
+        formula.refuse(refusal(wrapper[1], wrapper[1]))
     if len(sides) != 2 or not all(sides):
         formula.refuse(f"write the response, one `~`, and then the terms, {_EXAMPLE} or `y ~ 1`.")
     _read_response(formula, sides[0])
@@ -130,6 +144,9 @@ def parse_formula(text: str, grouped: bool, options: Mapping[str, str | None] | 
     for key in (formula.response, *formula.terms):
         if _is_offset(formula, key):
             formula.refuse("an offset is added on its own, as in `y ~ x + offset(log(exposure))`.")
+    for key in formula.terms:
+        if formula.variables[key].function == "ordered":
+            formula.refuse(f"R gives ordered() polynomial contrasts, which are not supported. {TREATMENT_ONLY}")
     if formula.response in formula.terms:
         formula.refuse(f"the response '{formula.spelt([formula.response])}' is also a term. Remove it there.")
     return formula
@@ -151,7 +168,7 @@ def _read_response(formula: Formula, text: str) -> None:
         if not call or call[1] not in _ADDITIONS:
             formula.refuse(
                 f"`{addition}` is not supported beside the response. After `|` may stand trials(n), weights(w) "
-                "and cens(column), joined by `+`."
+                f"and cens(column), joined by `+`. {_NEAREST_ADDITION.get(call[1] if call else '', '')}".strip()
             )
         if len(split_outside(call[2], ",")) > 1:
             formula.refuse(f"{call[1]}() takes one column" + ": intervals are not supported." * (call[1] == "cens"))
@@ -183,6 +200,10 @@ def _read_terms(formula: Formula, text: str) -> tuple[Tokens, list[str], list[Ra
     """The fixed terms, the offsets and the random parts of a sum."""
     tokens = _tokens(formula, text)
     _check_grammar(formula, tokens)
+    if not formula.first_format:  # Formulaic's `b %in% a` would add the term a, and R's does not.
+        if any(pair == ("%in%", "(") for pair in pairwise(tokens)):
+            formula.refuse("write what follows %in% without brackets, as in `b %in% a:c`.")
+        tokens = [":" if token == "%in%" else token for token in tokens]
     terms = signed_terms(tokens)
     if len(terms) == 1 and len(split_outside(text, "|")) > 1:
         terms = [("+", ["(", *tokens, ")"])]
@@ -221,6 +242,8 @@ def _tokens(formula: Formula, text: str) -> Tokens:
                 tokens += [_STRUCTURES[token] if each == "|" else each for each in inside]
                 position = end
                 continue
+            if token == "exp" and "|" in text[position:end] and re.search(r"\+ ?0|0 ?\+", text[position:end]):
+                formula.refuse(refusal(token, "gau"))
             position = end
         tokens.append(formula.add(text[found.start() : position]))
     return tokens
@@ -269,6 +292,8 @@ def _random_parts(formula: Formula, sign: str, term: Tokens) -> list[RandomTerms
     enclosed = term[0] == "(" and all(
         effects[:end].count("(") >= effects[:end].count(")") for end in range(len(effects) + 1)
     )
+    if len(bars) == 2 and bars[1] - bars[0] == 2:
+        formula.refuse("brms's `(terms | id | group)` is not supported. Write `(terms | group)`.")
     if sign != "+" or len(bars) > 1 or not enclosed or term[-1] != ")" or effects.count("(") != effects.count(")"):
         formula.refuse(f"random effects are added in brackets of their own, {_EXAMPLE}.")
     return [RandomTerms(effects, columns, term[bars[0]] == "||") for columns in _groupings(formula, group)]

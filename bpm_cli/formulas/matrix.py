@@ -15,7 +15,8 @@ import numpy as np
 from bpm_cli.arrays import Floats
 from bpm_cli.files.table import Text
 from bpm_cli.formulas.formula import Formula, Tokens, placeholders, signed_terms
-from bpm_cli.formulas.transforms import Basis, Value
+from bpm_cli.formulas.functions import Basis
+from bpm_cli.formulas.transforms import Value
 from bpm_cli.memory import memory_limit
 
 MOST_COLUMNS = 2000
@@ -53,11 +54,15 @@ class Matrix:
 def build_matrix(formula: Formula, tokens: Tokens, values: Mapping[str, Value], row_count: int) -> Matrix:
     terms = signed_terms(tokens)
     plain = all(sign == "+" and len(term) == 1 and term != ["0"] for sign, term in terms)
+    # As in R, a comparison is a factor, so that it has a column for false too where no simpler term stands for that.
+    logical = {key for key in placeholders(tokens) if formula.variables[key].logical}
+    if not plain and not formula.first_format:
+        values = {**values, **{key: Text(np.asarray(values[key], np.int64), ["False", "True"]) for key in logical}}
     matrix, names = (_plain_sum if plain else _expanded)(formula, tokens, values, row_count)
 
     def spell(match: re.Match[str]) -> str:
         name, value = formula.variables[match[1]].name, values[match[1]]
-        if match[3] is None:
+        if match[3] is None or (match[2] and match[1] in logical):
             return name
         index = int(match[3])
         if isinstance(value, Text):
@@ -69,8 +74,7 @@ def build_matrix(formula: Formula, tokens: Tokens, values: Mapping[str, Value], 
 
     factors = [frozenset(re.findall(r"v\d+", name)) for name in names]
     places = {term: place for place, term in enumerate(sorted(dict.fromkeys(factors), key=len))}
-    numeric = {key for key in placeholders(tokens) if not isinstance(values[key], Text)}
-    numeric -= {key for key in numeric if formula.variables[key].logical}
+    numeric = {key for key in placeholders(tokens) if not isinstance(values[key], Text)} - logical
     columns = [Column(places[term], reads(term), reads(term & numeric)) for term in factors]
     return Matrix(matrix, [re.sub(r"(v\d+)(?:\[(T\.)?(\d+)\])?", spell, name) for name in names], columns)
 

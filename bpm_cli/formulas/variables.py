@@ -11,7 +11,8 @@ from bpm_cli.files.cells import Cells, Text, is_missing
 from bpm_cli.files.numerals import is_number
 from bpm_cli.files.table import MOST_NUMBERED_LEVELS, Table, counted
 from bpm_cli.formulas.formula import Formula
-from bpm_cli.formulas.transforms import NotFinite, Value, evaluate, in_level_order
+from bpm_cli.formulas.functions import in_level_order
+from bpm_cli.formulas.transforms import NotFinite, Value, evaluate
 
 Columns = dict[tuple[str, str], Cells]
 """Columns by name and by use: as `numbers`, as `labels`, or as `either`."""
@@ -22,6 +23,7 @@ def read_columns(formula: Formula, keys: list[str], further: Sequence[tuple[str,
     reads = list(dict.fromkeys([*(read for key in keys for read in formula.variables[key].reads.items()), *further]))
     for name, _ in reads:
         _check_column(formula, name, table)
+    _check_signs(formula, table)
     columns: Columns = {(name, use): table.coded(name) for name, use in reads if use == "labels"}
     reads = [read for read in reads if read not in columns]
     for (name, use), cells in zip(reads, table.cells(name for name, _ in reads), strict=True):
@@ -38,6 +40,17 @@ def _check_column(formula: Formula, name: str, table: Table) -> None:
             if name in column and not column.isidentifier() and re.search(rf"(?<!`){re.escape(column)}", formula.text):
                 raise InputError(f"{error} In a formula write it in backticks: `{column}`.") from None
         raise
+
+
+def _check_signs(formula: Formula, table: Table) -> None:
+    """A column's name may hold a sign that a formula reads as its own, as `b-foo` does."""
+    bare = re.sub(r"`[^`]*`", "`", formula.text)
+    for column in table.columns:
+        if re.search(r"\w ?[-+*/:^] ?\w", column) and re.search(rf"(?<![\w.]){re.escape(column)}(?![\w.])", bare):
+            table.note(
+                f"The formula reads {column} as separate names with a sign between them, though {table.source} has "
+                f"a column of that name. To use the column, write it in backticks: `{column}`."
+            )
 
 
 def present(columns: list[Cells], row_count: int) -> Flags:
@@ -106,7 +119,7 @@ def check_levels(formula: Formula, key: str, value: Value, table: Table) -> None
         raise InputError(
             f"{table.where(row)}: column '{name}' holds text such as '{word[:60]}', which "
             f"would make a factor with {counted(len(levels), 'level')}. Write plain numbers in the file, "
-            f"without units, or write C({name}) if they are categories."
+            f"without units, or write factor({name}) if they are categories."
         )
 
 

@@ -1,0 +1,158 @@
+"""A fitted design on other rows, with the fit's own levels, centring and knots."""
+
+import ast
+from dataclasses import replace
+
+import numpy as np
+
+from bpm_cli.arrays import Flags, Floats
+from bpm_cli.errors import InputError, suggestion
+from bpm_cli.files.cells import Text, is_missing, number_label
+from bpm_cli.files.table import Table, counted
+from bpm_cli.formulas.design import Design, Part, total_offset
+from bpm_cli.formulas.formula import Formula, Tokens
+from bpm_cli.formulas.matrix import Matrix, build_matrix
+from bpm_cli.formulas.transforms import NotFinite, Variable, evaluate
+from bpm_cli.formulas.variables import Columns, present, variable_values
+
+
+def new_rows(design: Design, table: Table, grouped: bool = True) -> Design:
+    """The design of those rows of `table` that have every covariate. Their response is NaN, and is not read.
+
+    A part's `group_labels` are the fit's and then any new ones. A row with no label is in the new group "", as is
+    every row unless `grouped`.
+    """
+    formula = design.formula
+    columns: Columns = {
+        (name, use): _as_fitted(table, name, seen) if isinstance(seen, Text) else table.numbers(name)
+        for (name, use), seen in design.covariates.items()
+    }
+    known = present(list(columns.values()), len(table))
+    rows = np.flatnonzero(known)
+    if len(rows) < len(table):
+        lacking = ", ".join(dict.fromkeys(name for (name, _), cells in columns.items() if is_missing(cells).any()))
+        if not len(rows):
+            raise InputError(f"Every row of {table.source} lacks a value that the model uses ({lacking}).")
+        table.note(
+            f"There is no prediction for {counted(len(table) - len(rows), 'row')} with a missing value in "
+            f"{lacking}: {table.places(np.flatnonzero(~known))}."
+        )
+    for key, cells in columns.items():
+        columns[key] = replace(cells, codes=cells.codes[rows]) if isinstance(cells, Text) else cells[rows]
+    table = table.take(rows)
+    values = variable_values(formula, [*formula.terms, *formula.offsets], columns, table, np.ones(len(rows), bool))
+
+    def matrix(tokens: Tokens) -> Matrix:
+        return build_matrix(formula, tokens, values, len(rows))
+
+    def chosen(made: Matrix, names: list[str]) -> Floats:
+        return made.take([made.names.index(name) for name in names]).values
+
+    parts: list[Part] = []
+    for written in formula.random:
+        made, name = matrix(written.terms), ":".join(written.group)
+        own = [part for part in design.parts if part.group_name == name and part.random_names[0] in made.names]
+        labels = _labels(table, written.group, design, grouped)
+        fitted = set(own[0].group_labels)
+        order = [*own[0].group_labels, *(label for label in labels.levels if label not in fitted)]
+        group = labels.ordered(order).codes
+        parts += [
+            replace(part, group_labels=order, group=group, random=chosen(made, part.random_names)) for part in own
+        ]
+    return replace(
+        design,
+        response=np.full(len(rows), np.nan),
+        fixed=chosen(matrix(formula.fixed), design.fixed_names),
+        offset=total_offset(formula, values, len(rows)),
+        rows=rows,
+        extra={},
+        parts=parts,
+        labels={},
+        trials=None if design.trials is None else _trials(formula, table),
+        weights=None,
+        censoring=None,
+        **{name: matrix(tokens) for name, tokens in formula.further.items()},
+    )
+
+
+def _plain(label: str) -> str:
+    """A label without what a program changes in saving it: the spelling of a number, or of true and false."""
+    if label.lower() in ("true", "false"):
+        return label.lower()
+    try:
+        return number_label(float(label)) if len(label) < 16 else label
+    except ValueError:
+        return label
+
+
+def _respelt(text: Text, fitted: list[str]) -> Text:
+    spellings: dict[str, list[str]] = {}
+    for level in fitted:
+        spellings.setdefault(_plain(level), []).append(level)
+    matches = [spellings.get(_plain(level), []) for level in text.levels]
+    return text.renamed(
+        [each[0] if len(each) == 1 else level for level, each in zip(text.levels, matches, strict=True)]
+    )
+
+
+def _as_fitted(table: Table, name: str, seen: Text) -> Text:
+    text, fitted = _respelt(table.coded(name), seen.levels), set(seen.levels)
+    for code, level in enumerate(text.levels):
+        if level not in fitted:
+            raise InputError(
+                f"{table.where(int(np.argmax(text.codes == code)))}: '{name}' is '{level[:60]}', a level that the fit "
+                f"did not have, so its effect is unknown. {suggestion(level, seen.levels)}"
+            )
+    return replace(seen, codes=text.ordered(seen.levels).codes)
+
+
+def _has(table: Table, name: str) -> bool:
+    try:
+        return bool(table.resolve(name))
+    except InputError:
+        return False
+
+
+def _labels(table: Table, names: tuple[str, ...], design: Design, grouped: bool) -> Text:
+    absent = [name for name in names if not (grouped and _has(table, name))]
+    if absent:
+        table.note(f"{table.source} has no column '{absent[0]}', so every row is taken to be of a new {absent[0]}.")
+        return Text(np.zeros(len(table), np.int64), [""])
+    texts = [_respelt(table.coded(name), design.group_levels[name]) for name in names]
+    combinations, codes = np.unique(np.column_stack([text.codes for text in texts]), axis=0, return_inverse=True)
+    labels = [
+        "" if min(row) < 0 else ":".join(text.levels[code] for text, code in zip(texts, row, strict=True))
+        for row in combinations.tolist()
+    ]
+    return Text(codes.ravel(), labels).renamed(labels)
+
+
+def _trials(formula: Formula, table: Table) -> Floats:
+    """Those that the rows state, and otherwise one."""
+    modifiers = {role: formula.variables[key] for role, key in formula.modifiers.items()}
+    response = formula.variables[formula.response]
+    summed = (
+        [response, modifiers["failures"]]
+        if "failures" in modifiers
+        else [modifiers.get("trials") or modifiers["weights"]]
+    )
+    match summed[-1].tree:
+        case ast.BinOp(left=total, op=ast.Sub(), right=taken) if len(summed) == 2:
+            if ast.unparse(taken).strip("`") == response.name:
+                reads = {name: use for name, use in summed[1].reads.items() if name not in response.reads}
+                summed = [Variable(ast.unparse(total), total, reads)] if reads else summed
+    names = list(dict.fromkeys(name for variable in summed for name in variable.reads))
+    trials = np.ones(len(table))
+    columns = {name: table.numbers(name) for name in names if _has(table, name)}
+    known: Flags = present(list(columns.values()), len(table)) & (len(columns) == len(names))
+    if known.any():
+        given = {name: cells[known] for name, cells in columns.items()}
+        try:
+            trials[known] = np.sum([np.asarray(evaluate(each, given, int(known.sum()))) for each in summed], axis=0)
+        except NotFinite as error:
+            trials[np.flatnonzero(known)[error.args[0]]] = -1
+    if not known.all():
+        table.note(f"A row without {' and '.join(names)} is taken as one trial, so that its mean is a probability.")
+    if (wrong := (trials < 0) | (np.abs(trials - trials.round()) > 1e-9 * trials)).any():
+        raise InputError(f"{table.where(int(wrong.argmax()))}: the trials must be a whole number, 0 or more.")
+    return trials.round()
