@@ -189,6 +189,8 @@ class Inputs:
     seed: int
     stored_format: int | None = None
     """The format of the stored run that is being resumed or predicted from, whose conventions then hold."""
+    tunes_freely: bool = True
+    """Whether every method leaves N to the tuner, so that the model may choose any estimator."""
 
     @property
     def table(self) -> Table:

@@ -121,7 +121,8 @@ def prepare_read(experiment: Experiment, spec: ModelSpec, source: str, data: Dat
         table = Table.from_frame(frame, "the simulated data", section, stored_format)
         notes.append("The data are simulated.")
     try:
-        model, inputs = _build(spec, Inputs(table, experiment.priors, experiment.seed, stored_format), origin)
+        is_free = all(method.N == "auto" for method in experiment.methods)
+        model, inputs = _build(spec, Inputs(table, experiment.priors, experiment.seed, stored_format, is_free), origin)
         variants = _variants(experiment, spec, inputs, model)
         for method in experiment.methods:
             check_method(variants.get(method.label, model), method)

@@ -151,10 +151,31 @@ def eliminate_middle(links: Links, precision: Floats, band: Floats, upper: Float
         for column in range(len(line)):
             line[column] *= inverse
         for offset in range(1, width):
-            if (entry := band[variable, offset]) != 0:
+            entry = band[variable, offset]
+            if entry != 0:
                 add_scaled(band[variable + offset], -entry, band[variable, offset:width])
                 add_scaled(upper[variable + offset], -entry, line)
     return log_det
+
+
+@kernel
+def log_diagonal(root: Floats) -> float:
+    total = 0.0
+    for index in range(len(root) - 1):
+        total += math.log(root[index, index])
+    return total
+
+
+@kernel
+def last_squares(dense: Floats, upper: Floats) -> float:
+    """The sum of squares of the constant variable's column of U."""
+    total = 0.0
+    for effect in range(len(dense)):
+        for leaf in range(dense.shape[1]):
+            total += dense[effect, leaf, -1] ** 2
+    for variable in range(len(upper) - 1):
+        total += upper[variable, -1] ** 2
+    return total
 
 
 @kernel

@@ -45,6 +45,8 @@ class Factor:
 class Links(NamedTuple):
     """What the kernels read. Rows are in the order of their leaves."""
 
+    owners: Ints
+    """Each row's leaf."""
     leaf_rows: Ints
     """Each leaf's first row, and then the number of rows."""
     leaf_loadings: Floats
@@ -70,16 +72,12 @@ class Links(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Graph:
     links: Links
-    order: Ints
-    """The caller's rows, in the order of their leaves."""
     fixed: Floats
     leaf_components: Ints
     component_starts: Ints
     """Each component's first variable, and then the size of the middle."""
-    factors: list[int]
-    """The caller's factors, from the leaves' to the root's last. Their effects' covariance is in this order."""
     places: list[Ints]
-    """For each of those but the first, its variables, shaped (effects, levels)."""
+    """For each factor but the first, its variables, shaped (effects, levels)."""
 
     @property
     def leaf_count(self) -> int:
@@ -117,20 +115,21 @@ class Graph:
 
 
 def build_graph(factors: Sequence[Factor], fixed: Floats) -> Graph:
-    """Allocates nothing of the size of the root's matrix, so that a caller can refuse one that is too large."""
-    ranked = sorted(range(len(factors)), key=lambda index: -factors[index].size)
+    """The factors come largest first, and the rows in the order of the first one's levels.
+
+    Allocates nothing of the size of the root's matrix, so that a caller can refuse one that is too large.
+    """
     count = len(fixed)
-    leaf = factors[ranked[0]] if factors else Factor(np.zeros(count, np.int64), 1, np.empty((count, 0)))
-    rest = [factors[index] for index in ranked[1:]]
+    leaf = factors[0] if factors else Factor(np.zeros(count, np.int64), 1, np.empty((count, 0)))
+    rest = list(factors[1:])
     in_middle, labels = _choose_middle(leaf, rest, fixed.shape[1])
     places, component_starts = _number_variables(rest, labels[1:])
-    order = np.argsort(leaf.codes, kind="stable")
-    owners = leaf.codes[order]
+    owners = leaf.codes
 
     variables = np.concatenate(
-        [np.empty((0, count), np.int64), *(at[:, each.codes[order]] for each, at in zip(rest, places, strict=True))]
+        [np.empty((0, count), np.int64), *(at[:, each.codes] for each, at in zip(rest, places, strict=True))]
     )
-    loadings = np.concatenate([np.empty((0, count)), *(each.loadings[order].T for each in rest)])
+    loadings = np.concatenate([np.empty((0, count)), *(each.loadings.T for each in rest)])
     effect_counts = np.array([each.effect_count for each in (leaf, *rest)])
     ends = effect_counts.cumsum()
     effects = np.empty(sum(each.size for each in rest), np.int64)
@@ -145,8 +144,9 @@ def build_graph(factors: Sequence[Factor], fixed: Floats) -> Graph:
     meetings = owners * stride + variables[: effect_counts[1 : sparse + 1].sum()]
     fronts, slots = np.unique(meetings, return_inverse=True)
     arrays = (
+        owners,
         np.searchsorted(owners, np.arange(leaf.level_count + 1)),
-        leaf.loadings[order].T,
+        leaf.loadings.T,
         variables,
         loadings,
         slots.reshape(meetings.shape),
@@ -157,7 +157,7 @@ def build_graph(factors: Sequence[Factor], fixed: Floats) -> Graph:
         np.repeat([ends - effect_counts, ends], effect_counts, axis=1),
     )
     links = Links._make([*map(np.ascontiguousarray, arrays), int(dense_from)])
-    return Graph(links, order, np.ascontiguousarray(fixed[order]), labels[0], component_starts, ranked, places)
+    return Graph(links, np.ascontiguousarray(fixed), labels[0], component_starts, places)
 
 
 def _share_met(leaf: Factor, other: Factor) -> float:

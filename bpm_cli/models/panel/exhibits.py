@@ -17,18 +17,19 @@ _MOST_REPLICATED_VALUES = 4_000_000
 
 
 def effects_exhibit(design: Design, posterior: Posterior) -> Exhibit:
-    part, names = design.parts[0], [name for part in design.parts for name in part.random_names]
-    table = pd.DataFrame(
-        {
-            "group": part.group_labels * len(names),
-            "effect": np.repeat(names, len(part.group_labels)),
-            **describe(posterior.latents),
-        }
-    )
+    labels = [
+        (part.group_name, name, label)
+        for part in design.parts
+        for name in part.random_names
+        for label in part.group_labels
+    ]
+    factors, effects, groups = zip(*labels, strict=True)
+    table = pd.DataFrame({"group": groups, "effect": effects, **describe(posterior.latents), "factor": factors})
+    title = f"Effects of {', '.join(dict.fromkeys(factors))}"
     caption = (
         f"Each group's departure from the coefficients: median and 90% interval of {len(posterior.latents):,} draws."
     )
-    return Exhibit("effects", f"Effects of {part.group_name}", caption, table, "forest", "group", "effect", "effect")
+    return Exhibit("effects", title, caption, table, "forest", "group", "effect", "effect")
 
 
 def predictive_exhibit(mixed: Mixed, posterior: Posterior, generator: np.random.Generator) -> Exhibit:

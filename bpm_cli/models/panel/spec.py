@@ -14,11 +14,12 @@ from bpm_cli.formulas.design import Design, build_design
 from bpm_cli.models.base import Inputs, Model, ModelSpec, Simulated, Simulation
 from bpm_cli.models.panel.effects import MOST_EFFECTS
 from bpm_cli.models.panel.mixed import build_mixed
-from bpm_cli.models.panel.model import PanelModel
 from bpm_cli.models.panel.simulation import PanelSimulation, simulate_panel
 from bpm_cli.spec.fields import Word
 
-MOST_COEFFICIENTS = 300
+MOST_COEFFICIENTS = 2000
+_MOST_MOVED, _LEAST_CARRIED = 14, 5
+"""With more parameters than the first, of which the second are coefficients, carrying those in u is the faster."""
 
 
 def _to_labels(value: Any) -> Any:
@@ -51,6 +52,9 @@ class PanelSpec(ModelSpec):
     """For `cumulative`: the response's labels, from the lowest to the highest."""
     importance: Annotated[Literal["fitted", "prior"], Word] = "fitted"
     """Draw the effects from a density fitted to each panel, or from their prior as the paper does."""
+    coefficients: Annotated[Literal["theta", "u"], Word] | None = None
+    """With one grouping factor: whether the chain proposes the coefficients, or draws them with the effects.
+    The posterior is the same. Default: whichever is faster."""
 
     @field_validator("family")
     @classmethod
@@ -74,14 +78,29 @@ class PanelSpec(ModelSpec):
         design = self.design(inputs.table)
         if len(design.fixed_names) > MOST_COEFFICIENTS:
             raise InputError(
-                f"model.formula has {len(design.fixed_names)} coefficients, and the limit is {MOST_COEFFICIENTS}. "
+                f"model.formula has {len(design.fixed_names):,} coefficients, and the limit is {MOST_COEFFICIENTS:,}. "
                 "Drop terms, or write a factor f of many levels as (1 | f)."
             )
         mixed = build_mixed(design, self.family, inputs)
         effect_count = sum(len(part.random_names) for part in design.parts)
-        if len({part.group_name for part in design.parts}) != 1 or effect_count > MOST_EFFECTS:
-            raise InputError(f"model.formula needs exactly one grouping factor, with at most {MOST_EFFECTS} effects.")
-        return PanelModel.of(mixed, self.importance == "fitted")
+        is_one_factor = len({part.group_name for part in design.parts}) == 1 and effect_count <= MOST_EFFECTS
+        for key, value in (("importance", "prior"), ("coefficients", "theta")):
+            if getattr(self, key) == value and not is_one_factor:
+                raise InputError(
+                    f"model.{key}: {value} needs exactly one grouping factor, with at most {MOST_EFFECTS} effects. "
+                    "Remove the key."
+                )
+        if self.importance == "prior" and self.coefficients == "u":
+            raise InputError("model.coefficients: u needs importance: fitted. Remove one of the two keys.")
+        is_free = self.importance == "fitted" and inputs.tunes_freely and inputs.stored_format != 1
+        is_large = len(mixed.space) > _MOST_MOVED and mixed.coefficient_count >= _LEAST_CARRIED
+        if is_one_factor and (self.coefficients or ("u" if is_free and is_large else "theta")) == "theta":
+            from bpm_cli.models.panel.model import PanelModel
+
+            return PanelModel.of(mixed, self.importance == "fitted")
+        from bpm_cli.models.crossed.model import CrossedModel
+
+        return CrossedModel.of(mixed)
 
     def simulate(self, settings: Simulation, generator: np.random.Generator) -> Simulated:
         assert isinstance(settings, PanelSimulation)

@@ -1,0 +1,110 @@
+"""Which coefficients the chain moves, and how the others are drawn.
+
+Most coefficients are *latent*: they are drawn with the effects from one Gaussian, in coordinates that the pooled
+fit makes white. A few whose posterior is far from Gaussian are *held* in theta, where the proposal can learn their
+shape. Thresholds are always held. Together, the coefficients and the thresholds are the *linked* parameters.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from bpm_cli.arrays import Floats
+from bpm_cli.importance.crossed.target import StandIns
+from bpm_cli.models.panel.mixed import Mixed
+from bpm_cli.models.parameters import ParameterSpace
+
+MOST_HELD = 8
+"""Each one lengthens the set-up, so only the most awkward are held."""
+_SKEWING_SD = 0.8
+"""If a coefficient's sd moves the predictor by more than this, its likelihood is one-sided, as under separation."""
+_PRIOR_SHARE = 0.3
+"""A heavy-tailed prior shapes the posterior once the data leave an sd of this share of the prior's scale."""
+
+
+class Coefficients:
+    def __init__(self, mixed: Mixed, must_hold: bool) -> None:
+        space, centring, count = mixed.space, mixed.centring, mixed.coefficient_count
+        thresholds = np.arange(mixed.threshold_count) + mixed.own.start
+        self.places = np.r_[np.arange(count), thresholds]
+        """Of the linked parameters, in the theta that users see."""
+        columns, stated = centring.apply(mixed.design.fixed), space.centring[np.ix_(self.places, self.places)]
+        variances, axes = np.linalg.eigh(mixed.pooled.covariance * np.outer(centring.sizes, centring.sizes))
+        spread = axes * np.sqrt(np.abs(variances)) / centring.sizes[:, np.newaxis]
+        to_stated = stated[:count, :count] @ centring.basis
+        sds = np.linalg.norm(to_stated @ spread, axis=1)
+        held = _choose_held(mixed, columns, sds, must_hold)
+
+        # The centred coefficients are the pooled ones + free @ latent + tied @ (held - their pooled values).
+        constraints = to_stated[held] @ spread
+        free = spread @ np.linalg.qr(constraints.T, mode="complete")[0][:, len(held) :]
+        tied = spread @ np.linalg.pinv(constraints / sds[held, np.newaxis]) / sds[held]
+        origin = mixed.pooled.coefficients - tied @ to_stated[held] @ mixed.pooled.coefficients
+        self.fixed, self.held_columns = columns @ free, columns @ tied
+        self.offset = mixed.design.offset + columns @ origin
+        self.log_jacobian = float(np.linalg.slogdet(np.hstack([free, tied]))[1])
+
+        uncentre = np.vstack([centring.basis, np.tile(centring.means, (len(thresholds), 1))])
+        self.origin, self.free = uncentre @ origin, uncentre @ free
+        self.tied = np.hstack([uncentre @ tied, np.eye(len(self.places))[:, count:]])
+        """The linked parameters are origin + free @ latent + tied @ (the held ones, then the centred thresholds)."""
+
+        plain = [replace(space.parameters[place], centre={}) for place in self.places]
+        priors = {each.name: space.priors[each.name] for each in plain}
+        starts = to_stated @ mixed.pooled.coefficients
+        self.held = [replace(plain[index], prior=priors[plain[index].name], start=starts[index]) for index in held]
+        self.held_sds = sds[held]
+        shift = float(centring.means @ mixed.pooled.coefficients)
+        self.thresholds = [replace(each, start=(each.start or 0.0) - shift) for each in plain[count:]]
+        """Those of the centred columns, under their default priors as stand-ins."""
+
+        # The chain's own prior covers the held coefficients. The others' priors are part of the estimate.
+        rest = np.setdiff1d(np.arange(len(self.places)), held)
+        scored = [replace(plain[index], after=None) for index in rest]
+        self._space = ParameterSpace(scored, {each.name: priors[each.name] for each in scored}) if scored else None
+        self._values = stated[rest] @ np.r_[centring.basis @ mixed.pooled.coefficients, space.start()[thresholds]]
+        self._origin, self._tied = stated[rest] @ self.origin - self._values, stated[rest] @ self.tied
+        loadings = stated[rest] @ self.free
+        loadings[np.abs(loadings) < 1e-10 * (np.abs(stated[rest]) @ np.abs(self.free))] = 0.0
+        self.stand_ins = self._first_stand_ins(loadings)
+
+    def centres(self, held: Floats) -> Floats:
+        """What the priors are stated for, less its value at the pooled fit, when the latent coefficients are zero."""
+        return self._origin + self._tied @ held
+
+    def log_priors(self, centres: Floats) -> Floats:
+        return centres if self._space is None else self._space.log_priors(self._values + centres)
+
+    def finite_log_priors(self, centres: Floats) -> Floats:
+        """With a value outside a prior's bounds moved just inside them."""
+        if (space := self._space) is None:
+            return centres
+        margin = np.minimum(np.linalg.norm(self.stand_ins.loadings, axis=1), (space.high - space.low) / 4) / 10
+        return space.log_priors((self._values + centres).clip(space.low + margin, space.high - margin))
+
+    def _first_stand_ins(self, loadings: Floats) -> StandIns:
+        weights, pulls, exact = np.zeros(len(loadings)), np.zeros(len(loadings)), ~loadings.any(axis=1)
+        for index, prior in enumerate(self._space.priors.values() if self._space else ()):
+            if prior.family in ("normal", "student_t") and not exact[index]:
+                mean, sd = prior.arguments[-2:]
+                weights[index], pulls[index] = sd**-2, (mean - self._values[index]) / sd**2
+            exact[index] |= prior.family in ("normal", "flat")
+        return StandIns(loadings, weights, pulls, exact)
+
+
+def _choose_held(mixed: Mixed, columns: Floats, sds: Floats, must_hold: bool) -> list[int]:
+    scores = np.zeros(len(sds))
+    if not mixed.likelihood.quadratic:
+        # The root of the kurtosis makes this 1 for a rare indicator, whose sd is far smaller than its effect.
+        squares = columns**2
+        reach = np.sqrt((squares**2).sum(axis=0) / np.fmax(squares.sum(axis=0), 1e-300))
+        scores = np.sqrt(np.diag(mixed.pooled.covariance)) * reach / (_SKEWING_SD * mixed.likelihood.unit)
+    for index, name in enumerate(mixed.design.fixed_names):
+        prior = mixed.space.priors[name]
+        if prior.family == "student_t":
+            scores[index] = max(scores[index], sds[index] / (_PRIOR_SHARE * prior.arguments[-1]))
+        elif prior.family not in ("normal", "flat"):
+            scores[index] = math.inf
+    ranked = np.argsort(-scores, kind="stable")[:MOST_HELD].tolist()
+    return sorted([index for index in ranked if scores[index] > 1] or ranked[:must_hold])

@@ -1,0 +1,96 @@
+"""A normal response: the effects integrate out exactly, and under normal priors so do the coefficients."""
+
+import math
+
+import numpy as np
+
+from bpm_cli.arrays import Floats
+from bpm_cli.compiled.averages import log_mean_weights
+from bpm_cli.importance.crossed import drawing
+from bpm_cli.importance.crossed.elimination import blend
+from bpm_cli.importance.crossed.gaussian import Gaussian
+from bpm_cli.importance.crossed.sites import refit_stand_ins
+from bpm_cli.importance.crossed.target import StandIns, Target
+from bpm_cli.models.base import Estimator
+from bpm_cli.models.crossed.structure import Structure
+from bpm_cli.randomness.layout import Layout
+
+_STAND_IN_SWEEPS = 8
+
+
+class Marginal:
+    """Scratch space for the likelihood with every latent variable integrated out, under the stand-in priors."""
+
+    def __init__(self, structure: Structure, stand_ins: StandIns) -> None:
+        self.structure, self.stand_ins, self.gaussian = structure, stand_ins, Gaussian(structure.graph)
+        self._at_unit_sd: tuple[float, Floats, np.ndarray] | None = None
+        if structure.only_scales:
+            theta = structure.space.start()
+            theta[structure.own] = 1.0
+            height, places = self._accumulate(structure.target(theta)), np.flatnonzero(self.gaussian.sums)
+            self._at_unit_sd = height, self.gaussian.sums[places][np.newaxis], places
+
+    def _accumulate(self, target: Target) -> float:
+        heights, pulls, weights = target.given.expansion(target.base)
+        self.gaussian.accumulate(weights, pulls)
+        return float(heights.sum())
+
+    def factor(self, theta: Floats) -> tuple[Target, float]:
+        target = self.structure.target(theta)
+        if self._at_unit_sd:
+            precision, (height, table, places) = target.given.own.dispersion**-2, self._at_unit_sd
+            blend(table, np.array([precision]), places, self.gaussian.sums)
+            height *= precision
+        else:
+            height = self._accumulate(target)
+        if not self.gaussian.factor(priors := target.priors(self.stand_ins)):
+            return target, -math.inf
+        return target, height + target.given.constant + self.gaussian.log_integral(priors)
+
+    def __call__(self, theta: Floats) -> float:
+        """With the true priors, which is approximate unless they are normal."""
+        target, value = self.factor(theta)
+        return value if value == -math.inf else value + self._refit(target)[0]
+
+    def _refit(self, target: Target) -> tuple[float, float, StandIns]:
+        means = self.gaussian.draw_coefficients(np.zeros(len(self.gaussian.coefficients)))
+        return refit_stand_ins(target, self.stand_ins, self.gaussian, means)
+
+    def fit_stand_ins(self, theta: Floats) -> StandIns:
+        for _ in range(0 if self.stand_ins.exact.all() else _STAND_IN_SWEEPS):
+            target, value = self.factor(theta)
+            self.stand_ins = self._refit(target)[2] if value > -math.inf else self.stand_ins
+        return self.stand_ins
+
+
+class ExactEstimator(Estimator):
+    """Each row of u is one draw of the coefficients, which matters to the estimate only if a prior is not normal."""
+
+    def __init__(self, layout: Layout, structure: Structure, stand_ins: StandIns) -> None:
+        super().__init__(layout)
+        self._structure, self._marginal = structure, Marginal(structure, stand_ins)
+        self._count = structure.graph.fixed.shape[1]
+        self._tail = 0.0 if stand_ins.exact.all() else drawing.tail_for(self._count)
+        self._ends = np.array([0, layout.width])
+        self.statistics = (math.nan,) * len(structure.mixed.space)
+
+    def __call__(self, theta: Floats, u: Floats) -> float:
+        structure, marginal = self._structure, self._marginal
+        self._target, value = marginal.factor(theta)
+        if value == -math.inf:
+            return value
+        points, logs = drawing.stretch_rows(u, self._count, self._tail)
+        latents = np.array([marginal.gaussian.draw_coefficients(point) for point in points])
+        moves, centres = latents @ marginal.stand_ins.loadings.T, self._target.centres
+        logs += (structure.coefficients.log_priors(centres + moves) - marginal.stand_ins.change(centres, moves)).sum(1)
+        picked = drawing.pick(logs, u[0, self._count])
+        self._point, self.statistics = points[picked], structure.whole_theta(theta, latents[picked])
+        return value + float(log_mean_weights(logs, self._ends)[0])
+
+    def latent(self, theta: Floats, u: Floats, generator: np.random.Generator) -> Floats:
+        self(theta, u)
+        graph, marginal = self._structure.graph, self._marginal
+        white = np.r_[generator.standard_normal(graph.size - self._count), self._point]
+        leaves = generator.standard_normal((graph.leaf_effects, graph.leaf_count))
+        values, effects, _ = marginal.gaussian.solve(white, leaves, self._target.priors(marginal.stand_ins))
+        return self._structure.latent_draw(theta, values, effects)

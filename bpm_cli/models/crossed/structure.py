@@ -1,0 +1,158 @@
+"""A mixed model arranged for the crossed density: its rows, its tiers, and the theta that the chain moves.
+
+That theta holds each part's block, then the family's own parameters, then the held coefficients.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from bpm_cli.arrays import Floats, Ints
+from bpm_cli.compiled.jit import kernel
+from bpm_cli.errors import InputError
+from bpm_cli.importance.crossed.elimination import invert_factor
+from bpm_cli.importance.crossed.graph import Factor, Graph, build_graph
+from bpm_cli.importance.crossed.target import Target
+from bpm_cli.models.crossed.coefficients import Coefficients
+from bpm_cli.models.panel.covariance import effect_factor
+from bpm_cli.models.panel.mixed import Mixed
+from bpm_cli.models.parameters import ParameterSpace
+
+MOST_DENSE = 4000
+"""Effects and coefficients that do not fall apart. Factoring their matrix then takes about a second."""
+_MOST_ENTRIES = 1e8
+_LEAST_SD, _LEAST_UNEXPLAINED = 1e-60, 1e-5
+"""An effect's sd, and the share of it that the earlier effects leave, are kept above these so that precisions stay
+within what rounding allows. No data can tell either from zero."""
+
+
+class Structure:
+    def __init__(self, mixed: Mixed) -> None:
+        self.mixed, count, design = mixed, mixed.coefficient_count, mixed.design
+        self.coefficients = coefficients = Coefficients(mixed, must_hold=len(mixed.space) == count)
+        self._declare_theta()
+
+        by_name: dict[str, list[int]] = {}
+        for index, part in enumerate(design.parts):
+            by_name.setdefault(part.group_name, []).append(index)
+        pairs = sorted(((_factor(mixed, parts), parts) for parts in by_name.values()), key=lambda pair: -pair[0].size)
+        factors, self.factor_parts = [factor for factor, _ in pairs], [parts for _, parts in pairs]
+        self._blocks = np.array(
+            [
+                (mixed.blocks[part].first - count, mixed.blocks[part].size, factor.level_count)
+                for factor, parts in pairs
+                for part in parts
+            ],
+            np.int64,
+        ).reshape(-1, 3)
+
+        # Rows that differ in some column differ in this one number, and one key sorts far faster than hundreds.
+        blend = np.cos(np.arange(1, coefficients.fixed.shape[1] + 1) ** 2)
+        keys = [factor.codes for factor in factors] + [column for factor in factors for column in factor.loadings.T]
+        keys += [(coefficients.fixed * blend).sum(axis=1), coefficients.offset, *coefficients.held_columns.T]
+        self.likelihood, rows = mixed.likelihood.merged(keys)
+        self._offset, self._held_columns = coefficients.offset[rows], coefficients.held_columns[rows]
+        factors = [replace(factor, codes=factor.codes[rows], loadings=factor.loadings[rows]) for factor in factors]
+        self.graph = build_graph(factors, coefficients.fixed[rows])
+        _check_size(self.graph, [design.parts[parts[0]].group_name for parts in self.factor_parts])
+        del coefficients.fixed, coefficients.held_columns, coefficients.offset  # Every worker would get a copy.
+
+    def _declare_theta(self) -> None:
+        mixed, coefficients, count = self.mixed, self.coefficients, self.mixed.coefficient_count
+        self.own = slice(mixed.own.start - count, mixed.own.stop - count)
+        self._thresholds = slice(self.own.start, self.own.start + mixed.threshold_count)
+        self.held = np.r_[self.own.stop + np.arange(len(coefficients.held)), np.r_[self._thresholds]].astype(np.int64)
+        parameters = [*mixed.space.parameters[count:], *coefficients.held]
+        if not parameters:
+            raise InputError(
+                "model.formula has no coefficient and no (terms | group) part, so there is nothing to fit."
+            )
+        parameters[self._thresholds] = coefficients.thresholds
+        priors = {
+            each.name: mixed.space.priors[each.name] for each in parameters if each not in coefficients.thresholds
+        }
+        restated = [replace(block, first=block.first - count) for block in mixed.effects.restated]
+        self.space = replace(mixed.effects, restated=restated).space(parameters, priors)
+        self._threshold_space = ParameterSpace(coefficients.thresholds) if coefficients.thresholds else None
+        self.guessed_sds = np.r_[mixed.guessed_sds(parameters[: self.own.stop]), coefficients.held_sds]
+        self._constant = coefficients.log_jacobian
+        if not mixed.space.improper():
+            self._constant += mixed.space.log_normaliser(mixed.space.start())
+            self._constant -= self.space.log_normaliser(self.space.start())
+
+    @property
+    def only_scales(self) -> bool:
+        """For a normal response: whether theta changes the rows' log density through one sd and nothing else."""
+        likelihood = self.likelihood
+        return len(likelihood.parameters) == 1 and likelihood.response.dispersion is None and not len(self.held)
+
+    def target(self, theta: Floats) -> Target:
+        held, coefficients = theta[self.held], self.coefficients
+        base = self._offset + self._held_columns @ held[: len(coefficients.held)] if coefficients.held else self._offset
+        inverse, precision, log_scale = _effects_prior(theta, self._blocks)
+        log_scale += self._constant
+        if self._threshold_space:
+            log_scale -= self._threshold_space.log_prior(theta[self._thresholds])
+        given = self.likelihood.at(theta[self.own])
+        return Target(
+            given, base, inverse, precision, log_scale, coefficients.centres(held), coefficients.finite_log_priors
+        )
+
+    def whole_theta(self, theta: Floats, latent: Floats) -> Floats:
+        """The theta that users see, given the latent coefficients."""
+        coefficients, whole = self.coefficients, np.empty(len(self.mixed.space))
+        whole[self.mixed.coefficient_count :] = theta[: self.own.stop]
+        whole[coefficients.places] = (
+            coefficients.origin + coefficients.free @ latent + coefficients.tied @ theta[self.held]
+        )
+        return whole
+
+    def latent_draw(self, theta: Floats, values: Floats, leaf_effects: Floats) -> Floats:
+        """The whole theta and each part's effects as written, from the graph's variables and leaves."""
+        graph, blocks = self.graph, self.mixed.blocks
+        written: dict[int, Floats] = {}
+        for parts, effects in zip(
+            self.factor_parts, [leaf_effects, *(values[at] for at in graph.places)], strict=False
+        ):
+            pieces = np.split(effects, np.cumsum([blocks[part].size for part in parts])[:-1])
+            written |= {part: (blocks[part].basis @ piece).ravel() for part, piece in zip(parts, pieces, strict=True)}
+        whole = self.whole_theta(theta, values[len(graph.links.effects) : graph.size])
+        return np.concatenate([whole, *(written[part] for part in range(len(blocks)))])
+
+
+def _factor(mixed: Mixed, parts: list[int]) -> Factor:
+    first = mixed.design.parts[parts[0]]
+    return Factor(first.group, len(first.group_labels), np.hstack([mixed.loadings(part) for part in parts]))
+
+
+def _check_size(graph: Graph, names: list[str]) -> None:
+    if graph.root <= MOST_DENSE and graph.middle * (graph.root + graph.band) <= _MOST_ENTRIES:
+        return
+    others = f"the effects of {', '.join(names[1:])} and " if names[1:] else ""
+    raise InputError(
+        f"model.formula is too large: {others}the coefficients are {graph.size:,} unknowns that are linked to one "
+        f"another, and every estimate factors their matrix. The limit is {MOST_DENSE:,}, apart from the largest "
+        "factor's effects and those of factors that it is nested in. Drop a factor or its slopes, or use NUTS."
+    )
+
+
+@kernel
+def _effects_prior(theta: Floats, blocks: Ints) -> tuple[Floats, Floats, float]:
+    """For rows of blocks (first sd, effects, levels): the first three fields of `Priors`."""
+    total = 0
+    for block in range(len(blocks)):
+        total += blocks[block, 1]
+    factor, inverse, precision = np.zeros((total, total)), np.zeros((total, total)), np.empty((total, total))
+    first, log_scale = 0, 0.0
+    for block in range(len(blocks)):
+        size = blocks[block, 1]
+        own = effect_factor(theta, blocks[block, 0], size)
+        for row in range(size):
+            own[row, row] = max(own[row, row], _LEAST_UNEXPLAINED * theta[blocks[block, 0] + row], _LEAST_SD)
+            log_scale -= blocks[block, 2] * math.log(own[row, row])
+            for column in range(row + 1):
+                factor[first + row, first + column] = own[row, column]
+        first += size
+    invert_factor(factor, inverse, precision)
+    return inverse, precision, log_scale
