@@ -6,6 +6,7 @@ import numpy as np
 
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.compiled.lanes import aligned_zeros, padded
+from bpm_cli.models.compartments.extinction import carriers
 from bpm_cli.models.compartments.observations import DISTRIBUTIONS
 from bpm_cli.models.compartments.program import Assembler
 from bpm_cli.models.compartments.series import Series
@@ -30,7 +31,8 @@ class Assembled(NamedTuple):
         return registers
 
 
-def assemble(system: System, series: Series) -> Assembled:
+def assemble(system: System, series: Series, theta: Floats) -> Assembled:
+    """`theta` is any ordinary one."""
     graph, points = system.graph, series.points()
     read = {*graph.names([*system.dynamics, *system.observed], "state"), *(flow.source for flow in system.flows)}
     tracked = [name for name in system.states if name in read]
@@ -60,6 +62,12 @@ def assemble(system: System, series: Series) -> Assembled:
     for index, values in enumerate(graph.evaluate(assembler.inputs, series.scope(points.holding, points.times))):
         inputs[:, index] = values
 
+    needed = carriers(system, series, theta)
+    members, costs = np.zeros((len(needed), padded(len(states)))), np.zeros((len(points.times), len(needed)))
+    for index, (names, cost) in enumerate(needed.items()):
+        members[index, [tracked.index(name) for name in names if name in tracked]] = 1.0
+        costs[:, index] = np.repeat(cost, series.steps + 1)
+
     machine = Machine(
         theta_code=assembler.on_theta(),
         initial_code=initial_code,
@@ -76,6 +84,8 @@ def assemble(system: System, series: Series) -> Assembled:
         lasting=np.array([float(name in system.compartments) for name in states[:-1]]),
         sites=np.array([[assembler.register(part) for part in site] for site in sites]),
         density=assembler.register(density),
+        carriers=members,
+        costs=costs,
         rough_density=assembler.register(rough),
         tracked=len(tracked),
     )

@@ -36,8 +36,8 @@ _PROBES = (32, 2e7), (1024, 1e9)
 """The most particles and work with which a live path is sought: at first, and before the data are refused."""
 _NEGLIGIBLE = 30.0
 """An illegal rate is an error, unless the approximate log posterior there is this far below that at the centre."""
-_WORK = {"call": 12_000.0, "particle": 4.5, "lanes": 110.0, "steering": 300.0}
-"""Nanoseconds: of a call, and of one flow in one step for each particle, for any number of them, and to steer them."""
+_WORK = {"call": 12_000.0, "particle": 22.0, "steering": 450.0}
+"""Nanoseconds: of a call, and of one flow in one step for each particle, and to steer them all."""
 
 
 class CompartmentModel(Model, Predictive, Audited):
@@ -46,7 +46,7 @@ class CompartmentModel(Model, Predictive, Audited):
 
     def __init__(self, space: ParameterSpace, system: System, data: Data) -> None:
         self.space, self.system, self.data, series = space, system, data, data.series
-        self.assembled, self._floor = assemble(system, series), -math.inf
+        self.assembled, self._floor = assemble(system, series, space.start()), -math.inf
         self.latent_size = len(system.states) * len(series)
         self.unit, self.separable = ("group", Separable()) if series.group_count > 1 else ("row", None)
         groups = f" in {series.group_count:,} groups" if self.separable else ""
@@ -72,7 +72,7 @@ class CompartmentModel(Model, Predictive, Audited):
 
     def work(self, layout: Layout) -> float:
         moves = float(self.data.series.steps.sum()) * len(self.system.flows)
-        return _WORK["call"] + _WORK["particle"] * layout.size + (_WORK["lanes"] + _WORK["steering"]) * moves
+        return _WORK["call"] + _WORK["particle"] * layout.size + _WORK["steering"] * moves
 
     def scratch_bytes(self, layout: Layout) -> float:
         return 8.0 * layout.samples * (self.latent_size + len(self.data.series) + len(self.assembled.numbers))

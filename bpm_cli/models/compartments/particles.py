@@ -55,7 +55,7 @@ class Swarm(NamedTuple):
 
 def swarm_for(machine: Machine, registers: Floats, count: int, rows: int) -> Swarm:
     width, groups = registers.shape[1], len(machine.edges) - 1
-    work, vectors = aligned_zeros(4, len(machine.flows), width), aligned_zeros(5, width)
+    work, vectors = steps.work_for(machine, width), aligned_zeros(5, width)
     history, lineage = np.zeros((rows, len(machine.initial), width)), np.zeros((rows, count), np.int64)
     order, last_rows = np.zeros(count, np.int64), np.zeros(groups, np.int64)
     return Swarm(count, registers, work, vectors, order, history, lineage, np.zeros(groups), last_rows)
@@ -106,8 +106,9 @@ def _step(machine: Machine, point: int, steering: Steering, swarm: Swarm, u: Flo
     registers, work, width = swarm.registers, swarm.work, swarm.registers.shape[1]
     run(machine.rate_code, registers, machine.inputs[point])
     for column in range(0, width, WIDTH):
+        steps.pull(steering, point, registers, column, work)
         for flow in range(len(machine.flows)):
-            store(work, (steps.TILT, flow, column), steps.tilt(steering, point, flow, 1, registers, column))
+            store(work, (steps.TILT, flow, column), steps.tilt(machine, steering, point, flow, 1.0, column, work))
         cumulant, illegal = steps.tilted_odds(machine, machine.lengths[point], registers, column, work)
         weight = load(swarm.vectors, (_WEIGHT, column))
         if lanes.any_lane((illegal > 0.0) & (weight > -np.inf)):
@@ -133,7 +134,7 @@ def _step(machine: Machine, point: int, steering: Steering, swarm: Swarm, u: Flo
 @bare_inline
 def _weigh(machine: Machine, point: int, row: int, steering: Steering, swarm: Swarm) -> bool:
     """Weight by the row, guess at the later rows, and give each particle a key to be sorted by."""
-    registers, path, curvature = swarm.registers, steering.path[point], steering.curvatures[row]
+    registers, path, curvature = swarm.registers, steering.path[point], steering.curvatures[point]
     run(machine.density_code, registers, machine.inputs[point])
     sharpest = 0
     for state in range(machine.tracked):
@@ -146,14 +147,18 @@ def _weigh(machine: Machine, point: int, row: int, steering: Steering, swarm: Sw
             return False
         store(swarm.vectors, (_WEIGHT, column), where(density < np.inf, weight + density, -np.inf))
         guess, square, key = lanes.spread(0.0), lanes.spread(0.0), lanes.spread(0.0)
+        steps.pull(steering, point, registers, column, swarm.work)
         for state in range(machine.tracked):
-            heads, pull = load(registers, (state, column)), lanes.spread(0.0)
-            for other in range(machine.tracked):
-                pull += curvature[state, other] * (load(registers, (other, column)) - path[other])
-            guess += steering.slopes[row, state] * (heads - path[state])
-            square += pull * (heads - path[state])
-            key += (curvature[sharpest, state] if steered else state + 1.0) * heads
+            distance, slope = load(swarm.work, (steps.DISTANCE, state, column)), steering.slopes[point, state]
+            guess += slope * distance
+            square += (slope - load(swarm.work, (steps.SLOPE, state, column))) * distance
+            key += (curvature[sharpest, state] if steered else state + 1.0) * load(registers, (state, column))
         guess -= _QUADRATIC_REACH * (lanes.sqrt(1.0 + square / _QUADRATIC_REACH) - 1.0)
+        for group in range(len(machine.carriers)):
+            heads = lanes.spread(0.0)
+            for state in range(machine.tracked):
+                heads += machine.carriers[group, state] * load(registers, (state, column))
+            guess -= where(heads > 0.0, 0.0, machine.costs[point, group])
         store(swarm.vectors, (_GUESS, column), where(lanes.absolute(guess) < _LARGEST_GUESS, guess, 0.0))
         store(swarm.vectors, (_KEY, column), key)
         for state in range(len(machine.initial)):

@@ -28,6 +28,11 @@ _SETTLED = 0.5
 """The gain in log likelihood, from one more round, that is not worth its time."""
 _LEAST_KEPT = 0.05
 """A Kalman update may take a state down to this share of itself, so that no outbreak is put out."""
+_OFFSET = 2.5
+"""Added to a state on the path, to give the scale of its ratios. Trials with few cases did best from 2 to 4."""
+_SURVIVAL, _SOFTENING = 1.2, 0.3
+"""The likeliest path may linger on a fraction of a case, where real ones die out. So while W heads must survive, a
+step of variance V in W costs this much times V / W^2, with W raised by the softening."""
 _TINY_VARIANCE = 1e-12
 _STATE, _SLOPE, _COLUMN = range(3)
 _SPREAD, _CHANGE, _PRODUCT, _IDENTITY = range(4)
@@ -56,18 +61,8 @@ def scratch_for(machine: Machine, registers: Floats) -> Scratch:
     matrices = aligned_zeros(4, machine.tracked, width)
     matrices[_IDENTITY] = np.eye(machine.tracked, width)
     shapes = (longest, parts, width), (longest, parts), (longest, width), (longest, width)
-    work, vectors = aligned_zeros(4, len(machine.flows), width), aligned_zeros(3, width)
+    work, vectors = steps.work_for(machine, width), aligned_zeros(3, width)
     return Scratch(registers, work, vectors, matrices, *(aligned_zeros(*shape) for shape in shapes))
-
-
-def no_steering(machine: Machine) -> tuple[Steering, Floats]:
-    """With every tilt 0, and the array of which the parts that move most with theta are views."""
-    (points, rows), flows, states = machine.edges[-1], len(machine.flows), machine.tracked
-    moving = np.zeros(points * (states + flows) + rows * states)
-    path, tilts, slopes = np.split(moving, [points * states, points * (states + flows)])
-    views = path.reshape(points, states), tilts.reshape(points, flows), slopes.reshape(rows, states)
-    shapes = (rows, states, states), (points, flows, 2), (points, flows, states)
-    return Steering(*views, *map(np.zeros, shapes)), moving
 
 
 class Helm:
@@ -76,7 +71,9 @@ class Helm:
     def __init__(self, assembled: Assembled) -> None:
         self._machine = machine = assembled.machine
         self._scratch = scratch_for(machine, assembled.registers(lanes.padded(machine.tracked + 1)))
-        self._steering, self.moving = no_steering(machine)
+        flows, states = len(machine.flows), machine.tracked
+        shapes = (states,), (flows,), (states,), (states,), (states, states), (flows, 3)
+        self._steering = Steering(*(np.zeros((len(machine.lengths), *shape)) for shape in shapes))
 
     def steer(self, theta: Floats) -> Steering:
         steer(self._machine, theta, self._steering, self._scratch, _MOST_ROUNDS, _SETTLED)
@@ -129,10 +126,12 @@ def _step(machine: Machine, point: int, local: int, steering: Steering, scratch:
     registers, work, state, base = scratch.registers, scratch.work, scratch.vectors[_STATE], machine.tracked
     jacobian, width = scratch.jacobians[local], scratch.registers.shape[1]
     _nudge(machine, scratch)
+    if not filtering:
+        steps.pull(steering, point, registers, width - WIDTH, work)
     for flow in range(len(machine.flows)):
         value = 0.0
         if not filtering:
-            value = lanes.lane(steps.tilt(steering, point, flow, 0, registers, width - WIDTH), base % WIDTH)
+            value = lanes.lane(steps.tilt(machine, steering, point, flow, 0.0, width - WIDTH, work), base % WIDTH)
         steering.tilts[point, flow] = value
         for column in range(0, width, WIDTH):
             store(work, (steps.TILT, flow, column), lanes.spread(value))
@@ -220,16 +219,16 @@ def _backward(machine: Machine, group: int, steering: Steering, scratch: Scratch
     for point in range(machine.edges[group + 1, 0] - 1, first - 1, -1):
         local = point - first
         jacobian = scratch.jacobians[local]
+        row = row if machine.lengths[point] > 0 else point
+        for index in range(tracked):
+            steering.scales[point, index] = steering.path[point if machine.lasting[index] else row, index] + _OFFSET
         if machine.lengths[point] > 0:
             gain += _step_back(machine, point, local, steering, scratch)
             continue
-        row -= 1
         _forget_counters(machine, curvature)
         for index in range(tracked):
             slope[index] *= machine.lasting[index]
-            steering.slopes[row, index] = slope[index]
-            for other in range(tracked):
-                steering.curvatures[row, index, other] = curvature[index, other]
+        _keep(steering, point, slope, curvature)
         for site in range(len(machine.sites)):
             _add_square(curvature, scratch.variances[local, site], jacobian[site])
         _multiply(bend, scratch.jumps[local], curvature)
@@ -242,6 +241,15 @@ def _backward(machine: Machine, group: int, steering: Steering, scratch: Scratch
 def _step_back(machine: Machine, point: int, local: int, steering: Steering, scratch: Scratch) -> float:
     slope, bend, curvature = scratch.vectors[_SLOPE], scratch.vectors[_COLUMN], scratch.matrices[_SPREAD]
     jacobian, flows, gain = scratch.jacobians[local], len(machine.flows), 0.0
+    for group in range(len(machine.carriers)):
+        members, heads, variance = machine.carriers[group], _SOFTENING, 0.0
+        for index in range(machine.tracked):
+            heads += members[index] * steering.path[point, index]
+        for flow in range(flows):
+            variance += scratch.variances[local, flow] * _dot(members, machine.moves[flow]) ** 2
+        push = _SURVIVAL * variance / heads**3 if machine.costs[point, group] > 0 else 0.0
+        _add(slope, push, members)
+        _add_square(curvature, 2 * push / heads, members)
     for flow in range(flows):  # Integrate out the noise of each flow.
         move, variance = machine.moves[flow], scratch.variances[local, flow]
         _multiply(bend, move, curvature)
@@ -249,22 +257,30 @@ def _step_back(machine: Machine, point: int, local: int, steering: Steering, scr
         pull -= steering.tilts[point, flow]
         shrink = 1.0 / (1.0 + variance * sharpness)
         gain += variance * shrink * pull * pull / 2
-        # A rare event is a whole step along the flow, over which the slope falls.
-        steering.corrections[point, flow, 1] = -sharpness * shrink * shrink / 2
+        shares = 1e-300
+        for index in range(machine.tracked):
+            shares += move[index] ** 2 * abs(curvature[index, index])
+        for end in range(3):
+            index = min(machine.flows[flow, end], machine.tracked - 1)
+            steering.bends[point, flow, end] = sharpness * shrink * shrink / 2 * abs(curvature[index, index]) / shares
         _add(slope, -variance * shrink * pull, bend)
         _add_square(curvature, -variance * shrink, bend)
-    for flow in range(flows):
-        correction = _dot(slope, machine.moves[flow]) - steering.tilts[point, flow]
-        steering.corrections[point, flow, 0] = correction
-        steering.corrections[point, flow, 1] += correction
     _transform(scratch.matrices, machine.moves, jacobian, flows)
+    _keep(steering, point, slope, scratch.matrices[_PRODUCT])
+    _clear(bend)
     for flow in range(flows):
-        _add(slope, steering.corrections[point, flow, 0], jacobian[flow])
-        _multiply(bend, machine.moves[flow], scratch.matrices[_PRODUCT])
-        for index in range(machine.tracked):
-            steering.gains[point, flow, index] = bend[index]
+        _add(bend, _dot(slope, machine.moves[flow]) - steering.tilts[point, flow], jacobian[flow])
+    _add(slope, 1.0, bend)
     _add(slope, 1.0, scratch.pulls[local])
     return gain
+
+
+@bare_inline
+def _keep(steering: Steering, point: int, slope: Floats, curvature: Floats) -> None:
+    for index in range(len(curvature)):
+        steering.slopes[point, index] = slope[index]
+        for other in range(len(curvature)):
+            steering.curvatures[point, index, other] = curvature[index, other]
 
 
 @bare_inline

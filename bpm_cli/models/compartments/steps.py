@@ -13,8 +13,10 @@ from bpm_cli.compiled.jit import bare_inline
 from bpm_cli.compiled.lanes import Lanes, load, store, where
 
 SOURCE, TARGET, COUNTER, RATE = range(4)
-TILT, ODDS, LATER_ODDS, HEADS = range(4)
-"""The layers of a step's work, each with a row for each flow. The later odds are those of staying or a later rival."""
+TILT, ODDS, LATER_ODDS, HEADS, DISTANCE, STRETCH, SLOPE = range(7)
+"""The layers of a step's work. The first four have a row for each flow, and the later odds are those of staying or
+of a later rival. The rest have a row for each state: its distance from the path, taken nearly as a log ratio since
+outbreaks multiply; that distance's derivative; and the slope of the later rows' log likelihood along it."""
 _LARGEST_TILT = 20.0
 _LARGEST_CORRECTION = 2.0
 """Far from the path a linear correction overshoots, so it levels off at this."""
@@ -47,6 +49,10 @@ class Machine(NamedTuple):
     """1 for a compartment, and 0 for a counter, which every row empties."""
     sites: Ints
     """The registers of each observed value, its mean, and the three coefficients of its variance."""
+    carriers: Floats
+    """For each set of compartments that must not empty, 1 at each of its states."""
+    costs: Floats
+    """Of emptying each of those sets at each point, in log likelihood."""
     density: int
     rough_density: int
     tracked: int
@@ -59,20 +65,47 @@ class Steering(NamedTuple):
     """The tracked states at each point."""
     tilts: Floats
     """Of each flow at each point: those that make the path."""
+    scales: Floats
+    """Of each state at each point: the size against which a particle's distance from the path is a ratio."""
     slopes: Floats
-    """After each row, of the log likelihood of the later rows, in the states."""
+    """At each point, of the log likelihood of the later rows, in the states."""
     curvatures: Floats
-    corrections: Floats
-    """What to add to the tilts on the path: for the path itself, and for a particle, whose counts are whole."""
-    gains: Floats
-    """How each flow's tilt falls as each state rises above the path."""
+    """How each of those slopes falls as each state rises above the path."""
+    bends: Floats
+    """Of each flow at each point: how far the slope along it falls over half a head."""
+
+
+def work_for(machine: Machine, width: int) -> Floats:
+    return lanes.aligned_zeros(SLOPE + 1, max(len(machine.flows), machine.tracked), width)
 
 
 @bare_inline
-def tilt(steering: Steering, point: int, flow: int, whole: int, registers: Floats, column: int) -> Lanes:
-    change = lanes.spread(steering.corrections[point, flow, whole])
-    for state in range(steering.path.shape[1]):
-        change -= steering.gains[point, flow, state] * (load(registers, (state, column)) - steering.path[point, state])
+def pull(steering: Steering, point: int, registers: Floats, column: int, work: Floats) -> None:
+    """Fill the layers of `work` that have a row for each tracked state."""
+    tracked = steering.path.shape[1]
+    for state in range(tracked):
+        gap, scale = load(registers, (state, column)) - steering.path[point, state], steering.scales[point, state]
+        inverse = scale / ((scale + gap) * (scale + 0.5 * gap))
+        store(work, (DISTANCE, state, column), gap * (scale + gap) * inverse)
+        store(work, (STRETCH, state, column), (scale + 0.5 * gap) * inverse)
+    for state in range(tracked):
+        slope = lanes.spread(steering.slopes[point, state])
+        for other in range(tracked):
+            slope -= steering.curvatures[point, state, other] * load(work, (DISTANCE, other, column))
+        store(work, (SLOPE, state, column), slope)
+
+
+@bare_inline
+def tilt(machine: Machine, steering: Steering, point: int, flow: int, whole: float, column: int, work: Floats) -> Lanes:
+    """After `pull`. `whole` is 1 for a particle, whose counts are whole, and 0 for the path."""
+    change, stretch = lanes.spread(-steering.tilts[point, flow]), lanes.spread(0.0)
+    for end in range(3):
+        state = machine.flows[flow, end]
+        if state < machine.tracked:
+            moved = machine.moves[flow, state] * load(work, (STRETCH, state, column))
+            change += moved * load(work, (SLOPE, state, column))
+            stretch += moved * moved * steering.bends[point, flow, end]
+    change -= whole * stretch
     value = steering.tilts[point, flow] + change / lanes.sqrt(1.0 + change * change * _LARGEST_CORRECTION**-2)
     return where(lanes.absolute(value) < _LARGEST_TILT, value, 0.0)
 
