@@ -5,6 +5,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from bpm_cli.errors import InputError
 from bpm_cli.execution.runner import Workers
 from bpm_cli.results.results import Results
 from bpm_cli.workflow.check import check_config
@@ -38,6 +39,36 @@ def run(
         reporter = Reporter() if quiet else shown
         prepared = prepare(config, data, overrides, destination.origin())
         return run_prepared(prepared, destination, Workers(jobs, scheduler), reporter)
+
+
+def fit(
+    formula: str,
+    data: Data,
+    family: str = "gaussian",
+    *,
+    priors: Mapping[str, str] | None = None,
+    seed: int | None = None,
+    out: str | PathLike[str] | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    quiet: bool = False,
+    **options: Any,
+) -> Results:
+    """Fit a mixed model to a DataFrame or a file, as `bpm fit` does.
+
+    `options` are that command's, such as `zi="~ 1"` or `weights="size"`. The other arguments are those of `run`.
+    """
+    if not isinstance(formula, str):
+        raise InputError('The formula comes first, as in bpm_cli.fit("y ~ x + (1 | group)", frame).')
+    model = {"kind": "panel", "formula": formula, "family": family, **options}
+    config: dict[str, Any] = {"model": {key: value for key, value in model.items() if value is not None}}
+    config["name"] = Path(data).stem[:100] if isinstance(data, str | PathLike) else "fit"
+    config |= {key: value for key, value in {"priors": priors, "seed": seed}.items() if value is not None}
+    how: dict[str, Any] = {"jobs": jobs, "scheduler": scheduler, "resume": resume, "overwrite": overwrite}
+    return run(config, data, out=out, overrides=overrides, quiet=quiet, **how)
 
 
 def tune(

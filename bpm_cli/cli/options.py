@@ -12,6 +12,8 @@ from typer import Argument, Option
 ConfigFile = Annotated[Path, Argument(metavar="CONFIG", help="A YAML experiment; `bpm init` writes one.")]
 Out = Annotated[Path | None, Option(metavar="DIR", help="The results folder. Default: results/<name>.")]
 DataFile = Annotated[Path | None, Option("--data", metavar="FILE", help="Replaces the config's data source.")]
+ResultsFolder = Annotated[Path, Argument(metavar="RESULTS", help="The results folder of a finished run.")]
+FittedData = Annotated[Path | None, Option("--data", metavar="FILE", help="The data of the fit, if they have moved.")]
 Settings = Annotated[
     list[str] | None,
     Option("--set", metavar="KEY=VALUE", help="Change a config key, such as mcmc.iterations=2000. Repeatable."),
@@ -19,9 +21,7 @@ Settings = Annotated[
 Jobs = Annotated[
     int | None, Option(metavar="N", help="Chains to run at once. Default: one for each core, unless the run is short.")
 ]
-IgnoredJobs = Annotated[
-    int | None, Option("--jobs", metavar="N", help="Accepted as for `run`; tuning uses one process.")
-]
+IgnoredJobs = Annotated[int | None, Option("--jobs", metavar="N", help="Accepted as for `run`; this uses one process.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run the chains on this Dask scheduler.")]
 Resume = Annotated[bool, Option("--resume", help="Go on from the folder's checkpoints.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier files instead of keeping them.")]

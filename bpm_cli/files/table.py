@@ -157,6 +157,10 @@ class Table:
         """Several columns in one pass over the file, with missing values marked but otherwise unjudged."""
         return self._read([self._position(name) for name in names], as_text)
 
+    def all_cells(self) -> list[Cells]:
+        """Every column as it is spelt, even two of one name."""
+        return self._read(range(len(self.columns)), as_text=True)
+
     def _read(self, positions: Sequence[int], as_text: bool) -> list[Cells]:
         columns = self._cells.read(positions, as_text) if positions else []
         for index, position in enumerate(positions):

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import pandas as pd
 
@@ -18,6 +18,9 @@ from bpm_cli.spec.yaml_text import dump_yaml, read_yaml
 if TYPE_CHECKING:
     import xarray as xr
 
+    from bpm_cli.results.fit import Fit
+
+Data: TypeAlias = str | PathLike[str] | pd.DataFrame | None
 FORMAT_VERSION = 1
 _TABLES = ("summary", "performance", "chains", "tuning")
 
@@ -31,6 +34,9 @@ class Results:
     _tables: dict[str, pd.DataFrame]
     _groups: Callable[[str], netcdf.Groups] = field(compare=False)
     folder: Path | None = None
+    _fit: "Fit | None" = field(default=None, compare=False)
+    _data: Data = field(default=None, compare=False)
+    """The data of a loaded run, if the user gave them."""
 
     def __repr__(self) -> str:
         return f"<Results of {self.config['name']}: {', '.join(self.methods)}>"
@@ -73,6 +79,15 @@ class Results:
         """The log estimate at each kept draw, whether that iteration moved, and any statistics of the estimator."""
         return netcdf.to_dataset(self._groups(self._method(method))["sample_stats"])
 
+    def predict(self, frame: Data = None, *, ahead: int | None = None, quiet: bool = False) -> pd.DataFrame:
+        """The rows of a DataFrame or file, or else the fitted ones, with their predictions, as `bpm predict` gives.
+
+        Notes and warnings go to standard error unless `quiet`, and are in the frame's `attrs` either way.
+        """
+        from bpm_cli.workflow.predict import predict
+
+        return predict(self, frame, ahead).frame(quiet)
+
     def _method(self, method: str | None) -> str:
         if method is not None and method not in self.methods:
             raise InputError(f"The results have no method '{method}'. {suggestion(method, self.methods)}")
@@ -98,8 +113,8 @@ def write(results: Results, page: str | None, folder: Folder) -> None:
     folder.write("run.json", json.dumps(record, indent=2, ensure_ascii=False) + "\n")
 
 
-def load(folder: str | PathLike[str]) -> Results:
-    """Open a results folder."""
+def load(folder: str | PathLike[str], data: Data = None) -> Results:
+    """Open a results folder. Predictions and comparisons need the `data` of the fit only if those have moved."""
     path = Path(folder)
     if not (path / "run.json").is_file():
         raise InputError(f"{path} holds no finished run: it has no run.json. Finish one with bpm run --resume.")
@@ -111,4 +126,6 @@ def load(folder: str | PathLike[str]) -> Results:
     except (OSError, ValueError, KeyError) as error:
         raise InputError(f"{path} is damaged: {error}. Write it again with bpm run --resume.") from None
     config = read_yaml(path / "config.yaml")
-    return Results(config, record, tables, lambda name: netcdf.read_groups(path / f"{file_stem(name)}.nc"), path)
+    return Results(
+        config, record, tables, lambda name: netcdf.read_groups(path / f"{file_stem(name)}.nc"), path, _data=data
+    )

@@ -24,10 +24,8 @@ class Sample:
     @classmethod
     def join(cls, plan: Plan, schedule: Schedule, states: list[ChainState], draws: list[Draws]) -> "Sample":
         length = min(len(piece.kept) for piece in draws)
-        latents = np.concatenate([piece.latents for piece in draws])
-        # A run that was extended drew its first latents more often than it now would.
-        on_stride = latents[:, 0] % schedule.latent_stride(plan.sampler.model.latent_size) == 0
-        return cls(plan, schedule, states, np.array([piece.kept[:length] for piece in draws]), latents[on_stride, 1:])
+        latents = strided_latents(plan.sampler.model, schedule, draws)
+        return cls(plan, schedule, states, np.array([piece.kept[:length] for piece in draws]), latents)
 
     @property
     def model(self) -> Model:
@@ -45,14 +43,7 @@ class Sample:
 
     @cached_property
     def posterior(self) -> Posterior:
-        space, carried = self.model.space, self.model.carried_size
-        size, statistics = len(space), {name: values.ravel() for name, values in self.statistics.items()}
-        if carried:
-            theta = self.kept[..., size + 2 : size + 2 + carried].reshape(-1, carried)
-            latent_theta = self.latents[:, size : size + carried]
-        else:
-            theta, latent_theta = (space.constrain_many(each)[0] for each in (self.positions, self.latents[:, :size]))
-        return Posterior(theta, statistics, latent_theta, self.latents[:, size + carried :])
+        return posterior_of(self.model, self.kept, self.latents, self.statistics)
 
     @cached_property
     def values(self) -> dict[str, Floats]:
@@ -72,3 +63,23 @@ class Sample:
         """The estimate's sign at each draw, if any is negative."""
         signs = self.statistics.get("sign")
         return signs if signs is not None and (signs < 0).any() else None
+
+
+def strided_latents(model: Model, schedule: Schedule, draws: list[Draws]) -> Floats:
+    """A run that was extended drew its first latents more often than it now would."""
+    latents = np.concatenate([piece.latents for piece in draws])
+    on_stride = latents[:, 0] % schedule.latent_stride(model.latent_size) == 0
+    return latents[on_stride & (latents[:, 0] <= schedule.iterations - schedule.burn_in), 1:]
+
+
+def posterior_of(model: Model, kept: Floats, latents: Floats, statistics: dict[str, Floats]) -> Posterior:
+    """The arguments are as `Sample` has them."""
+    space, size, carried = model.space, len(model.space), model.carried_size
+    if carried:
+        theta = kept[..., size + 2 : size + 2 + carried].reshape(-1, carried)
+        latent_theta = latents[:, size : size + carried]
+    else:
+        positions = kept[..., :size].reshape(-1, size)
+        theta, latent_theta = (space.constrain_many(each)[0] for each in (positions, latents[:, :size]))
+    pooled = {name: values.ravel() for name, values in statistics.items()}
+    return Posterior(theta, pooled, latent_theta, latents[:, size + carried :])

@@ -15,6 +15,7 @@ from bpm_cli.results.results import Results
 from bpm_cli.samplers.diagnostics import LEAST_DRAWS_FOR_PAPER_IACT
 from bpm_cli.spec.experiment import Experiment
 from bpm_cli.tuning.plan import Tuning
+from bpm_cli.workflow.fitted import fit_in_memory, has_sequel
 from bpm_cli.workflow.length import reached
 from bpm_cli.workflow.prepare import Prepared
 
@@ -63,7 +64,9 @@ def collect(prepared: Prepared, assessments: list[Assessment], proposal: str) ->
         **provenance(),
     }
     groups = {assessment.sample.plan.name: assessment.groups for assessment in assessments}
-    return Results(as_config(experiment.model_copy(update=chosen)), record, tables, groups.__getitem__)
+    best = next(index for index, each in enumerate(assessments) if each is _best(assessments))
+    fit = fit_in_memory(prepared, best, assessments[best].sample.posterior) if has_sequel(prepared) else None
+    return Results(as_config(experiment.model_copy(update=chosen)), record, tables, groups.__getitem__, _fit=fit)
 
 
 def _best(assessments: list[Assessment]) -> Assessment:

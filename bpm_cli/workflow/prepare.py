@@ -48,6 +48,8 @@ class Prepared:
     origin: Origin = field(default_factory=Origin)
     table: Table | None = None
     """Kept only if it came through a pipe, and so must be saved with the results."""
+    frame: pd.DataFrame | None = None
+    """The data, if they were given as a DataFrame."""
 
     def model_of(self, method: Method) -> Model:
         return self.variants.get(method.label, self.model)
@@ -145,7 +147,9 @@ def prepare_read(experiment: Experiment, spec: ModelSpec, source: str, data: Dat
         notes.append("The run keeps the priors that it began with, which are no longer the defaults.")
     experiment = experiment.model_copy(update=filled)
     piped = table if table is not None and table.piped else None
-    return Prepared(experiment, model, truth, checksums, list(dict.fromkeys(notes)), variants, stated, origin, piped)
+    given = data.copy(deep=False) if isinstance(data, pd.DataFrame) else None  # Its owner may add columns later.
+    notes = list(dict.fromkeys(notes))
+    return Prepared(experiment, model, truth, checksums, notes, variants, stated, origin, piped, given)
 
 
 def _build(spec: ModelSpec, inputs: Inputs, origin: Origin) -> tuple[Model, Inputs]:

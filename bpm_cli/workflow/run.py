@@ -17,6 +17,7 @@ from bpm_cli.results.results import Results, file_names, write
 from bpm_cli.results.sample import Sample
 from bpm_cli.samplers.state import Schedule
 from bpm_cli.workflow.collect import collect, with_extras
+from bpm_cli.workflow.fitted import FRAME_FILE, frame_copy
 from bpm_cli.workflow.fresh_burn_in import burn_in_again
 from bpm_cli.workflow.length import first_schedule, next_schedule
 from bpm_cli.workflow.origin import Origin
@@ -69,6 +70,8 @@ def run_prepared(prepared: Prepared, destination: Destination, workers: Workers,
         if folder:
             folder.write(SETUP_FILE, setup_bytes(setup, prepared))
             prepared = _with_piped_data_saved(prepared, folder)
+            if copy := frame_copy(prepared):
+                folder.write(FRAME_FILE, copy)
         with ExitStack() as pools:
             runner = Runner(
                 setup.plans,
@@ -190,7 +193,7 @@ def _write(
     except InputError as error:
         raise RunError(f"{error} The chains are finished, and --resume will write their results.") from None
     # An extended run's earlier tables stay whole until now, and all go before a new one comes.
-    folder.clear(overwrite=True, keep=[*_checkpoint_files(checkpoints), _PIPED_FILE])
+    folder.clear(overwrite=True, keep=[*_checkpoint_files(checkpoints), _PIPED_FILE, FRAME_FILE])
     folder.claim(*names)
     with explained(folder.path):
         write(results, page, folder)

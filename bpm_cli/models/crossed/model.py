@@ -16,6 +16,7 @@ from bpm_cli.models.crossed.exact import ExactEstimator, Marginal
 from bpm_cli.models.crossed.fitted import Effort, FittedEstimator, fit_following, fitted_layout
 from bpm_cli.models.crossed.structure import Structure
 from bpm_cli.models.exhibits import Exhibit, Posterior
+from bpm_cli.models.panel.after_fit import AfterFit
 from bpm_cli.models.panel.exhibits import effects_exhibit, predictive_exhibit
 from bpm_cli.models.panel.mixed import Mixed
 from bpm_cli.randomness.layout import Layout
@@ -26,7 +27,7 @@ _CALL_WORK, _DRAW_WORK = 4e4, 2e4
 
 
 @dataclass(eq=False)
-class CrossedModel(Model):
+class CrossedModel(Model, AfterFit):
     structure: Structure
     central_theta: Floats
 

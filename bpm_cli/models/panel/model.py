@@ -13,6 +13,7 @@ from bpm_cli.importance.maps import Sites
 from bpm_cli.models.base import Estimator, Model, Request
 from bpm_cli.models.capabilities import Guide, Separable
 from bpm_cli.models.exhibits import Exhibit, Posterior
+from bpm_cli.models.panel.after_fit import AfterFit
 from bpm_cli.models.panel.covariance import Blocks
 from bpm_cli.models.panel.estimators import FittedEstimator, PriorEstimator, Totals
 from bpm_cli.models.panel.exhibits import effects_exhibit, predictive_exhibit
@@ -21,7 +22,7 @@ from bpm_cli.randomness.layout import Layout
 
 
 @dataclass(eq=False)
-class PanelModel(Model):
+class PanelModel(Model, AfterFit):
     """A mixed model whose parts all have the same grouping factor."""
 
     mixed: Mixed

@@ -1,0 +1,77 @@
+"""Predictions from a finished run, beside the rows that they are for."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from bpm_cli.errors import InputError
+from bpm_cli.files.cells import Text
+from bpm_cli.files.reader import read_table
+from bpm_cli.files.table import Table
+from bpm_cli.models.prediction import Predictive, Question
+from bpm_cli.randomness.seeds import generator_for
+from bpm_cli.results.fit import Fit
+from bpm_cli.results.results import Results
+from bpm_cli.spec.data import DataSpec
+from bpm_cli.spec.overrides import apply_overrides
+from bpm_cli.spec.validation import validate
+from bpm_cli.workflow.fitted import doubts, fit_of
+from bpm_cli.workflow.prepare import Data
+from bpm_cli.workflow.sequels import Answer
+
+
+def predict(
+    results: Results,
+    rows: Data,
+    ahead: int | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    as_text: bool = False,
+) -> Answer:
+    """`overrides` say how to read `rows`. With `as_text` the input's cells keep their spelling, for writing out."""
+    if ahead is not None and (isinstance(ahead, bool) or not isinstance(ahead, int | np.integer) or ahead < 1):
+        raise InputError(f"--ahead is {ahead}, but must be a whole number of steps, 1 or more.")
+    if overrides and (rows is None or not all(key.startswith("data.") for key in overrides)):
+        raise InputError("--set can only say how to read the file of new rows here, as in --set data.sheet=2.")
+    if not (rows is None or isinstance(rows, pd.DataFrame)):
+        rows = pd.DataFrame(rows) if isinstance(rows, Mapping) else Path(rows)
+    fit, kind = fit_of(results, rows if isinstance(rows, Path) else None), results.config["model"]["kind"]
+    if fit is None or not isinstance(fit.model, Predictive):
+        raise InputError(f"This {kind} model cannot predict: it does not say how to draw a new response.")
+    if ahead and not fit.model.forecasts:
+        raise InputError(f"--ahead is for series, and this is a {kind} model. Give a file of the rows to predict.")
+    table = fit.table() if rows is None else _new_table(fit, rows, overrides or {})
+    with threadpool_limits(1):
+        question = Question(table, rows is None, ahead and int(ahead))
+        prediction = fit.model.predict(fit.posterior, question, generator_for(fit.seed, "predict"))
+    notes, columns = [*table.notes * (rows is not None), *prediction.notes], prediction.columns
+    if prediction.of_rows:
+        is_whole = isinstance(rows, pd.DataFrame) and len(rows) == len(table)
+        given = rows if is_whole else _spelt(table) if as_text else table.frame()
+        assert isinstance(given, pd.DataFrame)
+        renamed = {name: _unused(f"{name}_input", given) for name in columns if name in given}
+        notes += [f"The input's column '{old}' is '{new}' in the predictions." for old, new in renamed.items()]
+        columns = given.rename(columns=renamed).assign(**{name: columns[name].to_numpy() for name in columns})
+    return Answer(columns, list(dict.fromkeys(notes)), doubts(results, str(results.folder or "this fit")))
+
+
+def _new_table(fit: Fit, rows: Path | pd.DataFrame, overrides: Mapping[str, Any]) -> Table:
+    # In a grid of values to predict at, one row may well be the mean of the others.
+    settings = fit.reading.for_another_file().model_dump(exclude_none=True) | {"summary_rows": "keep"}
+    options = validate(DataSpec, apply_overrides({"data": settings}, overrides)["data"], "--set", under=["data"])
+    if isinstance(rows, pd.DataFrame):
+        return Table.from_frame(rows, "the data frame", options, fit.stored_format)
+    return read_table(rows, options, fit.stored_format)
+
+
+def _spelt(table: Table) -> pd.DataFrame:
+    texts = [each if isinstance(each, Text) else Text.of_numbers(each) for each in table.all_cells()]
+    columns = [np.array([*text.levels, None], dtype=object)[text.codes] for text in texts]
+    return pd.DataFrame(dict(enumerate(columns)), copy=False).set_axis(table.columns, axis="columns")
+
+
+def _unused(name: str, frame: pd.DataFrame) -> str:
+    return _unused(f"{name}_", frame) if name in frame else name
