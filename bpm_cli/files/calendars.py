@@ -57,7 +57,8 @@ class Calendar:
 
     def spell(self, length: float) -> str:
         """A length in ticks as people say it, such as `1 week`."""
-        units = {"month": {"year": 12, "quarter": 3, "month": 1}, "": {"": 1}}.get(self.tick) or {
+        named: dict[str, dict[str, float]] = {"month": {"year": 12, "quarter": 3, "month": 1}, "": {"": 1}}
+        units = named.get(self.tick) or {
             "week": 7,
             self.tick: 1,
             "hour": 1 / 24,

@@ -86,7 +86,7 @@ def _one_column(table: Table, name: str, cells: Cells, periods: bool) -> Times:
 
 def _with_part(table: Table, whole: Times, name: str, cells: Cells) -> Floats:
     """The days of a year and its quarter, month, week or day, or of a date and its day or its time of day."""
-    part = role(name)
+    part = role(name) or ""
     if part not in (("day", "hour", "time") if whole.dated else ("quarter", "month", "week", "day")):
         raise InputError(
             f"time: '{name}' cannot follow the column before it. List a year and then its quarter, month, week "

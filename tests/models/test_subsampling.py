@@ -32,15 +32,14 @@ def config(name, simulate=None, **keys):
 
 def log_densities(likelihood, indices):
     """Each row's, by SciPy, from its linear predictor or minus its residual."""
-    if likelihood.df:
-        return stats.t.logpdf(indices, likelihood.df)
-    if likelihood.response.max() == 1:
-        return likelihood.response * indices - np.logaddexp(0, indices)
-    return stats.poisson.logpmf(likelihood.response, np.exp(indices))
+    y = likelihood.response.response.y
+    if likelihood.known is not None:
+        return stats.t.logpdf(indices, likelihood.known[1])
+    return y * indices - np.logaddexp(0, indices) if y.max() == 1 else stats.poisson.logpmf(y, np.exp(indices))
 
 
 def coefficients(likelihood, theta):
-    theta = [theta[0] * (1 - theta[1]), theta[1]] if likelihood.mean_form else theta
+    theta = [theta[0] * (1 - theta[1]), theta[1]] if likelihood.mean_form else likelihood.mixing @ theta
     return np.r_[theta, np.ones(likelihood.width - len(theta))]
 
 
@@ -52,12 +51,11 @@ def twin(model, theta):
     if model.cluster_count:
         anchors = pd.Series(indices).groupby(variates.groups).transform("mean").to_numpy()
     else:
-        anchors = np.where(variates.groups < 0, indices, rows @ coefficients(likelihood, model.fit.theta))
+        anchors = np.where(variates.groups < 0, indices, rows @ coefficients(likelihood, model.fit.anchor))
     down, at, up = (log_densities(likelihood, anchors + step) for step in (-1e-3, 0, 1e-3))
     gaps, exact = (indices - anchors) / 1e-3, log_densities(likelihood, indices)
     expanded = at + gaps * (up - down) / 2 + gaps**2 * (up - 2 * at + down) / 2
-    at_zero = log_densities(likelihood, np.zeros(len(rows))) - likelihood.curve(np.zeros(1))[0, 0]
-    return (exact - at_zero).sum(), exact - expanded - variates.shift
+    return exact.sum() - likelihood.given(np.empty(0)).constant, exact - expanded - variates.shift
 
 
 def off_centre(model, sds=2.0):
@@ -156,8 +154,7 @@ def full_data_moments(model):
     thetas = model.fit.theta + nodes[grid] @ model.fit.factor.T
     logs = (np.log(weights) + nodes**2 / 2)[grid].sum(axis=1)
     logs += [log_densities(likelihood, likelihood.rows @ coefficients(likelihood, theta)).sum() for theta in thetas]
-    for prior, column in zip(model.space.priors.values(), thetas.T, strict=True):
-        logs += prior.distribution(-np.inf, np.inf).logpdf(column)
+    logs += model.space.log_priors(thetas).sum(axis=1)
     masses = np.exp(logs - logsumexp(logs))
     return masses @ thetas, np.sqrt(masses @ (thetas - masses @ thetas) ** 2)
 
@@ -207,7 +204,7 @@ def test_a_gap_drops_only_the_pairs_that_touch_it():
     [
         ("m1", {"y": np.full(20, 2.5)}, {}, "constant at 2.5"),
         ("m1", {"y": [1.0, 2.0]}, {}, "at least 3"),
-        ("logistic", {"y": [0] * 5, "a": [1, 2, 4, 3, 9], "b": [1, 0, 0, 1, 1]}, {}, "constant at 0"),
+        ("logistic", {"y": [0] * 5, "a": [1, 2, 4, 3, 9], "b": [1, 0, 0, 1, 1]}, {}, "no variation"),
         ("logistic", {"y": [0, 1, 2, 0], "a": [1, 2, 4, 3], "b": [1, 0, 0, 1]}, {}, "row 3.*0 or 1"),
         ("m1", None, {"methods": [{"N": 50, "G": 100}]}, r"N = 50\) is smaller than G = 100"),
         ("m1", None, {"methods": [{"N": 1}]}, "sample variance"),

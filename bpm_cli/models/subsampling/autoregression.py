@@ -1,16 +1,24 @@
-"""The paper's two AR(1) models with Student-t errors of scale 1: reading a series, and simulating one."""
+"""The paper's two AR(1) models with Student-t errors of scale 1: reading, forecasting and simulating a series."""
 
 import itertools
+import math
+from collections.abc import Callable
 
 import numpy as np
+from scipy.special import stdtrit
 
 from bpm_cli.arrays import Floats
 from bpm_cli.errors import InputError
+from bpm_cli.families.likelihood import Likelihood
+from bpm_cli.families.registry import parse_family
+from bpm_cli.families.response import Response
 from bpm_cli.files.calendars import usual_step
 from bpm_cli.files.series import Timeline
-from bpm_cli.files.table import counted
-from bpm_cli.models.subsampling import kernels
-from bpm_cli.models.subsampling.likelihood import Likelihood
+from bpm_cli.files.table import Table, counted
+from bpm_cli.models.exhibits import Posterior
+from bpm_cli.models.forecasts import Stepwise
+from bpm_cli.models.subsampling.model import SubsamplingModel
+from bpm_cli.models.subsampling.likelihood import TallLikelihood
 from bpm_cli.spec.parameter import Parameter
 
 PAPER_VALUES = {"intercept": {"beta0": 0.3, "beta1": 0.6}, "mean": {"mu": 0.3, "rho": 0.99}}
@@ -18,7 +26,43 @@ FEWEST_PAIRS = 3
 _LARGEST_VALUE = 1e50
 
 
-def read_series(line: Timeline, column: str, df: float, form: str) -> tuple[Likelihood, list[Parameter]]:
+class Autoregression(SubsamplingModel, Stepwise):
+    column: str
+    timeline: Callable[[Table], Timeline]
+
+    def read(self, table: Table) -> tuple[Timeline, Floats, Floats]:
+        line = self.timeline(table)
+        return line, line.table.numbers(self.column), line.grid().steps.astype(float)
+
+    def advance(
+        self, thetas: Floats, starts: Floats, lengths: Floats, generator: np.random.Generator
+    ) -> tuple[Floats, Floats]:
+        level, slope = np.hsplit(thetas, 2)
+        means = np.where(lengths == 1, slope * starts + level * (1 - slope * self.likelihood.mean_form), np.nan)
+        return means, means + generator.standard_t(self._df, means.shape)
+
+    @property
+    def _df(self) -> float:
+        assert self.likelihood.known is not None
+        return float(self.likelihood.known[1])
+
+    def warnings(self, posterior: Posterior) -> list[str]:
+        """The model fixes its errors' scale at 1, and a series in other units would mislead it."""
+        if not len(posterior.theta):
+            return []
+        arguments, warnings = self.likelihood.arguments(posterior.theta.mean(axis=0)), super().warnings(posterior)
+        residuals = self.likelihood.rows[self.variates.probed_rows()] @ arguments
+        scale = float(np.median(np.abs(residuals)) / stdtrit(self._df, 0.75))
+        if scale > 0 and abs(math.log(scale)) < 0.2 + 4 / math.sqrt(len(residuals)):
+            return warnings
+        return [
+            *warnings,
+            f"The model's errors have scale 1, but its residuals have a scale of about {scale:.2g}, so the "
+            "posterior's spread is not to be trusted. If the model fits otherwise, divide the series by that.",
+        ]
+
+
+def read_series(line: Timeline, column: str, df: float, form: str) -> tuple[TallLikelihood, list[Parameter]]:
     """The likelihood of each value given the one before, and the paper's priors."""
     table = line.table
     values = table.numbers(column)
@@ -57,8 +101,9 @@ def read_series(line: Timeline, column: str, df: float, form: str) -> tuple[Like
         Parameter(first, "uniform(-5, 5)", group="coefficients", start=level),
         Parameter(second, "uniform(0, 1)", group="coefficients", start=slope),
     ]
-    zeros = np.zeros(len(rows), np.uint8)
-    return Likelihood(rows, zeros, kernels.STUDENT, df, mean_form=form == "mean"), parameters
+    family = parse_family("student")
+    errors = Likelihood(family, Response(np.zeros(len(rows))), family.parameters(after, 1.0))
+    return TallLikelihood(rows, errors, np.eye(2), np.array([1.0, df]), mean_form=form == "mean"), parameters
 
 
 def simulate_series(

@@ -27,7 +27,7 @@ from bpm_cli.arrays import Floats
 from bpm_cli.models.base import Estimator
 from bpm_cli.models.subsampling import kernels
 from bpm_cli.models.subsampling.control_variates import ControlVariates
-from bpm_cli.models.subsampling.likelihood import Likelihood
+from bpm_cli.models.subsampling.likelihood import TallLikelihood
 from bpm_cli.randomness.layout import Layout
 
 _NEGLIGIBLE = 1e-30
@@ -65,7 +65,7 @@ class SubsampleEstimator(Estimator):
 
 
 def _zero_if_overflowed(log_estimate: float) -> float:
-    """Only a Poisson mean beyond 1e307 overflows, and the likelihood is then zero to any precision."""
+    """Only a mean or a precision beyond 1e307 overflows, and the likelihood is then zero to any precision."""
     return log_estimate if log_estimate < math.inf else -math.inf
 
 
@@ -94,7 +94,8 @@ class BlockPoissonEstimator(SubsampleEstimator):
 
     def __init__(self, layout: Layout, variates: ControlVariates) -> None:
         super().__init__(layout, variates, poisson_tails(layout.samples / layout.unit_count))
-        self._likelihood, self._ellipsoid = variates.likelihood, np.array(variates.ellipsoid)
+        self._likelihood = likelihood = variates.likelihood
+        self._metric = np.array(likelihood.mixing), likelihood.mean_form, np.array(variates.ellipsoid)
         self._far_chance = min((_AFFORDABLE_ROWS + 10 * layout.samples) / self._row_count, 1.0)
 
     def _far_estimate(self, theta: Floats, u: Floats) -> float:
@@ -106,7 +107,7 @@ class BlockPoissonEstimator(SubsampleEstimator):
 
     def __call__(self, theta: Floats, u: Floats) -> float:
         radius = math.sqrt(len(theta)) + _TRUSTED_MARGIN
-        if kernels.squared_distance(theta, self._likelihood.mean_form, self._ellipsoid) > radius * radius:
+        if kernels.squared_distance(theta, *self._metric) > radius * radius:
             return self._far_estimate(theta, u)
         if self.layout.uniform:
             count = kernels.pick_several_each(u, self._thresholds, self._row_count, self._picks)
@@ -121,7 +122,7 @@ class BlockPoissonEstimator(SubsampleEstimator):
 class FullDataEstimator(Estimator):
     """For an N that reaches the number of rows, where a subsample would cost more than the exact answer."""
 
-    def __init__(self, layout: Layout, likelihood: Likelihood, signed: bool) -> None:
+    def __init__(self, layout: Layout, likelihood: TallLikelihood, signed: bool) -> None:
         super().__init__(layout)
         self._likelihood = likelihood
         self.statistic_names = (BlockPoissonEstimator if signed else CorrectedEstimator).statistic_names

@@ -1,8 +1,7 @@
 """The compiled steps of one estimate: pick rows, take their differences from the control variates, combine.
 
-A row enters the likelihood only through its *index*, the product of the row with the coefficients, and a
-*curve* of that index which the family fixes. A control variate is the curve's second-order expansion about an
-*anchor*: the row's own index at the mode, or the index of its cluster's centroid.
+A control variate is the second-order expansion of a row's log density about an *anchor*: the row's own index at the
+mode, or the index of its cluster's centroid.
 """
 
 import math
@@ -12,39 +11,13 @@ from numpy.typing import NDArray
 
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.compiled.jit import inline, kernel, summing_kernel
-from bpm_cli.compiled.vector_math import bits_of, exp, log, log_of_normal
+from bpm_cli.compiled.vector_math import bits_of, log
+from bpm_cli.families.kernels import row_slopes, row_terms, row_value
 from bpm_cli.randomness.streams import stream_bits, to_uniform
 
-STUDENT, BERNOULLI, POISSON = range(3)
 EXACT = -1
 """The group of a row that every estimate evaluates in full, so that it has no difference."""
 Groups = NDArray[np.int32]
-
-
-@kernel
-def curve(family: int, df: float, indices: Floats) -> Floats:
-    """Three rows: the part of each log density that is not linear in the index, and its two derivatives."""
-    out = np.empty((3, len(indices)))
-    values, slopes, bends = out[0], out[1], out[2]
-    if family == STUDENT:
-        for row in range(len(indices)):
-            square = indices[row] * indices[row]
-            inverse = 1.0 / (df + square)
-            values[row] = 0.5 * (df + 1) * log(df * inverse)
-            slopes[row] = -(df + 1) * indices[row] * inverse
-            bends[row] = (df + 1) * (square - df) * inverse * inverse
-    elif family == BERNOULLI:
-        for row in range(len(indices)):
-            index = indices[row]
-            odds = exp(-abs(index))
-            likelier = 1.0 / (1.0 + odds)
-            values[row] = log_of_normal(likelier) - (index if index > 0.0 else 0.0)
-            slopes[row] = -(likelier if index > 0.0 else odds * likelier)
-            bends[row] = -odds * likelier * likelier
-    else:
-        for row in range(len(indices)):
-            values[row] = slopes[row] = bends[row] = -exp(indices[row])
-    return out
 
 
 @inline
@@ -86,19 +59,25 @@ def pick_by_row(u: Floats, thresholds: Floats, picks: Ints) -> int:
 
 
 @inline
-def write_coefficients(theta: Floats, mean_form: bool, coefficients: Floats) -> None:
-    """Theta, then a 1 for any offset. In the mean form the intercept is mu (1 - rho)."""
-    for column in range(len(coefficients)):
-        coefficients[column] = theta[column] if column < len(theta) else 1.0
+def write_arguments(theta: Floats, mixing: Floats, mean_form: bool, arguments: Floats) -> None:
+    """The coefficients, a 1 for any offset, and the rest of theta. In the mean form the intercept is mu (1 - rho)."""
+    count, offsets = len(mixing), len(arguments) - len(theta)
+    for column in range(count):
+        total = 0.0
+        for term in range(count):
+            total += mixing[column, term] * theta[term]
+        arguments[column] = total
+    for column in range(count, len(arguments)):
+        arguments[column] = theta[column - offsets] if column >= count + offsets else 1.0
     if mean_form:
-        coefficients[0] *= 1.0 - theta[1]
+        arguments[0] *= 1.0 - theta[1]
 
 
 @kernel
-def squared_distance(theta: Floats, mean_form: bool, ellipsoid: Floats) -> float:
-    """Of theta's coefficients from the first row of `ellipsoid`, in the metric that the other rows make."""
+def squared_distance(theta: Floats, mixing: Floats, mean_form: bool, ellipsoid: Floats) -> float:
+    """Of theta's arguments from the first row of `ellipsoid`, in the metric that the other rows make."""
     gaps, total = np.empty(ellipsoid.shape[1]), 0.0
-    write_coefficients(theta, mean_form, gaps)
+    write_arguments(theta, mixing, mean_form, gaps)
     for first in range(len(gaps)):
         gaps[first] -= ellipsoid[0, first]
     for first in range(len(gaps)):
@@ -108,72 +87,108 @@ def squared_distance(theta: Floats, mean_form: bool, ellipsoid: Floats) -> float
 
 
 @summing_kernel
+def quadratic_at(quadratic: Floats, arguments: Floats) -> float:
+    """For a centre, a gradient and a Hessian, stacked."""
+    total = 0.0
+    for first in range(len(arguments)):
+        pull = quadratic[1, first]
+        for second in range(len(arguments)):
+            pull += 0.5 * quadratic[2 + first, second] * (arguments[second] - quadratic[0, second])
+        total += pull * (arguments[first] - quadratic[0, first])
+    return total
+
+
 def differences(
     theta: Floats,
     picks: Ints,
     out: Floats,
     rows: Floats,
+    y: Floats,
     groups: Groups,
     quadratic: Floats,
     points: Floats,
     scatters: Floats,
-    shift: float,
-    family: int,
-    df: float,
+    mixing: Floats,
     mean_form: bool,
+    shift: float,
+    first: float,
+    second: float,
 ) -> float:
     """Write each picked row's difference to `out`, and return the sum of all rows' control variates.
 
-    The arguments after `out` are those of `ControlVariates`. Every index goes into one array, so that one
-    vectorised call serves the points, the picked rows and their anchors.
+    A template for a plain likelihood, whose family takes `first` and `second`. Every index goes into one array, so
+    that one vectorised loop serves the points, the picked rows and their anchors.
     """
-    width, point_count, count = rows.shape[1], points.shape[1], len(picks)
-    coefficients = np.empty(width)
-    write_coefficients(theta, mean_form, coefficients)
-    total = 0.0
-    for first in range(width):
-        pull = quadratic[1, first]
-        for second in range(width):
-            pull += 0.5 * quadratic[2 + first, second] * (coefficients[second] - quadratic[0, second])
-        total += pull * (coefficients[first] - quadratic[0, first])
+    coefficients, work = np.empty(rows.shape[1]), np.zeros((5, points.shape[1] + 2 * len(picks)))
+    write_arguments(theta, mixing, mean_form, coefficients)
+    indices, responses, values, slopes, bends = work[0], work[1], work[2], work[3], work[4]
+    _gather(coefficients, picks, rows, y, groups, quadratic[0], points, len(scatters) > 0, indices, responses)
+    for at in range(len(indices)):
+        row = row_terms(responses[at], 1.0, first, second, 1.0, np.inf)
+        values[at] = row_value(indices[at], row)
+        slopes[at], bends[at] = row_slopes(indices[at], row)
+    return quadratic_at(quadratic, coefficients) + _combine(coefficients, work, scatters, shift, out)
 
-    indices = np.zeros(point_count + 2 * count)
+
+@summing_kernel
+def _gather(
+    coefficients: Floats,
+    picks: Ints,
+    rows: Floats,
+    y: Floats,
+    groups: Groups,
+    centre: Floats,
+    points: Floats,
+    clustered: bool,
+    indices: Floats,
+    responses: Floats,
+) -> None:
+    """Clusters leave every response at zero, since its part of the log density is linear and is summed apart."""
+    width, point_count, count = rows.shape[1], points.shape[1], len(picks)
     for column in range(width):
         coefficient = coefficients[column]
         for point in range(point_count):
             indices[point] += coefficient * points[column, point]
+    for point in range(point_count):
+        responses[point] = points[width, point]
     own, anchors = indices[point_count : point_count + count], indices[point_count + count :]
-    clustered = len(scatters) > 0
     for pick in range(count):
         row = np.uint64(picks[pick])
         index = anchor = 0.0
         for column in range(width):
             index += rows[row, column] * coefficients[column]
-            anchor += rows[row, column] * quadratic[0, column]
+            anchor += rows[row, column] * centre[column]
         own[pick] = index
         anchors[pick] = indices[groups[row]] if clustered else index if groups[row] == EXACT else anchor
+        responses[point_count + pick] = responses[point_count + count + pick] = 0.0 if clustered else y[row]
 
-    curves = curve(family, df, indices)
-    if clustered:
+
+@summing_kernel
+def _combine(coefficients: Floats, work: Floats, scatters: Floats, shift: float, out: Floats) -> float:
+    """Write the differences, and return the points' part of the sum."""
+    count, total = len(out), 0.0
+    point_count, values, bends = work.shape[1] - 2 * count, work[2], work[4]
+    if len(scatters):
         for point in range(point_count):
-            total += scatters[0, point] * curves[0, point]
+            total += scatters[0, point] * values[point]
         pair = 1
-        for first in range(width):
+        for first in range(len(coefficients)):
             for second in range(first + 1):
                 scattered = 0.0
                 for point in range(point_count):
-                    scattered += scatters[pair, point] * curves[2, point]
-                total += (0.5 if first == second else 1.0) * coefficients[first] * coefficients[second] * scattered
+                    scattered += scatters[pair, point] * bends[point]
+                total -= (0.5 if first == second else 1.0) * coefficients[first] * coefficients[second] * scattered
                 pair += 1
     else:
         for point in range(point_count):
-            total += curves[0, point]
+            total += values[point]
 
     start = point_count + count
-    exact, values, slopes, bends = (curves[0, point_count:], curves[0, start:], curves[1, start:], curves[2, start:])
+    own, exact, anchors = work[0, point_count:], values[point_count:], work[0, start:]
+    values, slopes, bends = values[start:], work[3, start:], bends[start:]
     for pick in range(count):
         gap = own[pick] - anchors[pick]
-        out[pick] = exact[pick] - values[pick] - gap * (slopes[pick] + 0.5 * gap * bends[pick]) - shift
+        out[pick] = exact[pick] - values[pick] - gap * (slopes[pick] - 0.5 * gap * bends[pick]) - shift
     return total
 
 

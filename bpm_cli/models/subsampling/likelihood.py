@@ -1,8 +1,10 @@
-"""The full-data likelihood, in the one form that serves the autoregression and both regressions.
+"""The likelihood of all the rows, in the one form that serves the autoregression and every regression.
 
-Up to a constant, row i adds `response[i] * index + curve(index)` to the log likelihood, where the index is
-the row times the coefficients. A last column beyond the parameters is an offset, with coefficient 1. For the
-autoregression a row is (1, y[t-1], -y[t]), so the index is minus the residual, and the response is zero.
+Row i enters through its *index*, the row times the coefficients, and through the family's own parameters. A last
+column beyond theta's coefficients is an offset, with coefficient 1. For the autoregression a row is
+(1, y[t-1], -y[t]), so the index is minus the residual, and the response is zero.
+
+The *arguments* of the likelihood are the coefficients of all the columns, and then the family's own parameters.
 """
 
 from collections.abc import Iterator
@@ -11,30 +13,39 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from bpm_cli.arrays import Floats
-from bpm_cli.models.subsampling import kernels
+from bpm_cli.families.likelihood import Given, Likelihood
+from bpm_cli.models.subsampling import kernels, passes
 
-_CELLS_AT_ONCE = 2**15
+_CELLS_AT_ONCE = 2**16
 """Passes over the data take pieces that stay in the processor's cache, and so need no memory of their own."""
+_DIFFERENCE_STEP = 1e-4
+"""Of an own parameter's room to move. Rounding and truncation then spoil a second difference about equally."""
+_REACH = 2.0
+"""The posterior sds by which an index is moved to judge its row: about the ninth root of E|z|^9, because the
+bound that the control variates keep is on cubes of differences that are themselves cubic."""
 
 
 @dataclass(frozen=True)
 class Expansion:
-    """A function of the coefficients, to second order."""
+    """A function of the arguments, to second order."""
 
     value: float
     gradient: Floats
     hessian: Floats
+    influence: Floats | None = None
+    """For each row, how far it strays from its own expansion, where the posterior moves it far."""
 
 
 @dataclass(frozen=True, eq=False)
-class Likelihood:
+class TallLikelihood:
     rows: Floats
-    response: NDArray[Any]
-    family: int
-    df: float = 0.0
+    response: Likelihood
+    mixing: Floats
+    """Turns theta's coefficients into those of the rows, whose columns may have been centred."""
+    known: Floats | None = None
+    """The family's own parameters, if they are not estimated."""
     mean_form: bool = False
     """Whether theta is (mu, rho), for the coefficients (mu (1 - rho), rho)."""
 
@@ -45,56 +56,113 @@ class Likelihood:
     def width(self) -> int:
         return self.rows.shape[1]
 
-    def of_rows(self, rows: slice | NDArray[Any]) -> "Likelihood":
-        return replace(self, rows=np.ascontiguousarray(self.rows[rows]), response=self.response[rows])
+    @property
+    def own_count(self) -> int:
+        return len(self.response.parameters) if self.known is None else 0
+
+    @cached_property
+    def plain(self) -> bool:
+        """Whether a row's log density depends on its index and its y alone, so that one kernel can do it all."""
+        rows = self.response.response
+        return not (self.own_count or np.ndim(rows.trials) or np.ndim(rows.weights) or rows.censoring is not None)
+
+    @property
+    def family_arguments(self) -> tuple[float, ...]:
+        """For a plain likelihood, the two that its family's kernels take."""
+        own = self.given(np.empty(0)).own
+        return tuple(map(float, self.response.family.arguments(self.response.response.y[:1], own)))
+
+    def of_rows(self, rows: Any) -> "TallLikelihood":
+        return replace(self, rows=np.ascontiguousarray(self.rows[rows]), response=self.response.take(rows))
 
     def pieces(self) -> Iterator[slice]:
-        step = max(_CELLS_AT_ONCE // self.width, 256)
+        step = max(_CELLS_AT_ONCE // self.width, 1024)
         return (slice(start, start + step) for start in range(0, len(self), step))
 
-    def coefficients(self, theta: Floats) -> Floats:
-        coefficients = np.empty(self.width)
-        kernels.write_coefficients(theta, self.mean_form, coefficients)
-        return coefficients
+    def arguments(self, theta: Floats) -> Floats:
+        arguments = np.empty(self.width + self.own_count)
+        kernels.write_arguments(theta, self.mixing, self.mean_form, arguments)
+        return arguments
 
     def jacobian(self, theta: Floats) -> Floats:
-        """The derivative of each coefficient, down, by each parameter, across."""
-        jacobian = np.eye(self.width, len(theta))
+        """The derivative of each argument, down, by each parameter, across."""
+        jacobian, count = np.zeros((self.width + self.own_count, len(theta))), len(self.mixing)
+        jacobian[:count, :count], jacobian[self.width :, count:] = self.mixing, np.eye(self.own_count)
         if self.mean_form:
             jacobian[0] = 1 - theta[1], -theta[0]
         return jacobian
 
-    def curve(self, indices: Floats) -> Floats:
-        return kernels.curve(self.family, self.df, indices)
+    def given(self, own: Floats) -> Given:
+        return self.response.at(own if self.known is None else self.known)
 
-    @cached_property
-    def linear(self) -> Floats:
-        """The sum of response times row: all that the part that is linear in the coefficients needs."""
-        return sum(
-            (self.response[piece].astype(float) @ self.rows[piece] for piece in self.pieces()), np.zeros(self.width)
-        )
+    def log_densities(self, indices: Floats, own: Floats) -> Floats:
+        """For indices shaped (samples, rows). They leave out what no parameter changes."""
+        if self.own_count:
+            return self.given(own).pointwise(indices)
+        self.given(own).log_density(indices, values := np.empty_like(indices))
+        return values
 
+    def indices(self, arguments: Floats) -> Floats:
+        return (self.rows @ arguments[: self.width])[np.newaxis]
+
+    @np.errstate(all="ignore")
     def value(self, theta: Floats) -> float:
         """The log likelihood, in one pass."""
-        coefficients = self.coefficients(theta)
-        with np.errstate(over="ignore", invalid="ignore"):
-            curves = sum(self.curve(self.rows[piece] @ coefficients)[0].sum() for piece in self.pieces())
-            return float(curves + self.linear @ coefficients)
+        arguments, parts = self.arguments(theta), map(self.of_rows, self.pieces())
+        return float(sum(part.log_densities(part.indices(arguments), arguments[self.width :]).sum() for part in parts))
 
-    def expand_curves(self, coefficients: Floats) -> Expansion:
-        """The sum of every row's curve, in one pass."""
-        value, gradient, hessian = 0.0, np.zeros(self.width), np.zeros((self.width, self.width))
-        for piece in self.pieces():
-            rows = self.rows[piece]
-            values, slopes, bends = self.curve(rows @ coefficients)
-            value += values.sum()
-            gradient += slopes @ rows
-            hessian += np.einsum("ij,i->ij", rows, bends).T @ rows
-        return Expansion(value, gradient, hessian)
+    def row_expansions(self, indices: Floats, own: Floats, room: Floats) -> Floats:
+        """A column for each row: its log density, the slopes of that in the index and in each own parameter, and
+        the lower triangle of minus its second derivatives. `room` is how far each own parameter can move."""
+        size, steps = 1 + len(own), np.diag(_DIFFERENCE_STEP * room)
+        table = np.empty((1 + size + size * (size + 1) // 2, 1, len(self)))
+        value, slopes, bends = table[0], table[1 : 1 + size], iter(table[1 + size :])
+        value[:] = self.log_densities(indices, own)
+        self.given(own).slopes(indices, slopes[0], next(bends))
+        ups: list[Floats] = []
+        for index, step in enumerate(steps):
+            up, down = (self.log_densities(indices, own + way * step) for way in (1, -1))
+            up_slope, down_slope, unused = np.empty((3, *indices.shape))
+            self.given(own + step).slopes(indices, up_slope, unused)
+            self.given(own - step).slopes(indices, down_slope, unused)
+            slopes[1 + index] = (up - down) / (2 * step[index])
+            next(bends)[:] = (down_slope - up_slope) / (2 * step[index])
+            for other, other_up in enumerate(ups):
+                both = self.log_densities(indices, own + step + steps[other])
+                next(bends)[:] = (up + other_up - both - value) / (step[index] * steps[other, other])
+            next(bends)[:] = (2 * value - up - down) / step[index] ** 2
+            ups.append(up)
+        return table[:, 0]
 
-    def expand(self, coefficients: Floats) -> Expansion:
-        """The log likelihood, to second order."""
-        curves = self.expand_curves(coefficients)
-        return Expansion(
-            curves.value + float(self.linear @ coefficients), curves.gradient + self.linear, curves.hessian
-        )
+    @np.errstate(all="ignore")
+    def expand(self, arguments: Floats, room: Floats, factor: Floats | None = None) -> Expansion:
+        """The log likelihood, in one pass. Given a root of the arguments' covariance, it finds the influence too."""
+        width, own, size = self.width, arguments[self.width :], len(arguments)
+        value, gradient, bends = 0.0, np.zeros(size), np.zeros((size, size))
+        influence, upper = np.zeros(0 if factor is None else len(self)), np.zeros((width, width))
+        if factor is not None:
+            upper[: min(factor.shape[1], width)] = np.linalg.qr(_REACH * factor[:width].T, mode="r")
+            moves = np.minimum(_REACH * np.linalg.norm(factor[width:], axis=1), room / 3)
+        if self.plain:
+            fused, data = (
+                self.response.compiled(passes.expand_plain),
+                map(read_only, (self.rows, self.response.response.y)),
+            )
+            value = fused(*data, *self.family_arguments, arguments, upper, gradient, bends, influence)
+        for piece in () if self.plain else self.pieces():
+            part = self.of_rows(piece)
+            indices, columns = part.indices(arguments), part.rows.T.copy()
+            table = part.row_expansions(indices, own, room)
+            value += passes.add_rows(columns, table, gradient, bends)
+            gaps = passes.lengths(columns, upper)
+            for way in () if factor is None else (1, -1):
+                moved = part.log_densities(indices + way * gaps, own + way * moves)[0]
+                passes.keep_largest_miss(moved, table, way * gaps, way * moves, influence[piece])
+        return Expansion(value, gradient, -bends - np.tril(bends, -1).T, None if factor is None else influence)
+
+
+def read_only(array: Any) -> Any:
+    """Workers get large arrays read-only, and that is another type to compile for unless all are."""
+    view = np.asarray(array).view()
+    view.flags.writeable = False
+    return view

@@ -12,17 +12,17 @@ from bpm_cli.models.base import Estimator, Model, Request
 from bpm_cli.models.capabilities import Guide, Preferences
 from bpm_cli.models.exhibits import Posterior
 from bpm_cli.models.parameters import ParameterSpace
-from bpm_cli.models.subsampling import kernels
 from bpm_cli.models.subsampling.accuracy import posterior_error
 from bpm_cli.models.subsampling.control_variates import (
     LEAST_SAMPLES,
     ControlVariates,
     around_clusters,
     around_parameter,
+    is_mild,
 )
 from bpm_cli.models.subsampling.estimators import BlockPoissonEstimator, CorrectedEstimator, FullDataEstimator
 from bpm_cli.models.subsampling.fit import Fit, fit_at, fit_mode
-from bpm_cli.models.subsampling.likelihood import Likelihood
+from bpm_cli.models.subsampling.likelihood import TallLikelihood
 from bpm_cli.randomness.layout import Layout
 
 _SMALL_ERROR = 0.1
@@ -40,7 +40,7 @@ class SubsamplingModel(Model):
     preferences = Preferences(least_samples=LEAST_SAMPLES)
 
     def __init__(
-        self, space: ParameterSpace, likelihood: Likelihood, name: str, *, exact: bool, cluster_count: int | None
+        self, space: ParameterSpace, likelihood: TallLikelihood, name: str, *, exact: bool, cluster_count: int | None
     ) -> None:
         """`exact` chooses block-Poisson, and a `cluster_count` the data-expanded control variates."""
         self.space, self.likelihood, self.exact, self.cluster_count = space, likelihood, exact, cluster_count
@@ -54,7 +54,7 @@ class SubsamplingModel(Model):
 
     @cached_property
     def fit(self) -> Fit:
-        return fit_mode(self.likelihood, self.space)
+        return fit_mode(self.likelihood, self.space, is_mild)
 
     @cached_property
     def _at_mode(self) -> ControlVariates:
@@ -68,7 +68,11 @@ class SubsamplingModel(Model):
 
     def guide(self) -> Guide:
         evaluate, picks, out = self._at_mode.concave().evaluator(), np.empty(0, np.int64), np.empty(0)
-        return Guide(lambda theta: evaluate(theta, picks, out), np.diag((self.fit.factor**2).sum(axis=1)))
+        return Guide(
+            lambda theta: evaluate(theta, picks, out),
+            self.fit.factor @ self.fit.factor.T,
+            starts=self.fit.theta[np.newaxis],
+        )
 
     def centred_at(self, theta: Floats) -> Model:
         centred = copy.copy(self)
@@ -106,6 +110,8 @@ class SubsamplingModel(Model):
         width = self.likelihood.width
         point = 1.0 + 0.15 * width + (0.05 * width**2 if self.cluster_count else 0.0)
         sample = 5.0 + 0.4 * width + (3.0 if self.exact else 0.0)
+        if not self.likelihood.plain:
+            return 60_000.0 + (40.0 + 3 * width) * (self._point_count + layout.samples) + 0.4 * layout.size
         return 2500.0 + point * self._point_count + sample * layout.samples + 0.4 * layout.size
 
     def scratch_bytes(self, layout: Layout) -> float:
@@ -121,12 +127,7 @@ class SubsamplingModel(Model):
         return measures
 
     def warnings(self, posterior: Posterior) -> list[str]:
-        if not len(posterior.theta):
-            return []
-        return [*self._bias_warning(posterior), *self._scale_warning(posterior.theta.mean(axis=0))]
-
-    def _bias_warning(self, posterior: Posterior) -> list[str]:
-        if self.exact:
+        if self.exact or not len(posterior.theta):
             return []
         sizes = posterior.statistics["subsample_size"]
         samples, replaced = max(float(sizes.mean()), 2.0), bool(sizes.min() == sizes.max())
@@ -137,20 +138,4 @@ class SubsamplingModel(Model):
             f"At N = {samples:,.0f} the corrected estimator's bias may move a posterior mean by {error:.2g} "
             f"posterior sds. Raise N to {math.ceil(max(self.variates.least_samples, 2 * samples)):,} or "
             "more, or use N: auto."
-        ]
-
-    def _scale_warning(self, theta: Floats) -> list[str]:
-        """The autoregression fixes its errors' scale at 1, and a series in other units would mislead it."""
-        likelihood = self.likelihood
-        if likelihood.family != kernels.STUDENT:
-            return []
-        from scipy.special import stdtrit
-
-        residuals = likelihood.rows[self.variates.probed_rows()] @ likelihood.coefficients(theta)
-        scale = float(np.median(np.abs(residuals)) / stdtrit(likelihood.df, 0.75))
-        if scale > 0 and abs(math.log(scale)) < 0.2 + 4 / math.sqrt(len(residuals)):
-            return []
-        return [
-            f"The model's errors have scale 1, but its residuals have a scale of about {scale:.2g}, so the "
-            "posterior's spread is not to be trusted. If the model fits otherwise, divide the series by that."
         ]

@@ -7,16 +7,22 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from bpm_cli.errors import InputError
+from bpm_cli.families.registry import FamilyField
 from bpm_cli.files.series import TimeKey, timeline
 from bpm_cli.files.time_columns import only_numeric_column
-from bpm_cli.models.base import Inputs, Model, ModelSpec, Simulated, Simulation
+from bpm_cli.models.base import Inputs, Model, Simulated, Simulation
 from bpm_cli.models.parameters import ParameterSpace
+from bpm_cli.models.regression import ResponseKeys, Simulator
 from bpm_cli.models.subsampling.autoregression import FEWEST_PAIRS, PAPER_VALUES, read_series, simulate_series
+from bpm_cli.models.subsampling.control_variates import can_cluster
 from bpm_cli.models.subsampling.model import SubsamplingModel
-from bpm_cli.models.subsampling.regression import read_regression, simulate_regression
+from bpm_cli.models.subsampling.regression import tall_regression
 from bpm_cli.spec.fields import Count, Positive, Word, to_word
 
-_KEYS = {"ar1_t": ("column", "time", "df", "form"), "glm": ("formula", "family")}
+_KEYS = {
+    "ar1_t": ("column", "time", "df", "form"),
+    "glm": ("formula", "family", *ResponseKeys.model_fields.keys() - {"kind"}),
+}
 _MOST_DEFAULT_CLUSTERS = 2000
 
 
@@ -25,7 +31,7 @@ class RowSimulation(Simulation):
     """The number of rows."""
 
 
-class SubsamplingSpec(ModelSpec):
+class SubsamplingSpec(ResponseKeys):
     """A likelihood that could be computed, but has too many rows to compute at every iteration."""
 
     simulation: ClassVar[type[Simulation]] = RowSimulation
@@ -41,8 +47,8 @@ class SubsamplingSpec(ModelSpec):
     """For `ar1_t`: the parameters are beta0 and beta1 (`intercept`, the default), or mu and rho (`mean`)."""
     formula: str | None = None
     """For `glm`: the response, the terms and any `offset(...)`."""
-    family: Annotated[Literal["bernoulli", "poisson"] | None, Word] = None
-    """For `glm`: logistic or Poisson regression."""
+    family: FamilyField | None = None
+    """For `glm`: any family of a mixed model, such as `bernoulli` for a logistic regression."""
     control_variates: Annotated[Literal["parameter", "data"], Word] = "parameter"
     """Expand each row's log density about the posterior mode, or about the centroid of its cluster."""
     clusters: Annotated[Count, Field(le=10**6)] | None = None
@@ -72,13 +78,15 @@ class SubsamplingSpec(ModelSpec):
                 "needs a formula and a family for likelihood: glm, such as `y ~ x1 + x2` with bernoulli "
                 "(logistic regression) or poisson"
             )
+        if self.family and self.family.series_only:
+            raise ValueError(f"has family {self.family}, which is for series. Use kind: state_space")
         return self
 
     def build(self, inputs: Inputs) -> Model:
         chosen = {}
         if self.formula and self.family:
-            likelihood, parameters = read_regression(inputs.table, self.formula, self.family)
-            name = "Logistic regression" if self.family == "bernoulli" else "Poisson regression"
+            likelihood, parameters = tall_regression(*self.read(self.formula, self.family, inputs.table))
+            name = f"{likelihood.response.title} regression"
         else:
             assert self.df and self.form
             column = self.column or only_numeric_column(inputs.table)
@@ -87,6 +95,11 @@ class SubsamplingSpec(ModelSpec):
             name = f"AR(1) with Student-t({self.df:g}) errors"
         cluster_count = None
         if self.control_variates == "data":
+            if likelihood.known is None and not can_cluster(likelihood):
+                raise InputError(
+                    "model.control_variates: data needs rows that can be clustered whatever their response, as in a "
+                    "plain logistic or Poisson regression. Use parameter."
+                )
             default = min(round(2 * math.sqrt(len(likelihood))), _MOST_DEFAULT_CLUSTERS)
             cluster_count = min(self.clusters or default, len(likelihood))
         elif self.clusters is not None:
@@ -102,7 +115,12 @@ class SubsamplingSpec(ModelSpec):
 
         assert isinstance(settings, RowSimulation)
         if self.formula and self.family:
-            return simulate_regression(self.formula, self.family, settings, settings.T, generator)
+            simulator = Simulator(self, self.formula, self.family, settings.T, generator)
+            names = simulator.design.fixed_names
+            terms = {name: round((-1) ** (index + 1) / math.sqrt(len(names)), 2) for index, name in enumerate(names)}
+            return simulator.data(
+                simulator.truth(settings, terms | ({"Intercept": -1.0} if "Intercept" in names else {}))
+            )
         assert self.df and self.form
         if self.time:
             raise InputError("data.simulate: simulated rows are already in order. Remove model.time.")
