@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from collections.abc import Callable
 
 import numpy as np
 from scipy.special import stdtrit
@@ -13,12 +12,12 @@ from bpm_cli.families.likelihood import Likelihood
 from bpm_cli.families.registry import parse_family
 from bpm_cli.families.response import Response
 from bpm_cli.files.calendars import usual_step
-from bpm_cli.files.series import Timeline
+from bpm_cli.files.series import Timeline, timeline
 from bpm_cli.files.table import Table, counted
 from bpm_cli.models.exhibits import Posterior
 from bpm_cli.models.forecasts import Stepwise
-from bpm_cli.models.subsampling.model import SubsamplingModel
 from bpm_cli.models.subsampling.likelihood import TallLikelihood
+from bpm_cli.models.subsampling.model import SubsamplingModel
 from bpm_cli.spec.parameter import Parameter
 
 PAPER_VALUES = {"intercept": {"beta0": 0.3, "beta1": 0.6}, "mean": {"mu": 0.3, "rho": 0.99}}
@@ -28,10 +27,9 @@ _LARGEST_VALUE = 1e50
 
 class Autoregression(SubsamplingModel, Stepwise):
     column: str
-    timeline: Callable[[Table], Timeline]
 
     def read(self, table: Table) -> tuple[Timeline, Floats, Floats]:
-        line = self.timeline(table)
+        line = timeline(table, self.chosen.get("time", False), besides=[self.column])
         return line, line.table.numbers(self.column), line.grid().steps.astype(float)
 
     def advance(

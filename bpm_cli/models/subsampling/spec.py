@@ -13,7 +13,13 @@ from bpm_cli.files.time_columns import only_numeric_column
 from bpm_cli.models.base import Inputs, Model, Simulated, Simulation
 from bpm_cli.models.parameters import ParameterSpace
 from bpm_cli.models.regression import ResponseKeys, Simulator
-from bpm_cli.models.subsampling.autoregression import FEWEST_PAIRS, PAPER_VALUES, read_series, simulate_series
+from bpm_cli.models.subsampling.autoregression import (
+    FEWEST_PAIRS,
+    PAPER_VALUES,
+    Autoregression,
+    read_series,
+    simulate_series,
+)
 from bpm_cli.models.subsampling.control_variates import can_cluster
 from bpm_cli.models.subsampling.model import SubsamplingModel
 from bpm_cli.models.subsampling.regression import tall_regression
@@ -83,32 +89,33 @@ class SubsamplingSpec(ResponseKeys):
         return self
 
     def build(self, inputs: Inputs) -> Model:
-        chosen = {}
         if self.formula and self.family:
             likelihood, parameters = tall_regression(*self.read(self.formula, self.family, inputs.table))
-            name = f"{likelihood.response.title} regression"
-        else:
-            assert self.df and self.form
-            column = self.column or only_numeric_column(inputs.table)
-            line = timeline(inputs.table, self.time, besides=[column], stored_format=inputs.stored_format)
-            (likelihood, parameters), chosen = read_series(line, column, self.df, self.form), line.chosen
-            name = f"AR(1) with Student-t({self.df:g}) errors"
-        cluster_count = None
-        if self.control_variates == "data":
-            if likelihood.known is None and not can_cluster(likelihood):
+            if self.control_variates == "data" and not can_cluster(likelihood):
                 raise InputError(
                     "model.control_variates: data needs rows that can be clustered whatever their response, as in a "
                     "plain logistic or Poisson regression. Use parameter."
                 )
-            default = min(round(2 * math.sqrt(len(likelihood))), _MOST_DEFAULT_CLUSTERS)
-            cluster_count = min(self.clusters or default, len(likelihood))
+            space, name = ParameterSpace(parameters, inputs.priors), f"{likelihood.response.title} regression"
+            return SubsamplingModel(space, likelihood, name, **self._estimation(len(likelihood), inputs))
+        assert self.df and self.form
+        column = self.column or only_numeric_column(inputs.table)
+        line = timeline(inputs.table, self.time, besides=[column], stored_format=inputs.stored_format)
+        likelihood, parameters = read_series(line, column, self.df, self.form)
+        space, name = ParameterSpace(parameters, inputs.priors), f"AR(1) with Student-t({self.df:g}) errors"
+        model = Autoregression(space, likelihood, name, **self._estimation(len(likelihood), inputs))
+        model.column, model.chosen = column, line.chosen
+        return model
+
+    def _estimation(self, row_count: int, inputs: Inputs) -> dict[str, Any]:
+        cluster_count = None
+        if self.control_variates == "data":
+            cluster_count = min(
+                self.clusters or min(round(2 * math.sqrt(row_count)), _MOST_DEFAULT_CLUSTERS), row_count
+            )
         elif self.clusters is not None:
             inputs.table.note("model.clusters is not used, because model.control_variates is `parameter`.")
-        space = ParameterSpace(parameters, inputs.priors)
-        exact = self.estimator == "block_poisson"
-        model = SubsamplingModel(space, likelihood, name, exact=exact, cluster_count=cluster_count)
-        model.chosen = chosen
-        return model
+        return {"exact": self.estimator == "block_poisson", "cluster_count": cluster_count}
 
     def simulate(self, settings: Simulation, generator: np.random.Generator) -> Simulated:
         import pandas as pd
