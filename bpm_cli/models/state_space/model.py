@@ -2,12 +2,13 @@
 
 import copy
 import math
+from collections.abc import Iterator
 from typing import Literal, Self
 
 import numpy as np
 import pandas as pd
 
-from bpm_cli.arrays import Floats
+from bpm_cli.arrays import Floats, Ints
 from bpm_cli.errors import InputError
 from bpm_cli.files.series import Timeline
 from bpm_cli.formulas.design import Design
@@ -17,7 +18,10 @@ from bpm_cli.models.base import Estimator, Model, Request
 from bpm_cli.models.capabilities import Guide, Preferences
 from bpm_cli.models.exhibits import Exhibit, Posterior, describe
 from bpm_cli.models.parameters import ParameterSpace
+from bpm_cli.models.prediction import Pointwise, Prediction, Predictive, Question
 from bpm_cli.models.state_space.estimators import FilterEstimator, ImportanceEstimator
+from bpm_cli.models.state_space.forecaster import Forecaster
+from bpm_cli.models.state_space.pointwise import integrated_densities
 from bpm_cli.models.state_space.series import Series
 from bpm_cli.randomness.layout import Layout
 
@@ -30,14 +34,16 @@ _WORK = {"fitted": (16, 4), "laplace": (16, 1), "particle_filter": (80, 8)}
 """Nanoseconds for each step and for each of its samples, beside those of the family."""
 
 
-class StateSpaceModel(Model):
-    unit = "time step"
+class StateSpaceModel(Model, Predictive, Pointwise):
+    unit = observation = "time step"
+    forecasts = True
 
     def __init__(
         self, space: ParameterSpace, series: Series, method: Method, design: Design, line: Timeline, covariance: Floats
     ) -> None:
         self.space, self.series, self.method, self._covariance = space, series, method, covariance
         self._response_name, self._grid = design.response_name, line.grid()
+        self._forecaster = Forecaster.of(series, design, line)
         self._places = [line.table.where(row) for row in range(len(line.table))]
         self._density = self._rough_density(fitted=method != "laplace")
         self.latent_size = len(series)
@@ -115,6 +121,25 @@ class StateSpaceModel(Model):
         if len(posterior.latents) and (jump := self._largest_jump(posterior.latent_theta, posterior.latents)):
             return [f"{jump} That one value inflates sigma. If it is an error, correct it or empty its cell."]
         return []
+
+    def predict(self, posterior: Posterior, question: Question, generator: np.random.Generator) -> Prediction:
+        return self._forecaster.predict(posterior, question, generator)
+
+    @property
+    def _observed_steps(self) -> Ints:
+        """In the order of the user's table, as any other model of the same rows has them."""
+        return self._forecaster.steps[self.series.observed[self._forecaster.steps]]
+
+    def observed(self) -> Floats:
+        return self.series.values[self._observed_steps]
+
+    def log_likelihoods(self, posterior: Posterior, integrated: bool) -> Iterator[tuple[Ints, Floats]]:
+        steps, densities = self._observed_steps, []
+        for theta, states in zip(*posterior.joint(), strict=True):
+            chain = self.series.at(theta)
+            whole = integrated_densities(chain, states) if integrated else chain.given.pointwise(chain.level + states)
+            densities.append(whole[steps])
+        yield np.arange(len(steps)), np.array(densities)
 
     def exhibits(self, posterior: Posterior, generator: np.random.Generator) -> list[Exhibit]:
         if not len(posterior.latents):

@@ -1,14 +1,62 @@
-"""A regression's design as a tall likelihood."""
+"""A regression's design as a tall likelihood, and its predictions."""
+
+from collections.abc import Iterator
 
 import numpy as np
 
+from bpm_cli.arrays import Floats, Ints
 from bpm_cli.errors import InputError
 from bpm_cli.families.likelihood import Likelihood
 from bpm_cli.formulas.design import Design
+from bpm_cli.formulas.new_rows import new_rows
+from bpm_cli.models.exhibits import Posterior
+from bpm_cli.models.forecasts import in_pieces, response_draws, spread_of_draws
+from bpm_cli.models.prediction import Pointwise, Prediction, Predictive, Question, intervals
 from bpm_cli.models.regression import regression_parameters
 from bpm_cli.models.subsampling.likelihood import TallLikelihood
+from bpm_cli.models.subsampling.model import SubsamplingModel
 from bpm_cli.spec.coefficients import centre_columns
 from bpm_cli.spec.parameter import Parameter
+
+_ROWS_AT_ONCE = 4000  # With every joint draw, their log densities take 64 MB.
+
+
+class Regression(SubsamplingModel, Predictive, Pointwise):
+    design: Design
+    """Without its rows."""
+
+    def predict(self, posterior: Posterior, question: Question, generator: np.random.Generator) -> Prediction:
+        rows, response, count = (
+            new_rows(self.design, question.table),
+            self.likelihood.response,
+            len(self.likelihood.mixing),
+        )
+        thetas = posterior.theta[spread_of_draws(len(posterior.theta), len(rows.rows))]
+
+        def columns(part: slice) -> dict[str, Floats]:
+            piece = rows.take(np.arange(*part.indices(len(rows.rows))))
+            predictors = thetas[:, :count] @ piece.fixed.T + piece.offset
+            draws = response_draws(response, piece, predictors, thetas[:, count:], generator)
+            return intervals(*draws, discrete=response.family.support.whole or response.family.thresholds)
+
+        return Prediction(in_pieces(columns, rows.rows, len(question.table), len(thetas)))
+
+    def observed(self) -> Floats:
+        return self.likelihood.response.response.y
+
+    def log_likelihoods(self, posterior: Posterior, integrated: bool) -> Iterator[tuple[Ints, Floats]]:
+        likelihood, width = self.likelihood, self.likelihood.width
+        arguments = np.array([likelihood.arguments(theta) for theta in posterior.joint()[0]])
+        for start in range(0, len(likelihood), _ROWS_AT_ONCE):
+            rows = np.arange(start, min(start + _ROWS_AT_ONCE, len(likelihood)))
+            part = likelihood.of_rows(rows)
+            indices = arguments[:, :width] @ part.rows.T
+            yield (
+                rows,
+                np.array(
+                    [part.given(own).pointwise(eta) for own, eta in zip(arguments[:, width:], indices, strict=True)]
+                ),
+            )
 
 
 def tall_regression(design: Design, response: Likelihood) -> tuple[TallLikelihood, list[Parameter]]:

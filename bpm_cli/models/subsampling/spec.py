@@ -21,8 +21,7 @@ from bpm_cli.models.subsampling.autoregression import (
     simulate_series,
 )
 from bpm_cli.models.subsampling.control_variates import can_cluster
-from bpm_cli.models.subsampling.model import SubsamplingModel
-from bpm_cli.models.subsampling.regression import tall_regression
+from bpm_cli.models.subsampling.regression import Regression, tall_regression
 from bpm_cli.spec.fields import Count, Positive, Word, to_word
 
 _KEYS = {
@@ -90,14 +89,17 @@ class SubsamplingSpec(ResponseKeys):
 
     def build(self, inputs: Inputs) -> Model:
         if self.formula and self.family:
-            likelihood, parameters = tall_regression(*self.read(self.formula, self.family, inputs.table))
+            design, response = self.read(self.formula, self.family, inputs.table)
+            likelihood, parameters = tall_regression(design, response)
             if self.control_variates == "data" and not can_cluster(likelihood):
                 raise InputError(
                     "model.control_variates: data needs rows that can be clustered whatever their response, as in a "
                     "plain logistic or Poisson regression. Use parameter."
                 )
             space, name = ParameterSpace(parameters, inputs.priors), f"{likelihood.response.title} regression"
-            return SubsamplingModel(space, likelihood, name, **self._estimation(len(likelihood), inputs))
+            regression = Regression(space, likelihood, name, **self._estimation(len(likelihood), inputs))
+            regression.design = design.take(design.rows[:0])
+            return regression
         assert self.df and self.form
         column = self.column or only_numeric_column(inputs.table)
         line = timeline(inputs.table, self.time, besides=[column], stored_format=inputs.stored_format)
