@@ -1,5 +1,6 @@
 """What every model with a formula and a family shares: its further keys, its default priors and its simulated data."""
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -101,8 +102,7 @@ class Simulator:
             return exposures(count)
         if any(user.function in ("C", "factor") or user.reads[name] == "labels" for user in users.values()):
             return self._generator.integers(1, 4, count)
-        words = (word for user in users.values() for word in user.words.values() if word != name)
-        if any(word.startswith(("log", "sqrt")) for word in words):
+        if any(re.search(r"\b(log\w*|sqrt)\(", user.name) for user in users.values()):
             return self._generator.lognormal(0, 0.5, count)
         return self._generator.standard_normal(count)
 
