@@ -35,6 +35,16 @@ def tidy(text: str) -> str:
     return text if text.isascii() else unicodedata.normalize("NFC", text)
 
 
+def tidied(texts: list[str]) -> list[str]:
+    """Each of many cells tidy, with one look at them all for the usual case that they already are."""
+    return texts if is_plain(texts) else list(map(tidy, texts))
+
+
+def is_plain(texts: list[str]) -> bool:
+    """Whether these cells hold only visible ASCII characters, and no space."""
+    return bool(re.fullmatch("[!-~]*", "".join(texts)))
+
+
 def number_label(number: float) -> str:
     """A stored number as a person would have typed it: 100034.0 is `100034`."""
     return repr(float(number) + 0.0).removesuffix(".0")
@@ -95,8 +105,8 @@ class Text:
 
     def cleaned(self, missing: Collection[str]) -> "Text":
         """Without padding, and with empty cells and the spellings in `missing` marked as missing."""
-        levels = map(tidy, self.levels)
-        return self.renamed([level if level and level not in missing else None for level in levels])
+        gone = {"", *missing}
+        return self.renamed([None if level in gone else level for level in tidied(self.levels)])
 
     def ordered(self, levels: list[str]) -> "Text":
         """The same cells, coded in the order of `levels`."""

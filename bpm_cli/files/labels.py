@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bpm_cli.files.cells import Text
+from bpm_cli.files.cells import Text, is_plain
 from bpm_cli.files.reading import Reading
 
 _INVISIBLE = re.compile(
@@ -37,8 +37,7 @@ def joined_spellings(name: str, text: Text, reading: Reading) -> Text:
     asks, because `Aa` and `AA` are two genotypes.
     """
     rule = reading.options.similar_labels
-    plain = re.fullmatch("[!-~]*", "".join(text.levels))  # A panel may have a million labels.
-    if rule == "keep" or not (similar := _spellings(text, str.lower if plain else _as_spoken)):
+    if rule == "keep" or not (similar := _spellings(text, str.lower if is_plain(text.levels) else _as_spoken)):
         return text
     if same := similar if rule == "join" else _spellings(text, _as_seen):
         ways = "letter case, spacing" if rule == "join" else "spacing"

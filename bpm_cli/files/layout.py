@@ -14,7 +14,7 @@ from itertools import islice
 from typing import NamedTuple
 
 from bpm_cli.errors import InputError
-from bpm_cli.files.cells import USUAL_MISSING, tidy
+from bpm_cli.files.cells import USUAL_MISSING, tidied, tidy
 from bpm_cli.files.dates import is_date
 from bpm_cli.files.header_rows import joined_names, possible_names
 from bpm_cli.files.numerals import evident_decimal, is_number
@@ -22,6 +22,8 @@ from bpm_cli.files.reading import Reading
 from bpm_cli.spec.data import DataSpec
 
 SAMPLE_LINES = 400
+_LONG_LINE, _MOST_LONG_LINES = 1000, 50
+"""A few long lines show as many cells as the whole sample of a narrow file does."""
 _MOST_HEADER_ROWS = 4
 SPACES = " "
 ONE_COLUMN = "\0"
@@ -45,6 +47,16 @@ class Layout:
     """The columns whose numbers stand in quotes, when those of other columns do not."""
     other_names: Mapping[str, int] = field(default_factory=dict)
     """The column that each cell of a header of several rows would name."""
+
+
+def sample_lines(lines: Iterator[str], skip: int) -> list[str]:
+    """The lines to skip, and those that the layout is judged from."""
+    sample, long = list(islice(lines, skip)), 0
+    for line in islice(lines, SAMPLE_LINES):
+        sample.append(line)
+        if (long := long + (len(line) > _LONG_LINE)) == _MOST_LONG_LINES:
+            break
+    return sample
 
 
 def split_lines(lines: Iterable[str], separator: str, source: str) -> Iterator[Record]:
@@ -174,11 +186,15 @@ def find_layout(records: Iterable[Record], reading: Reading) -> Layout:
         names, others, header = joined_names(names, below), possible_names(names, below), lower[-1]
     rows = [record.cells for record in body if record.line > header.line]
     start = header.line + 1 + sum(cell.count("\n") for cell in header.cells)
-    return Layout(names, start, rows, evident_decimal(tidy(cell) for row in rows for cell in row), other_names=others)
+    return Layout(names, start, rows, _decimal(rows), other_names=others)
+
+
+def _decimal(rows: list[list[str]]) -> str | None:
+    return evident_decimal(tidied([cell for row in rows for cell in row]))
 
 
 def _filled_width(cells: list[str]) -> int:
-    return max((index + 1 for index, cell in enumerate(cells) if tidy(cell)), default=0)
+    return next((width for width in range(len(cells), 0, -1) if tidy(cells[width - 1])), 0)
 
 
 def _usual_kind(cells: list[str]) -> str | None:
@@ -205,12 +221,14 @@ def _names_rows(body: list[Record]) -> bool:
 def _lower_header(below: list[Record], body: list[Record], kinds: list[str | None]) -> list[Record]:
     """The rows between a header and the data: with no number or date, and words where the data have those."""
     rows: list[Record] = []
-    labels = {(index, cell) for row in body for index, cell in enumerate(row.cells) if _holds_values(row.cells)}
     for record in below[:_MOST_HEADER_ROWS]:
         cells = record.cells
         if _holds_values(cells) or (len(cells) != len(kinds) and not rows):
             break
-        if any(_kind(cell) == "word" and (index, cell) in labels for index, cell in enumerate(cells)):
+        data = (row.cells for row in body if _holds_values(row.cells))
+        if any(
+            cell == label and _kind(cell) == "word" for row in data for cell, label in zip(cells, row, strict=False)
+        ):
             break
         worded = any(kind and _kind(cell) == "word" for cell, kind in zip(cells, kinds, strict=False))
         if not worded and not (rows and is_blank(cells[1:])):
@@ -283,7 +301,7 @@ def _named_layout(
         reading.note(f"Line {header.line} of {source} is taken for a header, which data.columns replaces.")
     rows = [record.cells for record in filled if record.line >= start and len(record.cells) == len(first.cells)]
     width = len(columns) if used <= len(columns) <= len(first.cells) else used
-    return Layout([""] * width, start, rows, evident_decimal(tidy(cell) for row in rows for cell in row))
+    return Layout([""] * width, start, rows, _decimal(rows))
 
 
 def _note_skipped(filled: list[Record], start: int, reading: Reading, what: str = "header") -> None:

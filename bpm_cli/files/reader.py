@@ -14,7 +14,6 @@ import zlib
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from dataclasses import replace
-from itertools import islice
 from pathlib import Path
 
 from bpm_cli.errors import InputError
@@ -22,7 +21,7 @@ from bpm_cli.files import intake
 from bpm_cli.files.cells import Source
 from bpm_cli.files.formats import binary_source
 from bpm_cli.files.grid import GridSource
-from bpm_cli.files.layout import SAMPLE_LINES, find_layout, find_separator, quoted_columns, split_lines
+from bpm_cli.files.layout import find_layout, find_separator, quoted_columns, sample_lines, split_lines
 from bpm_cli.files.reading import Reading
 from bpm_cli.files.table import Table
 from bpm_cli.files.text_file import TextFile
@@ -80,7 +79,7 @@ def _unzipped(path: Path, reading: Reading, copies: ExitStack) -> tuple[Path, Re
 def _text_source(path: Path, reading: Reading) -> Source:
     source, options = reading.source, reading.options
     file = TextFile.scan(path, reading)
-    head = list(islice(file.lines(), SAMPLE_LINES + min(options.skip or 0, file.size)))
+    head = sample_lines(file.lines(), min(options.skip or 0, file.size))
     if head[0].lstrip()[:15].lower().startswith(("<!doctype", "<html", "<?xml", "version https:", "[{", '{"')):
         raise InputError(f"{source} is not a table: it starts `{head[0].strip()[:40]}`. Save the data as CSV.")
     separator = options.separator or find_separator(head, options, source)

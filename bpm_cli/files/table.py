@@ -135,7 +135,7 @@ class Table:
 
     def resolve(self, name: str) -> str:
         """The column that `name` means, in the file's own spelling."""
-        matches = [column for column in self.columns if column == tidy(name)]
+        matches = [tidy(name)] * self.columns.count(tidy(name))
         matches = matches or [column for column in self.columns if folded(column) == folded(name)]
         if not matches:
             for other, position in self._cells.other_names.items():
@@ -312,7 +312,9 @@ class Table:
             return False
         if cells.stores_numbers:
             return cells.categorical
-        words = np.isnan(parse_numbers(cells.levels, ".", None)) & np.isnan(parse_numbers(cells.levels, ",", None))
+        words = np.isnan(parse_numbers(cells.levels, ".", None))
+        if words.any():
+            words &= np.isnan(parse_numbers(cells.levels, ",", None))
         if not words.any() or (cells.categorical and len(words) <= MOST_NUMBERED_LEVELS):
             return cells.categorical
         rows = np.bincount(cells.codes[cells.codes >= 0], minlength=len(words))

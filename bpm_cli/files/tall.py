@@ -18,7 +18,7 @@ from pyarrow import csv
 
 from bpm_cli.arrays import Flags, Floats
 from bpm_cli.errors import InputError
-from bpm_cli.files.cells import END_ROWS, SHEET_ERROR, USUAL_MISSING, Cells, Source, Text, tidy
+from bpm_cli.files.cells import END_ROWS, SHEET_ERROR, USUAL_MISSING, Cells, Source, Text, tidied
 from bpm_cli.files.intake import open_bytes
 from bpm_cli.files.layout import ONE_COLUMN, SPACES, Layout, is_blank, split_lines
 from bpm_cli.files.numerals import AmbiguousNumber, evident_decimal, is_number, parse_numbers
@@ -197,7 +197,7 @@ class TallSource(Source):
         """The column's decimal mark, if its first rows are all numbers that leave no doubt about it."""
         if position in self._layout.quoted:
             return None
-        cells = list({tidy(row[position]) for row in self._layout.first_rows} - set(self._missing))
+        cells = list(set(tidied([row[position] for row in self._layout.first_rows])) - set(self._missing))
         try:
             if np.isnan(parse_numbers([*cells, "0"], self._stated, self.decimal)).any():
                 return None
