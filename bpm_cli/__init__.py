@@ -11,7 +11,7 @@ from bpm_cli.execution.caches import use_writable_caches
 from bpm_cli.version import __version__
 
 if TYPE_CHECKING:
-    from bpm_cli.api import check, fit, run, tune
+    from bpm_cli.api import check, compare, fit, run, tune
     from bpm_cli.models.custom.general import CustomModel
     from bpm_cli.models.custom.panel import PanelModel
     from bpm_cli.models.custom.simulator import SimulatorModel
@@ -31,6 +31,7 @@ __all__ = [
     "Tuned",
     "__version__",
     "check",
+    "compare",
     "fit",
     "load",
     "run",
@@ -40,7 +41,7 @@ __all__ = [
 use_writable_caches()
 
 _HOMES = {
-    **dict.fromkeys(["check", "fit", "run", "tune"], "api"),
+    **dict.fromkeys(["check", "compare", "fit", "run", "tune"], "api"),
     "CustomModel": "models.custom.general",
     "PanelModel": "models.custom.panel",
     "SimulatorModel": "models.custom.simulator",

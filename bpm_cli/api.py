@@ -5,9 +5,11 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from bpm_cli.errors import InputError
 from bpm_cli.execution.runner import Workers
-from bpm_cli.results.results import Results
+from bpm_cli.results.results import Results, load
 from bpm_cli.workflow.check import check_config
 from bpm_cli.workflow.prepare import Config, Data, prepare
 from bpm_cli.workflow.reporter import Reporter
@@ -69,6 +71,29 @@ def fit(
     config |= {key: value for key, value in {"priors": priors, "seed": seed}.items() if value is not None}
     how: dict[str, Any] = {"jobs": jobs, "scheduler": scheduler, "resume": resume, "overwrite": overwrite}
     return run(config, data, out=out, overrides=overrides, quiet=quiet, **how)
+
+
+def compare(*fits: Any, data: Data = None, quiet: bool = False) -> pd.DataFrame:
+    """Rank fits of one response, best first, as `bpm compare` does.
+
+    Each is a `Results` or a results folder. They may also come as one list, or as a dict that names them. `data` are
+    those of the folders' fits, if they have moved. Notes and warnings go to standard error unless `quiet`, and are in
+    the frame's `attrs` either way.
+    """
+    from bpm_cli.workflow import compare as workflow
+
+    given = fits[0] if len(fits) == 1 and isinstance(fits[0], Mapping | list | tuple) else fits
+    named: dict[str, Results] = {}
+    for name, each in given.items() if isinstance(given, Mapping) else ((None, each) for each in given):
+        if not isinstance(each, Results | str | PathLike):
+            raise InputError(f"compare takes Results or results folders, not a {type(each).__name__}.")
+        results = each if isinstance(each, Results) else load(each, data)
+        if name is None:
+            name = each if each is not results else results.folder or results.config["model"].get("formula", "fit")
+        named[f"{name} ({len(named) + 1})" if str(name) in named else str(name)] = results
+    if not named:
+        raise InputError("compare needs the fits to rank: Results, or results folders.")
+    return workflow.compare(named).frame(quiet)
 
 
 def tune(

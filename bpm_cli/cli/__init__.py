@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from bpm_cli.cli import check, fit, init, predict, report, run, simulate, tune
+from bpm_cli.cli import check, compare, export, fit, init, predict, report, run, simulate, tune
 from bpm_cli.cli.streams import forgiving_streams
 from bpm_cli.errors import BpmError, Interrupted
 from bpm_cli.execution.signals import interruptible
@@ -18,6 +18,8 @@ from bpm_cli.version import __version__
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command("fit")(fit.fit)
 app.command("predict")(predict.predict)
+app.command("compare")(compare.compare)
+app.command("export")(export.export)
 app.command("run")(run.run)
 app.command("tune-n")(tune.tune)
 app.command("report")(report.report)

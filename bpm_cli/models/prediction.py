@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -57,6 +58,12 @@ def intervals(expected: Floats, simulated: Floats, discrete: bool = False) -> di
     }
 
 
+class Labelled(NamedTuple):
+    draws: Floats
+    labels: dict[str, list[str]]
+    """For each axis after the first, by its name."""
+
+
 class Pointwise(ABC):
     """A base of any model whose observations are independent given a joint draw, so that one can be left out."""
 
@@ -66,6 +73,23 @@ class Pointwise(ABC):
     @abstractmethod
     def observed(self) -> Floats:
         """A value for each observation. Fits are compared only if theirs are the same."""
+
+    def places(self) -> Ints:
+        """Each observation's index among the data's, some of which the fit may have dropped."""
+        return np.arange(len(self.observed()))
+
+    def densities(self) -> int | None:
+        """How many of the observations have a density and not a probability, if that is known."""
+        return None
+
+    def total_weight(self) -> float:
+        """The sum of what multiplies each observation's log density."""
+        return len(self.observed())
+
+    def latent_variables(self, latents: Floats) -> dict[str, Labelled]:
+        """The latent part of the joint draws, by name."""
+        labels = [str(index + 1) for index in range(latents.shape[1])]
+        return {"effects": Labelled(latents, {"effect": labels})} if labels else {}
 
     @abstractmethod
     def log_likelihoods(self, posterior: Posterior, integrated: bool) -> Iterator[tuple[Ints, Floats]]:

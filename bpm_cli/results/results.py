@@ -88,6 +88,15 @@ class Results:
 
         return predict(self, frame, ahead).frame(quiet)
 
+    def to_arviz(self, *, log_likelihood: bool = True, integrated: bool = False) -> Any:
+        """What `bpm export` writes: the joint draws with each group's effects, and each row's log likelihood.
+
+        It is an `InferenceData` if the installed ArviZ has that class, and otherwise an xarray `DataTree`.
+        """
+        from bpm_cli.workflow.export import for_arviz, joint_draws
+
+        return for_arviz(joint_draws(self, log_likelihood, integrated))
+
     def _method(self, method: str | None) -> str:
         if method is not None and method not in self.methods:
             raise InputError(f"The results have no method '{method}'. {suggestion(method, self.methods)}")
