@@ -12,11 +12,11 @@ from bpm_cli.version import __version__
 
 if TYPE_CHECKING:
     from bpm_cli.api import check, compare, fit, run, tune
+    from bpm_cli.api_results import Results, load
     from bpm_cli.models.custom.general import CustomModel
     from bpm_cli.models.custom.panel import PanelModel
     from bpm_cli.models.custom.simulator import SimulatorModel
     from bpm_cli.models.custom.state_space import StateSpaceModel
-    from bpm_cli.results.results import Results, load
     from bpm_cli.workflow.tune import Tuned
 
 __all__ = [
@@ -46,7 +46,7 @@ _HOMES = {
     "PanelModel": "models.custom.panel",
     "SimulatorModel": "models.custom.simulator",
     "StateSpaceModel": "models.custom.state_space",
-    **dict.fromkeys(["Results", "load"], "results.results"),
+    **dict.fromkeys(["Results", "load"], "api_results"),
     "Tuned": "workflow.tune",
 }
 

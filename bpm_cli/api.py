@@ -7,9 +7,9 @@ from typing import Any
 
 import pandas as pd
 
+from bpm_cli.api_results import Results, load
 from bpm_cli.errors import InputError
 from bpm_cli.execution.runner import Workers
-from bpm_cli.results.results import Results, load
 from bpm_cli.workflow.check import check_config
 from bpm_cli.workflow.prepare import Config, Data, prepare
 from bpm_cli.workflow.reporter import Reporter
@@ -40,7 +40,7 @@ def run(
     with terminal(quiet, tables=False) as shown:
         reporter = Reporter() if quiet else shown
         prepared = prepare(config, data, overrides, destination.origin())
-        return run_prepared(prepared, destination, Workers(jobs, scheduler), reporter)
+        return Results(**vars(run_prepared(prepared, destination, Workers(jobs, scheduler), reporter)))
 
 
 def fit(

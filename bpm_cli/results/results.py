@@ -79,24 +79,6 @@ class Results:
         """The log estimate at each kept draw, whether that iteration moved, and any statistics of the estimator."""
         return netcdf.to_dataset(self._groups(self._method(method))["sample_stats"])
 
-    def predict(self, frame: Data = None, *, ahead: int | None = None, quiet: bool = False) -> pd.DataFrame:
-        """The rows of a DataFrame or file, or else the fitted ones, with their predictions, as `bpm predict` gives.
-
-        Notes and warnings go to standard error unless `quiet`, and are in the frame's `attrs` either way.
-        """
-        from bpm_cli.workflow.predict import predict
-
-        return predict(self, frame, ahead).frame(quiet)
-
-    def to_arviz(self, *, log_likelihood: bool = True, integrated: bool = False) -> Any:
-        """What `bpm export` writes: the joint draws with each group's effects, and each row's log likelihood.
-
-        It is an `InferenceData` if the installed ArviZ has that class, and otherwise an xarray `DataTree`.
-        """
-        from bpm_cli.workflow.export import for_arviz, joint_draws
-
-        return for_arviz(joint_draws(self, log_likelihood, integrated))
-
     def _method(self, method: str | None) -> str:
         if method is not None and method not in self.methods:
             raise InputError(f"The results have no method '{method}'. {suggestion(method, self.methods)}")
@@ -123,7 +105,7 @@ def write(results: Results, page: str | None, folder: Folder) -> None:
 
 
 def load(folder: str | PathLike[str], data: Data = None) -> Results:
-    """Open a results folder. Predictions and comparisons need the `data` of the fit only if those have moved."""
+    """Open a results folder."""
     path = Path(folder)
     if not (path / "run.json").is_file():
         raise InputError(f"{path} holds no finished run: it has no run.json. Finish one with bpm run --resume.")

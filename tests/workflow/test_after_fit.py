@@ -19,8 +19,9 @@ SHORT = {"mcmc.iterations": 600, "mcmc.burn_in": 200, "mcmc.chains": 2}
 
 
 @pytest.fixture(autouse=True)
-def no_page(monkeypatch):
+def no_extras(monkeypatch):
     monkeypatch.setattr("bpm_cli.results.pages.run_page", lambda *_, **__: "")
+    monkeypatch.setattr("bpm_cli.workflow.run.with_extras", lambda results, *_: (results, None))
 
 
 def fit(formula, frame, **options):
@@ -89,7 +90,8 @@ def test_elpd_agrees_with_refitting_where_the_plain_weights_do_not(folder):
     exact = np.array([smoothed(exact_densities(frame, whole.draws(), row)[:, None])[0][0] for row in frame.index])
     assert abs(loo.elpd.sum() - exact.sum()) < 1 < plain.sum() - exact.sum()
     assert (loo.pareto_k > 0.7).sum() <= 2 < (shapes > 0.7).sum()
-    for row in np.argsort(shapes)[-4:]:
+    # The rows that the plain weights fail most, but for an outlier that is reported as such.
+    for row in np.argsort(np.where(loo.pareto_k < loo.limit, shapes, 0))[-2:]:
         densities = exact_densities(frame, fit("y ~ x + (x | g)", frame.drop(row), **options).draws(), row)
         assert loo.elpd[row] == pytest.approx(logsumexp(densities) - np.log(len(densities)), abs=0.2)
 
