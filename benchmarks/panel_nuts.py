@@ -1,16 +1,14 @@
-"""The default method against NUTS, on each real panel, and the time from typing `bpm fit` to its table.
+"""The default method against the better of nutpie and NumPyro, on each real panel.
 
-We run 4 chains of 50,000 with the default method. NUTS runs 4 chains of 400 warm-up and 750 kept draws, with non-
-centred effects, standardised covariates and no constant terms, and its means must agree with ours.
+NUTS is given the rows merged as ours are, non-centred effects, standardised covariates and no constant terms. It runs
+4 chains of 400 warm-up and 750 kept draws, and its means must agree with ours. Neither side is charged for compiling.
+"As typed" is our run with no `mcmc` keys, set-up included, beside NUTS with its warm-up. "Long chains" is our 4 chains
+of 50,000, set-up still included, beside NUTS without its warm-up, which is the most that any length could give it.
 """
 
 import json
-import math
-import os
-import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -20,75 +18,69 @@ import bpm_cli
 from benchmarks.harness import ROOT, SHARED, Row, record, run_process
 from bpm_cli.workflow.prepare import prepare
 
-DATA_SETS = ("skin", "ohio", "contraception", "cbpp", "epil")
-BPM = (sys.executable, "-m", "bpm_cli")
+DATA_SETS = ("skin", "ohio", "contraception", "epil", "cbpp", "owls", "wine")
+PEERS = ("nutpie", "numpyro")
+HEADLINES = ("skin", "cbpp")
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false"}
 PEER_DRAWS = 750
+LONG = {"iterations": 50_000, "burn_in": 1000, "chains": 4}
 
 
-def save_design(config: dict, path: Path, merged: bool = False) -> Path:
-    model = prepare(config).model
-    design, rows = model.design, model.rows
-    arrays = (design.fixed, design.random, design.group, design.response, model.trials)
-    if merged:
-        arrays = (rows.fixed.T, rows.random.T, rows.panel_of_row, rows.y, rows.size)
-    np.savez(path, family=rows.family, **dict(zip(("fixed", "random", "group", "y", "size"), arrays, strict=True)))
+def config_of(name: str) -> dict:
+    config = json.loads((SHARED / "reference" / f"{name}.json").read_text())["config"]
+    return config | {"data": {"path": str(SHARED / "data" / f"{name}.csv")}, "mcmc": {}}
+
+
+def save_design(config: dict, path: Path) -> Path:
+    rows = prepare(config).model.rows
+    likelihood, family = rows.likelihood, rows.likelihood.family
+    response, distinct = likelihood.response, likelihood.distinct.response
+    np.savez(
+        path,
+        family=family.name,
+        inflated=likelihood.inflated,
+        thresholds=len(likelihood.parameters) * family.thresholds,
+        fixed=rows.fixed.T,
+        random=rows.random.T,
+        offset=rows.offset,
+        group=rows.panel_of_row,
+        y=response.y,
+        trials=response.trials,
+        weights=response.weights * np.ones(len(rows)),
+        distinct_y=distinct.y,
+        distinct_weights=distinct.weights,
+    )
     return path
 
 
-def nuts(peer: str, design: Path, draws: int = PEER_DRAWS, cores: int = 1, **environment: str) -> dict:
+def nuts(peer: str, designs: list[Path]) -> list[dict]:
     script = ROOT / "benchmarks/peers/panel_nuts.py"
-    usage = run_process(
-        sys.executable, script, peer, design, str(draws), str(cores), environment=ONE_THREAD | environment
-    )
-    found = json.loads(usage.output.splitlines()[-1])
-    return {**found, "peer": peer, "speed": found["bulk"] / found["seconds"], "usage": usage}
+    output = run_process(sys.executable, script, peer, str(PEER_DRAWS), "1", *designs, environment=ONE_THREAD).output
+    return [json.loads(line) | {"peer": peer} for line in output.splitlines() if line.startswith("{")]
 
 
-def seconds_to_table(config: dict, out: Path, **environment: str) -> float:
-    model, began = config["model"], time.perf_counter()
-    command = [*BPM, "fit", config["data"]["path"], model["formula"], "--family", model["family"], "--out", out]
-    with subprocess.Popen(
-        command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, env=os.environ | environment
-    ) as fit:
-        seconds = next(time.perf_counter() - began for line in fit.stdout if b"ess_bulk" in line)
-        fit.stdout.read()
-    return seconds
-
-
-def compare(name: str, folder: Path) -> Iterator[Row]:
-    config = json.loads((SHARED / "reference" / f"{name}.json").read_text())["config"]
-    config["data"]["path"] = str(SHARED / "data" / f"{name}.csv")
-    (folder / "config.yaml").write_text(json.dumps(config))
-    bpm_cli.run(config, overrides={"mcmc.iterations": 200, "mcmc.burn_in": 100}, quiet=True)  # Fills the compile cache.
-    usage = run_process(*BPM, "run", folder / "config.yaml", "--out", folder / name, "--jobs", "1", "--quiet")
-    results, design = bpm_cli.load(folder / name), save_design(config, folder / "design.npz")
-    speed, peers = (results.performance["ess_per_second"][0], [nuts(peer, design) for peer in ("nutpie", "numpyro")])
-    for peer in peers:
-        # A peer that samples another posterior would make the comparison meaningless.
-        assert (abs(results.summary["mean"] - peer["means"]) < 0.3 * results.summary["sd"]).all(), peer["peer"]
-        yield Row(f"Panel, {name}", "ESS a second", speed, peer["peer"], peer["speed"])
-    if name != "skin":
-        return
-    for peer in peers:
-        ours, theirs = (results.summary["ess_bulk"].min() / usage.cpu_seconds, peer["bulk"] / peer["usage"].cpu_seconds)
-        yield Row("Panel, skin, whole process", "ESS a second", ours, peer["peer"], theirs)
-    merged = nuts(max(peers, key=lambda peer: peer["speed"])["peer"], save_design(config, folder / "merged.npz", True))
-    yield Row("Panel, skin", "ESS a second", speed, f"{merged['peer']} given rows merged as ours are", merged["speed"])
-
-    draws, cores = (math.ceil(PEER_DRAWS * 1000 / min(peers[0]["bulk"], peers[0]["tail"])), min(os.cpu_count() or 1, 4))
-    empty = {"NUMBA_CACHE_DIR": str(folder / "numba"), "PYTENSOR_FLAGS": f"base_compiledir={folder / 'pytensor'}"}
-    for caches, environment in (("warm", {}), ("empty", empty)):
-        rounds = range(1 if environment else 3)
-        ours = min(seconds_to_table(config, folder / f"{caches}-{each}", **environment) for each in rounds)
-        theirs = min(nuts("nutpie", design, draws, cores, **environment)["usage"].wall_seconds for _ in rounds)
-        yield Row(f"bpm fit to its table, {caches} caches", "s", ours, "PyMC and nutpie to ESS 1,000", theirs)
+def compare(name: str, peers: tuple[dict, ...]) -> Iterator[Row]:
+    config = config_of(name)
+    bpm_cli.run(config, jobs=1, quiet=True)  # Loads the kernels.
+    for length, mcmc in (("as typed", {}), ("long chains", LONG)):
+        results = bpm_cli.run(config | {"mcmc": mcmc}, jobs=1, quiet=True)
+        for peer in peers:
+            # A peer that samples another posterior would make the comparison meaningless.
+            assert (abs(results.summary["mean"] - peer["means"]) < 0.3 * results.summary["sd"]).all(), peer["peer"]
+        speed, best = max(
+            (peer["bulk"] / peer["seconds"] / (peer["kept_share"] if mcmc else 1), peer["peer"]) for peer in peers
+        )
+        ours = float(results.performance["ess_per_second"][0])
+        yield Row(f"Panel, {name}, {length}", "ESS a second", ours, best, speed, bool(mcmc) and name in HEADLINES)
 
 
 def measure() -> Iterator[Row]:
-    for name in [name for name in DATA_SETS if name in sys.argv] or DATA_SETS:
-        with tempfile.TemporaryDirectory() as folder:
-            yield from compare(name, Path(folder))
+    names = [name for name in DATA_SETS if name in sys.argv] or DATA_SETS
+    with tempfile.TemporaryDirectory() as folder:
+        designs = [save_design(config_of(name), Path(folder, f"{name}.npz")) for name in names]
+        found = [nuts(peer, designs) for peer in PEERS]
+    for name, peers in zip(names, zip(*found, strict=True), strict=True):
+        yield from compare(name, peers)
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ from bpm_cli.formulas.design import Design
 from bpm_cli.models.base import Inputs
 from bpm_cli.models.panel.covariance import Block
 from bpm_cli.models.panel.effects import Effects, effect_parameters
-from bpm_cli.models.panel.identification import check_groups, separation
+from bpm_cli.models.panel.identification import check_groups, check_noise, separation
 from bpm_cli.models.panel.pooled import Pooled, fit_pooled
 from bpm_cli.models.parameters import ParameterSpace
 from bpm_cli.spec.coefficients import Centring, centre_columns, coefficient_parameters
@@ -115,6 +115,8 @@ def build_mixed(design: Design, family: Family, inputs: Inputs) -> Mixed:
 
 def _build(design: Design, likelihood: Likelihood, inputs: Inputs) -> Mixed:
     cautions = check_groups(design, likelihood, inputs.table.source)
+    if inputs.stored_format is None:  # A run that was stored before this check must still resume.
+        cautions += check_noise(design, likelihood, inputs.priors, inputs.table.source)
     has_thresholds, unit = likelihood.family.thresholds, likelihood.unit
     centring = centre_columns(design.fixed, design.fixed_columns, has_thresholds)
     pooled = fit_pooled(likelihood, design.fixed, design.offset, centring)
