@@ -120,3 +120,13 @@ def fill_slopes(eta: Floats, terms: Floats, slope: Floats, bend: Floats) -> None
     for sample in range(len(eta)):
         for at in range(eta.shape[1]):
             slope[sample, at], bend[sample, at] = row_slopes(eta[sample, at], read_row(terms, at))
+
+
+@summing_kernel
+def add_zero_terms(y: Floats, weights: Any, odds: Any, out: Floats) -> float:
+    """Add the log chance that each zero is structural, and that each other row is not. Returns their sum."""
+    total = 0.0
+    for at in range(len(y)):
+        term = -item(weights, at) * softplus(item(odds, at) if y[at] == 0 else -item(odds, at))
+        out[at], total = out[at] + term, total + term
+    return total

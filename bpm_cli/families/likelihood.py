@@ -8,6 +8,7 @@
 Weights, zero inflation, hurdles, censoring and a formula for the dispersion are written here once, for all families.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -97,7 +98,19 @@ class Likelihood:
 
     def compiled(self, template: Function, summing: bool = False) -> Function:
         """A loop of the caller's own as a kernel (see kernels.py). It takes censored rows to have no weight."""
-        return kernels.specialise(template, self.family, self.inflated, summing)
+        if (found := self._compiled.get((template, summing))) is None:
+            found = self._compiled[template, summing] = kernels.specialise(
+                template, self.family, self.inflated, summing
+            )
+        return found
+
+    @cached_property
+    def _compiled(self) -> dict[tuple[Any, bool], Any]:
+        return {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A worker finds the kernels in its own cache."""
+        return {name: value for name, value in vars(self).items() if name != "_compiled"}
 
     def take(self, rows: Ints) -> "Likelihood":
         """These rows, in this order, with any repeats. Of merged rows, the result has no `constant`."""
@@ -147,6 +160,17 @@ class Likelihood:
         return np.where(rows.y == 0, 0.0, weights) if self.models_zeros and not self.inflated else weights
 
     @cached_property
+    def observed_weights(self) -> Any:
+        rows = self.response
+        return rows.weights if rows.censoring is None else rows.weights * (rows.censoring == 0)
+
+    def constants(self, own: Own, odds: Any, out: Floats) -> float:
+        """Write each row's terms that are free of the predictor, and return their sum."""
+        rows, (first, second) = self.response, self.family.arguments(self.response.y, own)
+        total = self.compiled(kernels.fill_constants)(rows.y, rows.trials, first, second, self.plain_weights, out)
+        return total + kernels.add_zero_terms(rows.y, self.observed_weights, odds, out) if self.models_zeros else total
+
+    @cached_property
     def censored(self) -> list[tuple[Ints, "Likelihood", bool]]:
         """For each side that has any: the rows, their likelihood, and whether the true values lie above."""
         if (censoring := self.response.censoring) is None:
@@ -184,7 +208,7 @@ class Likelihood:
             odds = -(rows.zi @ own[last:])
         elif self.models_zeros:
             last, chance = last - 1, min(max(float(own[-1]), 1e-300), 1 - 1e-16)
-            odds = float(np.log((1 - chance) / chance))
+            odds = math.log((1 - chance) / chance)
         return Own(rows.trials, dispersion, own[first:last]), odds
 
 
@@ -195,15 +219,19 @@ class Given:
         self.likelihood, self.values = likelihood, np.array(values)
         self.own, self._odds = likelihood.split(self.values)
         self._censored = [(rows, part.at(values), upper) for rows, part, upper in likelihood.censored]
+        # A chain makes one of these at each iteration, and `cached_property` would take as long as the kernels.
+        self._terms: Floats | None = None
+        self._constant: float | None = None
 
-    @cached_property
+    @property
     def terms(self) -> Floats:
         """Shape (5, rows): each row as `kernels.read_row` reads it."""
-        likelihood, y = self.likelihood, self.likelihood.response.y
-        terms, arguments = np.empty((5, len(y))), likelihood.family.arguments(y, self.own)
-        fill = likelihood.compiled(kernels.fill_terms)
-        fill(y, self.own.trials, *arguments, likelihood.plain_weights, self._odds, terms)
-        return terms
+        if self._terms is None:
+            likelihood, y = self.likelihood, self.likelihood.response.y
+            self._terms, (first, second) = np.empty((5, len(y))), likelihood.family.arguments(y, self.own)
+            fill = likelihood.compiled(kernels.fill_terms)
+            fill(y, self.own.trials, first, second, likelihood.plain_weights, self._odds, self._terms)
+        return self._terms
 
     def log_density(self, eta: Floats, out: Floats) -> None:
         """Write each row's log density, less the constant. Both arrays are C-contiguous, (samples, rows), and apart."""
@@ -233,26 +261,21 @@ class Given:
         flat = np.ascontiguousarray(eta, dtype=float).reshape(-1, eta.shape[-1])
         out, constants = np.empty(flat.shape), np.empty(flat.shape[1])
         self.log_density(flat, out)
-        self.row_constants(constants)
+        self.likelihood.constants(self.own, self._odds, constants)
         return (out + constants).reshape(eta.shape)
 
-    @cached_property
+    @property
     def constant(self) -> float:
         """The sum over rows of the terms that are free of the predictor."""
-        likelihood = self.likelihood
-        total = Given(likelihood.distinct, self.values).row_constants(np.empty(len(likelihood.distinct)))
-        return total + likelihood.family.scatter_term(likelihood.scatter, self.own) if likelihood.scatter else total
-
-    def row_constants(self, out: Floats) -> float:
-        """Write each row's part of `constant`, and return their sum."""
-        likelihood, rows = self.likelihood, self.likelihood.response
-        fill = likelihood.compiled(kernels.fill_constants)
-        total = fill(rows.y, rows.trials, *likelihood.family.arguments(rows.y, self.own), likelihood.plain_weights, out)
-        if not likelihood.models_zeros:
-            return total
-        weights = rows.weights if rows.censoring is None else rows.weights * (rows.censoring == 0)
-        out += weights * np.where(rows.y == 0, log_expit(-self._odds), log_expit(self._odds))
-        return float(out.sum())
+        if self._constant is None:
+            likelihood, distinct = self.likelihood, self.likelihood.distinct
+            rows = distinct.response
+            is_shared = rows.zi is None and rows.dispersion is None
+            own, odds = (self.own, self._odds) if is_shared else distinct.split(self.values)
+            self._constant = distinct.constants(own, odds, np.empty(len(rows.y)))
+            if likelihood.scatter:
+                self._constant += likelihood.family.scatter_term(likelihood.scatter, self.own)
+        return self._constant
 
     @np.errstate(over="ignore")
     def mean(self, eta: Floats) -> Floats:

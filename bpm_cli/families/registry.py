@@ -62,7 +62,7 @@ _NEAREST = {
     **dict.fromkeys(["ordinal", "ocat"], "is written cumulative"),
     **dict.fromkeys(["logistic", "logit"], "is written binomial"),
     **{link: f'is a link. Write binomial(link = "{link}")' for link in ("probit", "cloglog")},
-    **dict.fromkeys(["nbinom", "nbinom12"], "is not a family here. Use nbinom2, or nbinom1 for a linear variance"),
+    "nbinom12": "is not a family here. Use nbinom2, or nbinom1 for a linear variance",
     **dict.fromkeys(["truncated_compois", "truncated_genpois"], "is not supported. The nearest is truncated_nbinom2"),
     "cox": "is not supported. The nearest is weibull, with the response written as time | cens(column)",
     "choice": "takes no link, and is for mixed models only. Write plain choice, under kind panel",

@@ -195,6 +195,11 @@ def test_merged_rows_have_the_same_likelihood(name):
         ("zero_inflated_poisson()", "--zi"),
         ("poisson(link = 'sqrt')", "link sqrt.*Use log"),
         ("student(nu = 3)", "only a link"),
+        ("choise", "Did you mean 'choice'"),
+        ("choice(logit)", "takes no link"),
+        ("probit", r"binomial\(link"),
+        ("quasi_poisson", "If you mean quasipoisson.*nbinom1"),
+        ("poisson_lognormal", "Choose from: bernoulli"),
     ],
 )
 def test_what_is_not_a_family_is_refused_with_the_nearest_that_is(text, message):

@@ -1,12 +1,14 @@
 """The panel estimators against plain NumPy and quadrature."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from scipy import stats
 from scipy.special import expit, logsumexp
 
+from bpm_cli.importance.groups import laplace
 from bpm_cli.importance.shapes import MOST_SKEW
 from bpm_cli.models.base import Request
 from bpm_cli.models.panel.covariance import correlations, effect_factor, pairs
@@ -112,6 +114,34 @@ def test_the_fused_poisson_kernels_equal_the_general_ones_across_tiles(importanc
     estimator, u = model.estimator(layout), Source(layout).draw(np.random.default_rng(0))
     for scale in (1, 8):  # At 8, whole panels underflow.
         assert estimator(scale * theta, u) == pytest.approx(estimator.unit_estimates(scale * theta, u).sum(), rel=1e-11)
+
+
+@pytest.mark.parametrize("samples", [1, 3])
+@pytest.mark.parametrize("terms", ["Skin + offset(Year / 4) + (1 | g)", "x + (1 + Skin | g)"])
+def test_products_of_logit_trials_equal_the_sums_over_rows(terms, samples):
+    config = {"model": {"kind": "panel", "formula": f"y ~ {terms}", "family": "bernoulli"}}
+    model = prepare(config | {"data": {"simulate": {"panels": 6, "rows": 70}}}).model
+    layout, theta = model.layout(Request(samples)), model.space.start()
+    quick, plain = (each.estimator(layout) for each in (model, replace(model, trials=None)))
+    u = Source(layout).draw(np.random.default_rng(0))
+    assert model.trials is not None
+    for scale in (1, 100, 3000):  # From 100 on, products overflow.
+        moved = theta + np.r_[scale, -0.3 * scale, np.zeros(len(theta) - 2)]
+        assert quick(moved, u) == pytest.approx(plain(moved, u), rel=1e-11)
+
+
+def test_newtons_method_does_not_creep_down_from_a_far_predictor(monkeypatch):
+    (model, theta), steps, newton = build("poisson"), [], laplace._newton
+    monkeypatch.setattr(laplace, "_newton", lambda *arrays: steps.append(1) or newton(*arrays))
+    theta[0] = 150.0
+    predictor = model.rows.offset + theta[:3] @ model.rows.fixed
+    search, counts = model.guide().log_likelihood, model.totals.counts
+    search(theta)
+    rates = model.rows.by_panel(
+        model.totals.sizes * np.exp(predictor + theta[3] * search.modes[model.rows.panel_of_row, 0])
+    )
+    assert theta[3] * (counts - rates) == pytest.approx(search.modes[:, 0], rel=1e-5)
+    assert len(steps) < 25
 
 
 @pytest.mark.parametrize("numbers", ["mc", "rqmc"])

@@ -8,6 +8,7 @@ from scipy.special import expit, logsumexp
 
 import bpm_cli
 from bpm_cli.results import evidence
+from bpm_cli.workflow.prepare import prepare
 from tests.support import reference
 
 PRIORS = {"coefficients": "normal(0, 10)", "sd": "half_normal(2.5)"}
@@ -181,6 +182,32 @@ def test_five_correlated_effects_recover_what_made_the_data():
 def test_data_that_cannot_be_fitted_are_refused_by_name(formula, family, change, message):
     with pytest.raises(bpm_cli.InputError, match=message):
         fit(formula, family, tidy_data().assign(**change))
+
+
+@pytest.mark.parametrize(
+    ("terms", "family", "response", "message"),
+    [
+        ("(1 | g)", "gaussian", lambda d: np.sin(d["g"]), "y is constant within each level of g.*sigma"),
+        ("(1 | g)", "Gamma", lambda d: 2 + np.sin(d["g"]), "y is constant within each level of g.*shape"),
+        ("(1 | g)", "lognormal", lambda d: np.exp(np.sin(d["g"]) + d["age"] / 7), "does not vary within each level"),
+        ("(1 + age || g)", "student", lambda d: np.sin(d["g"]) * d["age"] + d["g"], "does not vary within each level"),
+        ("(1 | g)", "gaussian", lambda d: 1e6 + 12 * d["age"], "y does not vary but as the formula's terms do"),
+    ],
+)
+def test_a_response_without_noise_is_refused(terms, family, response, message):
+    config = {"model": {"kind": "panel", "formula": f"y ~ age + {terms}", "family": family}}
+    data = tidy_data().assign(y=response)
+    with pytest.raises(bpm_cli.InputError, match=message):
+        prepare(config, data)
+    data.loc[7, "y"] *= 1.0001
+    assert prepare(config, data).model.mixed.cautions == []
+
+
+@pytest.mark.parametrize(("family", "priors"), [("gaussian", {"sigma": "log_normal(0, 0.2)"}), ("bernoulli", {})])
+def test_a_copied_response_that_still_has_a_posterior_gets_a_caution(family, priors):
+    config = {"model": {"kind": "panel", "formula": "y ~ age + (1 | g)", "family": family}, "priors": priors}
+    (caution,) = prepare(config, tidy_data().assign(y=lambda d: d["g"] % 2)).model.mixed.cautions
+    assert "y is constant within each level of g" in caution
 
 
 def test_separation_is_named_and_refused_under_a_flat_prior():

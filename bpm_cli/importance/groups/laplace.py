@@ -17,7 +17,10 @@ from bpm_cli.importance.groups.rows import Rows
 _MOST_STEPS = 200
 _SETTLED = 1e-14
 """The squared Newton decrement at a mode, small enough for the approximation to be differenced twice."""
-_BEST, _ROOT, _STAGE = range(3)
+_CREEPING, _LANDING = 0.25, 5.0
+"""Down an exponential wall, each of Newton's steps divides the decrement by only e. Once a step has left more than
+this share of it, the next is lengthened to bring its log to about `_LANDING`."""
+_BEST, _ROOT, _STAGE, _DECREMENT = range(4)
 _WARM, _RESTARTED, _DONE = range(3)
 
 
@@ -33,8 +36,8 @@ class Laplace:
     def __call__(self, theta: Floats) -> float:
         rows, eta, (value, slope, bend) = self.rows, self.eta, self._terms
         given, loadings = rows.at(theta, self.predictor), rows.random.T @ self._factor(theta)
-        steps, state = np.zeros(self.modes.shape), np.zeros((3, rows.panel_count))
-        state[_BEST], state[_ROOT] = -np.inf, 1.0
+        steps, state = np.zeros(self.modes.shape), np.zeros((4, rows.panel_count))
+        state[_BEST], state[_ROOT], state[_DECREMENT] = -np.inf, 1.0, np.inf
         for _ in range(_MOST_STEPS):
             _move(self.predictor, loadings, rows.panel_of_row, self.modes, steps, eta)
             given.log_density(eta, value)
@@ -77,10 +80,12 @@ def _newton(terms: Floats, loadings: Floats, offsets: Ints, modes: Floats, steps
                 curvature[axis, other] = total
         if value > state[_BEST, panel] - 1e-11 * (1 + abs(value)):
             decrement, state[_ROOT, panel] = _newton_step(curvature, gradient, step)
-            state[_BEST, panel], goes_on = value, decrement > _SETTLED
+            state[_BEST, panel], goes_on = value, decrement > _SETTLED + 1e-16 * abs(value)
+            creeps = decrement > _CREEPING * state[_DECREMENT, panel] and decrement < state[_DECREMENT, panel] / 2
+            length, state[_DECREMENT, panel] = max(math.log(decrement) - _LANDING, 1.0) if creeps else 1.0, decrement
             for axis in range(size):
                 modes[panel, axis] += steps[panel, axis]
-                steps[panel, axis] = step[axis] if goes_on else 0.0
+                steps[panel, axis] = length * step[axis] if goes_on else 0.0
         elif state[_BEST, panel] > -np.inf:
             goes_on = True
             for axis in range(size):

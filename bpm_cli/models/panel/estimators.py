@@ -8,6 +8,7 @@ import numpy as np
 
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.importance import maps
+from bpm_cli.importance.groups.logits import LogitSums, Trials
 from bpm_cli.importance.groups.rows import Rows, linear_predictor
 from bpm_cli.importance.groups.sums import CellSums
 from bpm_cli.models.base import WeightedEstimator
@@ -35,7 +36,7 @@ class Totals:
 class PanelEstimator(WeightedEstimator):
     def __init__(self, rows: Rows, blocks: Blocks, totals: Totals | None, layout: Layout) -> None:
         super().__init__(layout)
-        self._rows, self._blocks, self._totals = rows, blocks, totals
+        self._rows, self._blocks, self._totals, self._basis = rows, blocks, totals, blocks.basis
         self._predictor, self._rates = np.empty(len(rows)), np.empty(rows.panel_count)
         self._one_each = layout.cell_count == layout.unit_count
 
@@ -44,7 +45,7 @@ class PanelEstimator(WeightedEstimator):
         return np.repeat(np.arange(self.layout.unit_count), self.layout.counts)
 
     @cached_property
-    def _sums(self) -> CellSums:
+    def _sums(self) -> CellSums | LogitSums:
         return CellSums(self._rows, self._owners)
 
     def _for_cells(self, values: Floats) -> Floats:
@@ -68,7 +69,7 @@ class PanelEstimator(WeightedEstimator):
 
     def latent(self, theta: Floats, u: Floats, generator: np.random.Generator) -> Floats:
         cells = self.pick_cells(theta, u, generator)
-        return (self._blocks.basis @ self._effects_in(cells, theta, u, generator)).ravel()
+        return self._basis.dot(self._effects_in(cells, theta, u, generator)).ravel()
 
     @abstractmethod
     def _effects_in(self, cells: Ints, theta: Floats, u: Floats, generator: np.random.Generator) -> Floats:
@@ -101,21 +102,32 @@ class PriorEstimator(PanelEstimator):
 class FittedEstimator(PanelEstimator):
     """Each sample is a mirrored pair: the mean of the weights at u and at -u."""
 
-    def __init__(self, rows: Rows, blocks: Blocks, totals: Totals | None, layout: Layout, sites: maps.Sites) -> None:
+    def __init__(
+        self,
+        rows: Rows,
+        blocks: Blocks,
+        totals: Totals | None,
+        layout: Layout,
+        sites: maps.Sites,
+        trials: Trials | None,
+    ) -> None:
         super().__init__(rows, blocks, totals, layout)
+        if trials:
+            self._sums = LogitSums(trials, layout.offsets)
         size, cells = layout.shape
         self._sites = sites
         self._scratch = np.ones((size + 1, layout.unit_count))
         self._maps = np.zeros((size, maps.ROOT + size, layout.unit_count))
         self._effects, self._ratios = np.empty((2, size, cells)), np.ones((2, 2, cells))
+        self._density, self._log_ratios = (*sites, self._scratch, self._maps), self._ratios[0]
         self._log_weights, self._no_lifts = np.empty(cells), np.zeros(layout.unit_count)
         self._tiles = poisson_kernels.tile_sites(sites, totals.counts) if totals and self._one_each else np.empty(0)
 
     def _weigh(self, theta: Floats, u: Floats) -> float:
         factor = self._blocks.factor(theta)
-        maps.build_maps(theta, factor, *self._sites, self._scratch, self._maps)
+        maps.build_maps(theta, factor, *self._density)
         maps.mirrored_effects(factor, u, self._for_cells(self._maps), self._effects, self._ratios)
-        constant = self._add_likelihood(theta, self._effects, self._ratios[0])
+        constant = self._add_likelihood(theta, self._effects, self._log_ratios)
         return maps.average_mirrors(self._ratios, constant / len(self._rates), self._log_weights)
 
     def log_weights(self, theta: Floats, u: Floats) -> Floats:
@@ -138,8 +150,6 @@ class FittedEstimator(PanelEstimator):
 
     def _effects_in(self, cells: Ints, theta: Floats, u: Floats, generator: np.random.Generator) -> Floats:
         self._weigh(theta, u)
-        (one, other), (one_factor, other_factor) = self._ratios.take(cells, axis=-1)
-        with np.errstate(over="ignore"):
-            odds = one_factor / other_factor * np.exp(one - other)
-        plain, mirrored = self._effects.take(cells, axis=-1)
-        return np.where(generator.random(len(cells)) < 1 / (1 + odds), mirrored, plain)
+        ratios, effects = self._ratios.take(cells, axis=-1), self._effects.take(cells, axis=-1)
+        log_odds = ratios[0, 0] - ratios[0, 1] + np.log(ratios[1, 0] / ratios[1, 1])
+        return np.where(generator.logistic(size=len(cells)) < log_odds, effects[0], effects[1])

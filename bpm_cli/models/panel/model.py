@@ -7,6 +7,7 @@ import numpy as np
 
 from bpm_cli.arrays import Floats
 from bpm_cli.importance.groups.laplace import Laplace
+from bpm_cli.importance.groups.logits import Trials
 from bpm_cli.importance.groups.rows import Rows
 from bpm_cli.importance.groups.sites import fit_sites
 from bpm_cli.importance.maps import Sites
@@ -28,6 +29,8 @@ class PanelModel(Model, AfterFit):
     mixed: Mixed
     rows: Rows
     totals: Totals | None
+    trials: Trials | None
+    """Either is a quicker form of the rows, where the family has it."""
     fitted: bool
     central_theta: Floats
 
@@ -40,7 +43,7 @@ class PanelModel(Model, AfterFit):
         design = mixed.design
         random = np.hstack([mixed.loadings(part) for part in range(len(design.parts))])
         rows = Rows.of(mixed.likelihood, design.fixed, random, design.offset, design.parts[0].group)
-        return cls(mixed, rows, Totals.of(rows), fitted, mixed.space.start())
+        return cls(mixed, rows, Totals.of(rows), Trials.of(rows) if fitted else None, fitted, mixed.space.start())
 
     def __post_init__(self) -> None:
         mixed = self.mixed
@@ -58,12 +61,13 @@ class PanelModel(Model, AfterFit):
 
     def estimator(self, layout: Layout) -> Estimator:
         common = self.rows, self.blocks, self.totals, layout
-        return FittedEstimator(*common, self.sites) if self.fitted else PriorEstimator(*common)
+        return FittedEstimator(*common, self.sites, self.trials) if self.fitted else PriorEstimator(*common)
 
     def work(self, layout: Layout) -> float:
         rows, size, cells = self.rows, layout.width, layout.cell_count
         one_each, per_row = cells == layout.unit_count, rows.likelihood.cost + 0.7 * size
-        per_point = 0.8 if self.totals else per_row * len(rows) / rows.panel_count
+        all_rows = self.trials.cost if self.trials else per_row * len(rows)
+        per_point = 0.8 if self.totals else all_rows / rows.panel_count
         work = 2000 + len(rows) * (0.6 + 0.1 * len(rows.fixed)) + rows.likelihood.fixed_cost
         if not self.fitted:
             return work + cells * (per_point + 1.0)
