@@ -135,6 +135,10 @@ class Model(Reporting, ABC):
         """The same likelihood with its estimator fitted near this theta. Called with the mode before sampling."""
         return self
 
+    def checked(self) -> list[str]:
+        """For `bpm check`: raise on a fault that a run would find only as it tunes, or say what was checked."""
+        return []
+
     def stand_in(self) -> "Model":
         """A model of the very same likelihood whose estimator is cheaper, for the pilot and the checks to run on."""
         return self

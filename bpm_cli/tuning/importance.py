@@ -108,7 +108,7 @@ class Weigher:
         # Noise alone raises a weight that counts by variance / 2, give or take its sd.
         limit = math.log(_THIN) + self.variance / 2 + 1.5 * math.sqrt(self.variance)
         for _ in range(_ROUNDS):
-            wide = self._wider(proposal, centre)
+            wide = self.wider(proposal, centre)
             drawn = self.sample(wide, budget)
             if not drawn.ess:
                 break
@@ -121,7 +121,7 @@ class Weigher:
             proposal = blend([proposal, _covering(drawn.positions, missed, centre)], [1 - share, share])
         return proposal, drawn
 
-    def _wider(self, proposal: Mixture, centre: Centre) -> Mixture:
+    def wider(self, proposal: Mixture, centre: Centre) -> Mixture:
         """Half the proposal, a quarter wider all round, and a quarter stretched along one parameter at a time.
 
         Bounded parameters come first for that, since an sd near zero or a correlation near one has the long tails.

@@ -24,6 +24,7 @@ from bpm_cli.tuning.importance import Weigher
 from bpm_cli.tuning.ladder import Ladders
 from bpm_cli.tuning.mode import Centre, Mode
 from bpm_cli.tuning.watch import Watch
+from bpm_cli.tuning.weighted import fit_by_weights
 
 _FREE_WORK = 1e8
 """Work that nobody waits for. Beyond it the pilot stops as soon as its jumps suffice, or knows a quarter of
@@ -110,6 +111,10 @@ def run_pilot(uncentred: Model, pilot: Pilot, seed: int, watch: Watch) -> Pilot:
     whenever a stage ends far from where it was fitted.
     """
     pilot = _shifted(pilot, seed)
+    if uncentred.preferences.skewed and not pilot.modes:
+        pilot, finished = _by_weights(uncentred, pilot, seed, watch)
+        if finished:
+            return pilot
     chain, size = _PilotChain(pilot, seed, watch), len(uncentred.space)
     first = int(np.clip(_FREE_WORK / chain.sampler.work, *_FIRST_STAGE))
     stages: list[Floats] = []
@@ -139,6 +144,19 @@ def run_pilot(uncentred: Model, pilot: Pilot, seed: int, watch: Watch) -> Pilot:
         if drifted:
             chain = _PilotChain(pilot, seed, watch)
     return _widened(pilot, seed, watch)
+
+
+def _by_weights(uncentred: Model, pilot: Pilot, seed: int, watch: Watch) -> tuple[Pilot, bool]:
+    """With the proposal that importance samples give, and whether they left a chain nothing to add."""
+    found = fit_by_weights(uncentred, pilot.model, pilot.centre, pilot.mixture, generator_for(seed, "weights"), watch)
+    if found is None:
+        return pilot, False
+    ladders = Ladders(found.model, found.draws[:_THETAS], seed, watch)
+    pilot = Pilot(found.model, found.fitted_at, [found.centre], pilot.shares, found.mixture, 0.5, ladders)
+    if not found.suffices:
+        return pilot, False
+    acceptance = _PilotChain(pilot, seed, watch).run(pilot, _PROBING_SHARE, 2 * _FIRST_STAGE[0], "weights")[1]
+    return replace(pilot, jump_acceptance=acceptance), True
 
 
 def _shifted(pilot: Pilot, seed: int) -> Pilot:

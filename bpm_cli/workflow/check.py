@@ -17,7 +17,7 @@ def check_config(config: Config, data: Data, overrides: Mapping[str, Any] | None
 
 def _describe(prepared: Prepared) -> list[str]:
     experiment, model, mcmc = prepared.experiment, prepared.model, prepared.experiment.mcmc
-    passed = model.audit(experiment.seed, thorough=True) if isinstance(model, Audited) else []
+    passed = model.audit(experiment.seed, thorough=True) if isinstance(model, Audited) else model.checked()
     lines = [f"{model.description}.", *prepared.notes, "Priors:"]
     lines += [f"  {name} ~ {prior}" for name, prior in model.reported_space.priors.items()]
     lines.append("Methods:")

@@ -5,19 +5,21 @@ import math
 from typing import Self
 
 import numpy as np
+from scipy.optimize import minimize
 
 from bpm_cli.arrays import Floats
 from bpm_cli.compiled.lanes import WIDTH, padded
 from bpm_cli.errors import InputError
 from bpm_cli.files.table import counted
 from bpm_cli.models.base import Model, Request
-from bpm_cli.models.capabilities import Audited, Guide, Preferences, Separable
+from bpm_cli.models.capabilities import Guide, Preferences, Separable
 from bpm_cli.models.compartments import exhibits, faults
 from bpm_cli.models.compartments.estimator import FilterEstimator
 from bpm_cli.models.compartments.forecasts import Forecaster
 from bpm_cli.models.compartments.machine import assemble
 from bpm_cli.models.compartments.reading import Data
 from bpm_cli.models.compartments.steering import Helm
+from bpm_cli.models.compartments.steps import Steering
 from bpm_cli.models.compartments.system import System
 from bpm_cli.models.exhibits import Exhibit, Posterior
 from bpm_cli.models.parameters import ParameterSpace
@@ -25,8 +27,6 @@ from bpm_cli.models.prediction import Prediction, Predictive, Question
 from bpm_cli.randomness.layout import Layout
 from bpm_cli.randomness.seeds import generator_for
 from bpm_cli.randomness.source import Source
-from bpm_cli.tuning.mode import Surface, find_mode
-from bpm_cli.tuning.watch import Watch
 
 _SCREENED = 40, 400
 """The fewest and the most draws from the prior among which the searches for the mode get their starts."""
@@ -36,17 +36,18 @@ _PROBES = (32, 2e7), (1024, 1e9)
 """The most particles and work with which a live path is sought: at first, and before the data are refused."""
 _NEGLIGIBLE = 30.0
 """An illegal rate is an error, unless the approximate log posterior there is this far below that at the centre."""
-_WORK = {"call": 12_000.0, "particle": 22.0, "steering": 450.0}
+_WORK = {"call": 12_000.0, "particle": 28.0, "steering": 550.0}
 """Nanoseconds: of a call, and of one flow in one step for each particle, and to steer them all."""
 
 
-class CompartmentModel(Model, Predictive, Audited):
-    preferences = Preferences(least_samples=WIDTH)
+class CompartmentModel(Model, Predictive):
+    preferences = Preferences(least_samples=WIDTH, skewed=True)
     reports_evidence = forecasts = True
 
     def __init__(self, space: ParameterSpace, system: System, data: Data) -> None:
         self.space, self.system, self.data, series = space, system, data, data.series
         self.assembled, self._floor = assemble(system, series, space.start()), -math.inf
+        self._central: Steering | None = None
         self.latent_size = len(system.states) * len(series)
         self.unit, self.separable = ("group", Separable()) if series.group_count > 1 else ("row", None)
         groups = f" in {series.group_count:,} groups" if self.separable else ""
@@ -68,7 +69,7 @@ class CompartmentModel(Model, Predictive, Audited):
         return Layout(counts, request.samples, uniform=True)
 
     def estimator(self, layout: Layout) -> FilterEstimator:
-        return FilterEstimator(layout, self.assembled, Helm(self.assembled).steer, self._object_to)
+        return FilterEstimator(layout, self.assembled, Helm(self.assembled, self._central).steer, self._object_to)
 
     def work(self, layout: Layout) -> float:
         moves = float(self.data.series.steps.sum()) * len(self.system.flows)
@@ -88,30 +89,35 @@ class CompartmentModel(Model, Predictive, Audited):
     def _height(self, helm: Helm, theta: Floats) -> float:
         return helm.log_likelihood(theta) + self.space.constrain(self.space.unconstrain(theta))[1]
 
-    def guide(self) -> Guide:
-        helm = Helm(self.assembled)
+    def _starts(self, helm: Helm) -> Floats:
         thetas = self._candidates(int(np.clip(_SCREENING_WORK / self.work(self.layout(Request(1))), *_SCREENED)))
         with np.errstate(all="ignore"):
             heights = np.array([self._height(helm, theta) for theta in thetas])
         starts = thetas[np.argsort(-heights, kind="stable")[:_STARTS]]
         if not np.nanmax(heights) > -math.inf:
             self._probe(starts[0])
-        return Guide(helm.log_likelihood, smooth=self.system.graph.smooth, starts=starts)
+        return starts
+
+    def guide(self) -> Guide:
+        helm = Helm(self.assembled)
+        return Guide(helm.log_likelihood, smooth=self.system.graph.smooth, starts=self._starts(helm))
 
     def centred_at(self, theta: Floats) -> Self:
-        centred = copy.copy(self)
-        centred._floor = self._height(Helm(self.assembled), theta) - _NEGLIGIBLE
+        centred, helm = copy.copy(self), Helm(self.assembled)
+        centred._floor, centred._central = self._height(helm, theta) - _NEGLIGIBLE, helm.steer(theta, settled=0.01)
         self._probe(theta)
         return centred
 
-    def audit(self, seed: int, *, thorough: bool) -> list[str]:
-        """A run finds the same faults as it centres the model."""
-        if not thorough:
-            return []
-        generator = generator_for(seed, "mode")
+    def checked(self) -> list[str]:
+        helm, space = Helm(self.assembled), self.space
         with np.errstate(all="ignore"):
-            mode = find_mode(Surface(self, self.guide(), generator, Watch(lambda text: None)), generator)
-        self._probe(self.space.constrain(mode.position)[0])
+            best = minimize(
+                lambda position: -self._height(helm, space.constrain(position)[0]),
+                space.unconstrain(self._starts(helm)[0]),
+                method="Nelder-Mead",
+                options={"xatol": 0.01, "fatol": 0.1, "adaptive": True},
+            )
+        self.centred_at(space.constrain(best.x)[0])
         return ["At the approximate mode, the rates are legal and the filter reaches every row."]
 
     def _probe(self, theta: Floats) -> None:

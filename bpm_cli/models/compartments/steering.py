@@ -3,7 +3,8 @@
 An extended Kalman filter gives a first path, and the approximate likelihood in which the mode is sought. A backward
 pass then makes the log likelihood of the remaining rows quadratic about the path, at every step. Its slope along a
 flow is that flow's best tilt. Following those tilts forwards gives a better path, and the two passes alternate, as
-Newton's method, until little is to be gained.
+Newton's method, until little is to be gained. Near the posterior's centre, the tilts that were found there give a
+better first path than the Kalman filter does, and one round is usually enough.
 
 Derivatives are differences between lanes: lane i holds the path with state i nudged, and the next lane the path.
 """
@@ -26,6 +27,11 @@ _NUDGE = 1e-6
 _MOST_ROUNDS = 8
 _SETTLED = 0.5
 """The gain in log likelihood, from one more round, that is not worth its time."""
+_NEAR, _LOST = 3.0, 20.0
+"""Gains from a path that follows the centre's tilts. Below the first, the particles' own corrections make it up at
+little cost in variance. Above the second, Newton's method cannot be trusted, and the Kalman filter lays another."""
+_FRAIL = 0.8
+"""Newton's method creeps away from extinction with small gains, so a path with fewer heads than this is unsettled."""
 _LEAST_KEPT = 0.05
 """A Kalman update may take a state down to this share of itself, so that no outbreak is put out."""
 _OFFSET = 2.5
@@ -66,42 +72,59 @@ def scratch_for(machine: Machine, registers: Floats) -> Scratch:
 
 
 class Helm:
-    """Works out the steering afresh at each theta."""
+    """Works out the steering at each theta, from that at a central one if given. It keeps nothing between calls."""
 
-    def __init__(self, assembled: Assembled) -> None:
+    def __init__(self, assembled: Assembled, central: Steering | None = None) -> None:
         self._machine = machine = assembled.machine
         self._scratch = scratch_for(machine, assembled.registers(lanes.padded(machine.tracked + 1)))
         flows, states = len(machine.flows), machine.tracked
         shapes = (states,), (flows,), (states,), (states,), (states, states), (flows, 3)
         self._steering = Steering(*(np.zeros((len(machine.lengths), *shape)) for shape in shapes))
+        self._central, self._lost = (central, _LOST) if central else (self._steering, 0.0)
 
-    def steer(self, theta: Floats) -> Steering:
-        steer(self._machine, theta, self._steering, self._scratch, _MOST_ROUNDS, _SETTLED)
+    def steer(self, theta: Floats, settled: float = _SETTLED) -> Steering:
+        steer(self._machine, theta, self._central, self._steering, self._scratch, _MOST_ROUNDS, settled, self._lost)
         return self._steering
 
     def log_likelihood(self, theta: Floats) -> float:
         """The Kalman filter's."""
-        value = steer(self._machine, theta, self._steering, self._scratch, 0, _SETTLED)
+        value = steer(self._machine, theta, self._central, self._steering, self._scratch, 0, 0.0, 0.0)
         return value if math.isfinite(value) else -math.inf
 
 
 @bare_kernel
-def steer(machine: Machine, theta: Floats, steering: Steering, scratch: Scratch, rounds: int, settled: float) -> float:
-    """Fill `steering`, and return the Kalman filter's log likelihood, which is all that no rounds give."""
+def steer(
+    machine: Machine,
+    theta: Floats,
+    central: Steering,
+    steering: Steering,
+    scratch: Scratch,
+    rounds: int,
+    settled: float,
+    lost: float,
+) -> float:
+    """Fill `steering`. With no rounds, return the Kalman filter's log likelihood instead.
+
+    If `lost` is above 0, the first path follows `central`, and is kept unless it falls that far short of the best.
+    """
     run(machine.theta_code, scratch.registers, theta)
     total = 0.0
     for group in range(len(machine.edges) - 1):
+        filtering = lost == 0.0
         for done in range(rounds + 1):
-            value = _forward(machine, group, steering, scratch, done == 0)
-            total += value if done == 0 else 0.0
-            if rounds == 0 or (_backward(machine, group, steering, scratch) < settled and done > 0):
+            total += _forward(machine, group, central if done == 0 else steering, steering, scratch, filtering)
+            if rounds == 0:
                 break
+            gain = _backward(machine, group, steering, scratch)
+            if gain < (settled if done else _NEAR) and not filtering:
+                break
+            filtering = done == 0 and not (filtering or gain < lost)
     return total
 
 
 @bare_inline
-def _forward(machine: Machine, group: int, steering: Steering, scratch: Scratch, filtering: bool) -> float:
-    """Lay a new path, by the Kalman filter or along the tilts, and take derivatives on it."""
+def _forward(machine: Machine, group: int, old: Steering, new: Steering, scratch: Scratch, filtering: bool) -> float:
+    """Lay a new path, by the Kalman filter or along the old tilts, and take derivatives on it."""
     first, state, tracked = machine.edges[group, 0], scratch.vectors[_STATE], machine.tracked
     run(machine.initial_code, scratch.registers, machine.inputs[first])
     _clear(state)
@@ -111,32 +134,34 @@ def _forward(machine: Machine, group: int, steering: Steering, scratch: Scratch,
     total = 0.0
     for point in range(first, machine.edges[group + 1, 0]):
         if machine.lengths[point] > 0:
-            _step(machine, point, point - first, steering, scratch, filtering)
+            _step(machine, point, point - first, old, new, scratch, filtering)
             continue
         total += _row(machine, point, point - first, scratch, filtering)
         for index in range(tracked):
-            steering.path[point, index] = state[index]
+            new.path[point, index] = state[index]
             state[index] *= machine.lasting[index]
         _forget_counters(machine, scratch.matrices[_SPREAD])
     return total
 
 
 @bare_inline
-def _step(machine: Machine, point: int, local: int, steering: Steering, scratch: Scratch, filtering: bool) -> None:
+def _step(
+    machine: Machine, point: int, local: int, old: Steering, new: Steering, scratch: Scratch, filtering: bool
+) -> None:
     registers, work, state, base = scratch.registers, scratch.work, scratch.vectors[_STATE], machine.tracked
     jacobian, width = scratch.jacobians[local], scratch.registers.shape[1]
     _nudge(machine, scratch)
     if not filtering:
-        steps.pull(steering, point, registers, width - WIDTH, work)
+        steps.pull(old, point, registers, width - WIDTH, work)
     for flow in range(len(machine.flows)):
         value = 0.0
         if not filtering:
-            value = lanes.lane(steps.tilt(machine, steering, point, flow, 0.0, width - WIDTH, work), base % WIDTH)
-        steering.tilts[point, flow] = value
+            value = lanes.lane(steps.tilt(machine, old, point, flow, 0.0, width - WIDTH, work), base % WIDTH)
+        new.tilts[point, flow] = value
         for column in range(0, width, WIDTH):
             store(work, (steps.TILT, flow, column), lanes.spread(value))
     for index in range(base):
-        steering.path[point, index] = state[index]
+        new.path[point, index] = state[index]
     run(machine.rate_code, registers, machine.inputs[point])
     for column in range(0, width, WIDTH):
         store(
@@ -248,6 +273,7 @@ def _step_back(machine: Machine, point: int, local: int, steering: Steering, scr
         for flow in range(flows):
             variance += scratch.variances[local, flow] * _dot(members, machine.moves[flow]) ** 2
         push = _SURVIVAL * variance / heads**3 if machine.costs[point, group] > 0 else 0.0
+        gain += _NEAR * min(variance, 1.0) if push > 0.0 and heads < _FRAIL + _SOFTENING else 0.0
         _add(slope, push, members)
         _add_square(curvature, 2 * push / heads, members)
     for flow in range(flows):  # Integrate out the noise of each flow.
