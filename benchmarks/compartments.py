@@ -9,6 +9,7 @@ The towns are simulated outbreaks that begin with two cases. BPM and IPM share t
 IPM is given the best of three N. A first run is the wall time of the whole command with an empty cache.
 """
 
+import itertools
 import json
 import os
 import sys
@@ -66,7 +67,8 @@ def _filter(model: Model, theta: Floats, particles: int) -> tuple[float, float]:
     layout, generator = model.layout(Request(particles)), np.random.default_rng(1)
     estimator, source = model.centred_at(theta * 29 / 30).estimator(layout), Source(layout)
     variance = _variance([estimator(theta, source.draw(generator)) for _ in range(50 if TRIAL else 400)])
-    return cpu_seconds(lambda: estimator(theta, source.draw(generator)), calls=10), variance
+    nudged = (theta * (1 + 1e-9 * turn) for turn in itertools.count())  # The steering of one theta would be reused.
+    return cpu_seconds(lambda: estimator(next(nudged), source.draw(generator)), calls=10), variance
 
 
 def school() -> Iterator[Row]:

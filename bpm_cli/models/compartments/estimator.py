@@ -27,9 +27,17 @@ class FilterEstimator(Estimator):
         self._assembled, self._steer, self._object_to = assembled, steer, object_to
         self._machine, count = assembled.machine, round(layout.samples)
         self.swarm = swarm_for(self._machine, assembled.registers(padded(count)), count, 1)
+        self._steered: tuple[bytes, Steering] | None = None
+        self._traced: tuple[bytes, Floats, Swarm] | None = None
+
+    def _steering(self, theta: Floats) -> Steering:
+        """A path is often drawn at the theta that was just accepted."""
+        if self._steered is None or self._steered[0] != theta.tobytes():
+            self._steered = theta.tobytes(), self._steer(theta)
+        return self._steered[1]
 
     def __call__(self, theta: Floats, u: Floats) -> float:
-        estimate, point = run_filter(self._machine, theta, self._steer(theta), self.swarm, u)
+        estimate, point = run_filter(self._machine, theta, self._steering(theta), self.swarm, u)
         if point >= 0:
             self.swarm.estimates[:] = -np.inf
             self._object_to(theta, point, self.swarm.living()[self._assembled.state_rows])
@@ -40,9 +48,12 @@ class FilterEstimator(Estimator):
         return self.swarm.estimates.copy()
 
     def _with_history(self, theta: Floats, u: Floats) -> Swarm:
-        swarm = swarm_for(self._machine, self.swarm.registers, self.swarm.size, self._machine.edges[-1, 1])
-        run_filter(self._machine, theta, self._steer(theta), swarm, u)
-        return swarm
+        """The last one is kept, for a chain that has not moved since."""
+        if self._traced is None or self._traced[0] != theta.tobytes() or not np.array_equal(self._traced[1], u):
+            swarm = swarm_for(self._machine, self.swarm.registers, self.swarm.size, self._machine.edges[-1, 1])
+            run_filter(self._machine, theta, self._steering(theta), swarm, u)
+            self._traced = theta.tobytes(), u.copy(), swarm
+        return self._traced[2]
 
     def last_stand(self, theta: Floats, u: Floats) -> tuple[int, Floats]:
         """Where the estimate is zero: the first row that no particle survived, and their states there."""

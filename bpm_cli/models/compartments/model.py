@@ -76,7 +76,8 @@ class CompartmentModel(Model, Predictive):
         return _WORK["call"] + _WORK["particle"] * layout.size + _WORK["steering"] * moves
 
     def scratch_bytes(self, layout: Layout) -> float:
-        return 8.0 * layout.samples * (self.latent_size + len(self.data.series) + len(self.assembled.numbers))
+        traced = layout.samples * (self.latent_size + len(self.data.series) + len(self.assembled.numbers))
+        return 8.0 * (traced + layout.size)
 
     def _candidates(self, count: int) -> Floats:
         """Thetas from the prior, or around its middle if it is improper. They are the same for every seed."""
