@@ -1,4 +1,4 @@
-"""The project's plotting style, and figures as PNG."""
+"""Figures that are saved as PNG files, in the project's style."""
 
 import io
 import warnings
@@ -10,8 +10,9 @@ import matplotlib as mpl
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 
-# Okabe and Ito's palette, which stays distinct under colour blindness.
-COLOURS = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#D55E00", "#56B4E9", "#000000", "#999999"]
+from bpm_cli.results.svg import COLOURS, shorten
+from bpm_cli.tuning.advice import Advice
+
 _STYLE: Any = {
     "text.parse_math": False,  # A dollar sign in a user's name is a dollar sign.
     "font.size": 9,
@@ -37,5 +38,17 @@ def to_png(figure: Figure, dpi: int = 100) -> bytes:
     return buffer.getvalue()
 
 
-def shorten(text: str, length: int = 40) -> str:
-    return text if len(text) <= length else f"{text[: length - 3]}..."
+def tuning_figure(advice: list[Advice]) -> Figure:
+    figure = Figure((7.5, 4.5), layout="constrained")
+    axes = figure.subplots()
+    for each in advice:
+        (line,) = axes.plot(*zip(*each.curve, strict=True), marker=".", label=shorten(f" {each.plan.name}"))
+        axes.axhline(each.tuning.target_variance, color=line.get_color(), linestyle=":", linewidth=1)
+        axes.plot(each.tuning.N_mean, each.tuning.achieved_variance, "o", color=line.get_color(), markersize=8)
+    axes.set(xscale="log", yscale="log", xlabel="mean N", ylabel="variance of one block's log estimate")
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter("")
+    axes.set_title("Dotted: the rule's target. Large point: the method's N.", loc="left")
+    figure.legend(loc="outside right upper")
+    return figure

@@ -7,7 +7,6 @@ import jinja2
 
 from bpm_cli.models.exhibits import Exhibit
 from bpm_cli.results import plots
-from bpm_cli.results.figures import styled, to_png
 from bpm_cli.results.formatting import is_numeric, readable
 from bpm_cli.results.results import Results
 from bpm_cli.results.sample import Sample
@@ -27,13 +26,12 @@ def render(template: str, **values: Any) -> str:
 
 
 def run_page(results: Results, samples: list[Sample], exhibits: list[Exhibit]) -> str:
-    with styled():
-        return render(
-            "run.html",
-            title=results.config["name"],
-            results=results,
-            config=dump_yaml(results.config),
-            exhibits=[(exhibit, to_png(plots.exhibit_figure(exhibit))) for exhibit in exhibits],
-            chain_figures=[(sample.plan.name, to_png(plots.chain_figure(sample))) for sample in samples],
-            most_plotted=plots.MOST_PLOTTED,
-        )
+    return render(
+        "run.html",
+        title=results.config["name"],
+        results=results,
+        config=dump_yaml(results.config),
+        exhibits=[(exhibit, plots.exhibit_figure(exhibit)) for exhibit in exhibits],
+        chain_figures=[(sample.plan.name, plots.chain_figure(sample)) for sample in samples],
+        most_plotted=plots.MOST_PLOTTED,
+    )

@@ -94,8 +94,7 @@ def _notes(advice: Advice, unit: str) -> list[str]:
 
 
 def _write(tuned: Tuned, advice: list[Advice], out: Path, overwrite: bool, reporter: Reporter) -> None:
-    from bpm_cli.results.figures import styled, to_png
-    from bpm_cli.results.plots import tuning_figure
+    from bpm_cli.results.figures import styled, to_png, tuning_figure
 
     with styled():
         png = to_png(tuning_figure(advice), dpi=130)

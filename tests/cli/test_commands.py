@@ -56,7 +56,7 @@ def test_a_run_writes_the_documented_folder_whatever_the_jobs(bpm, tmp_path):
     table = pd.read_csv("one/performance.csv").set_index("method")
     assert table["tnv"].tolist() == pytest.approx((table["iact"] * table["cpu_seconds"]).tolist())
     assert table.loc["BPM-RQMC", "tnv_ratio"] == 1
-    assert "http" not in (tmp_path / "one/report.html").read_text().split("base64")[0]
+    assert "http" not in (tmp_path / "one/report.html").read_text()
 
 
 def test_fit_records_its_choices_and_keeps_users_names_as_text(bpm, tmp_path):
