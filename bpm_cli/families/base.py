@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -84,9 +84,9 @@ class Family(ABC):
         return False
 
     @property
-    def ratio(self) -> Literal["odds", "rate"] | None:
+    def ratio(self) -> str | None:
         """What the exponential of a coefficient is a ratio of."""
-        return LINKS[self.link].ratio
+        return "mean" if self.link == "log" and not self.support.whole else LINKS[self.link].ratio
 
     @property
     def design_options(self) -> dict[str, Any]:
@@ -106,6 +106,10 @@ class Family(ABC):
 
     def mean(self, eta: Floats, own: Own) -> Floats:
         return own.trials * LINKS[self.link].inverse(eta)
+
+    def noise_variance(self, eta: float, own: Own) -> Any:
+        """Of one observation or trial about its predictor, on the predictor's scale. NaN if it is not stated."""
+        return LINKS[self.link].variance
 
     def parameters(self, y: Floats, unit: float) -> list[Parameter]:
         """The family's own, with default priors and starting values. `unit` is that of `scale`."""

@@ -1,5 +1,7 @@
 """A share that is Beta(mu phi, (1 - mu) phi)."""
 
+from typing import Any
+
 import numpy as np
 from scipy import special
 
@@ -54,6 +56,9 @@ class Beta(Family):
 
     def parameters(self, y: Floats, unit: float) -> list[Parameter]:
         return [PRECISION]
+
+    def noise_variance(self, eta: float, own: Own) -> Any:
+        return sum(special.zeta(2, shape) for shape in beta_shapes(np.asarray(eta), own))
 
     def draw(self, eta: Floats, own: Own, generator: np.random.Generator) -> Floats:
         return generator.beta(*beta_shapes(eta, own)).clip(1e-300, 1 - 1e-16)

@@ -1,5 +1,7 @@
 """Successes in a known number of trials, whose chance is Beta(mu phi, (1 - mu) phi)."""
 
+from typing import Any
+
 import numpy as np
 from scipy import special
 
@@ -69,6 +71,9 @@ class BetaBinomial(Family):
 
     def parameters(self, y: Floats, unit: float) -> list[Parameter]:
         return [PRECISION]
+
+    def noise_variance(self, eta: float, own: Own) -> Any:
+        return np.pi**2 / 3 + sum(special.zeta(2, shape) for shape in beta_shapes(np.asarray(eta), own))
 
     def draw(self, eta: Floats, own: Own, generator: np.random.Generator) -> Floats:
         return generator.binomial(np.asarray(own.trials, np.int64), generator.beta(*beta_shapes(eta, own))).astype(

@@ -1,6 +1,9 @@
 """A positive response with mean mu and variance mu^2 / shape."""
 
+from typing import Any
+
 import numpy as np
+from scipy import special
 
 from bpm_cli.arrays import Floats
 from bpm_cli.compiled.jit import inline
@@ -42,6 +45,9 @@ class Gamma(Family):
 
     def parameters(self, y: Floats, unit: float) -> list[Parameter]:
         return [Parameter("shape", "log_normal(1.5, 2.5)", low=0, start=float((y / y.mean()).var() or 1.0) ** -1)]
+
+    def noise_variance(self, eta: float, own: Own) -> Any:
+        return special.zeta(2, own.dispersion)
 
     def draw(self, eta: Floats, own: Own, generator: np.random.Generator) -> Floats:
         return np.fmax(generator.gamma(own.dispersion, np.exp(eta) / own.dispersion), 1e-300)

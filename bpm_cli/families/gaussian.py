@@ -55,6 +55,9 @@ class Gaussian(Family):
     def parameters(self, y: Floats, unit: float) -> list[Parameter]:
         return [sigma_parameter(unit if self.link == "identity" else float(y.std() or 1.0))]
 
+    def noise_variance(self, eta: float, own: Own) -> Any:
+        return np.log1p((own.dispersion * np.exp(-eta)) ** 2) if self.link == "log" else own.dispersion**2
+
     def draw(self, eta: Floats, own: Own, generator: np.random.Generator) -> Floats:
         return generator.normal(LINKS[self.link].inverse(eta), own.dispersion)
 

@@ -20,7 +20,9 @@ from bpm_cli.compiled.vector_math import exp, expm1, log_one_less_exp, softplus
 class Link:
     function: Callable[[Any], Any]
     inverse: Callable[[Any], Any]
-    ratio: Literal["odds", "rate"] | None = None
+    ratio: Literal["odds", "rate", "hazard"] | None = None
+    variance: float = np.nan
+    """Of the distribution F."""
     log_odds: Callable[[Any], Any] = np.asarray
     """Of the chance that a predictor gives."""
     curve: Any = None
@@ -84,10 +86,13 @@ def _cloglog_slopes(eta: float) -> tuple[float, float, float, float]:
 LINKS = {
     "identity": Link(np.asarray, np.asarray, curve=_identity_curve),
     "log": Link(np.log, np.exp, "rate", curve=_log_curve),
-    "logit": Link(special.logit, special.expit, "odds", log_chances=_logit_logs, chance_slopes=_logit_slopes),
+    "logit": Link(
+        special.logit, special.expit, "odds", np.pi**2 / 3, log_chances=_logit_logs, chance_slopes=_logit_slopes
+    ),
     "probit": Link(
         special.ndtri,
         special.ndtr,
+        variance=1.0,
         log_odds=lambda eta: special.log_ndtr(eta) - special.log_ndtr(-eta),
         log_chances=log_normal_tails,
         chance_slopes=_probit_slopes,
@@ -95,6 +100,8 @@ LINKS = {
     "cloglog": Link(
         lambda chance: np.log(-np.log1p(-chance)),
         lambda eta: -np.expm1(-np.exp(np.minimum(eta, 40))),
+        "hazard",
+        np.pi**2 / 6,
         log_odds=lambda eta: np.where(eta < -40, eta, np.log(-np.expm1(-np.exp(eta))) + np.exp(eta)),
         log_chances=_cloglog_logs,
         chance_slopes=_cloglog_slopes,

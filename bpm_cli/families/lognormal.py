@@ -26,6 +26,10 @@ class Lognormal(gaussian.Gaussian):
     name, title, support, merges = "lognormal", "Lognormal", POSITIVE, False
     links = ("identity",)
 
+    @property
+    def ratio(self) -> str:
+        return "median"
+
     def density(self) -> Density:
         return super().density()._replace(terms=terms, constant=constant)
 

@@ -1,5 +1,7 @@
 """Negative binomial counts with variance mu (1 + phi)."""
 
+from typing import Any
+
 import numpy as np
 
 from bpm_cli.arrays import Floats
@@ -46,6 +48,9 @@ class Nbinom1(Family):
 
     def parameters(self, y: Floats, unit: float) -> list[Parameter]:
         return [Parameter("phi", "log_normal(0, 2.5)", low=0, start=max(float(y.var() / y.mean()) / 2, 0.5))]
+
+    def noise_variance(self, eta: float, own: Own) -> Any:
+        return np.log1p(np.exp(-eta) * (1 + own.dispersion))
 
     def draw(self, eta: Floats, own: Own, generator: np.random.Generator) -> Floats:
         return draw_counts(generator.gamma(np.exp(eta) / own.dispersion, own.dispersion), generator)

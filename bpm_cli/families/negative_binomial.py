@@ -1,5 +1,7 @@
 """Counts with variance mu + mu^2 / shape."""
 
+from typing import Any
+
 import numpy as np
 
 from bpm_cli.arrays import Floats
@@ -44,6 +46,9 @@ class NegativeBinomial(Family):
 
     def parameters(self, y: Floats, unit: float) -> list[Parameter]:
         return [Parameter("shape", "log_normal(1, 2)", low=0, start=3.0)]
+
+    def noise_variance(self, eta: float, own: Own) -> Any:
+        return np.log1p(np.exp(-eta) + 1 / own.dispersion)
 
     def draw(self, eta: Floats, own: Own, generator: np.random.Generator) -> Floats:
         return draw_counts(np.exp(eta) * generator.gamma(own.dispersion, 1 / own.dispersion, eta.shape), generator)

@@ -1,5 +1,7 @@
 """Counts whose variance equals their mean."""
 
+from typing import Any
+
 import numpy as np
 
 from bpm_cli.arrays import Floats
@@ -42,6 +44,9 @@ class Poisson(Family):
 
     def density(self) -> Density:
         return Density(terms, constant, value, slopes)
+
+    def noise_variance(self, eta: float, own: Own) -> Any:
+        return np.log1p(np.exp(-eta))
 
     def draw(self, eta: Floats, own: Own, generator: np.random.Generator) -> Floats:
         return draw_counts(np.exp(eta), generator)

@@ -1,6 +1,7 @@
 """A heavy-tailed response: Student's t with scale sigma and nu degrees of freedom."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -46,6 +47,9 @@ class Student(Family):
     def parameters(self, y: Floats, unit: float) -> list[Parameter]:
         """The prior of Juárez and Steel (2010). Above 1, the response has a mean."""
         return [sigma_parameter(unit), Parameter("nu", "gamma(2, 0.1)", low=1, start=6.0)]
+
+    def noise_variance(self, eta: float, own: Own) -> Any:
+        return own.dispersion**2 * (nu / (nu - 2) if (nu := own.others[0]) > 2 else math.inf)
 
     def draw(self, eta: Floats, own: Own, generator: np.random.Generator) -> Floats:
         return eta + own.dispersion * generator.standard_t(own.others[0], eta.shape)

@@ -1,5 +1,7 @@
 """A positive response, such as a time to failure, that is Weibull with mean mu."""
 
+from typing import Any
+
 import numpy as np
 from scipy import special
 
@@ -43,6 +45,9 @@ class Weibull(Family):
 
     def parameters(self, y: Floats, unit: float) -> list[Parameter]:
         return [Parameter("shape", "log_normal(0.5, 1.5)", low=0, start=1.3 / float(np.log(y).std() or 1.0))]
+
+    def noise_variance(self, eta: float, own: Own) -> Any:
+        return np.pi**2 / (6 * own.dispersion**2)
 
     def draw(self, eta: Floats, own: Own, generator: np.random.Generator) -> Floats:
         return np.exp(eta - special.gammaln(1 + 1 / own.dispersion)) * generator.weibull(own.dispersion, eta.shape)

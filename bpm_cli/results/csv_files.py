@@ -10,7 +10,7 @@ import pandas as pd
 
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _NUMBER = re.compile(r"[+-]\d+(\.\d*)?")
-_TEXT_COLUMNS = ("method", "parameter", "group", "effect", "check", "bin")
+_TEXT_COLUMNS = ("method", "parameter", "group", "effect", "check", "bin", "factor", "covariate", "level", "curve")
 
 
 def _is_risky(cell: object) -> bool:

@@ -1,6 +1,7 @@
 """Figures that are saved as PNG files, in the project's style."""
 
 import io
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,6 +9,7 @@ from typing import Any
 
 import matplotlib as mpl
 from matplotlib.figure import Figure
+from matplotlib.font_manager import fontManager
 from matplotlib.rcsetup import cycler
 
 from bpm_cli.results.svg import COLOURS, shorten
@@ -22,11 +24,18 @@ _STYLE: Any = {
     "axes.prop_cycle": cycler(color=COLOURS),
     "legend.frameon": False,
 }
+_CJK_FONT = re.compile(
+    "Sans CJK|Source Han Sans|WenQuanYi|Droid Sans Fallback|PingFang|Hiragino Sans|Apple SD Gothic|Arial Unicode"
+    "|Microsoft (YaHei|JhengHei)|Yu Gothic|Malgun Gothic|NanumGothic|IPA(ex|P)Gothic"
+)
+"""The fonts that Linux, macOS and Windows have for Chinese, Japanese and Korean, which matplotlib's own lacks."""
 
 
 @contextmanager
 def styled() -> Iterator[None]:
-    with mpl.rc_context(_STYLE):
+    installed = {font.name for font in fontManager.ttflist}
+    fallbacks = sorted(name for name in installed if _CJK_FONT.search(name))
+    with mpl.rc_context({**_STYLE, "font.family": ["DejaVu Sans", *fallbacks]}):
         yield
 
 

@@ -2,8 +2,13 @@
 
 import math
 import numbers
+from collections.abc import Mapping
+from typing import Any
+from unicodedata import combining, east_asian_width
 
 import pandas as pd
+
+_STATED = ("formula", "family", "zi", "dispersion", "offset", "trials", "weights")
 
 
 def number(value: float, digits: int = 3) -> str:
@@ -30,7 +35,7 @@ def readable(table: pd.DataFrame) -> pd.DataFrame:
         if column.startswith("N") and value.is_integer():
             return f"{value:,.0f}"
         if (
-            column in ("mean", "q5", "q50", "q95")
+            column in ("mean", "q2.5", "q5", "q50", "q95", "q97.5")
             and isinstance(spread, float)
             and 1e-7 < spread < 1e9
             and math.isfinite(value)
@@ -44,3 +49,25 @@ def readable(table: pd.DataFrame) -> pd.DataFrame:
 
 def is_numeric(table: pd.DataFrame) -> list[bool]:
     return [pd.api.types.is_numeric_dtype(table[column]) for column in table.columns]
+
+
+def shown_summary(summary: pd.DataFrame) -> pd.DataFrame:
+    """With 95% intervals in the place of the 90% ones, and the method only if there are several."""
+    if summary["method"].nunique() == 1:
+        summary = summary.drop(columns="method")
+    if "q2.5" not in summary:  # An older release wrote it.
+        return summary
+    wider = {"q5": "q2.5", "q95": "q97.5"}
+    return summary[[wider.get(name, name) for name in summary.columns.drop(list(wider.values()))]]
+
+
+def stated_model(model: Mapping[str, Any]) -> list[str]:
+    """The formula of a config's model, and the options that belong with it, a line each."""
+    return [f"{key}: {model[key]}" for key in _STATED if key in model] if "formula" in model else []
+
+
+def width(text: str) -> int:
+    """In the cells of a terminal, where a Chinese character takes two and an accent none."""
+    if text.isascii():
+        return len(text)
+    return sum(0 if combining(letter) else 1 + (east_asian_width(letter) in "WF") for letter in text)

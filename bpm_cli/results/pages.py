@@ -7,7 +7,7 @@ import jinja2
 
 from bpm_cli.models.exhibits import Exhibit
 from bpm_cli.results import plots
-from bpm_cli.results.formatting import is_numeric, readable
+from bpm_cli.results.formatting import is_numeric, readable, shown_summary, stated_model
 from bpm_cli.results.results import Results
 from bpm_cli.results.sample import Sample
 from bpm_cli.spec.yaml_text import dump_yaml
@@ -19,6 +19,8 @@ def render(template: str, **values: Any) -> str:
     environment.globals.update(
         readable=readable,
         is_numeric=is_numeric,
+        shown_summary=shown_summary,
+        stated_model=stated_model,
         base64=lambda png: base64.b64encode(png).decode(),
         spaced=lambda name: name.replace("_", " "),
     )
@@ -31,7 +33,15 @@ def run_page(results: Results, samples: list[Sample], exhibits: list[Exhibit]) -
         title=results.config["name"],
         results=results,
         config=dump_yaml(results.config),
-        exhibits=[(exhibit, plots.exhibit_figure(exhibit)) for exhibit in exhibits],
+        exhibits=[
+            (each, plots.exhibit_figure(each), plots.facet_count(each)) for each in exhibits if each.plot != "table"
+        ],
         chain_figures=[(sample.plan.name, plots.chain_figure(sample)) for sample in samples],
         most_plotted=plots.MOST_PLOTTED,
+        most_facets=plots.MOST_FACETS,
     )
+
+
+def overview(results: Results) -> str:
+    """The top of the page without its frame, for a notebook."""
+    return render("overview.html", results=results)

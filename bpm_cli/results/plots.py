@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 from markupsafe import Markup
+from scipy.special import betaincinv, ndtri
 
-from bpm_cli.arrays import Floats
+from bpm_cli.arrays import Floats, Ints
 from bpm_cli.models.exhibits import Exhibit
 from bpm_cli.results import svg
 from bpm_cli.results.sample import Sample
@@ -13,10 +14,13 @@ from bpm_cli.samplers.diagnostics import autocorrelations
 
 MOST_PLOTTED = 16
 _TRACE_POINTS = 400
-_MOST_FACETS = 6
+MOST_FACETS = 12
+_MOST_DOTS = 1500
 _MOST_FOREST_ROWS = 400
 _MOST_BAND_POINTS = 2000
 _MOST_LABELS = 40
+_LEAST_FOR_QUARTILES = 30
+_RESIDUAL_PIXELS = 260
 _CHAIN_PIXELS, _EXHIBIT_PIXELS, _LEFT_PIXELS = 80, 190, 56
 
 
@@ -61,11 +65,29 @@ def _lags(draws: Floats) -> Canvas:
 
 
 def exhibit_figure(exhibit: Exhibit) -> Markup:
-    facets = list(exhibit.table.groupby(exhibit.facet, sort=False)) if exhibit.facet else [("", exhibit.table)]
-    draw = {"forest": _forest, "band": _band, "intervals": _intervals}[exhibit.plot]
-    charts = [draw(table, exhibit, shorten(str(title), 70)) for title, table in facets[:_MOST_FACETS] if len(table)]
-    layout = "abreast" if exhibit.plot == "forest" else "stacked"
+    table, layout = exhibit.table, "stacked" if exhibit.plot in ("band", "intervals") else "abreast"
+    if exhibit.plot == "residuals":
+        charts = [_normal_quantiles(table["residual"].to_numpy()), _scatter(table, exhibit.x)]
+    else:
+        draw = {"forest": _forest, "band": _band, "intervals": _intervals, "curves": _curves}[exhibit.plot]
+        charts = [draw(rows, exhibit, shorten(title, 70)) for title, rows in _facets(exhibit)[:MOST_FACETS]]
     return svg.figure([chart.html(_LEFT_PIXELS) for chart in charts], exhibit.title, layout)
+
+
+def facet_count(exhibit: Exhibit) -> int:
+    return len(_facets(exhibit))
+
+
+def _facets(exhibit: Exhibit) -> list[tuple[str, pd.DataFrame]]:
+    if exhibit.facet is None:
+        return [("", exhibit.table)] * bool(len(exhibit.table))
+    names = [exhibit.facet] if isinstance(exhibit.facet, str) else list(exhibit.facet)
+    return [(": ".join(map(str, key)), rows) for key, rows in exhibit.table.groupby(names, sort=False)]
+
+
+def _interval(table: pd.DataFrame) -> tuple[Floats, Floats, str]:
+    low, high, share = ("q2.5", "q97.5", 95) if "q2.5" in table else ("q5", "q95", 90)
+    return table[low].to_numpy(float), table[high].to_numpy(float), f"{share}% interval"
 
 
 def _labels(column: pd.Series) -> list[str]:
@@ -75,14 +97,15 @@ def _labels(column: pd.Series) -> list[str]:
 def _forest(table: pd.DataFrame, exhibit: Exhibit, title: str) -> Canvas:
     ranks = np.unique(np.linspace(0, len(table) - 1, _MOST_FOREST_ROWS).round().astype(int))
     shown, labelled = table.sort_values("q50").iloc[ranks], len(table) <= _MOST_LABELS
-    x = svg.linear_axis(np.append(shown[["q5", "q95"]], 0), exhibit.y_label)
+    low, high, _ = _interval(shown)
+    x = svg.linear_axis(np.r_[low, high, 0], exhibit.y_label)
     if labelled:
         y = svg.labelled_axis(_labels(shown[exhibit.x]), exhibit.x, _MOST_LABELS)
     else:
         y = svg.linear_axis(ranks := ranks + 1, f"{exhibit.x}, by rank", whole=True)
     canvas = Canvas(x, y, 20 + 16 * len(table) if labelled else 400, title)
     canvas.line([0, 0], [y.low, y.high], "#999999", 0.8)
-    canvas.segments((shown["q5"], ranks, shown["q95"], ranks), width=2 if labelled else 0.8, opacity=0.7)
+    canvas.segments((low, ranks, high, ranks), width=2 if labelled else 0.8, opacity=0.7)
     canvas.points(shown["q50"], ranks, width=5 if labelled else 2)
     return canvas
 
@@ -92,8 +115,8 @@ def _band(table: pd.DataFrame, exhibit: Exhibit, title: str) -> Canvas:
     canvas = Canvas(axis, _value_axis(table, exhibit), _EXHIBIT_PIXELS, title)
     # Rows that would share a pixel are drawn as one, which spans all their intervals.
     starts = np.arange(0, len(x), 1 + len(x) // _MOST_BAND_POINTS)
-    low, high = np.fmin.reduceat(table["q5"].to_numpy(), starts), np.fmax.reduceat(table["q95"].to_numpy(), starts)
-    canvas.area(x[starts], low, high, opacity=0.3, label="90% interval")
+    low, high, label = _interval(table)
+    canvas.area(x[starts], np.fmin.reduceat(low, starts), np.fmax.reduceat(high, starts), opacity=0.3, label=label)
     if "observed" in table:
         canvas.points(x, table["observed"], width=3, opacity=0.7, label="observed")
     canvas.line(x[starts], table["q50"].iloc[starts], label="median")
@@ -103,15 +126,67 @@ def _band(table: pd.DataFrame, exhibit: Exhibit, title: str) -> Canvas:
 def _intervals(table: pd.DataFrame, exhibit: Exhibit, title: str) -> Canvas:
     x, axis = np.arange(len(table)), svg.labelled_axis(_labels(table[exhibit.x]), exhibit.x)
     canvas = Canvas(axis, _value_axis(table, exhibit), _EXHIBIT_PIXELS, title)
-    canvas.segments((x, table["q5"], x, table["q95"]), width=12, opacity=0.4, label="90% interval")
+    low, high, label = _interval(table)
+    canvas.segments((x, low, x, high), width=12, opacity=0.4, label=label)
     canvas.points(x, table["q50"], COLOURS[0], 7, label="median")
     if "observed" in table:
         canvas.points(x, table["observed"], width=5, opacity=0.8, label="observed")
     return canvas
 
 
+def _curves(table: pd.DataFrame, exhibit: Exhibit, title: str) -> Canvas:
+    places, levels = pd.factorize(table["level"])
+    table = table.assign(place=places if len(levels) else table[exhibit.x])
+    axis = svg.labelled_axis(_labels(levels), title) if len(levels) else svg.placed(table["place"], title)[1]
+    canvas = Canvas(axis, _value_axis(table, exhibit), _EXHIBIT_PIXELS)
+    curves = table.groupby(table["curve"].fillna(""), sort=False)
+    for index, ((label, rows), colour) in enumerate(zip(curves, COLOURS, strict=False)):
+        x, (low, high, _), label = rows["place"].to_numpy(float), _interval(rows), shorten(label)
+        if len(levels):
+            x = x + 0.6 * ((index + 0.5) / len(curves) - 0.5)
+            canvas.segments((x, low, x, high), colour, 2.5, opacity=0.6)
+            canvas.points(x, rows["q50"], colour, 7, label=label)
+        else:
+            canvas.area(x, low, high, colour, opacity=0.18)
+            canvas.line(x, rows["q50"], colour, 2, label=label)
+    return canvas
+
+
+def _normal_quantiles(residuals: Floats) -> Canvas:
+    count = len(residuals)
+    expected = ndtri((np.arange(count) + 0.5) / count)
+
+    def spread(points: int) -> Ints:
+        """Ranks at even steps along the axis, so that the tails are whole."""
+        return np.unique(expected.searchsorted(np.linspace(expected[0], expected[-1], points)))
+
+    ranks, shown = spread(60), spread(_MOST_DOTS)
+    low, high = (ndtri(betaincinv(ranks + 1, count - ranks, share)) for share in (0.025, 0.975))
+    y = svg.linear_axis(np.r_[residuals, low, high], "residual")
+    canvas = Canvas(svg.linear_axis(expected, "normal quantile", 7), y, _RESIDUAL_PIXELS)
+    canvas.area(expected[ranks], low, high, opacity=0.25, label="95% interval of each point")
+    canvas.line(expected[[0, -1]], expected[[0, -1]])
+    canvas.points(expected[shown], np.sort(residuals)[shown], width=3)
+    return canvas
+
+
+def _scatter(table: pd.DataFrame, name: str) -> Canvas:
+    x, y = table.sort_values(name)[[name, "residual"]].to_numpy().T
+    canvas = Canvas(svg.linear_axis(x, name, 7), svg.linear_axis(y, "residual"), _RESIDUAL_PIXELS)
+    shown = (np.arange(len(x)) % (1 + len(x) // _MOST_DOTS) == 0) | (np.abs(y) > 3)
+    canvas.points(x[shown], y[shown], width=3, opacity=0.4)
+    pieces = np.array_split(np.arange(len(x)), np.clip(len(x) // _LEAST_FOR_QUARTILES, 1, 12))
+    middles = [np.median(x[piece]) for piece in pieces]
+    quartiles = np.transpose([np.quantile(y[piece], [0.25, 0.5, 0.75]) for piece in pieces])
+    for level, found in zip(ndtri([0.25, 0.5, 0.75]), quartiles, strict=True):
+        canvas.line(x[[0, -1]], [level, level], label="expected quartiles" if level == 0 else "")
+        if len(pieces) > 1:
+            canvas.line(middles, found, COLOURS[4], 2, label="observed quartiles" if level == 0 else "")
+    return canvas
+
+
 def _value_axis(table: pd.DataFrame, exhibit: Exhibit) -> Axis:
-    values = table.filter(["q5", "q95", "observed"]).to_numpy(float)
+    values = np.column_stack([*_interval(table)[:2], table.filter(["observed"])])
     if "observed" in table:
         observed = table["observed"]
         # A few large counts would flatten all the rest.

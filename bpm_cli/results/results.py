@@ -62,6 +62,11 @@ class Results:
         return self.record["warnings"]
 
     @property
+    def failed_checks(self) -> list[str]:
+        """The ways in which the data are unlike what the fitted model would give."""
+        return self.record.get("failed_checks", [])
+
+    @property
     def methods(self) -> list[str]:
         return self.performance["method"].tolist()
 

@@ -9,7 +9,7 @@ from bpm_cli.arrays import Floats
 from bpm_cli.results.sample import Sample
 from bpm_cli.samplers import diagnostics
 
-_QUANTILES = {"q5": 0.05, "q50": 0.5, "q95": 0.95}
+_QUANTILES = {"q5": 0.05, "q50": 0.5, "q95": 0.95, "q2.5": 0.025, "q97.5": 0.975}
 _LEAST_MOVES = 50
 _LEAST_ACCEPTANCE = 0.001
 
@@ -37,7 +37,8 @@ def summarise(sample: Sample, iacts: Floats) -> pd.DataFrame:
         {"method": sample.plan.name, "parameter": name, **summarise_draws(draws, sample.signs), "iact": times.mean()}
         for (name, draws), times in zip(sample.values.items(), iacts, strict=True)
     ]
-    return pd.DataFrame(rows)
+    table, last = pd.DataFrame(rows), ["q2.5", "q97.5"]  # Scripts may read the older columns by position.
+    return table[[*table.columns.drop(last), *last]]
 
 
 def summarise_draws(draws: Floats, signs: Floats | None = None) -> dict[str, float]:

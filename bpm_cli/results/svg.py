@@ -1,6 +1,6 @@
 """Charts as inline SVG.
 
-Importing matplotlib and drawing with it took longer than a typical fit. Here the marks stretch with the page while
+To import matplotlib and draw with it takes longer than a typical fit. Here the marks stretch with the page while
 text and strokes keep their size, so one chart serves a desktop and a phone. `templates/page.html` has the styles.
 """
 
@@ -15,6 +15,7 @@ from markupsafe import Markup, escape
 from numpy.typing import ArrayLike
 
 from bpm_cli.arrays import Floats
+from bpm_cli.results import formatting
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
 COLOURS = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#D55E00", "#56B4E9", "#000000", "#999999"]
@@ -87,7 +88,9 @@ def placed(column: pd.Series, label: str) -> tuple[Floats, Axis]:
 
 
 def shorten(text: str, length: int = 40) -> str:
-    return text if len(text) <= length else f"{text[: length - 3]}..."
+    if formatting.width(text) <= length:
+        return text
+    return next(f"{text[:end]}..." for end in range(length - 3, -1, -1) if formatting.width(text[:end]) <= length - 3)
 
 
 class Canvas:
@@ -138,7 +141,10 @@ class Canvas:
 
     def html(self, least_left: int = 0) -> Markup:
         """`least_left` is in pixels, and lines up charts that stand one above another."""
-        widest = [max((len(text) for _, text in axis.ticks), default=0) * _LETTER_PIXELS for axis in (self._x, self._y)]
+        widest = [
+            max((formatting.width(text) for _, text in axis.ticks), default=0) * _LETTER_PIXELS
+            for axis in (self._x, self._y)
+        ]
         slanted = widest[0] * len(self._x.ticks) > _MOST_LEVEL_LETTERS * _LETTER_PIXELS
         below, left = round(widest[0] * 0.7) + 18 if slanted else 20, max(round(widest[1]) + 10, least_left)
         parts = [

@@ -89,5 +89,7 @@ def with_extras(results: Results, assessments: list[Assessment], seed: int) -> t
             record["notes"] = [*record["notes"], f"There is no marginal likelihood, because {obstacle}."]
         else:
             record["log_marginal_likelihood"], record["log_marginal_likelihood_se"] = evidence
+    record["printed"] = {each.name: [each.title, each.caption] for each in exhibits if each.plot == "table"}
+    record["failed_checks"] = [f"{each.title}: {each.failure}" for each in exhibits if each.failure]
     tables = results._tables | {exhibit.name: exhibit.table for exhibit in exhibits}
     return replace(results, record=record, _tables=tables), exhibits

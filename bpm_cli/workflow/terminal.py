@@ -8,7 +8,7 @@ import pandas as pd
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeRemainingColumn
 
-from bpm_cli.results.formatting import is_numeric, readable
+from bpm_cli.results.formatting import is_numeric, readable, shown_summary, stated_model, width
 from bpm_cli.results.results import Results
 from bpm_cli.workflow.ranking import ranking_lines
 from bpm_cli.workflow.reporter import Reporter
@@ -24,12 +24,16 @@ def printable(text: str) -> str:
 def table_text(table: pd.DataFrame) -> str:
     """Aligned columns that are never wrapped or cut, so that they can be piped and pasted."""
     rows = [list(table.columns), *readable(table).to_numpy().tolist()]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    rows = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(width, column)) for column in zip(*rows, strict=True)]
     aligners = [str.rjust if numeric else str.ljust for numeric in is_numeric(table)]
     lines = [
-        "  ".join(align(cell, width) for align, cell, width in zip(aligners, row, widths, strict=True)) for row in rows
+        "  ".join(
+            align(cell, most + len(cell) - width(cell)) for align, cell, most in zip(aligners, row, widths, strict=True)
+        )
+        for row in rows
     ]
-    return printable("\n".join(line.rstrip() for line in lines))
+    return "\n".join(line.rstrip() for line in lines)
 
 
 class Terminal(Reporter):
@@ -75,25 +79,30 @@ class Terminal(Reporter):
             self.note(f"Note: {note}")
         if self._tables:
             self._print_tables(results)
+        for failure in results.failed_checks:
+            self.note(f"The model misses something in the data. {failure}")
         for warning in results.warnings:
             self.note(f"Warning: {warning}")
 
     def _print_tables(self, results: Results) -> None:
         config, record, several = results.config, results.record, len(results.methods) > 1
-        mcmc, summary = config["mcmc"], results.summary
+        mcmc, summary = config["mcmc"], shown_summary(results.summary)
         performance = results.performance.drop(columns=["sampler", "asd"])
         if "mse" in performance:
             performance.insert(performance.columns.get_loc("mse"), "asd", results.performance["asd"])
         if not several:
-            summary = summary.drop(columns="method")
             performance = performance.drop(columns=["iact_ratio", "cpu_ratio", "tnv_ratio"])
+        stated = "".join(f"  {line}\n" for line in stated_model(config["model"]))
         heading = (
-            f"{record['model']}\n{mcmc['chains']} chains of {mcmc['iterations']:,} iterations "
+            f"{record['model']}\n{stated}{mcmc['chains']} chains of {mcmc['iterations']:,} iterations "
             f"({mcmc['burn_in']:,} burn-in), proposal: {mcmc['proposal']}"
         )
         priors = "\n".join(f"  {name} ~ {prior}" for name, prior in config["priors"].items())
-        parts = [printable(heading), printable(f"Priors\n{priors}"), table_text(summary), table_text(performance)]
-        print("\n\n".join(parts), flush=True)
+        parts = [printable(heading), printable(f"Priors\n{priors}"), table_text(summary)]
+        parts += [
+            f"{title}\n{table_text(results.table(name))}" for name, (title, _) in record.get("printed", {}).items()
+        ]
+        print("\n\n".join([*parts, table_text(performance)]), flush=True)
 
     def finished(self, results: Results) -> None:
         record = results.record

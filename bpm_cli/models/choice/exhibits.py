@@ -3,10 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from bpm_cli.arrays import Floats
 from bpm_cli.models.choice.offers import Offers
 from bpm_cli.models.choice.tastes import Tastes
-from bpm_cli.models.exhibits import Exhibit, Posterior, describe
+from bpm_cli.models.exhibits import Exhibit, Posterior, describe, predictive_failure, tails
 
 _DRAWS, _PEOPLE = 2000, 500
 """Of theta, and of new people at each, for the quantiles of willingness to pay."""
@@ -15,17 +14,13 @@ _RARE = 0.005
 _MOST_REPLICATED_VALUES = 2_000_000
 
 
-def _some(posterior: Posterior, count: int) -> Floats:
-    return posterior.theta[np.linspace(0, len(posterior.theta) - 1, count).astype(int)]
-
-
 def willingness_to_pay(tastes: Tastes, price: int, posterior: Posterior, generator: np.random.Generator) -> Exhibit:
     """A ratio to a normal taste has no mean, so there are only quantiles."""
     normals = generator.standard_normal((_DRAWS, tastes.varying, _PEOPLE // 2 if tastes.varying else 1))
     people = np.array(
         [  # Mirrored pairs keep the simulation's own noise out of the interval of the median.
             tastes.of_people(theta, tastes.population.at(theta).factor @ np.hstack([each, -each]))
-            for theta, each in zip(_some(posterior, _DRAWS), normals, strict=True)
+            for theta, each in zip(posterior.some(_DRAWS), normals, strict=True)
         ]
     )
     name, prices = tastes.names[price], people[..., [price]]
@@ -33,7 +28,7 @@ def willingness_to_pay(tastes: Tastes, price: int, posterior: Posterior, generat
     table = pd.DataFrame({"term": np.delete(tastes.names, price)})
     table[[f"q{level}" for level in _LEVELS]] = np.percentile(ratios, _LEVELS, axis=(0, 1)).T
     table[["median_q2.5", "median_q97.5"]] = np.percentile(np.median(ratios, axis=1), [2.5, 97.5], axis=0).T
-    caption = f"What a new person would give in {name} for one more unit of each term: median and 90% interval."
+    caption = f"What a new person would give in {name} for one more unit of each term: median and 95% interval."
     if _RARE < (share := (prices > 0).mean()) < 1 - _RARE:
         caption += (
             f" The taste for {name} is positive for {share:.1%} of people, so the outer quantiles mean little; "
@@ -50,15 +45,19 @@ def predictive_check(offers: Offers, tastes: Tastes, posterior: Posterior, gener
     count = int(np.clip(_MOST_REPLICATED_VALUES / len(bins), 20, 300))
     chosen = (
         situations.draw(utilities(tastes.of_strangers(theta, people, generator)), generator)
-        for theta in _some(posterior, count)
+        for theta in posterior.some(count)
     )
     shares = np.array([np.bincount(bins, each) for each in (offers.design.response, *chosen)]) / np.bincount(bins)
     title = "Share chosen, by tenth of the chance at the mean tastes"
     table = pd.DataFrame(
         {"check": title, "bin": (tenths + 1).astype(str), "observed": shares[0], **describe(shares[1:])}
+        | tails(shares[1:])
     )
     caption = (
         f"The data beside {count} sets of choices simulated from the fit, by new people with the same offers. "
         "Points far outside their bars suggest a missing term, or tastes that are not normal."
     )
-    return Exhibit("predictive_check", "Posterior predictive check", caption, table, "intervals", "bin", "", "check")
+    failure = predictive_failure(table, 1 / np.bincount(bins))
+    return Exhibit(
+        "predictive_check", "Posterior predictive check", caption, table, "intervals", "bin", "", "check", failure
+    )

@@ -7,7 +7,7 @@ from bpm_cli.arrays import Floats
 from bpm_cli.models.compartments.reading import Data
 from bpm_cli.models.compartments.simulator import Simulator
 from bpm_cli.models.compartments.system import System
-from bpm_cli.models.exhibits import Exhibit, describe
+from bpm_cli.models.exhibits import Exhibit, describe, tails
 
 
 def over_time(
@@ -58,7 +58,6 @@ def derived(system: System, thetas: Floats) -> list[Exhibit]:
         return []
     scope = {("parameter", name): draws for name, draws in zip(system.parameters, thetas.T, strict=True)}
     draws = np.column_stack(system.graph.evaluate(list(fixed.values()), scope))
-    tails = dict(zip(("q2.5", "q97.5"), np.quantile(draws, [0.025, 0.975], axis=0), strict=True))
-    table = pd.DataFrame({"name": list(fixed), **describe(draws), **tails})
-    caption = "The median and the 90% interval of each function of the parameters under model.derived."
+    table = pd.DataFrame({"name": list(fixed), **describe(draws), **tails(draws)})
+    caption = "The median and the 95% interval of each function of the parameters under model.derived."
     return [Exhibit("derived", "Derived quantities", caption, table, "forest", "name", "value")]

@@ -17,7 +17,7 @@ from bpm_cli.models.crossed.fitted import Effort, FittedEstimator, fit_following
 from bpm_cli.models.crossed.structure import Structure
 from bpm_cli.models.exhibits import Exhibit, Posterior
 from bpm_cli.models.panel.after_fit import AfterFit
-from bpm_cli.models.panel.exhibits import effects_exhibit, predictive_exhibit
+from bpm_cli.models.panel.exhibits import mixed_exhibits
 from bpm_cli.models.panel.mixed import Mixed
 from bpm_cli.randomness.layout import Layout
 
@@ -103,6 +103,4 @@ class CrossedModel(Model, AfterFit):
         return self.mixed.cautions
 
     def exhibits(self, posterior: Posterior, generator: np.random.Generator) -> list[Exhibit]:
-        if not self.mixed.design.parts:
-            return []
-        return [effects_exhibit(self.mixed.design, posterior), predictive_exhibit(self.mixed, posterior, generator)]
+        return mixed_exhibits(self.mixed, posterior, generator)

@@ -17,7 +17,7 @@ from bpm_cli.models.exhibits import Exhibit, Posterior
 from bpm_cli.models.panel.after_fit import AfterFit
 from bpm_cli.models.panel.covariance import Blocks
 from bpm_cli.models.panel.estimators import FittedEstimator, PriorEstimator, Totals
-from bpm_cli.models.panel.exhibits import effects_exhibit, predictive_exhibit
+from bpm_cli.models.panel.exhibits import mixed_exhibits
 from bpm_cli.models.panel.mixed import Mixed
 from bpm_cli.randomness.layout import Layout
 
@@ -99,4 +99,4 @@ class PanelModel(Model, AfterFit):
         return self.mixed.cautions
 
     def exhibits(self, posterior: Posterior, generator: np.random.Generator) -> list[Exhibit]:
-        return [effects_exhibit(self.design, posterior), predictive_exhibit(self.mixed, posterior, generator)]
+        return mixed_exhibits(self.mixed, posterior, generator)

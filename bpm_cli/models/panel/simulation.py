@@ -1,6 +1,7 @@
 """Simulated panels. Left to its defaults, one has the shape of the skin cancer trial in the paper."""
 
-from typing import TYPE_CHECKING, Annotated
+from collections.abc import Callable
+from typing import Annotated
 
 import numpy as np
 import pandas as pd
@@ -11,15 +12,13 @@ from bpm_cli.errors import InputError
 from bpm_cli.families.base import Family
 from bpm_cli.families.binding import bind
 from bpm_cli.files.table import Table
-from bpm_cli.formulas.formula import Formula, parse_formula
+from bpm_cli.formulas.design import Design
+from bpm_cli.formulas.formula import Formula
 from bpm_cli.models.base import Simulated, Simulation
 from bpm_cli.models.panel.covariance import pairs
 from bpm_cli.models.panel.effects import effect_names
 from bpm_cli.spec.fields import Count
 from bpm_cli.spec.parameter import Parameter
-
-if TYPE_CHECKING:
-    from bpm_cli.models.panel.spec import PanelSpec
 
 _TRIAL_PANELS = (53, 60, 183, 576, 811)
 """How many of the trial's patients had 1, 2, 3, 4 and 5 yearly visits."""
@@ -37,14 +36,20 @@ class PanelSimulation(Simulation):
     """The rows in each group. Default: from one to five, in the trial's proportions."""
 
 
-def simulate_panel(spec: "PanelSpec", settings: PanelSimulation, generator: np.random.Generator) -> Simulated:
+def simulate_panel(
+    parsed: Formula,
+    family: Family,
+    levels: list[str] | None,
+    design_of: Callable[[Table], Design],
+    settings: PanelSimulation,
+    generator: np.random.Generator,
+) -> Simulated:
     if settings.panels * (settings.rows or 5) > _MOST_ROWS:
         raise InputError(f"data.simulate: the limit is {_MOST_ROWS:,} rows. Lower panels or rows.")
     ranks = (generator.permutation(settings.panels) + 0.5) / settings.panels * sum(_TRIAL_PANELS)
     lengths = np.searchsorted(np.cumsum(_TRIAL_PANELS), ranks) + 1
     lengths = np.full(settings.panels, settings.rows) if settings.rows else lengths
     owner = np.repeat(np.arange(settings.panels), lengths)
-    parsed = parse_formula(spec.formula, True, spec.options)
     response = _column(parsed, parsed.response)
     modifiers = {role: _column(parsed, key) for role, key in parsed.modifiers.items() if role != "failures"}
     if "failures" in parsed.modifiers:
@@ -53,13 +58,13 @@ def simulate_panel(spec: "PanelSpec", settings: PanelSimulation, generator: np.r
     names = dict.fromkeys(name for variable in right for name in variable.reads)
     columns = dict.fromkeys(parsed.group, owner + 1)
     columns |= {name: _covariate(name, owner, generator) for name in names if name not in (response, *columns)}
-    frame = pd.DataFrame({**columns, response: np.resize(_stand_ins(spec.family, spec.levels), len(owner))})
+    frame = pd.DataFrame({**columns, response: np.resize(_stand_ins(family, levels), len(owner))})
     for role, name in modifiers.items():
         frame[name] = generator.integers(1, 21, len(frame)) if role == "trials" else int(role == "weights")
 
     table = Table.from_frame(frame, "the simulated data")
-    design = spec.design(table)
-    likelihood = bind(spec.family, design, table)
+    design = design_of(table)
+    likelihood = bind(family, design, table)
     values = {name: _TRIAL_COEFFICIENTS.get(name, 0.3) for name in design.fixed_names}
     values |= {"Intercept": -4.6} if "Intercept" in values and "Age" in values else {}
     for part in design.parts:
@@ -74,10 +79,10 @@ def simulate_panel(spec: "PanelSpec", settings: PanelSimulation, generator: np.r
         effects = generator.standard_normal((len(part.group_labels), len(factor))) @ factor.T
         eta = eta + (part.random * effects[part.group]).sum(axis=1)
     y = likelihood.at(_own_values(likelihood.parameters, truth)).draw(eta, generator)
-    if spec.levels:
+    if levels:
         frame[response] = np.array(design.response_levels)[np.searchsorted(likelihood.family.levels, y)]
     else:
-        frame[response] = y.astype(np.int64) if spec.family.support.whole else y
+        frame[response] = y.astype(np.int64) if family.support.whole else y
     return Simulated(frame, truth)
 
 

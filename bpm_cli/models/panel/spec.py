@@ -11,6 +11,7 @@ from bpm_cli.families.registry import FamilyField
 from bpm_cli.files.cells import number_label
 from bpm_cli.files.table import Table
 from bpm_cli.formulas.design import Design, build_design
+from bpm_cli.formulas.formula import parse_formula
 from bpm_cli.models.base import Inputs, Model, ModelSpec, Simulated, Simulation
 from bpm_cli.models.panel.effects import MOST_EFFECTS
 from bpm_cli.models.panel.mixed import build_mixed
@@ -104,4 +105,5 @@ class PanelSpec(ModelSpec):
 
     def simulate(self, settings: Simulation, generator: np.random.Generator) -> Simulated:
         assert isinstance(settings, PanelSimulation)
-        return simulate_panel(self, settings, generator)
+        formula = parse_formula(self.formula, True, self.options)
+        return simulate_panel(formula, self.family, self.levels, self.design, settings, generator)

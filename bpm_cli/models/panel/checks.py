@@ -1,0 +1,174 @@
+"""Whether a fitted mixed model could have given its data: a posterior predictive check, and quantile residuals."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bpm_cli.arrays import Floats, Ints
+from bpm_cli.families.likelihood import Likelihood
+from bpm_cli.formulas.design import Design
+from bpm_cli.models.exhibits import Exhibit, Posterior, describe, predictive_failure, tails
+from bpm_cli.models.panel.mixed import Mixed
+from bpm_cli.models.panel.predictions import Predictor
+
+_BINS = 14
+_MOST_FACTORS = 4
+_REPLICATED_VALUES, _LEAST_REPLICATES, _MOST_REPLICATES = 1_000_000, 40, 300
+_MOST_CASES = 200_000
+"""Rows whose weights count cases are written out up to this many."""
+_MOST_RESIDUALS = 20_000
+_RESIDUAL_DRAWS = 5
+_RARE = 0.001
+"""The p-value below which residuals fail, at most of the draws."""
+_LEAST_DISTANCE = 0.02
+"""Between the residuals' distribution and the uniform. Enough rows would show any smaller one, which does no harm."""
+_OUTER_SHARE = 0.002
+"""Of the rows, those that a right model puts in its far tails. The check fails at three times as many."""
+
+
+def fit_checks(mixed: Mixed, posterior: Posterior, generator: np.random.Generator) -> list[Exhibit]:
+    weights = np.broadcast_to(mixed.likelihood.response.weights, len(mixed.likelihood))
+    counts_cases = bool((weights % 1 == 0).all() and weights.sum() <= max(_MOST_CASES, len(weights)))
+    rows = np.repeat(np.arange(len(weights)), weights.astype(int) if counts_cases else weights > 0)
+    exhibits = _residuals(mixed, rows, posterior, generator)
+    if not mixed.likelihood.censored:  # The model does not say which rows of a new data set would be censored.
+        exhibits = _predictive_check(mixed, rows, posterior, generator) + exhibits
+    if counts_cases:
+        return exhibits
+    remark = " Each row counts once here, whatever its weight, so no verdict is given."
+    return [replace(each, caption=each.caption + remark, failure=None) for each in exhibits]
+
+
+def _on_rows(mixed: Mixed, rows: Ints) -> tuple[Design, Likelihood]:
+    if np.array_equal(rows, np.arange(len(mixed.likelihood))):
+        return mixed.design, mixed.likelihood
+    return mixed.design.take(rows), mixed.likelihood.take(rows)
+
+
+def _residuals(mixed: Mixed, rows: Ints, posterior: Posterior, generator: np.random.Generator) -> list[Exhibit]:
+    """At one joint draw, a right model's residuals are exactly independent normals. At the mean they would not be."""
+    thetas, latents = posterior.joint()
+    if latents.shape[1] != mixed.latent_size:
+        return []
+    is_sample = len(rows) > _MOST_RESIDUALS
+    if is_sample:
+        rows = np.sort(generator.choice(rows, _MOST_RESIDUALS, replace=False))
+    design, likelihood = _on_rows(mixed, rows)
+    predictor = Predictor(mixed, posterior, np.linspace(0, len(thetas) - 1, _RESIDUAL_DRAWS).astype(int))
+    eta = predictor.eta(design)
+    lower, upper = predictor.each(likelihood, eta, lambda given, eta: np.stack(given.distribution(eta), 1)).swapaxes(
+        0, 1
+    )
+    uniforms = (lower + (upper - lower) * generator.random(eta.shape)).clip(1e-16, 1 - 1e-16)
+    steps = np.sort(uniforms) - (np.arange(len(rows)) + 0.5) / len(rows)
+    distances = np.abs(steps).max(axis=1) + 0.5 / len(rows)
+    shown = np.argsort(distances)[_RESIDUAL_DRAWS // 2]
+    outer = int(np.median((np.abs(uniforms - 0.5) > (1 - _OUTER_SHARE) / 2).sum(axis=1)))
+    table = pd.DataFrame({"row": design.rows + 1, "predictor": eta[shown], "residual": special.ndtri(uniforms[shown])})
+    caption = (
+        "Each row's place in its fitted distribution, at one draw of the parameters and effects, as a normal score. "
+        "Under a right model the points follow the line, and show no pattern against the predictor."
+    ) + f" These are {len(rows):,} rows chosen at random." * is_sample
+    failure = _residual_failure(len(rows), distances[shown], outer)
+    return [Exhibit("residuals", "Quantile residuals", caption, table, "residuals", "predictor", failure=failure)]
+
+
+def _residual_failure(count: int, distance: float, outer: int) -> str | None:
+    expected = _OUTER_SHARE * count
+    if outer > 3 * expected and special.bdtrc(outer - 1, count, _OUTER_SHARE) < _RARE:
+        return f"{outer:,} rows lie far in the tails of their fitted distributions, where {expected:.2g} are expected."
+    if distance > _LEAST_DISTANCE and special.kolmogorov(distance * np.sqrt(count)) < _RARE:
+        return f"The residuals' distribution is up to {distance:.0%} away from that of a right model."
+    return None
+
+
+@dataclass(frozen=True)
+class _Check:
+    title: str
+    labels: list[str]
+    statistic: Callable[[Floats], Floats]
+    step: Floats | float = 1.0
+    """The change that one row or group makes, which no check can resolve."""
+
+
+def _predictive_check(mixed: Mixed, rows: Ints, posterior: Posterior, generator: np.random.Generator) -> list[Exhibit]:
+    design, likelihood = _on_rows(mixed, rows)
+    thetas = posterior.some(int(np.clip(_REPLICATED_VALUES / len(rows), _LEAST_REPLICATES, _MOST_REPLICATES)))
+    if not (checks := _checks(design, likelihood, thetas.mean(axis=0))):
+        return []
+    replicates = []
+    for theta in thetas:
+        eta = design.offset + design.fixed @ theta[: mixed.coefficient_count]
+        for part, factor in zip(design.parts, mixed.written_factors(theta), strict=True):
+            effects = factor @ generator.standard_normal((len(factor), len(part.group_labels)))
+            for column, values in zip(part.random.T, effects, strict=True):
+                eta += column * values[part.group]
+        y = likelihood.at(theta[mixed.own]).draw(eta, generator)
+        replicates.append(np.concatenate([check.statistic(y) for check in checks]))
+    draws = np.array(replicates)
+    observed = np.concatenate([check.statistic(likelihood.response.y) for check in checks])
+    titles, labels = zip(*((check.title, label) for check in checks for label in check.labels), strict=True)
+    table = pd.DataFrame({"check": titles, "bin": labels, "observed": observed, **describe(draws), **tails(draws)})
+    caption = (
+        f"The data beside {len(draws)} data sets simulated from the fit, with the same covariates"
+        f"{' and new effects' * bool(design.parts)}. Points far outside their bars suggest another family, "
+        f"{'effects that are not normal, ' * bool(design.parts)}or a missing term."
+    )
+    steps = np.concatenate([np.broadcast_to(check.step, len(check.labels)) for check in checks])
+    failure = predictive_failure(table, steps)
+    title = "Posterior predictive check"
+    return [Exhibit("predictive_check", title, caption, table, "intervals", "bin", "", "check", failure)]
+
+
+def _checks(design: Design, likelihood: Likelihood, theta: Floats) -> list[_Check]:
+    family, response, name = likelihood.family, likelihood.response, design.response_name
+    counts, checks = family.support.whole and not family.thresholds, []
+
+    def histogram(title: str, summary: Callable[[Floats], Floats], bins: tuple[Floats, list[str]]) -> _Check:
+        cuts, labels = bins
+        return _Check(
+            title, labels, lambda y: 1.0 * np.bincount(cuts.searchsorted(summary(y), "right"), minlength=len(labels))
+        )
+
+    def of_groups(factor: str, group: Ints) -> _Check:
+        group = np.unique(group, return_inverse=True)[1]
+        kind, divisor = ("total", 1) if counts else ("mean", np.bincount(group))
+        bins = _bins(np.bincount(group, response.y) / divisor, counts)
+        return histogram(
+            f"Groups of {factor}, by their {kind} of {name}", lambda y: np.bincount(group, y) / divisor, bins
+        )
+
+    if not np.isin(response.y, (0, 1)).all():  # Any model with an intercept gets the share of ones right.
+        levels = design.response_levels if family.thresholds else None
+        bins = (np.array(family.levels[1:]), levels) if levels else _bins(response.y, counts)
+        checks.append(histogram(f"Rows, by their value of {name}", lambda y: y, bins))
+    factors = {part.group_name: part.group for part in design.parts}
+    checks += [of_groups(*factor) for factor in list(factors.items())[:_MOST_FACTORS]]
+    predicted = design.offset + design.fixed @ theta[: design.fixed.shape[1]]
+    tenths, tenth = np.unique(
+        np.quantile(predicted, np.arange(1, 10) / 10).searchsorted(predicted), return_inverse=True
+    )
+    if len(tenths) > 2:
+        exposure = np.maximum(np.bincount(tenth, response.trials * np.ones(len(tenth))), 1)
+        title, labels = f"Mean of {name}, by tenth of the fixed terms' prediction", [str(each + 1) for each in tenths]
+        checks.append(
+            _Check(title, labels, lambda y: np.bincount(tenth, y) / exposure, family.support.whole / exposure)
+        )
+    return checks
+
+
+def _bins(y: Floats, whole: bool) -> tuple[Floats, list[str]]:
+    """The lower edge of each bin but the first, and every bin's label."""
+    if not whole:
+        low, high = np.quantile(y, [0.005, 0.995])
+        cuts = np.unique(np.linspace(low, high, _BINS - 1))
+        digits = 3 + int(np.log10(max(np.abs(cuts).max() / max(np.ptp(cuts), 1e-300), 1))) if len(cuts) > 1 else 6
+        texts = [f"{cut:.{digits}g}" for cut in cuts]
+        return cuts, [f"below {texts[0]}", *(f"{a} to {b}" for a, b in pairwise(texts)), f"{texts[-1]} up"]
+    cuts = np.unique(np.geomspace(max(y.min(), 1), max(np.quantile(y, 0.998), 1), _BINS).round())
+    spans = [f"{a:.0f}" if b == a + 1 else f"{a:.0f} to {b - 1:.0f}" for a, b in pairwise([0, *cuts])]
+    return cuts, [*spans, "1" if y.max() == 1 else f"{cuts[-1]:.0f} up"]

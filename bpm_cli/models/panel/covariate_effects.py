@@ -1,0 +1,120 @@
+"""The expected response as each covariate varies, with the others at typical values and no group's effects."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bpm_cli.arrays import Floats
+from bpm_cli.errors import InputError
+from bpm_cli.families.links import LINKS
+from bpm_cli.files.table import Cells, Table, Text, number_label
+from bpm_cli.formulas.design import Design
+from bpm_cli.formulas.matrix import Column
+from bpm_cli.formulas.new_rows import new_rows
+from bpm_cli.models.exhibits import Exhibit, Posterior, describe_95
+from bpm_cli.models.panel.mixed import Mixed
+from bpm_cli.models.panel.predictions import likelihood_at
+from bpm_cli.spec.data import DataSpec
+
+_DRAWS = 1000
+_MOST_COVARIATES = 24
+_MOST_POINTS = 30
+_MOST_CURVES = 6
+_MOST_LEVELS = 8
+"""An ordinal response with more is shown by its mean."""
+
+
+def covariate_effects(mixed: Mixed, posterior: Posterior) -> list[Exhibit]:
+    design = mixed.design
+    columns = [*design.fixed_columns, *(design.zi.columns if design.zi else [])]
+    seen = {
+        name: cells for (name, _), cells in sorted(design.covariates.items(), key=lambda item: item[0][1] != "labels")
+    }
+    names = [name for name in seen if any(name in column.reads for column in columns)][:_MOST_COVARIATES]
+    if not names:
+        return []
+    levels = design.response_levels if 0 < mixed.threshold_count < _MOST_LEVELS else None
+    grids = [_grid(name, seen, columns, with_curves=not levels) for name in names]
+    table = pd.concat([labels for labels, _ in grids], ignore_index=True)
+    typical = {name: _typical(cells) for name, cells in seen.items()}
+    settings = pd.DataFrame([typical | row for _, rows in grids for row in rows])
+    fixed_only = replace(design, formula=replace(design.formula, random=[]), parts=[], trials=None)
+    try:
+        rows = new_rows(fixed_only, Table.from_frame(settings, "the grid", DataSpec(missing=[], similar_labels="keep")))
+    except InputError:  # A term such as log(a - b) may have no value where only one of its columns is typical.
+        return []
+    thetas = posterior.some(_DRAWS)
+    eta = thetas[:, : mixed.coefficient_count] @ rows.fixed.T + rows.offset
+    if levels:
+        below = LINKS[mixed.likelihood.family.link].inverse(thetas[:, mixed.own].T[..., np.newaxis] - eta)
+        chances = zip(levels, np.diff(below, axis=0, prepend=0.0, append=1.0), strict=True)
+        pieces = [
+            table.assign(curve=f"{design.response_name} = {level}", **describe_95(each)) for level, each in chances
+        ]
+        table, what = pd.concat(pieces, ignore_index=True), "chance of each level"
+    else:
+        table = table.assign(**describe_95(_means(mixed, rows, thetas, eta)))
+        what = "chance of a success" if mixed.likelihood.family.takes_trials else f"mean of {design.response_name}"
+    held = ", ".join(f"{name} = {_shown(value)}" for name, value in list(typical.items())[:_MOST_COVARIATES])
+    caption = f"The {what}{' in a group whose effects are zero' * bool(design.parts)}: median and 95% interval."
+    caption += f" The other covariates stay at their median or commonest value ({held})." * (len(typical) > 1)
+    return [
+        Exhibit("covariate_effects", "Effect of each covariate", caption, table, "curves", "value", what, "covariate")
+    ]
+
+
+def _means(mixed: Mixed, rows: Design, thetas: Floats, eta: Floats) -> Floats:
+    likelihood = likelihood_at(mixed, rows)
+    if not likelihood.parameters:
+        return likelihood.at(np.empty(0)).mean(eta)
+    return np.array([likelihood.at(own).mean(each) for own, each in zip(thetas[:, mixed.own], eta, strict=True)])
+
+
+def _grid(
+    name: str, seen: dict[str, Cells], columns: list[Column], with_curves: bool
+) -> tuple[pd.DataFrame, list[dict[str, Any]]]:
+    """The labels of one covariate's points, and the values that each sets. An interaction gives several curves."""
+    cells = seen[name]
+    values = _spread(cells, _MOST_POINTS)
+    is_level = isinstance(cells, Text) or len(values) < 3 or not any(name in column.numeric for column in columns)
+    partners = [other for other in seen if other != name and any({name, other} <= each.reads for each in columns)]
+    curves: dict[str, dict[str, Any]] = {"": {}}
+    if with_curves and partners:
+        other = seen[partners[0]]
+        few = _spread(other, _MOST_CURVES + 1)
+        if len(few) > _MOST_CURVES:
+            few = few[:_MOST_CURVES] if isinstance(other, Text) else _quantiles(other, [0.1, 0.5, 0.9])
+        curves = {f"{partners[0]} = {_shown(value)}": {partners[0]: value} for value in few}
+    labels = [
+        (name, np.nan if isinstance(value, str) else value, _shown(value) if is_level else None, curve or None)
+        for curve in curves
+        for value in values
+    ]
+    settings = [{name: value} | given for given in curves.values() for value in values]
+    return pd.DataFrame(labels, columns=["covariate", "value", "level", "curve"]), settings
+
+
+def _spread(cells: Cells, most: int) -> list[Any]:
+    """Values from end to end of a column. All of them occur in it, so that a term such as factor(x) takes them."""
+    if isinstance(cells, Text):
+        return cells.levels[:most]
+    distinct = np.unique(cells[~np.isnan(cells)])
+    if len(distinct) > most:
+        distinct = np.unique(distinct[distinct.searchsorted(np.linspace(distinct[0], distinct[-1], most))])
+    return distinct.tolist()
+
+
+def _quantiles(numbers: Floats, shares: list[float]) -> list[float]:
+    return np.nanquantile(numbers, shares, method="lower").tolist()
+
+
+def _typical(cells: Cells) -> Any:
+    if isinstance(cells, Text):
+        return cells.levels[int(np.bincount(cells.codes[cells.codes >= 0]).argmax())]
+    return _quantiles(cells, [0.5])[0]
+
+
+def _shown(value: Any) -> str:
+    return value if isinstance(value, str) else number_label(value if value % 1 == 0 else float(f"{value:.4g}"))
