@@ -56,11 +56,17 @@ class Series:
         """For each row of theta, the predictor at each step were the state zero."""
         return thetas[:, : self.term_count] @ self.terms[:-1] + self.terms[-1]
 
+    def noise(self, own: Floats) -> float:
+        """Roughly, the variance of the predictor given one step's observation alone."""
+        bends = self.likelihood.at(own).expansion(self.likelihood.level + self.terms[-1])[2]
+        return 1 / float(np.clip(np.fmax(bends, 0).mean(), 1e-200, 1e200))
+
     def rough_predictor(self) -> Floats:
         """The predictor as each observation alone suggests it, or for volatility as its neighbours do."""
         rough, steps = self.likelihood.rough_predictor(), np.flatnonzero(self.observed)
         if self.likelihood.family.name == "volatility":
             window = np.ones(min(len(self), _NEIGHBOURS))
-            sums, counts = (np.convolve(each * self.observed, window, "same") for each in (np.exp(rough), 1.0))
+            squares = np.maximum(self.likelihood.response.y**2, np.exp(rough) / _NEIGHBOURS)  # Never zero.
+            sums, counts = (np.convolve(each * self.observed, window, "same") for each in (squares, 1.0))
             return np.interp(np.arange(len(self)), steps, np.log(sums[steps] / counts[steps]))
         return np.interp(np.arange(len(self)), steps, rough[steps])

@@ -20,6 +20,7 @@ from bpm_cli.models.regression import ResponseKeys, Simulator, regression_parame
 from bpm_cli.models.state_space.model import Method, StateSpaceModel
 from bpm_cli.models.state_space.returns import note_levels, sigma_that_zeros_allow
 from bpm_cli.models.state_space.series import Series
+from bpm_cli.models.state_space.space import SeriesSpace
 from bpm_cli.spec.coefficients import WIDTH, centre_columns
 from bpm_cli.spec.fields import Count, Word
 from bpm_cli.spec.parameter import Parameter
@@ -80,7 +81,7 @@ class StateSpaceSpec(ResponseKeys):
         series = Series.of(design, likelihood, line.steps)
         parameters, covariance = _parameters(series, design, largest_sigma)
         method: Method = "particle_filter" if self.estimator == "particle_filter" else self.importance
-        model = StateSpaceModel(ParameterSpace(parameters, inputs.priors), series, method, design, line, covariance)
+        model = StateSpaceModel(_space(parameters, series, inputs), series, method, design, line, covariance)
         model.chosen = line.chosen
         return model
 
@@ -101,6 +102,14 @@ class StateSpaceSpec(ResponseKeys):
         for step in range(1, settings.T):
             states[step] += truth["phi"] * states[step - 1]
         return simulator.data(truth, states)
+
+
+def _space(parameters: list[Parameter], series: Series, inputs: Inputs) -> ParameterSpace:
+    plain = ParameterSpace(parameters, inputs.priors)
+    if inputs.stored_format == 1:  # Its draws are stored on the plain scale.
+        return plain
+    noise = series.noise(plain.start()[series.term_count + 2 :])
+    return SeriesSpace(parameters, inputs.priors, series.terms[:-1].T, noise)
 
 
 def _own_name(dispersion: str | None, name: str) -> str:
