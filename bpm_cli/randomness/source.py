@@ -1,5 +1,7 @@
 """Fresh random numbers for a layout, MC or RQMC, one block at a time."""
 
+from functools import cached_property
+from itertools import pairwise
 from typing import Literal
 
 import numpy as np
@@ -47,17 +49,20 @@ class Source:
                 dimensions, int(layout.counts[layout.renewed :].max(initial=1)).bit_length()
             )
 
+    @cached_property
+    def _pieces(self) -> list[tuple[Ints, tuple[int, int]]]:
+        """The offsets and shape of each part of u that one key fills. Only nets across units need one a block."""
+        layout, edges = self.layout, self.edges if self.across_units and len(self.generators) else self.edges[[0, -1]]
+        pieces = [layout.offsets[first : last + 1] for first, last in pairwise(edges)]
+        return [(offsets, (layout.width, int(offsets[-1] - offsets[0]))) for offsets in pieces]
+
     def draw(self, generator: np.random.Generator) -> Floats:
         """All of u."""
         layout = self.layout
-        spans_blocks = self.across_units and len(self.generators) > 0
-        edges = self.edges if spans_blocks else self.edges[[0, -1]]
-        blocks = []
-        for first, last, key in zip(edges, edges[1:], draw_keys(generator, len(edges) - 1), strict=False):
-            offsets = layout.offsets[first : last + 1]
-            block = np.empty((layout.width, offsets[-1] - offsets[0]))
-            fill_block(block, offsets, key, self.generators, self.across_units, layout.uniform)
-            blocks.append(block)
+        blocks = [np.empty(shape) for _, shape in self._pieces]
+        for index, (offsets, _) in enumerate(self._pieces):
+            key = np.uint64(generator.bit_generator.random_raw())
+            fill_block(blocks[index], offsets, key, self.generators, self.across_units, layout.uniform)
         if layout.renewed:
             draw = generator.random if layout.uniform else generator.standard_normal
             blocks.insert(0, draw((layout.width, layout.renewed_cells)))

@@ -16,17 +16,15 @@ from bpm_cli.randomness.source import Numbers
 from bpm_cli.samplers.sampler import MEMORY_LIMIT, Sampler
 from bpm_cli.spec.experiment import Method
 from bpm_cli.tuning.limits import least_samples, stated_layout
-from bpm_cli.tuning.noise import Spread, measure, replicates, spread_across
+from bpm_cli.tuning.noise import GLANCE, QUIET, Spread, measure, replicates, spread_across
 from bpm_cli.tuning.watch import Watch
 
 _UNIT_REPLICATES = 6000
 """Independent units each tell of the noise, so a separable model needs only this many of their estimates."""
 _WORK = 1e7
 """What one theta's replicates may cost in any other model."""
-_DEAR = 2e6
-"""For an estimate that costs more, a first look is all, if it shows next to no noise."""
-_QUIET = 0.1
-"""A variance that costs a few percent of the acceptance at most, whatever the update."""
+_DEAR, _DEAR_GLANCE = 2e6, 5
+"""An estimate that costs more is measured at fewer thetas, and gets a shorter glance."""
 _LEAST_SPAN, _MOST_DOUBLINGS = 16, 20
 """However dear the smallest N is, the ladder reaches this many times its work."""
 
@@ -46,15 +44,15 @@ class Rung:
         if sampler.model.separable:
             count = int(np.clip(_UNIT_REPLICATES / sampler.layout.unit_count, 3, 40))
             return spread_across(sampler, thetas, count, generator)
-        if sampler.work > _DEAR and (look := spread_across(sampler, thetas[:3], 5, generator)).variance < _QUIET:
+        thetas, glance = (thetas[:3], _DEAR_GLANCE) if sampler.work > _DEAR else (thetas[:5], GLANCE)
+        count = replicates(sampler, _WORK, GLANCE, 100)
+        if count > 2 * glance and (look := spread_across(sampler, thetas, glance, generator)).variance < QUIET:
             return look
-        return spread_across(
-            sampler, thetas[: 3 if sampler.work > _DEAR else 5], replicates(sampler, _WORK, 20, 100), generator
-        )
+        return spread_across(sampler, thetas, count, generator)
 
     @property
     def is_quiet(self) -> bool:
-        return self.spread.variance < _QUIET
+        return self.spread.variance < QUIET
 
     def gap(self, update: Sampler) -> float:
         """1 - rho, for one update at this N."""

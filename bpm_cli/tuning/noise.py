@@ -18,6 +18,10 @@ from bpm_cli.samplers.sampler import Sampler
 from bpm_cli.samplers.state import Schedule
 from bpm_cli.samplers.updates import Update
 
+QUIET = 0.1
+"""A variance that costs a few percent of the acceptance at most, whatever the update."""
+GLANCE = 20
+"""The replicates of a first look, which is all that a quiet estimate needs."""
 _MOST_RHO = 1 - 1e-7
 _WIDE_PILOT_NUMBERS = 2_000_000
 _ZERO_WEIGHT_GAP = 10.0
@@ -75,6 +79,13 @@ def measure(sampler: Sampler, theta: Floats, count: int, generator: np.random.Ge
         return Noise(variance, 0.0, units)
     rho = 1 - float(np.mean(np.diff(pairs) ** 2)) / 2 / variance
     return Noise(variance, min(max(rho, 0.0), _MOST_RHO), units)
+
+
+def measure_briefly(sampler: Sampler, theta: Floats, count: int, generator: np.random.Generator) -> Noise:
+    """As `measure`, but a glance is all if it finds the estimate quiet."""
+    if count > 2 * GLANCE and (look := measure(sampler, theta, GLANCE, generator)).variance < QUIET:
+        return look
+    return measure(sampler, theta, count, generator)
 
 
 def plain_variance(sampler: Sampler, theta: Floats, count: int, generator: np.random.Generator) -> float:

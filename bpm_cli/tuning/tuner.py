@@ -19,7 +19,7 @@ from bpm_cli.spec.experiment import Mcmc, Method, ProposalName
 from bpm_cli.tuning import auto, rules, theory
 from bpm_cli.tuning.limits import stated_layout
 from bpm_cli.tuning.modes import find_modes
-from bpm_cli.tuning.noise import Noise, ceiling, measure, replicates
+from bpm_cli.tuning.noise import QUIET, Noise, ceiling, measure_briefly, replicates
 from bpm_cli.tuning.pilot import from_modes, handed_over, run_pilot
 from bpm_cli.tuning.plan import Plan, Tuning
 from bpm_cli.tuning.watch import Watch
@@ -87,7 +87,7 @@ class Tuner:
             noise = (
                 rules.verify(fixed, self.theta, generator)
                 if isinstance(method.N, str) and method.N != "auto"
-                else measure(fixed, self.theta, replicates(fixed, _REPORT_WORK, 6, 200), generator)
+                else measure_briefly(fixed, self.theta, replicates(fixed, _REPORT_WORK, 6, 200), generator)
             )
             tuning = self.describe(label, sampler, noise, method.target_variance, _REPORT_WORK)
         chosen = {
@@ -141,7 +141,8 @@ class Tuner:
         return Sampler(self.model, layout, numbers, blocks, correlation)
 
     def describe(self, label: str, sampler: Sampler, noise: Noise, target: float | None, budget: float) -> Tuning:
-        """The acceptance is measured if the budget of work allows, and is otherwise the theory's."""
+        """The acceptance is measured if the budget of work allows and the noise matters, or else is the theory's."""
+        budget = 0.0 if noise.variance < QUIET else budget
         measured = ceiling(replace(sampler, adaptive=None), self.theta, budget, generator_for(self.seed, "ceiling"))
         return Tuning(
             method=label,

@@ -15,8 +15,9 @@ from bpm_cli.importance.chain import paths, smoother
 from bpm_cli.importance.chain.smoother import BENDS, MEAN, NODES, POINT, PRECISION, SLOPES, SPREAD
 
 _SAMPLING = 0.1, 40
+_SMOOTH = 1e-9, 200
 _SETTLED = 1e-12, 200
-"""The misfit at which refitting stops, and the most rounds: for an estimate, and where a smooth function is wanted."""
+"""The misfit at which refitting stops, and the most rounds: for an estimate, for a search, and for a centre."""
 _LARGEST_SIGMA = 1e30  # Beyond it the smoother would overflow, and the likelihood is taken to be zero.
 _NUDGE = 0.05  # For the nodes' slopes in theta: far above the misfit, and well inside a posterior.
 _CELLS_AT_ONCE = 2**13  # Paths are weighed in batches that stay in the processor's cache.
@@ -125,7 +126,7 @@ class Sampler:
         """The mean log weight of the Gaussian's paths, plus half the variance that the cubic terms add."""
         if chain.sigma > _LARGEST_SIGMA:
             return -math.inf
-        total, fit = self._refit(chain, *_SETTLED), self._fit
+        total, fit = self._refit(chain, *_SMOOTH), self._fit
         # Three nodes of Gauss and Hermite, since two would miss how the curvature averages.
         predictors = chain.level + fit[MEAN] + math.sqrt(3) * np.outer([-1, 0, 1], fit[SPREAD])
         chain.given.log_density(predictors, values := np.empty_like(predictors))

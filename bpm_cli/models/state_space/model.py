@@ -18,7 +18,7 @@ from bpm_cli.models.base import Estimator, Model, Request
 from bpm_cli.models.capabilities import Guide, Preferences
 from bpm_cli.models.exhibits import Exhibit, Posterior, describe
 from bpm_cli.models.parameters import ParameterSpace
-from bpm_cli.models.prediction import Pointwise, Prediction, Predictive, Question
+from bpm_cli.models.prediction import Labelled, Pointwise, Prediction, Predictive, Question
 from bpm_cli.models.state_space.estimators import FilterEstimator, ImportanceEstimator
 from bpm_cli.models.state_space.forecaster import Forecaster
 from bpm_cli.models.state_space.pointwise import integrated_densities
@@ -132,6 +132,13 @@ class StateSpaceModel(Model, Predictive, Pointwise):
 
     def observed(self) -> Floats:
         return self.series.values[self._observed_steps]
+
+    def places(self) -> Ints:
+        return np.flatnonzero(self.series.observed[self._forecaster.steps])
+
+    def latent_variables(self, latents: Floats) -> dict[str, Labelled]:
+        labels = [str(label) for label in self._grid.labels(np.arange(len(self.series)))]
+        return {"states": Labelled(latents, {"time": labels})}
 
     def log_likelihoods(self, posterior: Posterior, integrated: bool) -> Iterator[tuple[Ints, Floats]]:
         steps, densities = self._observed_steps, []
