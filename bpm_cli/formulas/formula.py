@@ -8,12 +8,12 @@ is all that formulaic, which would evaluate any Python it is given, ever sees.
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import NoReturn
 
 from bpm_cli.errors import InputError
 from bpm_cli.formulas.expressions import NAME
-from bpm_cli.formulas.functions import TREATMENT_ONLY, refusal
+from bpm_cli.formulas.functions import refusal
 from bpm_cli.formulas.transforms import Variable, parse_variable
 
 LONGEST_FORMULA = 20_000
@@ -144,9 +144,6 @@ def parse_formula(
     for key in (formula.response, *formula.terms):
         if _is_offset(formula, key):
             formula.refuse("an offset is added on its own, as in `y ~ x + offset(log(exposure))`.")
-    for key in formula.terms:
-        if formula.variables[key].function == "ordered":
-            formula.refuse(f"R gives ordered() polynomial contrasts, which are not supported. {TREATMENT_ONLY}")
     if formula.response in formula.terms:
         formula.refuse(f"the response '{formula.spelt([formula.response])}' is also a term. Remove it there.")
     return formula
@@ -189,6 +186,11 @@ def _read_option(formula: Formula, name: str, text: str) -> None:
             formula.refuse(f"`{formula.spelt([key])}` is also the option offset, so it would count twice.")
         formula.offsets.append(key)
     elif (terms := split_outside(text, "~")[-1]) == ".":
+        if formula.random:
+            formula.refuse(
+                f"{name} is `{text}`, which in glmmTMB repeats the random effects too, and it takes none here. "
+                f"Write the fixed terms: `~ {formula.spelt(formula.fixed).removeprefix('+ ') or 1}`."
+            )
         formula.further[name] = formula.fixed
     elif (name, terms) not in (("zi", "0"), ("dispersion", "1")):
         formula.further[name], offsets, random = _read_terms(formula, terms)
@@ -287,6 +289,8 @@ def _check_grammar(formula: Formula, tokens: Tokens) -> None:
 
 
 def _random_parts(formula: Formula, sign: str, term: Tokens) -> list[RandomTerms]:
+    while term[:2] == ["(", "("] and 1 not in list(accumulate((each == "(") - (each == ")") for each in term))[1:-2]:
+        term = term[1:-1]
     bars = [index for index, token in enumerate(term) if token in ("|", "||")]
     effects, group = term[1 : bars[0]], term[bars[0] + 1 : -1]
     enclosed = term[0] == "(" and all(
@@ -309,7 +313,7 @@ def _groupings(formula: Formula, tokens: Tokens) -> list[tuple[str, ...]]:
             groupings.append(tuple(columns))
         elif variable and variable.column:
             columns.append(variable.column)
-        elif token != ":":
+        elif token != ":" and (token not in "()" or "/" in tokens):
             formula.refuse(
                 f"the group must be a column, or columns joined by `:` or `/`, not `{formula.spelt(tokens)}`. "
                 "For crossed factors write a part for each: `(1 | a) + (1 | b)`."

@@ -206,16 +206,13 @@ _NEAREST = {
     "lag diff cumsum rank quantile ave is.na": "Compute it as a column of the file.",
     "logit": "Write qlogis(p).",
 }
-TREATMENT_ONLY = (
-    "Factors have treatment contrasts, which give the same model in other coefficients: write factor(x), or "
-    "relevel(x, ref = 'b') for another reference."
-)
+CONTRASTS = "Write C(x, contr.sum), C(x, contr.helmert), ordered(x), factor(x) or relevel(x, ref = 'b')."
 
 
 def refusal(spelling: str, name: str) -> str:
     """Why a function cannot be called, and the nearest thing that works."""
     if name.startswith("contr.") or name in ("Sum", "Helmert", "Poly", "Diff"):
-        return f"the contrasts `{spelling}` are not supported. {TREATMENT_ONLY}"
+        return f"the contrasts `{spelling}()` are not supported. {CONTRASTS}"
     for names, nearest in _NEAREST.items():
         if name in names.split():
             return f"`{spelling}()` is not supported. {nearest}"

@@ -14,6 +14,7 @@ import numpy as np
 
 from bpm_cli.arrays import Floats
 from bpm_cli.files.table import Text
+from bpm_cli.formulas.contrasts import coding_matrix, column_label
 from bpm_cli.formulas.formula import Formula, Tokens, placeholders, signed_terms
 from bpm_cli.formulas.functions import Basis
 from bpm_cli.formulas.transforms import Value
@@ -65,6 +66,8 @@ def build_matrix(formula: Formula, tokens: Tokens, values: Mapping[str, Value], 
         if match[3] is None or (match[2] and match[1] in logical):
             return name
         index = int(match[3])
+        if isinstance(value, Text) and match[2] and (coding := formula.variables[match[1]].coding):
+            return f"{name}[{column_label(coding, value.levels, index)}]"
         if isinstance(value, Text):
             return f"{name}[{match[2] or ''}{value.levels[index]}]"
         return f"{name}[{index + getattr(value, 'first', 0)}]"
@@ -119,7 +122,9 @@ def _plain_sum(
         matrix[rows, 0] = 1
         for key, start in zip(keys, starts, strict=True):
             value = values[key]
-            if isinstance(value, Text):
+            if isinstance(value, Text) and (coding := formula.variables[key].coding):
+                block = coding_matrix(coding, _width(value))[value.codes[rows]]
+            elif isinstance(value, Text):
                 block = value.codes[rows, None] == np.arange(1, _width(value))
             else:
                 block = value.columns[rows] if isinstance(value, Basis) else value[rows, None]
@@ -170,6 +175,8 @@ def _expanded(
             value = values[key]
             if isinstance(value, Text):
                 frame[key] = pd.Categorical.from_codes(value.codes[rows], categories=range(_width(value)))
+                if coding := formula.variables[key].coding:
+                    bases[key] = _coded(frame.pop(key), coding_matrix(coding, _width(value)))
             elif isinstance(value, Basis):
                 bases[key] = dict(enumerate(value.columns[rows].T))
             else:
@@ -184,6 +191,18 @@ def _expanded(
     for rows in _row_chunks(row_count, len(order), _CELLS_AT_ONCE):
         matrix[rows] = np.asarray(chunk(rows))[:, order]
     return matrix, [layout.column_names[index] for index in order]
+
+
+def _coded(factor: Any, matrix: Floats) -> Any:
+    """A factor for formulaic, with this matrix wherever it would leave out the reference level, and the same names."""
+    from formulaic.transforms.contrasts import C, TreatmentContrasts
+
+    class Coding(TreatmentContrasts):
+        @TreatmentContrasts.override
+        def _apply(self, dummies: Any, levels: Any, reduced_rank: bool = True, sparse: bool = False) -> Any:
+            return np.asarray(dummies) @ matrix if reduced_rank else dummies
+
+    return C(factor, Coding(), levels=range(len(matrix)))
 
 
 def check_rank(formula: Formula, matrix: Floats, names: list[str], source: str) -> None:

@@ -17,6 +17,7 @@ from bpm_cli.arrays import Floats
 from bpm_cli.errors import InputError
 from bpm_cli.files.cells import Text
 from bpm_cli.formulas import functions
+from bpm_cli.formulas.contrasts import CODINGS
 from bpm_cli.formulas.expressions import NAME, parse_expression
 from bpm_cli.formulas.functions import FACTORS, FUNCTIONS, LEARNING, OF_LABELS, Basis, Learnt, level_of
 
@@ -62,6 +63,13 @@ class Variable:
         return _function(self.tree) if isinstance(self.tree, ast.Call) else None
 
     @property
+    def coding(self) -> str | None:
+        """A factor's contrasts, unless they are against a reference level."""
+        if not isinstance(self.tree, ast.Call):
+            return None
+        return "poly" if self.function == "ordered" else CODINGS.get(_named_coding(self.tree) or "")
+
+    @property
     def logical(self) -> bool:
         """Whether it is true or false, as `I(x > 2)` is."""
         tree = self.tree
@@ -80,6 +88,16 @@ class Variable:
 
 def _function(call: ast.Call) -> str:
     return re.sub(r"^(\w+::)?((np|numpy|as)\.)?", "", ast.unparse(call.func))
+
+
+def _named_coding(call: ast.Call) -> str | None:
+    """The second argument of `C(x, contr.sum)`."""
+    name = getattr(call.args[1], "id", None) if _function(call) == "C" and len(call.args) == 2 else None
+    return name if name in (*CODINGS, "contr.treatment", "treatment", "Treatment") else None
+
+
+def _plain_arguments(call: ast.Call) -> list[ast.expr]:
+    return call.args[:1] if _named_coding(call) else call.args
 
 
 def parse_variable(text: str, expression: bool = False, first_format: bool = False) -> Variable:
@@ -133,15 +151,15 @@ def _uses(node: ast.expr, use: str) -> list[tuple[str, str]]:
             sides = [left, right, *getattr(right, "elts", [])]
             textual = any(isinstance(getattr(side, "value", None), str) for side in sides)
             children = [(side, "labels" if textual else "numbers") for side in (left, right)]
-        case ast.Call(args=arguments, keywords=keywords):
+        case ast.Call(keywords=keywords):
             function = _check_function(node)
             for keyword in keywords:
                 if keyword.arg in _SWITCHES and (short := getattr(keyword.value, "id", None)) in ("T", "F"):
                     keyword.value = ast.Name("TRUE" if short == "T" else "FALSE")
-            values = [*arguments, *(keyword.value for keyword in keywords)]
+            values = [*_plain_arguments(node), *(keyword.value for keyword in keywords)]
             for value in values[1:] if function == "C" else ():
                 if isinstance(value, ast.Name) and value.id not in _CONSTANTS:
-                    raise InputError(f"the contrasts `{value.id}` are not supported. {functions.TREATMENT_ONLY}")
+                    raise InputError(f"the contrasts `{value.id}` are not supported. {functions.CONTRASTS}")
             children = [
                 (each, "labels" if each is values[0] and function in OF_LABELS else "numbers") for each in values
             ]
@@ -210,12 +228,12 @@ def _interpret(node: ast.expr, learnt: dict[int, Learnt], columns: Mapping[str, 
                 value = np.isin(one.codes, codes, invert=isinstance(sign, ast.NotEq))
             else:
                 raise ValueError("labels can be compared only by ==, != and %in%")
-        case ast.Call(args=arguments, keywords=keywords):
+        case ast.Call(keywords=keywords):
             name = _function(node)
             read = inner if name in (*OF_LABELS, "bs", "ns") else number
             first = [learnt.setdefault(node.col_offset, {})] if name in LEARNING else []
             named = {str(each.arg).lower().replace(".", "_"): read(each.value) for each in keywords}
-            value = FUNCTIONS[name](*first, *map(read, arguments), **named)
+            value = FUNCTIONS[name](*first, *map(read, _plain_arguments(node)), **named)
     if isinstance(value, Basis):
         _finite(value.columns)
     return _finite(np.asarray(value))[()] if isinstance(value, np.ndarray | np.generic | bool) else value

@@ -10,6 +10,7 @@ from bpm_cli.errors import InputError
 from bpm_cli.files.cells import Cells, Text, is_missing
 from bpm_cli.files.numerals import is_number
 from bpm_cli.files.table import MOST_NUMBERED_LEVELS, Table, counted
+from bpm_cli.formulas.contrasts import MOST_POLYNOMIAL_LEVELS
 from bpm_cli.formulas.formula import Formula
 from bpm_cli.formulas.functions import in_level_order
 from bpm_cli.formulas.transforms import NotFinite, Value, evaluate
@@ -108,6 +109,8 @@ def check_levels(formula: Formula, key: str, value: Value, table: Table) -> None
     name, levels = formula.spelt([key]), value.levels
     if len(levels) == 1:
         formula.refuse(f"'{name}' has only one level, '{levels[0]}', in the rows used. Remove it.")
+    if formula.variables[key].coding == "poly" and len(levels) > MOST_POLYNOMIAL_LEVELS:
+        formula.refuse(f"'{name}' has over {MOST_POLYNOMIAL_LEVELS} levels. Use poly() or ns() of a number instead.")
     if formula.variables[key].function or value.categorical:
         return
     numerals = [level for level in levels if re.match(r"[-+($€£¥ ]*\d", level)]

@@ -3,13 +3,14 @@
 from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
-from pydantic import BeforeValidator, Field, field_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from bpm_cli.errors import InputError
 from bpm_cli.families.base import Family
-from bpm_cli.families.registry import FamilyField
+from bpm_cli.families.registry import FamilyField, parse_family
 from bpm_cli.files.cells import number_label
 from bpm_cli.files.table import Table
+from bpm_cli.formulas.brms import translated
 from bpm_cli.formulas.design import Design, build_design
 from bpm_cli.formulas.formula import parse_formula
 from bpm_cli.models.base import Inputs, Model, ModelSpec, Simulated, Simulation
@@ -56,6 +57,16 @@ class PanelSpec(ModelSpec):
     coefficients: Annotated[Literal["theta", "u"], Word] | None = None
     """With one grouping factor: whether the chain proposes the coefficients, or draws them with the effects.
     The posterior is the same. Default: whichever is faster."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_brms(cls, section: Any) -> Any:
+        if not isinstance(section, dict):
+            return section
+        values, dispersion = translated(section)
+        if dispersion and (family := parse_family(values.get("family", "gaussian"))).dispersion != dispersion:
+            raise ValueError(f"bf() has terms for {dispersion}, which family {family.name} does not have. Check both")
+        return values
 
     @field_validator("family")
     @classmethod
