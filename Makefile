@@ -1,16 +1,31 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST = env -u PYTHONDONTWRITEBYTECODE $(BIN)/pytest --quiet --numprocesses 2 --dist worksteal --durations 15
 
-.PHONY: run test calibrate bench
+.PHONY: run test mypy pytest floors calibrate bench
 
 run: .venv/installed
 	$(BIN)/bpm run configs/tour.yaml
 
+# mypy uses one core, so the tests begin beside it.
 test: .venv/installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(MAKE) --no-print-directory --jobs 2 mypy pytest
+
+mypy: .venv/installed-test
 	$(BIN)/mypy
-	env -u PYTHONDONTWRITEBYTECODE $(BIN)/pytest --quiet --numprocesses 2 --dist worksteal
+
+pytest: .venv/installed-test
+	$(PYTEST)
+
+# The tests again, on the lowest versions that pyproject.toml allows.
+floors: BIN := .venv-floors/bin
+floors:
+	$(PYTHON) -m venv --clear .venv-floors
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --resolution lowest-direct --editable ".[test]"
+	$(PYTEST)
 
 calibrate: .venv/installed
 	$(BIN)/python -m calibration
@@ -28,8 +43,9 @@ endef
 .venv/installed: pyproject.toml
 	$(call install,--editable .)
 
+# Most modules are never imported, and compiling them all is half of the install.
 .venv/installed-test: pyproject.toml
-	$(call install,--editable ".[test]")
+	$(call install,--no-compile --editable ".[test]")
 
 .venv-peers/installed: pyproject.toml
 	$(call install,--editable ".[peers]")

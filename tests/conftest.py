@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 import sys
@@ -7,6 +8,16 @@ import pytest
 
 # Two test processes share two cores, and idle BLAS threads spin.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# As the command does: imports and the compiler make millions of objects that are not garbage.
+gc.set_threshold(200_000)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def no_idle_core():
+    """The other core is running tests, so forks that compile ahead would only slow it. Child processes still fork."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("bpm_cli.compiled.ahead._MOST_FORKS", 0)
+        yield
 
 
 class Done(NamedTuple):
