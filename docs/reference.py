@@ -1,11 +1,19 @@
-"""`python -m docs.reference`: write the config reference and its JSON Schema from the code's own definitions."""
+"""`python -m docs.reference [FOLDER]`: write the config reference and its JSON Schema from the code."""
+
+# ruff: noqa: E402
 
 import json
 import re
+import sys
 from pathlib import Path
 from typing import Any
 
 from pydantic import BaseModel
+
+from bpm_cli.spec.fields import Spec
+
+# Before any section is defined. Finding the docstrings in the sources is too slow to do for every run.
+Spec.model_config["use_attribute_docstrings"] = True
 
 from bpm_cli.models.registry import FAMILIES, KINDS, spec_class
 from bpm_cli.spec.data import DataSpec
@@ -69,5 +77,6 @@ def page() -> str:
 
 
 if __name__ == "__main__":
-    PAGE.write_text(page(), "utf-8")
-    SCHEMA.write_text(json.dumps(schema(), indent=1) + "\n", "utf-8")
+    folder = Path(sys.argv[1]) if sys.argv[1:] else PAGE.parent
+    (folder / PAGE.name).write_text(page(), "utf-8")
+    (folder / SCHEMA.name).write_text(json.dumps(schema(), indent=1) + "\n", "utf-8")

@@ -3,14 +3,16 @@
 import json
 import re
 import shlex
+import subprocess
+import sys
 
 import jsonschema
 import pytest
 
 from bpm_cli.spec.yaml_text import read_yaml
-from docs import reference
 from tests.support import ROOT
 
+REFERENCE, SCHEMA = ROOT / "docs/config.md", ROOT / "docs/config.schema.json"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -39,15 +41,16 @@ def test_links_lead_to_files():
             assert (page.parent / target).exists(), f"{page.name}: {target}"
 
 
-def test_the_config_reference_and_its_schema_are_current():
-    assert reference.PAGE.read_text("utf-8") == reference.page(), "run python -m docs.reference"
-    stored, current = json.loads(reference.SCHEMA.read_text("utf-8")), reference.schema()
+def test_the_config_reference_and_its_schema_are_current(tmp_path):
+    subprocess.run([sys.executable, "-m", "docs.reference", tmp_path], cwd=ROOT, check=True)
+    assert REFERENCE.read_bytes() == (tmp_path / REFERENCE.name).read_bytes(), "run python -m docs.reference"
+    stored, current = (json.loads(path.read_text("utf-8")) for path in (SCHEMA, tmp_path / SCHEMA.name))
     keys = re.compile(r'"\w+": \{')  # Pydantic's versions differ in how they spell a constraint.
     assert set(keys.findall(json.dumps(stored))) == set(keys.findall(json.dumps(current)))
 
 
 def test_the_schema_takes_the_shipped_configs_and_refuses_a_wrong_key():
-    validator = jsonschema.Draft202012Validator(json.loads(reference.SCHEMA.read_text("utf-8")))
+    validator = jsonschema.Draft202012Validator(json.loads(SCHEMA.read_text("utf-8")))
     for path in (ROOT / "configs").glob("*.yaml"):
         config = read_yaml(path)
         validator.validate(config)

@@ -60,8 +60,9 @@ class ParameterSpace:
 
     def constrain(self, position: Floats) -> tuple[Floats, float]:
         """Theta, and the log prior density of the position up to a constant, Jacobian included."""
-        theta = np.empty(len(position))
-        return theta, kernels.constrain(self.rows, position, theta)
+        # A step of nothing, which spares a first run the compiling of one more kernel.
+        theta, moved, steps = np.empty(len(position)), np.empty(len(position)), np.zeros((1, len(position)))
+        return theta, kernels.take_step(self.rows, position, steps, 0, moved, theta)
 
     def take_step(self, position: Floats, steps: Floats, step: int, moved: Floats) -> tuple[Floats, float]:
         """Write `position + steps[step]` to `moved` and constrain it, for less than NumPy takes to add them."""

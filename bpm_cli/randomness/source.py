@@ -62,7 +62,10 @@ class Source:
         blocks = [np.empty(shape) for _, shape in self._pieces]
         for index, (offsets, _) in enumerate(self._pieces):
             key = np.uint64(generator.bit_generator.random_raw())
-            fill_block(blocks[index], offsets, key, self.generators, self.across_units, layout.uniform)
+            if len(self.generators):
+                fill_block(blocks[index], offsets, key, self.generators, self.across_units, layout.uniform)
+            else:  # The same numbers, without compiling the nets.
+                (fill_uniforms if layout.uniform else fill_normals)(blocks[index].reshape(-1), key)
         if layout.renewed:
             draw = generator.random if layout.uniform else generator.standard_normal
             blocks.insert(0, draw((layout.width, layout.renewed_cells)))

@@ -7,7 +7,6 @@ which takes longer to import than a typical fit takes to run. What is undefined 
 import math
 
 import numpy as np
-from scipy import fft
 from scipy.special import ndtri
 
 from bpm_cli.arrays import Floats
@@ -19,9 +18,9 @@ _LEAST_DRAWS = 4
 
 def autocovariances(draws: Floats) -> Floats:
     count = draws.shape[1]
-    length = fft.next_fast_len(2 * count, real=True)
-    spectrum = fft.rfft(draws - draws.mean(axis=1, keepdims=True), length)
-    return fft.irfft(spectrum.real**2 + spectrum.imag**2, length)[:, :count] / count
+    length = min(odd << ((2 * count - 1) // odd).bit_length() for odd in (1, 3, 5))  # Small factors are quick.
+    spectrum = np.fft.rfft(draws - draws.mean(axis=1, keepdims=True), length)
+    return np.fft.irfft(spectrum.real**2 + spectrum.imag**2, length)[:, :count] / count
 
 
 def autocorrelations(draws: Floats) -> Floats:

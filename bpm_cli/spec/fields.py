@@ -10,11 +10,9 @@ LARGEST_COUNT = 10**12
 
 
 class Spec(BaseModel):
-    """An immutable section of a config that refuses unknown keys."""
+    """An immutable section of a config that refuses unknown keys. Its keys' docstrings are the config reference."""
 
-    model_config = ConfigDict(
-        extra="forbid", frozen=True, defer_build=True, use_attribute_docstrings=True, coerce_numbers_to_str=True
-    )
+    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True, coerce_numbers_to_str=True)
 
 
 def to_number(value: Any) -> float:

@@ -3,15 +3,18 @@
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import pandas as pd
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeRemainingColumn
 
 from bpm_cli.results.formatting import is_numeric, readable, shown_summary, stated_model, width
 from bpm_cli.results.results import Results
 from bpm_cli.workflow.ranking import ranking_lines
 from bpm_cli.workflow.reporter import Reporter
+
+if TYPE_CHECKING:
+    from rich.progress import Progress, TaskID
 
 _MOST_BARS = 24
 
@@ -39,7 +42,15 @@ def table_text(table: pd.DataFrame) -> str:
 class Terminal(Reporter):
     def __init__(self, quiet: bool, tables: bool) -> None:
         self._quiet, self._tables = quiet, tables
-        self._display = Progress(
+        self._live = not quiet and sys.stderr.isatty()
+        self._bars: dict[tuple[str, int] | None, TaskID] = {}
+
+    @cached_property
+    def _display(self) -> "Progress":
+        from rich.console import Console
+        from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
+
+        return Progress(
             TextColumn("{task.description}", markup=False),
             BarColumn(),
             TextColumn("{task.fields[count]}"),
@@ -48,8 +59,6 @@ class Terminal(Reporter):
             transient=True,
             redirect_stdout=False,
         )
-        self._live = not quiet and sys.stderr.isatty()
-        self._bars: dict[tuple[str, int] | None, TaskID] = {}
 
     def note(self, text: str) -> None:
         print(printable(text), file=sys.stderr)
