@@ -8,12 +8,9 @@ import pandas as pd
 
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.errors import InputError
-from bpm_cli.families.likelihood import Likelihood
-from bpm_cli.families.response import Response
 from bpm_cli.files.calendars import Grid
 from bpm_cli.files.series import Timeline
 from bpm_cli.files.table import Table, counted
-from bpm_cli.formulas.design import Design
 from bpm_cli.models.exhibits import Posterior
 from bpm_cli.models.prediction import Prediction, Predictive, Question, intervals
 
@@ -35,21 +32,6 @@ def in_pieces(predict: Callable[[slice], dict[str, Floats]], rows: Ints, row_cou
     size = _CELLS_AT_ONCE // draws
     pieces = [pd.DataFrame(predict(slice(start, start + size))) for start in range(0, max(len(rows), 1), size)]
     return pd.concat(pieces).set_axis(rows.tolist()).reindex(range(row_count))
-
-
-def response_draws(
-    likelihood: Likelihood, rows: Design, predictors: Floats, owns: Floats, generator: np.random.Generator
-) -> tuple[Floats, Floats]:
-    """The expected response and a new one for `new_rows`, given draws of their predictors and the own parameters."""
-    fitted, trials = likelihood.response, 1.0 if rows.trials is None else rows.trials
-    matrices = {name: getattr(rows, name).values for name in ("zi", "dispersion") if getattr(fitted, name) is not None}
-    likelihood = likelihood.with_response(Response(np.full(len(rows.rows), fitted.y[0]), trials, **matrices))
-    draws = np.empty((2, *predictors.shape))
-    for index in range(len(owns)) if likelihood.parameters else [slice(None)]:
-        given = likelihood.at(owns[index])
-        draws[:, index] = given.mean(predictors[index]), given.draw(predictors[index], generator)
-    expected, simulated = draws / np.maximum(trials, 1) if rows.is_share else draws
-    return expected, simulated
 
 
 def steps_ahead(grid: Grid, ahead: int) -> Ints:

@@ -5,34 +5,27 @@ from collections.abc import Iterator
 import numpy as np
 
 from bpm_cli.arrays import Floats, Ints
+from bpm_cli.families.likelihood import Likelihood
 from bpm_cli.models.exhibits import Posterior
 from bpm_cli.models.panel.mixed import Mixed
 from bpm_cli.models.panel.pointwise import log_likelihoods
 from bpm_cli.models.panel.predictions import predict_rows
-from bpm_cli.models.prediction import Labelled, Pointwise, Prediction, Predictive, Question
+from bpm_cli.models.prediction import Labelled, Prediction, Predictive, Question
+from bpm_cli.models.responses import ScoredRows
 
 
-class AfterFit(Predictive, Pointwise):
+class AfterFit(Predictive, ScoredRows):
     mixed: Mixed
 
     def predict(self, posterior: Posterior, question: Question, generator: np.random.Generator) -> Prediction:
         return predict_rows(self.mixed, posterior, question, generator)
 
-    def observed(self) -> Floats:
-        return self.mixed.likelihood.response.y
+    @property
+    def scored(self) -> Likelihood:
+        return self.mixed.likelihood
 
     def places(self) -> Ints:
         return self.mixed.design.rows
-
-    def densities(self) -> int:
-        likelihood, rows = self.mixed.likelihood, self.mixed.likelihood.response
-        if likelihood.family.support.whole:
-            return 0
-        is_chance = (rows.y == 0) & likelihood.models_zeros
-        return int((~is_chance if rows.censoring is None else ~is_chance & (rows.censoring == 0)).sum())
-
-    def total_weight(self) -> float:
-        return float(np.broadcast_to(self.mixed.likelihood.response.weights, len(self.mixed.likelihood)).sum())
 
     def log_likelihoods(self, posterior: Posterior, integrated: bool) -> Iterator[tuple[Ints, Floats]]:
         return log_likelihoods(self.mixed, posterior, integrated)

@@ -15,7 +15,7 @@ from bpm_cli.formulas.matrix import Column
 from bpm_cli.formulas.new_rows import new_rows
 from bpm_cli.models.exhibits import Exhibit, Posterior, describe_95
 from bpm_cli.models.panel.mixed import Mixed
-from bpm_cli.models.panel.predictions import likelihood_at
+from bpm_cli.models.responses import likelihood_at
 from bpm_cli.spec.data import DataSpec
 
 _DRAWS = 1000
@@ -66,7 +66,7 @@ def covariate_effects(mixed: Mixed, posterior: Posterior) -> list[Exhibit]:
 
 
 def _means(mixed: Mixed, rows: Design, thetas: Floats, eta: Floats) -> Floats:
-    likelihood = likelihood_at(mixed, rows)
+    likelihood = likelihood_at(mixed.likelihood, rows)
     if not likelihood.parameters:
         return likelihood.at(np.empty(0)).mean(eta)
     return np.array([likelihood.at(own).mean(each) for own, each in zip(thetas[:, mixed.own], eta, strict=True)])

@@ -9,15 +9,14 @@ from scipy.special import ndtri
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.errors import InputError
 from bpm_cli.families.likelihood import Likelihood
-from bpm_cli.families.links import LINKS
-from bpm_cli.families.response import Response
 from bpm_cli.files.table import counted
 from bpm_cli.formulas.design import Design
 from bpm_cli.formulas.new_rows import new_rows
 from bpm_cli.models.exhibits import Posterior
 from bpm_cli.models.forecasts import in_pieces, spread_of_draws
 from bpm_cli.models.panel.mixed import Mixed
-from bpm_cli.models.prediction import Prediction, Question, intervals
+from bpm_cli.models.prediction import Prediction, Question
+from bpm_cli.models.responses import divisor, each_draw, likelihood_at, response_columns, response_notes
 
 
 class Predictor:
@@ -38,7 +37,7 @@ class Predictor:
         self.thetas = thetas[self._picks]
         self.effects = mixed.split_latents(latents)
         """For each part, all joint draws, shaped (draws, effects, groups)."""
-        used, self._starts, inverse = np.unique(self._picks, return_index=True, return_inverse=True)
+        used, inverse = np.unique(self._picks, return_inverse=True)
         self._fresh = []
         if generator is not None:
             for factors in zip(*(mixed.written_factors(theta) for theta in thetas[used]), strict=True):
@@ -62,15 +61,14 @@ class Predictor:
 
     def each(self, likelihood: Likelihood, eta: Floats, compute: Callable[..., Floats]) -> Floats:
         """`compute(given, eta)` at each draw's own parameters of the family, stacked along the first axis."""
-        if not likelihood.parameters:
-            return compute(likelihood.at(np.empty(0)), eta)
-        pieces = zip(self.thetas[self._starts, self.mixed.own], np.split(eta, self._starts[1:]), strict=True)
-        return np.concatenate([compute(likelihood.at(own), piece) for own, piece in pieces])
+        return each_draw(likelihood, eta, self.thetas[:, self.mixed.own], compute)
 
     def expected(self, design: Design) -> Floats:
         """The expected response, shaped (draws, rows)."""
-        means = self.each(likelihood_at(self.mixed, design), self.eta(design), lambda given, eta: given.mean(eta))
-        return means / _divisor(design)
+        means = self.each(
+            likelihood_at(self.mixed.likelihood, design), self.eta(design), lambda given, eta: given.mean(eta)
+        )
+        return means / divisor(design)
 
 
 def _stratified_normals(count: int, size: int, generator: np.random.Generator) -> Floats:
@@ -78,46 +76,16 @@ def _stratified_normals(count: int, size: int, generator: np.random.Generator) -
     return generator.permuted(np.tile(ndtri((np.arange(count) + 0.5) / count)[:, np.newaxis], size), axis=0)
 
 
-def likelihood_at(mixed: Mixed, design: Design) -> Likelihood:
-    """The fit's family on other rows, for their means and draws."""
-    fitted = mixed.likelihood.response
-    matrices = {
-        name: getattr(design, name).values for name in ("zi", "dispersion") if getattr(fitted, name) is not None
-    }
-    trials = 1.0 if design.trials is None else design.trials
-    return mixed.likelihood.with_response(Response(np.full(len(design.rows), fitted.y[0]), trials, **matrices))
-
-
-def _divisor(design: Design) -> Floats | float:
-    return np.where(design.trials > 0, design.trials, np.nan) if design.is_share and design.trials is not None else 1.0
-
-
 def predict_rows(mixed: Mixed, posterior: Posterior, question: Question, generator: np.random.Generator) -> Prediction:
     design, notes = _rows_asked(mixed.design, question)
-    family, labels = mixed.likelihood.family, design.response_levels
-    picks = spread_of_draws(len(posterior.joint()[0]), len(design.rows) * len(labels or [0]))
+    picks = spread_of_draws(len(posterior.joint()[0]), len(design.rows) * len(design.response_levels or [0]))
     predictor = Predictor(mixed, posterior, picks, generator)
 
     def columns(piece: slice) -> dict[str, Floats]:
         rows = design.take(np.arange(len(design.rows))[piece])
-        likelihood, eta = likelihood_at(mixed, rows), predictor.eta(rows)
-        both = predictor.each(
-            likelihood, eta, lambda given, eta: np.stack([given.mean(eta), given.draw(eta, generator)], 1)
-        )
-        with np.errstate(invalid="ignore"):
-            found = intervals(*(both / _divisor(rows)).swapaxes(0, 1), discrete=family.support.whole)
-        return found | _level_chances(predictor, likelihood, eta, labels) if labels else found
+        return response_columns(mixed.likelihood, rows, predictor.eta(rows), predictor.thetas[:, mixed.own], generator)
 
-    if labels:
-        scores = ", ".join(f"{label} as {value:g}" for label, value in zip(labels, family.levels, strict=True))
-        is_plain = labels == [f"{value:g}" for value in family.levels]
-        notes.append(
-            "The columns p[...] are the chances of the levels." + f" The others count {scores}." * (not is_plain)
-        )
-    if mixed.design.formula.variables[mixed.design.formula.response].function and design.trials is None:
-        notes.append(f"The predictions are of {design.response_name}, and are not transformed back.")
-    if mixed.design.censoring is not None:
-        notes.append("The predictions are of the response before any censoring.")
+    notes += response_notes(mixed.likelihood.family, mixed.design)
     table: pd.DataFrame = in_pieces(columns, design.rows, len(question.table), len(picks))
     return Prediction(table, notes=notes + _new_groups(mixed.design, design))
 
@@ -134,13 +102,6 @@ def _rows_asked(fitted: Design, question: Question) -> tuple[Design, list[str]]:
         design, reason = fitted, "a missing value"
     left = np.setdiff1d(np.arange(len(table)), design.rows)
     return design, [f"There is no prediction for {counted(len(left), 'row')} with {reason}."] * bool(len(left))
-
-
-def _level_chances(predictor: Predictor, likelihood: Likelihood, eta: Floats, labels: list[str]) -> dict[str, Floats]:
-    inverse, thresholds = LINKS[likelihood.family.link].inverse, predictor.thetas[:, predictor.mixed.own]
-    below = [inverse(threshold[:, np.newaxis] - eta).mean(axis=0) for threshold in thresholds.T]
-    chances = np.diff(below, axis=0, prepend=0.0, append=1.0)
-    return {f"p[{label}]": chance for label, chance in zip(labels, chances, strict=True)}
 
 
 def _new_groups(fitted: Design, design: Design) -> list[str]:

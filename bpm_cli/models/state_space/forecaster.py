@@ -15,8 +15,9 @@ from bpm_cli.files.times import read_times
 from bpm_cli.formulas.design import Design
 from bpm_cli.formulas.new_rows import new_rows
 from bpm_cli.models.exhibits import Posterior
-from bpm_cli.models.forecasts import MOST_AHEAD, forecast, in_pieces, response_draws, spread_of_draws, steps_ahead
-from bpm_cli.models.prediction import Prediction, Question, intervals
+from bpm_cli.models.forecasts import MOST_AHEAD, forecast, in_pieces, spread_of_draws, steps_ahead
+from bpm_cli.models.prediction import Prediction, Question
+from bpm_cli.models.responses import response_columns, response_notes
 from bpm_cli.models.state_space.future import future_rows
 from bpm_cli.models.state_space.series import Series
 
@@ -38,11 +39,11 @@ class Forecaster:
         return cls(series, design.take(steps[:0]), line.grid(), line.column, steps, line.table.checksum)
 
     def predict(self, posterior: Posterior, question: Question, generator: np.random.Generator) -> Prediction:
-        table = question.table
+        table, notes = question.table, response_notes(self.series.likelihood.family, self.design)
         own = question.fitted or (table.checksum == self.checksum and len(table) == len(self.steps))
         steps = self.steps if own else self._steps_of(table)
         if not question.ahead:
-            return Prediction(self._at(posterior, table, steps, generator))
+            return Prediction(self._at(posterior, table, steps, generator), notes=notes)
         later = steps_ahead(self.grid, question.ahead)
         if own:
             table = future_rows(self.design, table, steps, later)
@@ -55,7 +56,7 @@ class Forecaster:
             found, rows = np.unique(steps, return_index=True)
             table = table.take(rows[np.isin(found, later)])
         columns = self._at(posterior, table, later, generator)
-        notes = [note for note in table.notes if note not in question.table.notes]
+        notes += [note for note in table.notes if note not in question.table.notes]
         return Prediction(forecast(self.grid, later, columns).columns, of_rows=False, notes=notes)
 
     def _steps_of(self, table: Table) -> Ints:
@@ -76,6 +77,8 @@ class Forecaster:
 
     def _at(self, posterior: Posterior, table: Table, steps: Ints, generator: np.random.Generator) -> pd.DataFrame:
         """The columns of a prediction for each of the table's rows, which are at these steps."""
+        if not len(posterior.latents):
+            raise InputError("The run kept no draws of its states. Run it for longer.")
         rows, count, likelihood = new_rows(self.design, table), self.series.term_count, self.series.likelihood
         picked = spread_of_draws(len(posterior.latents), len(rows.rows))
         thetas, last = posterior.latent_theta[picked], len(self.series) - 1
@@ -88,8 +91,7 @@ class Forecaster:
             states = posterior.latents[:, np.minimum(at, last)][picked]
             states[:, at > last] = future[:, np.searchsorted(later, at[at > last])]
             predictors = thetas[:, :count] @ piece.fixed.T + piece.offset + states
-            draws = response_draws(likelihood, piece, predictors, thetas[:, count + 2 :], generator)
-            found = intervals(*draws, discrete=likelihood.family.support.whole or likelihood.family.thresholds)
+            found = response_columns(likelihood, piece, predictors, thetas[:, count + 2 :], generator)
             if likelihood.family.name == "volatility":
                 sds = np.quantile(np.exp(predictors / 2), [0.5, 0.025, 0.975], axis=0)
                 found |= dict(zip(("sd_q50", "sd_q2.5", "sd_q97.5"), sds, strict=True))

@@ -10,6 +10,7 @@ import pandas as pd
 
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.errors import InputError
+from bpm_cli.families.likelihood import Likelihood
 from bpm_cli.files.series import Timeline
 from bpm_cli.formulas.design import Design
 from bpm_cli.importance.chain.density import Density, Sampler
@@ -18,7 +19,8 @@ from bpm_cli.models.base import Estimator, Model, Request
 from bpm_cli.models.capabilities import Guide, Preferences
 from bpm_cli.models.exhibits import Exhibit, Posterior, describe
 from bpm_cli.models.parameters import ParameterSpace
-from bpm_cli.models.prediction import Labelled, Pointwise, Prediction, Predictive, Question
+from bpm_cli.models.prediction import Labelled, Prediction, Predictive, Question
+from bpm_cli.models.responses import ScoredRows
 from bpm_cli.models.state_space.estimators import FilterEstimator, ImportanceEstimator
 from bpm_cli.models.state_space.forecaster import Forecaster
 from bpm_cli.models.state_space.pointwise import integrated_densities
@@ -34,8 +36,8 @@ _WORK = {"fitted": (16, 4), "laplace": (16, 1), "particle_filter": (80, 8)}
 """Nanoseconds for each step and for each of its samples, beside those of the family."""
 
 
-class StateSpaceModel(Model, Predictive, Pointwise):
-    unit = observation = "time step"
+class StateSpaceModel(Model, Predictive, ScoredRows):
+    unit = "time step"
     forecasts = True
 
     def __init__(
@@ -130,8 +132,9 @@ class StateSpaceModel(Model, Predictive, Pointwise):
         """In the order of the user's table, as any other model of the same rows has them."""
         return self._forecaster.steps[self.series.observed[self._forecaster.steps]]
 
-    def observed(self) -> Floats:
-        return self.series.values[self._observed_steps]
+    @property
+    def scored(self) -> Likelihood:
+        return self.series.likelihood.take(self._observed_steps)
 
     def places(self) -> Ints:
         return np.flatnonzero(self.series.observed[self._forecaster.steps])

@@ -10,9 +10,10 @@ from bpm_cli.families.likelihood import Likelihood
 from bpm_cli.formulas.design import Design
 from bpm_cli.formulas.new_rows import new_rows
 from bpm_cli.models.exhibits import Posterior
-from bpm_cli.models.forecasts import in_pieces, response_draws, spread_of_draws
-from bpm_cli.models.prediction import Pointwise, Prediction, Predictive, Question, intervals
+from bpm_cli.models.forecasts import in_pieces, spread_of_draws
+from bpm_cli.models.prediction import Prediction, Predictive, Question
 from bpm_cli.models.regression import regression_parameters
+from bpm_cli.models.responses import ScoredRows, response_columns, response_notes
 from bpm_cli.models.subsampling.likelihood import TallLikelihood
 from bpm_cli.models.subsampling.model import SubsamplingModel
 from bpm_cli.spec.coefficients import centre_columns
@@ -21,9 +22,11 @@ from bpm_cli.spec.parameter import Parameter
 _ROWS_AT_ONCE = 4000  # With every joint draw, their log densities take 64 MB.
 
 
-class Regression(SubsamplingModel, Predictive, Pointwise):
+class Regression(SubsamplingModel, Predictive, ScoredRows):
     design: Design
     """Without its rows."""
+    dropped: Ints
+    """The table's rows that lack a value, up to the last that is used."""
 
     def predict(self, posterior: Posterior, question: Question, generator: np.random.Generator) -> Prediction:
         rows, response, count = (
@@ -36,13 +39,17 @@ class Regression(SubsamplingModel, Predictive, Pointwise):
         def columns(part: slice) -> dict[str, Floats]:
             piece = rows.take(np.arange(*part.indices(len(rows.rows))))
             predictors = thetas[:, :count] @ piece.fixed.T + piece.offset
-            draws = response_draws(response, piece, predictors, thetas[:, count:], generator)
-            return intervals(*draws, discrete=response.family.support.whole or response.family.thresholds)
+            return response_columns(response, piece, predictors, thetas[:, count:], generator)
 
-        return Prediction(in_pieces(columns, rows.rows, len(question.table), len(thetas)))
+        table = in_pieces(columns, rows.rows, len(question.table), len(thetas))
+        return Prediction(table, notes=response_notes(response.family, self.design))
 
-    def observed(self) -> Floats:
-        return self.likelihood.response.response.y
+    @property
+    def scored(self) -> Likelihood:
+        return self.likelihood.response
+
+    def places(self) -> Ints:
+        return np.delete(np.arange(len(self.likelihood) + len(self.dropped)), self.dropped)
 
     def log_likelihoods(self, posterior: Posterior, integrated: bool) -> Iterator[tuple[Ints, Floats]]:
         likelihood, width = self.likelihood, self.likelihood.width

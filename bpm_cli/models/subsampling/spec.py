@@ -99,6 +99,7 @@ class SubsamplingSpec(ResponseKeys):
             space, name = ParameterSpace(parameters, inputs.priors), f"{likelihood.response.title} regression"
             regression = Regression(space, likelihood, name, **self._estimation(len(likelihood), inputs))
             regression.design = design.take(design.rows[:0])
+            regression.dropped = np.flatnonzero(np.bincount(design.rows) == 0)
             return regression
         assert self.df and self.form
         column = self.column or only_numeric_column(inputs.table)
