@@ -5,8 +5,8 @@ seed: 1
 
 model:
   kind: state_space
-  formula: y ~ 1          # covariates and offset(...) go here; each row is one time step
-  family: poisson         # or negative_binomial, volatility
+  formula: y ~ 1          # covariates and offset(...) go here
+  family: poisson         # or any other family, or volatility
   estimator: importance   # or particle_filter, with the next line removed
   importance: laplace     # the paper's sampler; the default, `fitted`, is far less noisy
 
@@ -15,7 +15,7 @@ data:
     T: 1000
     parameters: {Intercept: 1, phi: 0.5, sigma: 1.224744871391589}   # sigma^2 = 2 (1 - phi^2) = 1.5
 
-priors:                   # the paper gives none; these are the defaults
+priors:                   # the paper gives none; the defaults would follow the data
   coefficients: normal(0, 10)
   phi: uniform(-1, 1)
   sigma: half_normal(2.5)
