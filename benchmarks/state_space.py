@@ -1,7 +1,8 @@
 """Pound/dollar volatility against NumPyro and `particles`, and growth with the length of the series.
 
 `particles` needs an environment of its own: set BPM_PARTICLES_PYTHON to its interpreter. NumPyro runs under
-this one. Our ESS per second counts set-up and burn-in; the peers' counts sampling alone.
+this one. Our ESS per second is that of a run with no `mcmc` keys, and counts set-up and burn-in. It is the median
+over five seeds. The peers' counts sampling alone.
 
 NUTS has non-centred states. `particles` runs PMMH at N = 300 from our posterior's centre and covariance.
 """
@@ -28,7 +29,7 @@ MODEL = {"kind": "state_space", "family": "volatility", "formula": "pdx ~ 1"}
 DATA = SHARED / "data" / "gbpusd.csv"
 FILTER = {"model": {**MODEL, "estimator": "particle_filter"}}
 # A pass of `particles` costs little more at N = 300 than at 100, and its variance is then near the optimum.
-PEER_SETTINGS = {"particles": 300, "iterations": 1000, "draws": 2000}
+PEER_SETTINGS = {"particles": 300, "iterations": 300, "draws": 2000}
 
 
 def peer(python: str, script: str, settings: dict) -> dict:
@@ -48,15 +49,29 @@ def particles_needed(proposal: str) -> Row:
         {"name": "IPM", "sampler": "ipm", "N": 100},
         {"name": "CPM", "sampler": "cpm", "N": 25, "correlation": 0.9},
     ]
-    mcmc = {"iterations": 21_000, "burn_in": 2000, "proposal": proposal}
+    mcmc = {"iterations": 21_000, "burn_in": 2000, "chains": 1, "proposal": proposal}
     independent, correlated = run({**FILTER, "methods": methods, "mcmc": mcmc}, DATA, quiet=True).performance.iact
     return Row(f"Particle filter, {proposal}: CPM at N = 25", "IACT", correlated, "IPM at N = 100", independent)
 
 
-def measure() -> Iterator[Row]:
-    run({"model": MODEL}, DATA, jobs=1, quiet=True)  # So that no compiling is counted.
-    results = run({"model": MODEL}, DATA, jobs=1, quiet=True)
-    speed, draws = results.performance.ess_per_second[0], results.draws()
+def filter_setup() -> Row:
+    """With no `methods` or `mcmc` keys."""
+    run(
+        FILTER | {"methods": [{"N": 8}], "mcmc": {"iterations": 50, "proposal": "random_walk"}},
+        DATA,
+        jobs=1,
+        quiet=True,
+    )
+    results = run(FILTER, DATA, jobs=1, quiet=True)
+    seconds = results.performance.setup_seconds[0], results.table("chains").cpu_seconds.sum()
+    return Row("Particle filter, all defaults: set-up", "s", seconds[0], "its chains", seconds[1])
+
+
+def against_peers() -> Iterator[Row]:
+    runs = [run({"model": MODEL, "seed": seed}, DATA, jobs=1, quiet=True) for seed in range(6)][
+        1:
+    ]  # One loads kernels.
+    speed, draws = float(np.median([each.performance.ess_per_second[0] for each in runs])), runs[0].draws()
     thetas = np.array([draws[name].to_numpy().ravel() for name in ("Intercept", "phi", "sigma")])
     theta, model = np.median(thetas, axis=1), prepare(FILTER, DATA).model
     settings = {
@@ -68,7 +83,7 @@ def measure() -> Iterator[Row]:
     case = "Pound/dollar volatility, all defaults"
     if find_spec("numpyro"):
         nuts = peer(sys.executable, "volatility_numpyro.py", settings)
-        yield Row(case, "ESS a second", speed, "NumPyro NUTS", nuts["speed"])
+        yield Row(case, "ESS a second", speed, "NumPyro NUTS", nuts["speed"], headline=True)
     else:
         print("NumPyro is not installed, so that comparison is left out.", file=sys.stderr)
     if python := os.environ.get("BPM_PARTICLES_PYTHON"):
@@ -81,6 +96,11 @@ def measure() -> Iterator[Row]:
         yield Row(case, "a second", 1 / seconds, "particles", 1 / pmmh["filter_seconds"])
     else:
         print("BPM_PARTICLES_PYTHON is not set, so those comparisons are left out.", file=sys.stderr)
+
+
+def measure() -> Iterator[Row]:
+    yield from against_peers()
+    yield filter_setup()
     yield from growth("Volatility", MODEL, {"sampler": "bpm", "numbers": "mc", "N": 1, "G": 10}, 945)
     yield from map(particles_needed, ("random_walk", "independence"))
 

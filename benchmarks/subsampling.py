@@ -1,7 +1,7 @@
 """Logistic regression with 10 covariates: how subsampling scales, and how it compares with its peers.
 
 Full-data Metropolis runs in bpm's own loop with the same fitted proposal, on a vectorised kernel, and is
-charged only the set-up that it would share.
+charged only the set-up that it would share. Set-up is the median of three.
 
 HMCECS has second-order control variates, the exact mass matrix and the better of two subsample sizes.
 """
@@ -72,7 +72,8 @@ class FullData(Model, Estimator):
     """Every row at every iteration, stored in tiles of columns so that the loops vectorise."""
 
     def __init__(self, model: SubsamplingModel) -> None:
-        self.space, self.linear, rows = model.space, model.likelihood.linear, model.likelihood.rows
+        self.space, self.mixing, rows = model.space, model.likelihood.mixing, model.likelihood.rows
+        self.linear = model.likelihood.response.response.y @ rows
         self.tiles = np.ascontiguousarray(rows.reshape(-1, 320, rows.shape[1]).transpose(0, 2, 1))
 
     def layout(self, request: Request) -> Layout:  # type: ignore[override]
@@ -82,11 +83,12 @@ class FullData(Model, Estimator):
         return self
 
     def __call__(self, theta: Floats, u: Floats) -> float:
-        return float(self.linear @ theta) - _softplus_sum(self.tiles, theta)
+        centred = self.mixing @ theta
+        return float(self.linear @ centred) - _softplus_sum(self.tiles, centred)
 
 
 def against_peers() -> Iterator[Row]:
-    plan = tuned(10**6)
+    plan = sorted((tuned(10**6) for _ in range(3)), key=lambda plan: plan.setup_seconds)[1]
     model = plan.sampler.model
     assert isinstance(model, SubsamplingModel)
     full = FullData(model)
@@ -94,10 +96,10 @@ def against_peers() -> Iterator[Row]:
     run_chain(plan, 100)
     ess, seconds = run_chain(plan, DRAWS)
     ours = {"ess": ess, "seconds": seconds, "setup": plan.setup_seconds}
-    ess, seconds = run_chain(replace(plan, sampler=Sampler(full, full.layout(Request(1)))), DRAWS)
+    ess, seconds = run_chain(replace(plan, sampler=Sampler(full, full.layout(Request(1)))), DRAWS // 2)
     yield from compare(ours, "full-data Metropolis", {**ours, "ess": ess, "seconds": seconds})
     with tempfile.TemporaryDirectory() as folder:
-        np.savez(path := Path(folder) / "data.npz", x=model.likelihood.rows, y=model.likelihood.response)
+        np.savez(path := Path(folder) / "data.npz", x=model.likelihood.rows, y=model.likelihood.response.response.y)
         script = ROOT / "benchmarks" / "peers" / "subsampling_hmcecs.py"
         output = run_process(sys.executable, script, path).output
     yield from compare(ours, "NumPyro HMCECS", loads(output.splitlines()[-1]))
@@ -111,7 +113,9 @@ def compare(ours: dict[str, float], peer: str, theirs: dict[str, float]) -> Iter
         first, second = (
             wanted / (wanted / rate + side["setup"]) for rate, side in zip(rates, (ours, theirs), strict=True)
         )
-        yield Row(f"Logistic, 1e6 rows, ESS {wanted:,} with set-up", "ESS a second", first, peer, second)
+        yield Row(
+            f"Logistic, 1e6 rows, ESS {wanted:,} with set-up", "ESS a second", first, peer, second, wanted == 1000
+        )
 
 
 def iteration_microseconds(rows: int) -> float:
