@@ -65,6 +65,8 @@ class Family(ABC):
     """Whether the family's own parameters stand in for the intercept."""
     merges: ClassVar[bool] = False
     """Whether rows with one predictor enter only by their mean response and total weight."""
+    compiles_tails: ClassVar[bool] = False
+    """Whether it has a `censored_density`."""
     series_only: ClassVar[bool] = False
     default_in_r: ClassVar[str | None] = None
     """The link that R takes when none is named, if it is not the first of `links`."""
@@ -96,6 +98,10 @@ class Family(ABC):
 
     @abstractmethod
     def density(self) -> Density: ...
+
+    def censored_density(self) -> Density:
+        """For a family that `compiles_tails`: see censoring.py."""
+        raise NotImplementedError
 
     @abstractmethod
     def draw(self, eta: Floats, own: Own, generator: np.random.Generator) -> Floats: ...

@@ -1,5 +1,6 @@
 """A normal response with sd sigma."""
 
+import math
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,6 +11,7 @@ from bpm_cli.compiled.jit import inline
 from bpm_cli.compiled.special import LOG_ROOT_TWO_PI
 from bpm_cli.compiled.vector_math import log
 from bpm_cli.families.base import Density, Family, Own, Terms, sigma_parameter
+from bpm_cli.families.censoring import with_censoring
 from bpm_cli.families.links import LINKS
 from bpm_cli.families.support import NUMBERS
 from bpm_cli.spec.parameter import Parameter
@@ -28,7 +30,7 @@ def constant(y: float, trials: float, sigma: float, other: float) -> float:
 class Gaussian(Family):
     name, title, support = "gaussian", "Gaussian", NUMBERS
     links: ClassVar[tuple[str, ...]] = ("identity", "log")
-    cost, merges, dispersion = 1.0, True, "sigma"
+    cost, merges, dispersion, compiles_tails = 1.0, True, "sigma", True
 
     @property
     def concave(self) -> bool:
@@ -51,6 +53,16 @@ class Gaussian(Family):
             return precision * (y - mean) * first, precision * (first * first - (y - mean) * second)
 
         return Density(terms, constant, value, slopes)
+
+    def censored_density(self) -> Density:
+        curve = LINKS[self.link].curve
+
+        @inline
+        def standard(eta: float, y: float, precision: float) -> Terms:
+            (mean, first, second), root = curve(eta), math.sqrt(precision)
+            return (y - mean) * root, -first * root, -second * root
+
+        return with_censoring(self.density(), LINKS["probit"], standard)
 
     def parameters(self, y: Floats, unit: float) -> list[Parameter]:
         return [sigma_parameter(unit if self.link == "identity" else float(y.std() or 1.0))]

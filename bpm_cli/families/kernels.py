@@ -33,17 +33,17 @@ row_slopes: Any = None
 
 
 @cache
-def specialise(template: Function, family: Family, inflated: bool = False, summing: bool = False) -> Function:
+def specialise(template: Function, family: Family, inflated: bool, censored: bool, summing: bool) -> Function:
     """The template as a kernel. It must import the stand-ins by name, and call them itself."""
     # The cache keys generated code on the globals that it uses, which is what tells one family's copy from another's.
     code = template.__code__.replace(co_filename="<generated>")
-    copy = FunctionType(code, template.__globals__ | _row_functions(family, inflated))
+    copy = FunctionType(code, template.__globals__ | _row_functions(family, inflated, censored))
     return cast(Function, (summing_kernel if summing else kernel)(copy))
 
 
 @cache
-def _row_functions(family: Family, inflated: bool) -> dict[str, Callable[..., Any]]:
-    terms, constant, value, slopes = family.density()
+def _row_functions(family: Family, inflated: bool, censored: bool) -> dict[str, Callable[..., Any]]:
+    terms, constant, value, slopes = family.censored_density() if censored else family.density()
 
     @inline
     def row_terms(y: float, trials: float, first: float, second: float, weight: float, odds: float) -> Row:

@@ -60,13 +60,22 @@ class Likelihood:
     @property
     def quadratic(self) -> bool:
         """Whether every row is exactly Gaussian in the predictor, so that its slopes anywhere tell the whole."""
-        return self.family.quadratic and not self.censored
+        return self.family.quadratic and self.response.censoring is None
+
+    @cached_property
+    def compiles_tails(self) -> bool:
+        """Whether there is censoring, and the compiled loops allow for it."""
+        return self.response.censoring is not None and self.family.compiles_tails and not self.models_zeros
+
+    @cached_property
+    def trials_or_sides(self) -> Any:
+        return self.response.censoring if self.compiles_tails else self.response.trials
 
     @property
     def cost(self) -> float:
         """Roughly, the nanoseconds of one row's log density."""
         censored = sum(len(rows) for rows, _, _ in self.censored) / len(self)
-        return self.family.cost + 3.0 * self.inflated + _CENSORED_COST * censored
+        return self.family.cost + 3.0 * self.inflated + 6.0 * self.compiles_tails + _CENSORED_COST * censored
 
     @property
     def fixed_cost(self) -> float:
@@ -97,10 +106,10 @@ class Likelihood:
         return Given(self, np.empty(0))
 
     def compiled(self, template: Function, summing: bool = False) -> Function:
-        """A loop of the caller's own as a kernel (see kernels.py). It takes censored rows to have no weight."""
+        """A loop of the caller's own as a kernel (see kernels.py). It gives the `censored` rows no weight."""
         if (found := self._compiled.get((template, summing))) is None:
             found = self._compiled[template, summing] = kernels.specialise(
-                template, self.family, self.inflated, summing
+                template, self.family, self.inflated, self.compiles_tails, summing
             )
         return found
 
@@ -155,7 +164,7 @@ class Likelihood:
     def plain_weights(self) -> Any:
         """The weights, with zero for each row that the family's density does not score."""
         rows, weights = self.response, self.response.weights
-        if rows.censoring is not None:
+        if rows.censoring is not None and not self.compiles_tails:
             weights = np.where(rows.censoring == 0, weights, 0.0)
         return np.where(rows.y == 0, 0.0, weights) if self.models_zeros and not self.inflated else weights
 
@@ -167,13 +176,15 @@ class Likelihood:
     def constants(self, own: Own, odds: Any, out: Floats) -> float:
         """Write each row's terms that are free of the predictor, and return their sum."""
         rows, (first, second) = self.response, self.family.arguments(self.response.y, own)
-        total = self.compiled(kernels.fill_constants)(rows.y, rows.trials, first, second, self.plain_weights, out)
+        total = self.compiled(kernels.fill_constants)(
+            rows.y, self.trials_or_sides, first, second, self.plain_weights, out
+        )
         return total + kernels.add_zero_terms(rows.y, self.observed_weights, odds, out) if self.models_zeros else total
 
     @cached_property
     def censored(self) -> list[tuple[Ints, "Likelihood", bool]]:
-        """For each side that has any: the rows, their likelihood, and whether the true values lie above."""
-        if (censoring := self.response.censoring) is None:
+        """Those left to NumPy. For each side: the rows, their likelihood, and whether the true values lie above."""
+        if (censoring := self.response.censoring) is None or self.compiles_tails:
             return []
         sides = [(np.flatnonzero((censoring == side) & (self.response.weights > 0)), side > 0) for side in (-1, 1)]
         return [(rows, self.uncensored.take(rows), upper) for rows, upper in sides if len(rows)]
@@ -230,7 +241,7 @@ class Given:
             likelihood, y = self.likelihood, self.likelihood.response.y
             self._terms, (first, second) = np.empty((5, len(y))), likelihood.family.arguments(y, self.own)
             fill = likelihood.compiled(kernels.fill_terms)
-            fill(y, self.own.trials, first, second, likelihood.plain_weights, self._odds, self._terms)
+            fill(y, likelihood.trials_or_sides, first, second, likelihood.plain_weights, self._odds, self._terms)
         return self._terms
 
     def log_density(self, eta: Floats, out: Floats) -> None:

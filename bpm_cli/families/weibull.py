@@ -10,6 +10,8 @@ from bpm_cli.compiled.jit import inline
 from bpm_cli.compiled.special import log_gamma
 from bpm_cli.compiled.vector_math import exp, log
 from bpm_cli.families.base import Density, Family, Own, Terms
+from bpm_cli.families.censoring import with_censoring
+from bpm_cli.families.links import LINKS
 from bpm_cli.families.support import POSITIVE
 from bpm_cli.spec.parameter import Parameter
 
@@ -36,12 +38,20 @@ def slopes(eta: float, centre: float, shape: float, c: float) -> tuple[float, fl
     return shape * (hazard - 1), shape * shape * hazard
 
 
+@inline
+def standard(eta: float, centre: float, shape: float) -> Terms:
+    return shape * (centre - eta), -shape, 0.0
+
+
 class Weibull(Family):
     name, title, links, support = "weibull", "Weibull", ("log",), POSITIVE
-    cost, dispersion = 2.0, "shape"
+    cost, dispersion, compiles_tails = 2.0, "shape", True
 
     def density(self) -> Density:
         return Density(terms, constant, value, slopes)
+
+    def censored_density(self) -> Density:
+        return with_censoring(self.density(), LINKS["cloglog"], standard)
 
     def parameters(self, y: Floats, unit: float) -> list[Parameter]:
         return [Parameter("shape", "log_normal(0.5, 1.5)", low=0, start=1.3 / float(np.log(y).std() or 1.0))]

@@ -165,6 +165,8 @@ def test_zeros_weights_and_a_formula_for_the_dispersion():
     ("name", "twin"),
     [
         ("gaussian", lambda eta: stats.norm(eta, 0.7)),
+        ("gaussian(log)", lambda eta: stats.norm(np.exp(eta), 0.7)),
+        ("lognormal", lambda eta: stats.lognorm(0.7, scale=np.exp(eta))),
         ("student", lambda eta: stats.t(5.5, eta, 0.7)),
         ("weibull", lambda eta: stats.weibull_min(1.7, scale=np.exp(eta) / special.gamma(1 + 1 / 1.7))),
     ],
@@ -175,6 +177,28 @@ def test_censored_rows_count_by_their_tails(name, twin):
     with np.errstate(divide="ignore"):
         wanted = np.choose(sides + 1, [twin(ETA).logcdf(y), twin(ETA).logpdf(y), twin(ETA).logsf(y)])
     assert given.pointwise(ETA) == pytest.approx(wanted, rel=1e-9, abs=1e-12)
+    if given.likelihood.compiles_tails:  # Otherwise the slopes are themselves differences.
+        (_, slope, bend), above, below = (given.expansion(ETA[2:-2] + step) for step in (0, 1e-4, -1e-4))
+        assert slope == pytest.approx((above[0] - below[0]) / 2e-4, rel=1e-4, abs=1e-5)
+        assert bend == pytest.approx((below[1] - above[1]) / 2e-4, rel=1e-4, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "y", "eta", "upper", "twin"),
+    [
+        ("Gamma(log)", 1.0, -8.0, True, lambda y, eta: stats.gamma.logpdf(y, 2.5, scale=np.exp(eta) / 2.5)),
+        ("Gamma(log)", 1.0, 400.0, False, lambda y, eta: stats.gamma.logpdf(y, 2.5, scale=np.exp(eta) / 2.5)),
+        ("beta", 1e-200, 3.0, False, CASES["beta"][2]),
+        ("student", 1e60, 0.0, True, CASES["student"][2]),
+    ],
+)
+def test_a_continuous_tail_is_the_integral_of_the_density_where_that_underflows(name, y, eta, upper, twin):
+    given = likelihood_of(name, [y, y / 2, y / 3]).at(np.array(CASES[name][1], float))
+    steps = np.geomspace(1e-12, 30, 20_001)
+    points = y * np.exp(steps if upper else -steps)
+    total = special.logsumexp(twin(points, eta) + np.log(points) + np.log(np.gradient(steps)))
+    assert given.log_tail(np.full(3, eta), upper)[0] == pytest.approx(total, abs=1e-4)
+    assert total < -700
 
 
 @pytest.mark.parametrize("name", [name for name in CASES if parse_family(name).merges])

@@ -35,7 +35,9 @@ def fit_checks(mixed: Mixed, posterior: Posterior, generator: np.random.Generato
     counts_cases = bool((weights % 1 == 0).all() and weights.sum() <= max(_MOST_CASES, len(weights)))
     rows = np.repeat(np.arange(len(weights)), weights.astype(int) if counts_cases else weights > 0)
     exhibits = _residuals(mixed, rows, posterior, generator)
-    if not mixed.likelihood.censored:  # The model does not say which rows of a new data set would be censored.
+    if (
+        mixed.likelihood.response.censoring is None
+    ):  # The model does not say which rows of a new data set would be censored.
         exhibits = _predictive_check(mixed, rows, posterior, generator) + exhibits
     if counts_cases:
         return exhibits

@@ -49,7 +49,7 @@ def _factors(design: Design) -> list[list[Part]]:
 def check_noise(design: Design, likelihood: Likelihood, priors: Mapping[str, Prior], source: str) -> list[str]:
     """A continuous response that the terms fit exactly has a density that grows without end as the noise shrinks."""
     family, name = likelihood.family, design.response_name
-    rows = np.flatnonzero(likelihood.plain_weights * np.ones(len(likelihood)))
+    rows = np.flatnonzero(likelihood.plain_weights * likelihood.observed_weights * np.ones(len(likelihood)))
     if family.support.whole or not len(rows):
         return []
     target = likelihood.rough_predictor() - design.offset
