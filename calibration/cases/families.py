@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from bpm_cli.errors import InputError
 from calibration.case import DEFAULT, Case
 
 _PANELS, _ROWS = 10, 4
@@ -27,12 +28,31 @@ def _lifetimes(truth: dict[str, float], generator: np.random.Generator) -> pd.Da
     return pd.DataFrame({"y": times.clip(0.3, 2.5), "side": 1 * (times > 2.5) - (times < 0.3), "g": group})
 
 
+def _grades(truth: dict[str, float], generator: np.random.Generator) -> pd.DataFrame:
+    group = np.repeat(np.arange(_PANELS), _ROWS)
+    x = generator.normal(size=len(group))
+    latent = generator.normal(truth["x"] * x + generator.normal(0, truth["sd_g__Intercept"], _PANELS)[group])
+    y = np.searchsorted([truth["Intercept[1]"], truth["Intercept[2]"]], latent)
+    if len(set(y)) < 3:
+        raise InputError("A level has no rows, so the fit would have one threshold fewer.")
+    return pd.DataFrame({"y": y, "x": x, "g": group})
+
+
 CASES = [
     _case("bernoulli", "Bernoulli", "bernoulli", {}),
     _case("beta", "Beta", "beta_family", {"phi": "log_normal(2.5, 0.4)"}),
     _case("betabinomial", "Beta-binomial", "betabinomial", {"phi": _SIZE}, trials="n"),
     _case("binomial", "Binomial, cloglog link", "binomial(cloglog)", {"Intercept": "normal(-1, 0.5)"}, trials="n"),
-    _case("cumulative", "Ordinal, probit link", "cumulative(probit)", {}, levels=["low", "middle", "high"]),
+    Case(
+        "family_cumulative",
+        f"Ordinal, probit link, {_PANELS} panels of {_ROWS}",
+        {"kind": "panel", "formula": "y ~ x + (1 | g)", "family": "cumulative(probit)"},
+        {},
+        _PRIORS | {"coefficients": "normal(0, 1)"},
+        [DEFAULT],
+        data=_grades,
+        example={"x": 0.5, "sd_g__Intercept": 1.0, "Intercept[1]": -0.5, "Intercept[2]": 0.5},
+    ),
     _case("gamma", "Gamma with a hurdle", "Gamma(log)", {"shape": _SIZE, "zi": _ZEROS}, zi="~ 1"),
     _case("gaussian", "Gaussian, log link", "gaussian(log)", {"sigma": _SPREAD}),
     _case(

@@ -4,6 +4,7 @@ import itertools
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 from scipy.special import expit, logsumexp
@@ -164,6 +165,33 @@ def test_the_estimate_is_unbiased_against_quadrature(family, effects, importance
     )
     ratios = np.exp(errors)
     assert abs(ratios.mean() - 1) < 4 * stats.sem(ratios) < 0.06
+
+
+@pytest.mark.parametrize(
+    ("left", "keys"),
+    [
+        ("y", {"family": "nbinom2", "zi": "~ 1"}),
+        ("y", {"family": "cumulative"}),
+        ("y | cens(c)", {"family": "student"}),
+    ],
+)
+def test_the_estimate_is_unbiased_for_rows_that_are_not_plain(left, keys):
+    """The rows' own densities are tested in tests/families. A quadrature at the wrong sd must disagree."""
+    generator, group = np.random.default_rng(0), np.repeat(np.arange(6), 4)
+    frame = pd.DataFrame(
+        {"y": generator.poisson(0.5 + group / 2).clip(0, 3), "x": generator.normal(size=24), "g": group}
+    )
+    section = {"kind": "panel", "formula": f"{left} ~ x + (1 | g)", **keys}
+    model = prepare({"model": section}, frame.assign(c=1 * (frame["y"] == 3))).model
+    mixed, count, layout = model.mixed, model.mixed.coefficient_count, model.layout(Request(1))
+    theta = model.space.constrain(model.space.unconstrain(model.central_theta) + 0.3)[0]
+    estimator, source, v = model.estimator(layout), Source(layout), np.linspace(-7, 7, 701)[:, np.newaxis]
+    estimates = np.array([estimator(theta, source.draw(generator)) for _ in range(2000)])
+    for sd, is_right in ((theta[count], True), (1.2 * theta[count], False)):
+        rows = mixed.likelihood.at(theta[mixed.own]).pointwise(mixed.design.fixed @ theta[:count] + sd * v)
+        exact = logsumexp(rows.reshape(-1, 6, 4).sum(axis=2) + stats.norm.logpdf(v) + np.log(0.02), axis=0).sum()
+        ratios = np.exp(estimates - exact)
+        assert (abs(ratios.mean() - 1) < 4 * stats.sem(ratios)) == is_right
 
 
 def test_the_fitted_density_is_exact_for_a_gaussian_response_at_any_theta():

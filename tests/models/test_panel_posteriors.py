@@ -21,12 +21,12 @@ def fit(formula, family, data, priors=PRIORS, **mcmc):
 
 def assert_matches(results, expected, means, sds=0.1):
     ours, theirs = results.summary.set_index("parameter"), pd.DataFrame(expected).T
-    assert list(ours.index) == list(theirs.index)
+    assert sorted(ours.index) == sorted(theirs.index)
     assert ((ours["mean"] - theirs["mean"]).abs() < means * theirs["sd"]).all()
     assert ((ours["sd"] / theirs["sd"] - 1).abs() < sds).all()
 
 
-@pytest.mark.parametrize("name", ["skin", "cbpp", "contraception", "epil", "ohio"])
+@pytest.mark.parametrize("name", ["skin", "cbpp", "contraception", "epil", "ohio", "wine", "owls"])
 def test_the_default_method_reproduces_each_reference(name):
     case = reference(name)
     results = bpm_cli.run(case["config"], overrides={"mcmc.iterations": 6000, "mcmc.burn_in": 500}, jobs=1, quiet=True)

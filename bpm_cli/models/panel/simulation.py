@@ -15,7 +15,7 @@ from bpm_cli.files.table import Table
 from bpm_cli.formulas.design import Design
 from bpm_cli.formulas.formula import Formula
 from bpm_cli.models.base import Simulated, Simulation
-from bpm_cli.models.panel.covariance import pairs
+from bpm_cli.models.panel.covariance import factor_of, pairs
 from bpm_cli.models.panel.effects import effect_names
 from bpm_cli.spec.fields import Count
 from bpm_cli.spec.parameter import Parameter
@@ -75,7 +75,7 @@ def simulate_panel(
     truth = settings.truth(values)
     eta = design.offset + design.fixed @ np.array([truth[name] for name in design.fixed_names])
     for part in design.parts:
-        factor = _factor(np.array([truth[name] for name in effect_names(part)]), len(part.random_names))
+        factor = factor_of(np.array([truth[name] for name in effect_names(part)]), len(part.random_names))
         effects = generator.standard_normal((len(part.group_labels), len(factor))) @ factor.T
         eta = eta + (part.random * effects[part.group]).sum(axis=1)
     y = likelihood.at(_own_values(likelihood.parameters, truth)).draw(eta, generator)
@@ -120,16 +120,3 @@ def _covariate(name: str, owner: Ints, generator: np.random.Generator) -> np.nda
         case "Year":
             return np.arange(len(owner)) - np.searchsorted(owner, owner) + 1
     return generator.standard_normal(len(owner))
-
-
-def _factor(values: Floats, size: int) -> Floats:
-    """The effects' Cholesky factor, from sds and plain correlations."""
-    matrix = np.eye(size)
-    for (first, second), value in zip(pairs(size), values[size:], strict=False):
-        matrix[first, second] = matrix[second, first] = value
-    if (values[:size] < 0).any() or np.linalg.eigvalsh(matrix)[0] <= 0:
-        raise InputError(
-            "data.simulate.parameters: no model has these values. Give sds from 0 up, and correlations that form a "
-            "positive definite matrix."
-        )
-    return values[:size, np.newaxis] * np.linalg.cholesky(matrix)
