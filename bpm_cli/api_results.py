@@ -13,6 +13,11 @@ from bpm_cli.results.results import Data
 
 
 class Results(stored.Results):
+    def _repr_html_(self) -> str:
+        from bpm_cli.results.pages import overview
+
+        return overview(self)
+
     def predict(self, frame: Data = None, *, ahead: int | None = None, quiet: bool = False) -> pd.DataFrame:
         """The rows of a DataFrame or file, or else the fitted ones, with their predictions, as `bpm predict` gives.
 

@@ -124,7 +124,7 @@ def _band(table: pd.DataFrame, exhibit: Exhibit, title: str) -> Canvas:
 
 
 def _intervals(table: pd.DataFrame, exhibit: Exhibit, title: str) -> Canvas:
-    x, axis = np.arange(len(table)), svg.labelled_axis(_labels(table[exhibit.x]), exhibit.x)
+    x, axis = np.arange(len(table)), svg.labelled_axis(_labels(table[exhibit.x]))
     canvas = Canvas(axis, _value_axis(table, exhibit), _EXHIBIT_PIXELS, title)
     low, high, label = _interval(table)
     canvas.segments((x, low, x, high), width=12, opacity=0.4, label=label)

@@ -15,7 +15,7 @@ from bpm_cli.models.exhibits import Exhibit, Posterior, describe, predictive_fai
 from bpm_cli.models.panel.mixed import Mixed
 from bpm_cli.models.panel.predictions import Predictor
 
-_BINS = 14
+_MOST_BINS = 14
 _MOST_FACTORS = 4
 _REPLICATED_VALUES, _LEAST_REPLICATES, _MOST_REPLICATES = 1_000_000, 40, 300
 _MOST_CASES = 200_000
@@ -165,12 +165,13 @@ def _checks(design: Design, likelihood: Likelihood, theta: Floats) -> list[_Chec
 
 def _bins(y: Floats, whole: bool) -> tuple[Floats, list[str]]:
     """The lower edge of each bin but the first, and every bin's label."""
+    count = int(np.clip(2 * np.sqrt(len(y)), 4, _MOST_BINS))
     if not whole:
         low, high = np.quantile(y, [0.005, 0.995])
-        cuts = np.unique(np.linspace(low, high, _BINS - 1))
+        cuts = np.unique(np.linspace(low, high, count - 1))
         digits = 3 + int(np.log10(max(np.abs(cuts).max() / max(np.ptp(cuts), 1e-300), 1))) if len(cuts) > 1 else 6
         texts = [f"{cut:.{digits}g}" for cut in cuts]
         return cuts, [f"below {texts[0]}", *(f"{a} to {b}" for a, b in pairwise(texts)), f"{texts[-1]} up"]
-    cuts = np.unique(np.geomspace(max(y.min(), 1), max(np.quantile(y, 0.998), 1), _BINS).round())
+    cuts = np.unique(np.geomspace(max(y.min(), 1), max(np.quantile(y, 0.998), 1), count).round())
     spans = [f"{a:.0f}" if b == a + 1 else f"{a:.0f} to {b - 1:.0f}" for a, b in pairwise([0, *cuts])]
     return cuts, [*spans, "1" if y.max() == 1 else f"{cuts[-1]:.0f} up"]

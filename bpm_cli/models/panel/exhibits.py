@@ -62,10 +62,10 @@ def variance_shares(mixed: Mixed, posterior: Posterior) -> list[Exhibit]:
         return []
     draws = np.column_stack([*variances.values(), noise]).clip(max=1e300)
     shares = describe_95(draws / draws.sum(axis=1, keepdims=True))
-    table = pd.DataFrame({"level": [*variances, "residual"], "variance": np.median(draws, axis=0), **shares})
+    table = pd.DataFrame({"level": [*variances, "residual"], **shares, "variance": np.median(draws, axis=0)})
     caption = (
-        "Each level's median variance on the scale of the predictor, and its share of what the fixed terms leave "
-        "unexplained. A factor's share is its intraclass correlation."
+        "Each level's share of what the fixed terms leave unexplained, and its median variance on the scale of the "
+        "predictor. A factor's share is its intraclass correlation."
     )
     caption += " The model of the zeros is left out." * likelihood.models_zeros
     return [Exhibit("variance_shares", "Share of variance at each level", caption, table, "table")]
