@@ -11,16 +11,13 @@ from bpm_cli.models.capabilities import Guide, Preferences
 from bpm_cli.models.choice.exhibits import predictive_check, willingness_to_pay
 from bpm_cli.models.choice.likelihood import Choosers
 from bpm_cli.models.choice.offers import Offers, Wording
-from bpm_cli.models.choice.situations import Situations
+from bpm_cli.models.choice.predictions import TasteDraws, predict_chances
 from bpm_cli.models.choice.tastes import Tastes
 from bpm_cli.models.exhibits import Exhibit, Posterior
 from bpm_cli.models.parameters import ParameterSpace
-from bpm_cli.models.prediction import Pointwise
+from bpm_cli.models.prediction import Pointwise, Prediction, Predictive, Question
 from bpm_cli.models.vector.model import VectorModel
 from bpm_cli.randomness.layout import Layout
-
-_MOST_VALUES = 5_000_000
-"""The draws times rows that are held at once."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +28,7 @@ class Choices:
     price: int | None
 
 
-class _Logit(Model, Pointwise):
+class _Logit(Model, Pointwise, Predictive):
     observation = "situation"
     reports_evidence = True
 
@@ -55,30 +52,19 @@ class _Logit(Model, Pointwise):
         paid = [] if self.price is None else [willingness_to_pay(self.tastes, self.price, posterior, generator)]
         return [*paid, predictive_check(self.offers, self.tastes, posterior, generator)]
 
-    def _drawn_tastes(self, posterior: Posterior) -> list[Floats]:
-        """For each joint draw, shaped (people, tastes)."""
-        shape = self.tastes.varying, len(self.offers.labels)
-        return [
-            self.tastes.of_people(theta, each.reshape(shape)) for theta, each in zip(*posterior.joint(), strict=True)
-        ]
-
-    def _utilities(self, offers: Offers, draws: list[Floats]) -> Iterator[tuple[Ints, Situations, Floats]]:
-        """Some whole situations' rows, and their utilities shaped (rows, draws), until all are done."""
-        situations = offers.situations
-        cuts = np.unique(situations.starts // (_MOST_VALUES // len(draws)), return_index=True)[1]
-        for rows in np.split(situations.order, situations.starts[cuts[1:]]):
-            utilities = offers.utilities(self.tastes, rows)
-            yield rows, Situations.of(situations.codes[rows]), np.column_stack([utilities(each) for each in draws])
+    def predict(self, posterior: Posterior, question: Question, generator: np.random.Generator) -> Prediction:
+        situation = question.table.resolve(self.wording.situation or "")
+        return predict_chances(self.offers.design, situation, self.tastes, posterior, question, generator)
 
     def observed(self) -> Floats:
         return self.offers.chosen.astype(float)
 
     def log_likelihoods(self, posterior: Posterior, integrated: bool) -> Iterator[tuple[Ints, Floats]]:
         offers = self.offers
-        for rows, situations, utilities in self._utilities(offers, self._drawn_tastes(posterior)):
+        for rows, log_chances in TasteDraws(self.tastes, posterior).log_chances(offers):
             chosen = offers.design.response[rows] == 1
             indices = offers.situations.codes[rows[chosen]]
-            yield indices, situations.log_chances(utilities)[chosen].T * offers.weights[indices]
+            yield indices, log_chances[chosen].T * offers.weights[indices]
 
 
 class MixedLogit(_Logit, VectorModel):

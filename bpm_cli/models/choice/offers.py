@@ -40,9 +40,9 @@ class Offers:
         """Each situation's."""
         return np.ones(len(self.situations.sizes)) if self.design.weights is None else self.design.weights[self.chosen]
 
-    def utilities(self, tastes: Tastes, rows: Ints | slice = slice(None)) -> Callable[[Floats], Floats]:
-        """From tastes shaped (people, tastes) to these rows' utilities."""
-        matrix, people, offset = tastes.matrix(self.design)[rows], self.people[rows], self.design.offset[rows]
+    def utilities(self, tastes: Tastes) -> Callable[[Floats], Floats]:
+        """From tastes shaped (people, tastes) to each row's utility."""
+        matrix, people, offset = tastes.matrix(self.design), self.people, self.design.offset
         return lambda values: offset + np.einsum("rt,rt->r", matrix, values[people])
 
 
