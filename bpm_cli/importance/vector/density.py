@@ -49,6 +49,8 @@ class Density:
     coefficients: Floats
     sites: Floats
     trends: Floats
+    bends: Floats
+    """The same for all components, and empty if there are none."""
     shares: Floats
     shared: Floats
     """The shared parameters at which it was fitted."""
@@ -56,14 +58,14 @@ class Density:
 
     @classmethod
     def of(cls, groups: Groups, point: Point, normals: Normals, basis: Basis, coefficients: Floats) -> "Density":
-        """From normals with an axis of components. It has equal shares, and as yet no trends."""
+        """From normals with an axis of components. It has equal shares, and as yet no trends or bends."""
         inverse = np.linalg.inv(point.factor)
         prior, (components, count, size) = inverse.T @ inverse, normals.means.shape
         columns = np.stack([normals.means, (normals.means - point.mean) @ prior], axis=-1)
         sites = np.moveaxis(np.concatenate([normals.precisions - prior, columns], axis=-1), 1, -1).copy()
         trends = np.zeros((components, len(point.shared), size + 1, count))
         shares = np.full((components, count), 1 / components)
-        return cls(basis, coefficients, sites, trends, shares, point.shared, groups.positive)
+        return cls(basis, coefficients, sites, trends, np.empty((0, 0, count)), shares, point.shared, groups.positive)
 
     def thickened(self, extra: float) -> "Density":
         coefficients = self.coefficients.copy()
@@ -99,11 +101,16 @@ class FittedDraws:
     def __call__(self, point: Point, u: Floats) -> tuple[Floats, Floats]:
         density, out = self._density, (self._effects, self._log_ratios)
         transport(u, *self._maps)
-        shared = point.shared, density.shared, density.positive
-        draw_effects(point.mean, point.factor, *shared, density.sites, density.trends, self._mapped, self._frames, *out)
+        shared, sites = (point.shared, density.shared, density.positive), (density.sites, density.trends, density.bends)
+        draw_effects(point.mean, point.factor, *shared, *sites, self._mapped, self._frames, *out)
         if len(self._frames) > 1:
             share_out(point.mean, self._frames, density.shares, *out)
         return out
+
+    def middles(self, point: Point) -> Floats:
+        """Of the first component, shaped (effects, groups)."""
+        self(point, np.zeros((len(point.mean), self._maps[0].max() + 1)))
+        return self._frames[0, :, -1] + point.mean[:, np.newaxis]
 
 
 class PriorDraws:

@@ -8,13 +8,12 @@ import numpy as np
 
 from bpm_cli.arrays import Flags, Floats
 from bpm_cli.importance.vector.density import Density, Normals
+from bpm_cli.importance.vector.following import following
 from bpm_cli.importance.vector.mixture import fit_mixtures, other_modes
 from bpm_cli.importance.vector.modes import climb
+from bpm_cli.importance.vector.nodes import nodes_for
 from bpm_cli.importance.vector.target import Groups, Point
 from bpm_cli.importance.vector.transport import Basis, basis_of
-from bpm_cli.randomness.layout import Layout
-from bpm_cli.randomness.seeds import generator_for
-from bpm_cli.randomness.source import Source
 
 _MOST_TERMS = 320
 """A map with more takes longer to fit than it saves."""
@@ -33,8 +32,6 @@ _TAIL_ALLOWANCE = 0.05
 """The variance of the log estimate that is spent on tails heavier than the fit asks for, against other thetas."""
 _POOR_FIT = 0.5
 """The relative variance of a group's weight above which a mixture is tried."""
-_NUDGE = 1e-5
-"""The relative change in a shared parameter over which its trends are taken."""
 
 
 def fit_density(groups: Groups, point: Point) -> Density:
@@ -43,10 +40,10 @@ def fit_density(groups: Groups, point: Point) -> Density:
     basis = basis_for(size, groups.count)
     normals, coefficients = _fit_maps(groups, point, _laplace(groups, point), basis, _MOST_STEPS)
     density = Density.of(groups, point, normals, basis, coefficients)
-    density, normals = _mixed_where_needed(groups, point, density, normals)
+    density, normals, hard = _mixed_where_needed(groups, point, density, normals)
     # A tail t adds about 24 t^2 to the variance of a log weight.
     density = density.thickened(math.sqrt(_TAIL_ALLOWANCE / (24 * size * max(groups.count, 5))))
-    return replace(density, trends=_trends(groups, point, normals, density))
+    return following(groups, point, normals, density, ~hard)
 
 
 def rough_density(groups: Groups, point: Point, steps: int) -> Density:
@@ -56,12 +53,12 @@ def rough_density(groups: Groups, point: Point, steps: int) -> Density:
     if steps:
         normals, coefficients = _fit_maps(groups, point, normals, basis, steps)
     density = Density.of(groups, point, normals, basis, coefficients)
-    return replace(density, trends=_trends(groups, point, normals, density))
+    return following(groups, point, normals, density, np.full(groups.count, steps > 0))
 
 
 def _laplace(groups: Groups, point: Point) -> Normals:
     size = len(point.mean)
-    spots = point.coloured(np.vstack([np.zeros(size), _nodes(size, 16, "starts").T])[..., np.newaxis])
+    spots = point.coloured(np.vstack([np.zeros(size), nodes_for(size, 16, "starts").T])[..., np.newaxis])
     spots = spots.repeat(groups.count, axis=-1)
     best = groups.log_posteriors(point, spots).argmax(axis=0)
     return climb(groups, point, spots[best, :, np.arange(groups.count)].T[np.newaxis])[0]
@@ -81,15 +78,9 @@ def _pair_count(size: int, basis: Basis) -> int:
 
 
 @cache
-def _nodes(size: int, count: int, purpose: str) -> Floats:
-    layout = Layout.even(1, count, width=size, averaging="within_units")
-    return Source(layout, "rqmc").draw(generator_for(0, "nodes", purpose))
-
-
-@cache
 def _regression(size: int, basis: Basis) -> tuple[Floats, Floats]:
     """Nodes, and the matrix from log weights at them and their mirrors to a slope, a bend and each term's step."""
-    nodes = _NODE_SPREAD * _nodes(size, _pair_count(size, basis), "fit")
+    nodes = _NODE_SPREAD * nodes_for(size, _pair_count(size, basis), "fit")
     u, (rows, columns) = np.hstack([nodes, -nodes]), np.tril_indices(size)
     squares = u[rows] * u[columns] / np.where(rows == columns, -2, -1)[:, np.newaxis]
     design = np.vstack([np.ones(u.shape[1]), u, squares, -basis.effects_on_log_weight(u)])
@@ -141,51 +132,25 @@ def _either(chosen: Flags, first: Normals, second: Normals) -> Normals:
     return Normals(np.where(chosen, first.means, second.means), precisions)
 
 
-def _mixed_where_needed(groups: Groups, point: Point, density: Density, normals: Normals) -> tuple[Density, Normals]:
-    """The other groups repeat their one component, which leaves their weights as they were."""
+def _mixed_where_needed(
+    groups: Groups, point: Point, density: Density, normals: Normals
+) -> tuple[Density, Normals, Flags]:
+    """Also says which groups need it. The others repeat their one component, which leaves their weights alone."""
     size = len(point.mean)
-    pairs = np.logaddexp(*density.log_weights(groups, point, 1.3 * (nodes := _nodes(size, 128, "check"))))
+    pairs = np.logaddexp(*density.log_weights(groups, point, 1.3 * (nodes := nodes_for(size, 128, "check"))))
     masses = 1.3**size * np.exp((1 - 1.3**2) / 2 * (nodes**2).sum(axis=0))
     with np.errstate(invalid="ignore"):
         weights = np.exp(pairs - pairs.max(axis=0))
         poor = (masses @ weights**2) * masses.sum() / (masses @ weights) ** 2 > 1 + _POOR_FIT
     modes, counts = normals, np.ones(groups.count, int)
     if not groups.log_concave:
-        modes, counts = other_modes(groups, point, normals, _nodes(size, 8, "modes"))
+        modes, counts = other_modes(groups, point, normals, nodes_for(size, 8, "modes"))
     hard = poor | (counts > 1)
     if not hard.any():
-        return density, normals
-    mixed, shares = fit_mixtures(groups, point, modes, counts, poor.any(), _nodes(size, 128, "mixture"))
+        return density, normals, hard
+    mixed, shares = fit_mixtures(groups, point, modes, counts, poor.any(), nodes_for(size, 128, "mixture"))
     plain = np.zeros((len(shares), *density.coefficients.shape[1:]))
     plain[:, density.basis.tails] = _FIRST_TAIL
     normals = _either(hard, mixed, normals)
     density = Density.of(groups, point, normals, density.basis, np.where(hard, plain, density.coefficients))
-    return replace(density, shares=np.where(hard, shares, density.shares)), normals
-
-
-def _trends(groups: Groups, point: Point, normals: Normals, density: Density) -> Floats:
-    """How each site's pull, and the log of its size, change with each shared parameter."""
-    size, trends = len(point.mean), np.zeros(density.trends.shape)
-    effects = normals.spread(np.vstack([np.zeros(size), np.eye(size), -np.eye(size)]))
-    roots = np.linalg.cholesky(normals.precisions)
-
-    def shape_at(shared: Floats) -> Floats:
-        """The log density's slope along each of a normal's own axes, and then its total bend."""
-        values = groups.searched(shared, effects.reshape(-1, size, groups.count)).reshape(
-            len(effects), -1, groups.count
-        )
-        middle, up, down = np.split(values, [1, 1 + size], axis=1)
-        return np.concatenate([(up - down) / 2, (2 * middle - up - down).sum(axis=1, keepdims=True)], axis=1)
-
-    # The prior's own component has no site, and so nothing to follow.
-    has_site = np.einsum("kijg,kgji->kg", density.sites[:, :, :size], np.linalg.inv(normals.precisions)) > 1e-9
-    with np.errstate(all="ignore"):
-        central = shape_at(point.shared)
-        for index, (value, positive) in enumerate(zip(point.shared, groups.positive, strict=True)):
-            nudged, nudge = point.shared.copy(), _NUDGE * (value if positive else max(abs(value), 1e-3))
-            nudged[index] -= nudge
-            change = (central - shape_at(nudged)) / (_NUDGE if positive else nudge)
-            growth = change[:, size] * central[:, size] / (central[:, size] ** 2 + 0.1)
-            pulls = np.einsum("kgij,kjg->kig", roots, change[:, :size] - growth[:, np.newaxis] * central[:, :size])
-            trends[:, index, :size], trends[:, index, size] = pulls, growth
-    return np.where(np.isfinite(trends) & has_site[:, np.newaxis, np.newaxis], trends, 0.0)
+    return replace(density, shares=np.where(hard, shares, density.shares)), normals, hard

@@ -4,6 +4,9 @@ A group's *site* is a Gaussian stand-in for its likelihood: a precision, and a g
 theta's prior it makes a normal whose precision has the Cholesky factor L, and a point x becomes the effects
 middle + L'^-1 x. A row of a site holds that row of the precision, then the centre, then the pull. A row of a *frame*
 holds that row of L with the diagonal inverted, then the middle less the prior's mean.
+
+A likelihood's curvature changes as the middle leaves the site's centre, and with the shared parameters. So L is then
+multiplied by I + M, where the triangle M is linear in both. Its slopes are the *bends*.
 """
 
 import math
@@ -17,6 +20,8 @@ from bpm_cli.compiled.vector_math import exp, log
 
 _MOST_LOG_GROWTH = 8.0
 """A site's trend in the shared parameters is followed only so far."""
+_MOST_BEND = 0.5
+"""M levels off at this norm, so that no axis is ever stretched more than twofold."""
 
 
 @kernel
@@ -28,6 +33,7 @@ def draw_effects(
     positive: Flags,
     sites: Floats,
     trends: Floats,
+    bends: Floats,
     mapped: Floats,
     frames: Floats,
     effects: Floats,
@@ -42,6 +48,8 @@ def draw_effects(
     for component in range(components):
         frame = frames[component]
         _set_frame(mean, inverse, change, sites[component], trends[component], frame)
+        if len(bends):
+            _bend_frame(mean, change, sites[component], bends, frame)
         log_volumes.fill(1.0)
         for axis in range(size):
             for group in range(count):
@@ -144,6 +152,44 @@ def _set_frame(mean: Floats, inverse: Floats, change: Floats, site: Floats, tren
                 total[group] -= frame[later, row, group] * frame[later, size, group]
         for group in range(count):
             frame[row, size, group] = total[group] * frame[row, row, group]
+
+
+@kernel
+def _bend_frame(mean: Floats, change: Floats, site: Floats, bends: Floats, frame: Floats) -> None:
+    """`bends` is shaped (effects and then shared parameters, the entries of M by rows, groups)."""
+    size, (causes, entries, count) = len(mean), bends.shape
+    triangle, total = np.zeros((entries, count)), np.empty(count)
+    for cause in range(causes):
+        if cause < size:
+            level = mean[cause]
+            for group in range(count):
+                total[group] = frame[cause, size, group] + level - site[cause, size, group]
+        else:
+            total.fill(change[cause - size])
+        for entry in range(entries):
+            for group in range(count):
+                triangle[entry, group] += total[group] * bends[cause, entry, group]
+    damping = np.zeros(count)
+    for entry in range(entries):
+        for group in range(count):
+            damping[group] += triangle[entry, group] ** 2
+    for group in range(count):
+        damping[group] = 1 / math.sqrt(1 + damping[group] / _MOST_BEND**2)
+    for row in range(size):
+        for column in range(row + 1):
+            entry = row * (row + 1) // 2 + column
+            for group in range(count):
+                total[group] = triangle[entry, group] / frame[row, row, group]
+            for inner in range(column, row):
+                entry = inner * (inner + 1) // 2 + column
+                for group in range(count):
+                    total[group] += frame[row, inner, group] * triangle[entry, group]
+            if column < row:
+                for group in range(count):
+                    frame[row, column, group] += damping[group] * total[group]
+            else:
+                for group in range(count):
+                    frame[row, row, group] /= 1 + damping[group] * triangle[entry, group]
 
 
 @kernel

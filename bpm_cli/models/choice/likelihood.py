@@ -6,6 +6,7 @@ taken. Lanes of like shape are set side by side in a *tile*, so that the inner l
 *slot* of a tile is one rejected alternative of one situation in each lane; where a lane has none, d is -inf.
 """
 
+import math
 from collections.abc import Callable
 from functools import cache
 
@@ -39,6 +40,9 @@ class Choosers(Groups):
         self._edges = np.r_[0, widths.cumsum()]
         self._owners, self._weights = np.zeros((len(widths), _LANES), np.int64), np.zeros((len(widths), _LANES))
         self._owners[tiles, lanes], self._weights[tiles, lanes] = people, weights
+        owners = np.where(self._weights > 0, self._owners, self.count).ravel()
+        self._lanes_by_person = np.argsort(owners, kind="stable")
+        self._first_lanes = np.sort(owners).searchsorted(np.arange(self.count + 1))
         self._used = np.zeros(len(widths), np.int64)
         np.maximum.at(self._used, tiles, lanes // 4 * 4 + 4)
         rows = situations.order[~np.isin(situations.order, chosen)]
@@ -60,7 +64,17 @@ class Choosers(Groups):
             bases = (signed(shared, self._shared_signs) if self._any_signed else shared) @ self._shared_gaps
             bases += self._offsets
         tiles = self._edges, self._used, self._owners, self._weights
-        return _kernel_for(self._size)(effects, self._signs, self._gaps, bases, *tiles)
+        totals = _kernel_for(self._size)(effects, self._signs, self._gaps, bases, *tiles)
+        if totals.min() == -np.inf:
+            self._mend(totals, effects, bases)
+        return totals
+
+    def _mend(self, totals: Floats, effects: Floats, bases: Floats) -> None:
+        """Where a lane's product overflowed, as one wild value can make it do, sum in logs instead."""
+        samples, people = np.nonzero(totals == -np.inf)
+        tastes = signed(effects[samples, :, people], self._signs)
+        lanes = self._lanes_by_person, self._first_lanes, self._edges, self._weights
+        totals[samples, people] = _in_logs(tastes, people, self._gaps, bases, *lanes)
 
 
 def _lanes(sizes: Ints, people: Ints, weights: Floats) -> tuple[Ints, Ints]:
@@ -72,6 +86,29 @@ def _lanes(sizes: Ints, people: Ints, weights: Floats) -> tuple[Ints, Ints]:
     depths[order] = (steps - np.maximum.accumulate(steps * begins)) % _MOST_SITUATIONS
     lanes[order] = (depths[order] == 0).cumsum() - 1
     return np.argsort(np.lexsort((-np.bincount(lanes, sizes), -np.bincount(lanes))))[lanes], depths
+
+
+@kernel
+def _in_logs(
+    tastes: Floats, people: Ints, gaps: Floats, bases: Floats, lanes: Ints, firsts: Ints, edges: Ints, weights: Floats
+) -> Floats:
+    """The log likelihood of each of `people` at that row of `tastes`."""
+    totals, size = np.zeros(len(people)), tastes.shape[1]
+    for index in range(len(people)):
+        for place in range(firsts[people[index]], firsts[people[index] + 1]):
+            tile, lane = lanes[place] // _LANES, lanes[place] % _LANES
+            for situation in range(tile * _MOST_SITUATIONS, (tile + 1) * _MOST_SITUATIONS):
+                peak, total = 0.0, 1.0
+                for slot in range(edges[situation], edges[situation + 1]):
+                    gap = bases[slot * _LANES + lane]
+                    for taste in range(size):
+                        gap += gaps[(slot * size + taste) * _LANES + lane] * tastes[index, taste]
+                    if gap > peak:
+                        peak, total = gap, 1 + total * math.exp(peak - gap)
+                    else:
+                        total += math.exp(gap - peak)
+                totals[index] -= weights[tile, lane] * (peak + math.log(total))
+    return totals
 
 
 @cache

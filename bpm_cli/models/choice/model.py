@@ -15,7 +15,7 @@ from bpm_cli.models.choice.predictions import TasteDraws, predict_chances
 from bpm_cli.models.choice.tastes import Tastes
 from bpm_cli.models.exhibits import Exhibit, Posterior
 from bpm_cli.models.parameters import ParameterSpace
-from bpm_cli.models.prediction import Pointwise, Prediction, Predictive, Question
+from bpm_cli.models.prediction import Labelled, Pointwise, Prediction, Predictive, Question
 from bpm_cli.models.vector.model import VectorModel
 from bpm_cli.randomness.layout import Layout
 
@@ -59,6 +59,12 @@ class _Logit(Model, Pointwise, Predictive):
     def observed(self) -> Floats:
         return self.offers.chosen.astype(float)
 
+    def densities(self) -> int:
+        return 0
+
+    def total_weight(self) -> float:
+        return float(self.offers.weights.sum())
+
     def log_likelihoods(self, posterior: Posterior, integrated: bool) -> Iterator[tuple[Ints, Floats]]:
         offers = self.offers
         for rows, log_chances in TasteDraws(self.tastes, posterior).log_chances(offers):
@@ -75,6 +81,9 @@ class MixedLogit(_Logit, VectorModel):
         name, labels = self.offers.design.parts[0].group_name, self.offers.labels
         self.set_groups(self.choosers, self.tastes.population, name, labels)
         self.fitted, self.description = fitted, f"Mixed l{self.description[1:]}, by {len(labels):,} levels of {name}"
+
+    def latent_variables(self, latents: Floats) -> dict[str, Labelled]:
+        return self.labelled_effects(latents)
 
     def exhibits(self, posterior: Posterior, generator: np.random.Generator) -> list[Exhibit]:
         return [*VectorModel.exhibits(self, posterior, generator), *super().exhibits(posterior, generator)]

@@ -19,7 +19,7 @@ from bpm_cli.models.exhibits import Posterior
 from bpm_cli.models.panel.covariance import Block, factor_of, pairs
 from bpm_cli.models.panel.effects import MOST_EFFECTS, check_effect_priors
 from bpm_cli.models.parameters import ParameterSpace
-from bpm_cli.models.prediction import Pointwise
+from bpm_cli.models.prediction import Labelled, Pointwise
 from bpm_cli.models.vector.model import VectorModel
 from bpm_cli.models.vector.population import Population
 from bpm_cli.randomness.seeds import generator_for
@@ -132,6 +132,9 @@ class UserPanel(UserModel, VectorModel, Pointwise):
 
     def observed(self) -> Floats:
         return np.full(len(self.rows.owners), np.nan)
+
+    def latent_variables(self, latents: Floats) -> dict[str, Labelled]:
+        return self.labelled_effects(latents)
 
     def log_likelihoods(self, posterior: Posterior, integrated: bool) -> Iterator[tuple[Ints, Floats]]:
         thetas, latents = posterior.joint()

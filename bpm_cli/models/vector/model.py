@@ -12,6 +12,7 @@ from bpm_cli.importance.vector.target import Groups
 from bpm_cli.models.base import Estimator, Model, Request
 from bpm_cli.models.capabilities import Guide, Separable
 from bpm_cli.models.exhibits import Exhibit, Posterior, describe
+from bpm_cli.models.prediction import Labelled
 from bpm_cli.models.vector.estimator import VectorEstimator
 from bpm_cli.models.vector.population import Population
 from bpm_cli.models.vector.search import search
@@ -53,7 +54,9 @@ class VectorModel(Model):
         size, count, points = layout.width, layout.unit_count, self._points(layout)
         components = len(self.density.sites) if self.density else 1
         each = 4 + 0.3 * size * (size + 2) * (1 + components * (components > 1))
-        frames = components * count * (0.06 * size**2 * (size + 12) + 0.3 * size * len(self.population.shared))
+        shared = len(self.population.shared)
+        frames = components * count * (0.06 * size**2 * (size + 12) + 0.3 * size * shared)
+        frames += components * count * 0.1 * size * (size + 1) * (1.5 * size + shared)
         return _CALL_WORK + self.groups.work(points) + points * count * each + frames * self.fitted
 
     def renewal_work(self, layout: Layout) -> float:
@@ -83,6 +86,11 @@ class VectorModel(Model):
     def effects(self, theta: Floats, latent: Floats) -> Floats:
         """One joint draw's effects, means included, shaped (effects, groups)."""
         return latent.reshape(-1, self.groups.count) + self.population.at(theta).mean[:, np.newaxis]
+
+    def labelled_effects(self, latents: Floats) -> dict[str, Labelled]:
+        name, effects = self.group_name, self.population.names
+        draws = latents.reshape(len(latents), len(effects), self.groups.count).swapaxes(1, 2)
+        return {f"r_{name}": Labelled(draws, {name: self.group_labels, f"{name}__effect": effects})}
 
     def exhibits(self, posterior: Posterior, generator: np.random.Generator) -> list[Exhibit]:
         names, labels = self.population.names, self.group_labels
