@@ -48,13 +48,16 @@ def _mixing(sample: Sample, summary: pd.DataFrame) -> list[str]:
 
 
 def _bounds(sample: Sample) -> list[str]:
-    """Posteriors whose density is highest at a bound which a prior sets and the model does not need."""
+    """Posteriors whose density is highest at a bound which a prior sets and the model does not need.
+
+    A beta prior says that the parameter is a share, so its bounds are the model's own.
+    """
     space, found = sample.model.reported_space, []
     for parameter, low, high, draws in zip(
         space.parameters, space.low, space.high, sample.posterior.theta.T, strict=True
     ):
         for bound, own in ((low, parameter.low), (high, parameter.high)):
-            if bound != own and np.isfinite(high - low):
+            if bound != own and space.priors[parameter.name].family != "beta" and np.isfinite(high - low):
                 distances = np.abs(draws - bound)
                 if distances.mean() < min(1.6 * distances.std(), 0.1 * (high - low)):
                     found.append(

@@ -16,6 +16,7 @@ from bpm_cli.arrays import Floats
 from bpm_cli.errors import RunError, failure_message
 from bpm_cli.models.base import Model, Request
 from bpm_cli.models.capabilities import Guide
+from bpm_cli.models.parameters import ParameterSpace
 from bpm_cli.randomness.source import Source
 from bpm_cli.samplers.chain import EstimatorError
 from bpm_cli.tuning.watch import Watch
@@ -23,7 +24,7 @@ from bpm_cli.tuning.watch import Watch
 Height = Callable[[Floats], float]
 _FIXED_U_WORK, _MOST_FIXED_SAMPLES = 3e5, 64
 """Where there is no approximation, N rises to either of these, so that the surface is near the likelihood."""
-_GUIDE_WORK = 5.0
+_GUIDE_WORK = 15.0
 """An approximation usually runs Newton's method, and so costs about this many estimates."""
 _CALL_WORK = 2e4
 """What the optimiser and the prior add to each evaluation."""
@@ -83,21 +84,24 @@ class Mode(Centre):
 class Surface:
     """The log posterior that searches climb. They stray where no chain would, so NaN only turns them back."""
 
-    def __init__(self, model: Model, guide: Guide, generator: np.random.Generator, watch: Watch) -> None:
-        self.space, self.guide, self.smooth, self._watch = model.space, guide, guide.smooth, watch
-        self.calls = 0
+    def __init__(self, space: ParameterSpace, guide: Guide, log_likelihood: Height, work: float, watch: Watch) -> None:
+        self.space, self.guide, self.smooth, self._watch = space, guide, guide.smooth, watch
+        self._log_likelihood, self.work, self.calls = log_likelihood, _CALL_WORK + work, 0
         self.forgiving = False
         """Whether any exception is taken for an impossible point, and not only an arithmetic one."""
+
+    @classmethod
+    def of(cls, model: Model, guide: Guide, generator: np.random.Generator, watch: Watch) -> "Surface":
+        """From the model's approximation, or else from its estimate at one u."""
         samples = model.preferences.samples or model.preferences.least_samples
         if guide.log_likelihood:
-            self._log_likelihood = guide.log_likelihood
-            self.work = _CALL_WORK + _GUIDE_WORK * model.work(model.layout(Request(samples)))
-            return
+            work = _GUIDE_WORK * model.work(model.layout(Request(samples)))
+            return cls(model.space, guide, guide.log_likelihood, work, watch)
         while samples < _MOST_FIXED_SAMPLES and model.work(model.layout(Request(2 * samples))) < _FIXED_U_WORK:
             samples *= 2
         layout = model.layout(Request(samples))
         estimator, u = model.estimator(layout), Source(layout).draw(generator)
-        self._log_likelihood, self.work = lambda theta: estimator(theta, u), _CALL_WORK + model.work(layout)
+        return cls(model.space, guide, lambda theta: estimator(theta, u), model.work(layout), watch)
 
     def __call__(self, position: Floats, strict: bool = False) -> float:
         self.calls += 1

@@ -44,7 +44,7 @@ def find_modes(model: Model, guide: Guide, seed: int, watch: Watch) -> list[Mode
     )
     generator = generator_for(seed, "mode")
     with np.errstate(all="ignore"):
-        surface = Surface(model, guide, generator, watch)
+        surface = Surface.of(model, guide, generator, watch)
         search = _Search(surface, find_mode(surface, generator), generator)
         search.run(generator)
     modes = sorted(search.modes, key=lambda mode: -mode.log_mass)
