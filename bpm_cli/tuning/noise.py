@@ -29,7 +29,7 @@ _REJECTION_GAP, _LEAST_FOR_QUANTILES = 2.5, 12
 """An estimate this far below the median, and three sds by the upper half, is a rejection however much lower it is.
 So `auto` raises it to there, if it has enough replicates to tell, lest a rare disaster count as constant noise."""
 _RENEWALS = 5
-_LEAST_CEILING_MOVES, _MOST_CEILING_MOVES = 200, 20_000
+_LEAST_CEILING_MOVES, _MOST_CEILING_MOVES = 200, 2000
 
 
 @dataclass(frozen=True, eq=False)

@@ -27,7 +27,7 @@ from bpm_cli.tuning.watch import Watch
 _PAPER_CORRELATION = 0.99
 _MOST_AUTO_WORK = 1e7
 """Of one estimate. A larger N would make a run of hours."""
-_REPORT_WORK = 1e7
+_REPORT_WORK = 4e6
 """What a run spends on each measured figure of `tuning.csv`, where no rule has asked for more."""
 _PRIOR_JUMP_ACCEPTANCE = 0.9
 """Jumps from the prior are for a posterior that is close to it."""
