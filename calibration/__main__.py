@@ -1,56 +1,71 @@
-"""Run the cases, store their outcomes, rewrite the page's tables, and exit with 1 on any wrong verdict."""
+"""Run the cases and the sweep, merge their rows into the data files, and exit with 1 on any wrong verdict."""
 
 import argparse
 import sys
 
+import pandas as pd
 from joblib import Parallel, delayed, parallel_config
 
 from calibration import report
-from calibration.broken import BROKEN
-from calibration.cases import CASES
-from calibration.outcomes import corrected_threshold, summarise
+from calibration.cases import AREAS, CASES
+from calibration.outcomes import summarise
 from calibration.replication import replicate
+from calibration.sweep import verdicts
 
-_REPLICATIONS = 200
+_REPLICATIONS, _LEAST_REPLICATIONS = 200, 100
+_SWEEP_BATCH = 50
+"""The problems between writes of the sweep's file."""
 
 
 def main() -> int:
     parser = argparse.ArgumentParser("python -m calibration", description=__doc__)
-    parser.add_argument(
-        "--only", nargs="*", choices=CASES, metavar="CASE", help="run these, and keep the others' outcomes"
-    )
+    parts = "a case, a file of calibration/cases without its ending, or sweep"
+    choices = [*AREAS, *CASES, "sweep"]
+    parser.add_argument("--only", nargs="*", choices=choices, metavar="PART", help=f"run these alone: {parts}")
+    parser.add_argument("--missing", action="store_true", help="run only what the data files lack")
     parser.add_argument("--jobs", type=int, default=2, help="worker processes (default: 2)")
-    parser.add_argument("--replications", type=int, default=_REPLICATIONS, help="the default and least is 200")
+    parser.add_argument("--replications", type=int, default=_REPLICATIONS, help="of each case (default: 200)")
     parser.add_argument("--trial", type=int, metavar="COUNT", help="run this few replications, and store nothing")
     options = parser.parse_args()
-    if options.jobs < 1 or options.replications < _REPLICATIONS:
-        parser.error(f"--jobs must be at least 1, and --replications at least {_REPLICATIONS}")
+    if options.jobs < 1 or options.replications < _LEAST_REPLICATIONS:
+        parser.error(f"--jobs must be at least 1, and --replications at least {_LEAST_REPLICATIONS}")
+    asked = report.stored()[2] if options.missing else ["sweep", *CASES] if options.only is None else options.only
     with parallel_config("loky", n_jobs=options.jobs, inner_max_num_threads=1):
-        for name in CASES if options.only is None else options.only:
-            _run(name, options.trial or options.replications, keep=not options.trial)
+        for name in dict.fromkeys(name for part in asked for name in AREAS.get(part, [part])):
+            if name == "sweep":
+                _sweep(options.trial or verdicts.COUNT, keep=not options.trial)
+            else:
+                _run(name, options.trial or options.replications, keep=not options.trial)
     if options.trial:
         return 0
-    if missing := [name for name in CASES if not report.stored(name)]:
-        print(f"Some cases have no outcome yet. Run: {parser.prog} --only {' '.join(missing)}", file=sys.stderr)
+    outcomes, sweep, missing = report.stored()
+    if missing:
+        print(f"There are no rows yet for {', '.join(missing)}. Run: {parser.prog} --missing", file=sys.stderr)
         return 1
-    outcomes = [outcome for name in CASES for outcome in report.stored(name)]
-    report.write_page(outcomes)
-    threshold = corrected_threshold(outcomes)
-    wrong = [outcome for outcome in outcomes if not outcome.as_expected(threshold)]
-    for outcome in wrong:
-        fault = "is broken, yet passed" if outcome.method in BROKEN else "is not calibrated"
-        print(f"{outcome.case}: {outcome.method} {fault} (p = {outcome.least_p:.2g}).", file=sys.stderr)
-    print(f"{len(outcomes) - len(wrong)} of {len(outcomes)} verdicts are as they must be. See {report.PAGE}.")
-    return 1 if wrong else 0
+    report.write_page(outcomes, sweep)
+    faults = report.faults(outcomes, sweep)
+    print("\n".join(faults) or f"Every verdict is as it must be. See {report.PAGE}.", file=sys.stderr)
+    return 1 if faults else 0
 
 
 def _run(name: str, count: int, keep: bool) -> None:
-    replications = Parallel()(delayed(replicate)(CASES[name], index) for index in range(count))
-    outcomes = summarise(name, replications)
+    rows = summarise(CASES[name], Parallel()(delayed(replicate)(CASES[name], index) for index in range(count)))
     if keep:
-        report.store(name, outcomes)
-    seconds = sum(replication.cpu_seconds for replication in replications)
-    print(f"{name}: least p {min(outcome.least_p for outcome in outcomes):.2g}, {seconds:.0f} CPU s", flush=True)
+        report.merge(report.SAMPLERS, "case", rows)
+    print(f"{name}: {rows['cpu_seconds'].sum():.0f} CPU s")
+    for row in rows.itertuples():
+        print(f"  {row.method}: noise {row.noise:.2g}, ranks p {row.rank_p:.2g}, balance p {row.balance_p:.2g}")
+    sys.stdout.flush()
+
+
+def _sweep(count: int, keep: bool) -> None:
+    for first in range(0, count, _SWEEP_BATCH):
+        indices = range(first, min(first + _SWEEP_BATCH, count))
+        rows = pd.DataFrame(Parallel()(delayed(verdicts.judge)(index) for index in indices))
+        if keep:
+            report.merge(report.SWEEP, "problem", rows)
+        counts = ", ".join(f"{number} {verdict}" for verdict, number in rows["verdict"].value_counts().items())
+        print(f"sweep, to {indices.stop}: {counts}; {rows['cpu_seconds'].sum():.0f} CPU s", flush=True)
 
 
 if __name__ == "__main__":

@@ -45,18 +45,14 @@ class Case:
 
 
 def updates(ipm_samples: int, samples: int, blocks: int, *, nets: bool) -> list[Method]:
-    """Every update. IPM needs more samples than the others to move at all."""
+    """IPM, CPM and BPM, and BPM with RQMC. IPM needs more samples than the others to move at all."""
     methods = [
         Method(sampler="ipm", numbers="mc", N=ipm_samples),
         Method(sampler="cpm", numbers="mc", N=samples, correlation=0.8),
         Method(sampler="bpm", numbers="mc", N=samples, G=blocks),
-        Method(name="BPM-MC, correlated", numbers="mc", N=samples, G=2, correlation=0.6),
     ]
     if nets:  # A net of one point is plain MC.
-        methods += [
-            Method(sampler="ipm", numbers="rqmc", N=max(ipm_samples // 2, 2)),
-            Method(sampler="bpm", numbers="rqmc", N=max(samples, 2), G=blocks),
-        ]
+        methods.append(Method(sampler="bpm", numbers="rqmc", N=max(samples, 2), G=blocks))
     return methods
 
 

@@ -13,6 +13,7 @@ from bpm_cli.samplers.state import Schedule
 from bpm_cli.spec.experiment import Mcmc
 from bpm_cli.tuning.plan import Plan
 from bpm_cli.tuning.tuner import Tuner
+from calibration.balance import net_rises
 from calibration.broken import BROKEN
 from calibration.case import Case
 from calibration.ranks import WANTED_ESS, effective_sizes, ranks
@@ -20,7 +21,9 @@ from calibration.simulation import draw_problem
 
 _BURN_IN = 300
 _LENGTHS = (500, 1000, 1500, 2000, 3000, 4000, 6000, 8000)
-_NOISE_DRAWS = 12
+_NOISE_DRAWS = 8
+_BALANCED = slice(9, _LENGTHS[0], 10)
+"""The draws whose estimates are set beside fresh ones. Were they to depend on the chain's length, they would be biased."""
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,7 @@ class Fit:
     noise: float
     """The variance of the log estimate at the central theta, with the central N."""
     negative_signs: float
+    net_rises: int
 
 
 @dataclass(frozen=True)
@@ -93,7 +97,15 @@ def _fit(chain_class: type[Chain], plan: Plan, centre: Proposal, truth: Floats, 
             break
     generator = generator_for(seed, "rank", plan.name)
     found = ranks(truth, draws, signs, sizes, generator)
-    return Fit(found, float(sizes.min()), _noise(plan, generator), float((signs < 0).mean()))
+    rises = _net_rises(plan, kept[_BALANCED], generator)
+    return Fit(found, float(sizes.min()), _noise(plan, generator), float((signs < 0).mean()), rises)
+
+
+def _net_rises(plan: Plan, kept: Floats, generator: np.random.Generator) -> int:
+    sampler, size = plan.sampler, len(plan.proposal.centre)
+    estimator, thetas = sampler.estimator(), sampler.model.space.constrain_many(kept[:, :size])[0]
+    fresh = np.array([estimator(theta, sampler.source.draw(generator)) for theta in thetas])
+    return net_rises(kept[:, size], fresh, generator)
 
 
 def _noise(plan: Plan, generator: np.random.Generator) -> float:

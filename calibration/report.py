@@ -1,85 +1,95 @@
-"""The stored outcomes of each case, and the tables that docs/calibration.md shows of them."""
+"""The two data files, what in them fails the calibration, and the summary that docs/calibration.md shows."""
 
-import json
 from collections.abc import Sequence
-from dataclasses import asdict
+from pathlib import Path
 
-from calibration.broken import BROKEN
+import pandas as pd
+
 from calibration.case import ROOT
 from calibration.cases import CASES
-from calibration.outcomes import Outcome, corrected_threshold, count_tests
-from calibration.ranks import LEVEL
+from calibration.outcomes import is_broken, is_rejected, threshold
+from calibration.sweep.verdicts import COUNT, LEAST_RIGHT, SILENT
 
 PAGE = ROOT / "docs" / "calibration.md"
-_FOLDER = ROOT / "calibration" / "results"
+SAMPLERS, SWEEP = ROOT / "calibration" / "samplers.csv", ROOT / "calibration" / "sweep.csv"
 _BEGIN, _END = "<!-- calibration: begin -->", "<!-- calibration: end -->"
 
 
-def store(case: str, outcomes: Sequence[Outcome]) -> None:
-    _FOLDER.mkdir(exist_ok=True)
-    rows = ",\n".join(json.dumps(asdict(outcome)) for outcome in outcomes)
-    (_FOLDER / f"{case}.json").write_text(f"[\n{rows}\n]\n", encoding="utf-8")
+def merge(path: Path, key: str, rows: pd.DataFrame) -> None:
+    """Put these rows in place of those that have their keys."""
+    if path.exists():
+        earlier = pd.read_csv(path)
+        rows = pd.concat([earlier[~earlier[key].isin(rows[key])], rows])
+    rows.sort_values(key, kind="stable").to_csv(path, index=False, float_format="%.3g", lineterminator="\n")
 
 
-def stored(case: str) -> list[Outcome]:
-    """Empty if the case has not been run with its present methods."""
-    path = _FOLDER / f"{case}.json"
-    outcomes = [Outcome(**row) for row in json.loads(path.read_text("utf-8"))] if path.exists() else []
-    current = [outcome.method for outcome in outcomes] == [method.label for method in CASES[case].methods]
-    return outcomes if current else []
-
-
-def tables(outcomes: Sequence[Outcome]) -> str:
-    threshold = corrected_threshold(outcomes)
-    right = [outcome for outcome in outcomes if outcome.method not in BROKEN]
-    broken = [outcome for outcome in outcomes if outcome.method in BROKEN]
-    tests, by_case = count_tests(outcomes), {outcome.case: outcome for outcome in outcomes}
-    lines = [
-        f"{sum(outcome.least_p >= threshold for outcome in right)} of {len(right)} samplers pass, and "
-        f"{sum(outcome.least_p < threshold for outcome in broken)} of {len(broken)} broken ones fail. There are "
-        f"{tests} tests, so one fails below p = {LEVEL:g} / {tests} = {threshold:.1e}.",
-        "",
-        *_table(
-            ["Case", "Model and data", "Proposal", "Replications", "Redrawn"],
-            [
-                [
-                    f"`{name}`",
-                    CASES[name].description,
-                    f"`{CASES[name].proposal}`",
-                    each.replications,
-                    each.redraws,
-                ]
-                for name, each in by_case.items()
-            ],
-        ),
+def stored() -> tuple[pd.DataFrame, pd.DataFrame, list[str]]:
+    """The rows of today's cases, those of the sweep, and the parts that have none or have changed their methods."""
+    outcomes = pd.read_csv(SAMPLERS) if SAMPLERS.exists() else pd.DataFrame({"case": [], "method": []})
+    sweep = pd.read_csv(SWEEP) if SWEEP.exists() else pd.DataFrame()
+    missing = [
+        name
+        for name, case in CASES.items()
+        if outcomes["method"][outcomes["case"] == name].tolist() != [method.label for method in case.methods]
     ]
-    header = ["Case", "Method", "N", "G", "Noise", "ESS", "Negative signs", "Least p", "For", "Verdict"]
-    for title, group in ("The samplers", right), ("The broken samplers", broken):
-        lines += ["", f"### {title}", "", *_table(header, [_row(outcome, threshold) for outcome in group])]
-    return "\n".join(lines)
+    return outcomes[outcomes["case"].isin(CASES)], sweep, missing + ["sweep"] * (len(sweep) < COUNT)
 
 
-def _row(outcome: Outcome, threshold: float) -> list[object]:
-    method = next(method for method in CASES[outcome.case].methods if method.label == outcome.method)
-    return [
-        f"`{outcome.case}`",
-        outcome.method,
-        method.N,
-        method.G if method.sampler == "bpm" else 1,
-        f"{outcome.noise:.2g}",
-        f"{outcome.median_ess:.0f} ({outcome.low_ess:.0f})",
-        f"{outcome.negative_signs:.2%}" if outcome.negative_signs else "",
-        f"{outcome.least_p:.2g}" if outcome.least_p > 1e-99 else "< 1e-99",
-        f"`{min(outcome.p_values, key=outcome.p_values.__getitem__)}`",
-        "pass" if outcome.least_p >= threshold else "**fail**",
+def faults(outcomes: pd.DataFrame, sweep: pd.DataFrame) -> list[str]:
+    found = [
+        f"{row.case}: {row.method} {'is broken, yet passed' if row.broken else 'is not calibrated'} "
+        f"(p = {row.rank_p:.2g} for its ranks, {row.balance_p:.2g} for its balance)."
+        for row in outcomes.assign(broken=is_broken(outcomes))[
+            is_broken(outcomes) != is_rejected(outcomes)
+        ].itertuples()
     ]
+    found += [f"sweep: problem {index} is {SILENT}." for index in sweep["problem"][sweep["verdict"] == SILENT]]
+    if (share := _is_good(sweep).mean()) < LEAST_RIGHT:
+        found.append(f"sweep: {share:.1%} of the fits are right and converged, not {LEAST_RIGHT:.0%}.")
+    return found
+
+
+def _is_good(sweep: pd.DataFrame) -> pd.Series:
+    return (sweep["verdict"] == "right") & sweep["converged"]
+
+
+def summary(outcomes: pd.DataFrame, sweep: pd.DataFrame) -> str:
+    broken, rejected, verdicts = is_broken(outcomes), is_rejected(outcomes), sweep["verdict"]
+    right, warned = verdicts == "right", sweep["warning"].notna()
+    counts = {
+        "Right and converged, with no warning": _is_good(sweep) & ~warned,
+        "Right and converged, with a warning about the model or its priors": _is_good(sweep) & warned,
+        "Right, but marked as not converged": right & ~sweep["converged"],
+        "Wrong or stopped, with a warning": ~right & (verdicts != SILENT),
+        "**Wrong and silent**": verdicts == SILENT,
+    }
+    mistakes = [
+        [row.method, f"{row.noise:.1f}", *(f"{max(p, 1e-99):.1g}" for p in (row.rank_p, row.balance_p))]
+        for row in outcomes[broken].itertuples()
+    ]
+    return "\n".join(
+        [
+            f"**{(~broken & ~rejected).sum()} of {(~broken).sum()} samplers pass**, in {outcomes['case'].nunique()} "
+            f"cases of at least {outcomes['replications'].min()} simulated data sets each. A sampler fails if any of "
+            f"its tests gives a p-value below {threshold(outcomes):.0e}.",
+            "",
+            f"**{(broken & rejected).sum()} of {broken.sum()} samplers that were broken on purpose are rejected.**",
+            "",
+            *_table(["Mistake", "Noise", "p for the ranks", "p for the balance"], mistakes),
+            "",
+            f"**Of {len(sweep)} awkward mixed models fitted with the defaults, {_is_good(sweep).sum()} are right and "
+            "converged.**",
+            "",
+            *_table(["Outcome", "Fits"], [[name, rows.sum()] for name, rows in counts.items()]),
+        ]
+    )
 
 
 def _table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> list[str]:
     return [f"| {' | '.join(map(str, row))} |" for row in (header, ["---"] * len(header), *rows)]
 
 
-def write_page(outcomes: Sequence[Outcome]) -> None:
+def write_page(outcomes: pd.DataFrame, sweep: pd.DataFrame) -> None:
     before, rest = PAGE.read_text("utf-8").split(_BEGIN)
     after = rest.split(_END)[1]
-    PAGE.write_text(f"{before}{_BEGIN}\n{tables(outcomes)}\n{_END}{after}", encoding="utf-8")
+    PAGE.write_text(f"{before}{_BEGIN}\n{summary(outcomes, sweep)}\n{_END}{after}", encoding="utf-8")

@@ -3,15 +3,15 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.signal import lfilter
 
-from bpm_cli.spec.experiment import Method
 from calibration import __main__ as command
 from calibration import report, simulation
 from calibration.broken import BROKEN
 from calibration.cases import CASES
-from calibration.outcomes import corrected_threshold, summarise
+from calibration.outcomes import is_broken, is_rejected, summarise
 from calibration.ranks import effective_sizes, ranks, uniformity
 from calibration.replication import replicate
 
@@ -47,29 +47,12 @@ def test_signs_weight_the_rank():
     assert signed > 1e-3 > unsigned
 
 
-def failures(monkeypatch, case, names, count, **settings):
-    """The quantities that fail for each named sampler, all of them BPM with the same settings."""
-    case = replace(case, methods=[Method(name=name, numbers="mc", N=1, **settings) for name in ("BPM-MC", *names)])
-    monkeypatch.setitem(CASES, case.name, case)
-    outcomes = summarise(case.name, [replicate(case, index) for index in range(count)])
-    threshold = corrected_threshold(outcomes)
-    return {each.method: [name for name, p in each.p_values.items() if p < threshold] for each in outcomes}
-
-
-def test_a_block_that_is_not_restored_fails_where_the_right_sampler_passes(monkeypatch):
-    case = replace(CASES["toy"], name="noisy toy", model={"kind": "toy", "variance": 100})
-    failed = failures(monkeypatch, case, ["Block not restored"], 60, G=50)
-    assert failed["Block not restored"]
-    assert not failed["BPM-MC"]
-
-
-def test_the_other_broken_samplers_fail_where_the_right_one_passes(monkeypatch):
-    case = replace(CASES["broken"], name="noisy panel", proposal="random_walk")
-    failed = failures(monkeypatch, case, ["Missing Jacobian", "Recomputed estimate", "Data ignored"], 40, G=16)
-    assert failed["Missing Jacobian"]
-    assert failed["Recomputed estimate"]
-    assert failed["Data ignored"] == ["distance"]
-    assert not failed["BPM-MC"]
+def test_the_broken_samplers_fail_at_an_ordinary_noise_where_the_right_one_passes():
+    case = CASES["panel_prior"]
+    case = replace(case, methods=[case.methods[2], *(each for each in case.methods if each.name in BROKEN)])
+    outcomes = summarise(case, [replicate(case, index) for index in range(40)])
+    assert outcomes["noise"].between(1, 3).all()
+    assert is_rejected(outcomes).tolist() == is_broken(outcomes).tolist() == [False, True, True, True, True]
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -80,8 +63,8 @@ def test_every_case_runs_and_its_chains_move(name):
 
 def test_a_replication_does_not_depend_on_those_run_before_it():
     """So it is the same in whichever worker it lands."""
-    first, _, again = (summarise("abc", [replicate(CASES["abc"], index)]) for index in (1, 2, 1))
-    assert first == again
+    first, _, again = (summarise(CASES["abc"], [replicate(CASES["abc"], index)]) for index in (1, 2, 1))
+    pd.testing.assert_frame_equal(first.drop(columns="cpu_seconds"), again.drop(columns="cpu_seconds"))
 
 
 def test_a_prior_that_follows_the_data_is_refused(monkeypatch):
@@ -101,20 +84,27 @@ def page(tmp_path, monkeypatch):
     return copy
 
 
-@pytest.mark.skipif(not all(map(report.stored, CASES)), reason="Some cases have no outcome yet: run make calibrate")
+@pytest.mark.skipif(bool(report.stored()[2]), reason="Some cases have no outcome yet: run make calibrate")
 def test_the_page_shows_the_stored_outcomes_and_they_are_as_they_must_be(page):
     before = page.read_text("utf-8")
     assert command.main() == 0
     assert page.read_text("utf-8") == before
 
 
-@pytest.mark.parametrize(("method", "p_value"), [("CPM-MC", 1e-9), ("Missing Jacobian", 0.5)])
-def test_a_wrong_verdict_fails_the_command(page, monkeypatch, capsys, method, p_value):
-    stored = report.stored
-
-    def altered(case):
-        return [replace(each, p_values={"x": p_value}) if each.method == method else each for each in stored(case)]
-
-    monkeypatch.setattr(report, "stored", altered)
-    assert command.main() == 1
-    assert method in capsys.readouterr().err
+@pytest.mark.parametrize(
+    ("method", "p_value", "verdicts", "fault"),
+    [
+        ("CPM-MC", 0.5, ["right"], None),
+        ("CPM-MC", 1e-9, ["right"], "CPM-MC is not calibrated"),
+        ("Missing Jacobian", 0.5, ["right"], "Missing Jacobian is broken, yet passed"),
+        ("CPM-MC", 0.5, ["right"] * 99 + ["wrong and silent"], "problem 99 is wrong and silent"),
+        ("CPM-MC", 0.5, ["right"] * 9 + ["stopped"], "90.0% of the fits"),
+    ],
+)
+def test_a_wrong_verdict_fails_the_command(page, monkeypatch, capsys, method, p_value, verdicts, fault):
+    outcomes = pd.DataFrame({"method": ["BPM-MC", method], "rank_p": 0.5, "balance_p": [0.5, p_value]})
+    outcomes = outcomes.assign(case="toy", tests=3, noise=2.0, replications=200)
+    sweep = pd.DataFrame({"verdict": verdicts, "converged": True, "warning": None, "gap": 0.1, "groups": 9})
+    monkeypatch.setattr(report, "stored", lambda: (outcomes, sweep.reset_index(names="problem"), []))
+    assert command.main() == (1 if fault else 0)
+    assert (fault or "Every verdict is as it must be") in capsys.readouterr().err

@@ -12,6 +12,7 @@ def _adaptive(sampler: Any, numbers: Any, blocks: int, target: float) -> Method:
     return Method(name=name, sampler=sampler, numbers=numbers, N="adaptive", G=blocks, target_variance=target)
 
 
+_CORRELATED_BLOCKS = Method(name="BPM-MC, correlated", numbers="mc", N=4, G=2, correlation=0.6)
 _PAPER_PANEL = {"kind": "panel", "formula": "y ~ 1 + (1 | g)", "family": "poisson", "importance": "prior"}
 _PAPER_PANEL_PRIORS = {"Intercept": "normal(0.3, 0.4)", "sd": "uniform(0.3, 0.9)"}
 _DIFFUSION_PRIORS = {"alpha": "gamma(20, 20)", "beta": "gamma(8, 10)", "sigma": "log_normal(-0.6, 0.2)"}
@@ -28,7 +29,7 @@ CASES = [
         {"kind": "toy", "variance": 4},
         {},
         {"theta": "normal(0, 1)"},
-        [*updates(4, 1, 5, nets=False), DEFAULT],
+        [*updates(4, 1, 5, nets=False), _CORRELATED_BLOCKS, DEFAULT],
     ),
     Case(
         "panel_prior",
@@ -36,7 +37,14 @@ CASES = [
         _PAPER_PANEL,
         {"panels": 8, "rows": 3},
         _PAPER_PANEL_PRIORS,
-        [*updates(16, 4, 4, nets=True), _adaptive("ipm", "mc", 1, 0.7), _adaptive("bpm", "mc", 4, 0.8)],
+        [
+            *updates(16, 4, 4, nets=True),
+            _CORRELATED_BLOCKS,
+            Method(sampler="ipm", numbers="rqmc", N=8),
+            _adaptive("ipm", "mc", 1, 0.7),
+            _adaptive("bpm", "mc", 4, 0.8),
+            *(Method(name=name, numbers="mc", N=4, G=4) for name in BROKEN),  # Broken copies of BPM-MC.
+        ],
     ),
     Case(
         "panel_slope",
@@ -64,7 +72,6 @@ CASES = [
         [
             *updates(2, 1, 4, nets=True),
             _adaptive("bpm", "rqmc", 2, 0.3),
-            _adaptive("ipm", "rqmc", 1, 0.3),
             DEFAULT,
         ],
     ),
@@ -167,14 +174,5 @@ CASES = [
         {"size": 10},
         {"phi": "uniform(0, 0.8)", "sigma": "gamma(10, 12)"},
         updates(12, 5, 3, nets=False),
-    ),
-    Case(
-        "broken",
-        "Poisson panel, prior density, 16 panels of 3",
-        _PAPER_PANEL,
-        {"panels": 16, "rows": 3},
-        _PAPER_PANEL_PRIORS,
-        # The first is the sampler that the others are broken copies of.
-        [Method(name=name, numbers="mc", N=2, G=16) for name in ("BPM-MC", *BROKEN)],
     ),
 ]

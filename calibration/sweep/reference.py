@@ -47,7 +47,9 @@ class Reference:
             thetas, log_targets = self._space.constrain_many(positions)
             values = self._model.reported(thetas)
             for index in np.flatnonzero(log_targets > -math.inf):
-                log_targets[index] += self._log_likelihood(values[index]) if np.isfinite(values[index]).all() else -np.inf
+                log_targets[index] += (
+                    self._log_likelihood(values[index]) if np.isfinite(values[index]).all() else -np.inf
+                )
             self._densities.append(density)
             self._counts.append(count)
             self._positions, self.values = np.vstack([self._positions, positions]), np.vstack([self.values, values])

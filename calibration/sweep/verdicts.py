@@ -22,6 +22,7 @@ COUNT = 300
 MOST_SDS, MOST_ERRORS = 0.3, 4.0
 """A quantile is wrong if it is off by more than this many posterior sds, and Monte Carlo standard errors."""
 LEAST_RIGHT = 0.95
+SILENT = "wrong and silent"
 _STAGES = ((400, 8_000, 0.2), (2000, 30_000, 0.25), (10_000, 100_000, math.inf))
 """The reference's ESS, its most draws, and the gap in sds that sends it to the next stage. Its own error in a
 normal's 5% quantile is 0.1, 0.05 and 0.02 sds."""
@@ -52,7 +53,7 @@ def judge(index: int) -> dict[str, Any]:
     wrong = (gaps[beyond_chance] > MOST_SDS).any()
     worst = np.where(beyond_chance, gaps, 0) if wrong else gaps
     return row | {
-        "verdict": "right" if not wrong else "wrong, with a warning" if results.warnings else "wrong and silent",
+        "verdict": "right" if not wrong else "wrong, with a warning" if results.warnings else SILENT,
         "converged": bool((results.performance["status"] == "converged").all()),
         "gap": worst.max(),
         "gap_for": names[int(worst.max(axis=0).argmax())],

@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.special import expit, logsumexp
 
 import bpm_cli
-from bpm_cli.results import evidence
+from bpm_cli.tuning import importance
 from bpm_cli.workflow.prepare import prepare
 from tests.support import reference
 
@@ -98,16 +98,16 @@ def test_awkward_data_agree_with_quadrature(case):
 @pytest.mark.parametrize("right", [True, False])
 def test_a_marginal_likelihood_pooled_from_cheap_estimates_agrees_with_quadrature(monkeypatch, right):
     """As with very many panels, N stays at 1. The wrong version keeps the picked numbers' own estimate."""
-    pool, counts = evidence._pool, set()
+    pool, counts = importance.Weigher._numbers, set()
 
-    def watched(sampler, estimator, theta, count, generator):
-        counts.add(count)
-        u, correction = pool(sampler, estimator, theta, count, generator)
+    def watched(weigher):
+        counts.add(weigher.pooled)
+        u, correction = pool(weigher)
         return u, correction if right else 0.0
 
-    monkeypatch.setattr(evidence, "_pool", watched)
-    monkeypatch.setattr(evidence, "_MOST_WORK", 0)
-    monkeypatch.setattr(evidence, "_VARIANCE", 0.1)
+    monkeypatch.setattr(importance.Weigher, "_numbers", watched)
+    monkeypatch.setattr(importance, "_MOST_WORK", 0)
+    monkeypatch.setattr(importance, "_VARIANCE", 0.1)
     family, data = awkward_data("three groups")
     model = {"kind": "panel", "formula": "y ~ 1 + (1 | g)", "family": family, "importance": "prior"}
     results = bpm_cli.run({"model": model, "priors": PRIORS}, data, jobs=1, quiet=True)

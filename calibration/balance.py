@@ -1,0 +1,28 @@
+"""Whether the estimate that a chain stores has its stationary law, which ranks of theta hardly test.
+
+Given theta, a fresh estimate has some density g(L), and a right chain's stored one has L g(L), up to a constant.
+So a Metropolis step from the stored estimate to a fresh one is in detailed balance: it rises as often as it falls.
+That holds for any model, any update of u and any noise, and needs no known answer.
+"""
+
+import math
+
+import numpy as np
+from scipy.special import ndtr
+
+from bpm_cli.arrays import Floats
+
+_ROUNDING = 1e-6
+"""A smaller change is that of an estimate without noise."""
+
+
+def net_rises(stored: Floats, fresh: Floats, generator: np.random.Generator) -> int:
+    """How many more of the steps between these log estimates rise than fall."""
+    changes = fresh - stored
+    accepted = (changes > -generator.standard_exponential(len(stored))) & (np.abs(changes) > _ROUNDING)
+    return int(np.sign(changes[accepted]).sum())
+
+
+def balance(counts: Floats) -> float:
+    """The p-value of a mean of zero, for the net rises of independent chains."""
+    return float(2 * ndtr(-abs(counts.sum()) / math.sqrt(counts @ counts or 1.0)))
