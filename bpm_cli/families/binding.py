@@ -9,6 +9,7 @@ from bpm_cli.arrays import Flags, Floats
 from bpm_cli.errors import InputError
 from bpm_cli.families.base import Family
 from bpm_cli.families.likelihood import Likelihood
+from bpm_cli.families.offsets import check_offset
 from bpm_cli.families.response import Response
 from bpm_cli.files.cells import number_label
 from bpm_cli.files.numerals import is_number
@@ -34,6 +35,7 @@ def bind(family: Family, design: Design, table: Table) -> Likelihood:
     scored = known & (y != 0) if models_zeros and not family.support.has_zero else known
     trials = 1.0 if design.trials is None else design.trials
     _check_response(family, design, y, scored, table)
+    check_offset(family, design, y, scored, table)
 
     weights = 1.0 if design.weights is None else design.weights
     if not known.all():

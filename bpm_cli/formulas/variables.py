@@ -18,6 +18,11 @@ from bpm_cli.formulas.transforms import NotFinite, Value, evaluate
 Columns = dict[tuple[str, str], Cells]
 """Columns by name and by use: as `numbers`, as `labels`, or as `either`."""
 
+_NO_EXPOSURE = (
+    "A row with no exposure and no events says nothing about a rate, so remove such rows, and correct any that has "
+    "events. Adding a constant to the exposure would bias the rates."
+)
+
 
 def read_columns(formula: Formula, keys: list[str], further: Sequence[tuple[str, str]], table: Table) -> Columns:
     """What these variables read, and the `further` columns, each with its use."""
@@ -91,9 +96,14 @@ def variable_values(formula: Formula, keys: list[str], columns: Columns, table: 
         except NotFinite as error:
             row = error.args[0]
             given = [f"{name} = {cells[row]:g}" for name, cells in inputs.items() if not isinstance(cells, Text)]
+            fix = (
+                _NO_EXPOSURE
+                if key in formula.offsets
+                else "Correct the row, or change the transform (log1p(x) allows zero)."
+            )
             raise InputError(
                 f"{table.where(np.flatnonzero(rows)[row])}: {variable.name} is not a finite number at "
-                f"{', '.join(given)}. Correct the row, or change the transform (log1p(x) allows zero)."
+                f"{', '.join(given)}. {fix}"
             ) from None
         values[key] = (
             in_level_order(value) if isinstance(value, Text) and key in terms and not variable.function else value

@@ -2,10 +2,8 @@
 
 Point j of a digital net is the XOR of the generator columns that the bits of j pick. Scrambling multiplies
 the generator by a random lower-triangular bit matrix, which keeps the net a net, and the shift makes every
-single point uniform. SciPy supplies the generators; it takes far longer than an iteration to scramble them.
+single point uniform. SciPy takes far longer than an iteration to scramble a generator.
 """
-
-from functools import cache
 
 import numpy as np
 
@@ -17,22 +15,6 @@ NET_DIMENSIONS = 128
 """Further coordinates come from further nets in a random order; Sobol's own are poor by then."""
 
 _TOP_BIT = np.uint64(1 << 63)
-
-
-@cache
-def sobol_generators(dimensions: int, digits: int) -> Bits:
-    """Generator columns for up to 2^digits points, shape (dimensions, digits), leading digit in bit 63."""
-    if dimensions == 1:  # Van der Corput's sequence, which spares the slow import of scipy.stats.
-        return (_TOP_BIT >> np.arange(digits, dtype=np.uint64))[np.newaxis]
-    from scipy.stats import qmc
-
-    sobol = qmc.Sobol(dimensions, scramble=False)
-    columns = np.empty((dimensions, digits), np.uint64)
-    for digit in range(digits):
-        # SciPy walks in Gray code order, where point 2^(k+1) - 1 is column k alone.
-        sobol.fast_forward(2 ** (digit + 1) - 1 - sobol.num_generated)
-        columns[:, digit] = (sobol.random(1)[0] * 2.0**32).astype(np.uint64) << np.uint64(32)
-    return columns
 
 
 @inline

@@ -9,7 +9,8 @@ import numpy as np
 from bpm_cli.arrays import Bits, Floats, Ints
 from bpm_cli.compiled.jit import kernel
 from bpm_cli.randomness.layout import Layout
-from bpm_cli.randomness.nets import NET_DIMENSIONS, fill_nets, sobol_generators
+from bpm_cli.randomness.nets import NET_DIMENSIONS, fill_nets
+from bpm_cli.randomness.sobol import sobol_generators
 from bpm_cli.randomness.streams import fill_keys, fill_normals, fill_uniforms, fill_unit_streams, to_normals
 
 Numbers = Literal["mc", "rqmc"]

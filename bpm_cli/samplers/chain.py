@@ -9,7 +9,7 @@ and the span's first iteration. So a chain can stop after any iteration and go o
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -22,7 +22,7 @@ from bpm_cli.samplers import adaptation
 from bpm_cli.samplers.adaptive import AdaptiveEstimator
 from bpm_cli.samplers.proposals import Proposal
 from bpm_cli.samplers.sampler import Sampler
-from bpm_cli.samplers.span import Span, first_of_span
+from bpm_cli.samplers.span import Iteration, Span, first_of_span
 from bpm_cli.samplers.state import ChainState, Draws, Schedule
 from bpm_cli.samplers.updates import Update
 
@@ -74,16 +74,12 @@ class Chain:
         If the estimator fails, the state and the draws are those of the last whole iteration.
         """
         state, schedule = self._state, self.schedule
-        latent_size = self.sampler.model.latent_size if schedule.latents else 0
-        stride = schedule.latent_stride(latent_size)
         most, piece = max(int(_WORK_BETWEEN_STOPS / self.sampler.work), 1), 1
         while state.iteration < schedule.iterations:
             began = cpu_clock()
             span = self._span_at(state.iteration)
             last = min(span.last, schedule.iterations, state.iteration + piece)
             burning = state.iteration < schedule.burn_in
-            if latent_size and not burning:
-                last = min(last, state.iteration + stride - (state.iteration - schedule.burn_in) % stride)
             self._iterate(span, last)
             if burning and last == span.first + adaptation.SPAN:
                 spans = last // adaptation.SPAN, schedule.burn_in // adaptation.SPAN
@@ -92,8 +88,6 @@ class Chain:
             state.cpu_seconds += spent
             # A user's estimator may be far slower than its declared work, so pieces grow only while quick.
             piece = min(2 * piece, most) if spent < 0.1 else max(piece // 2, 1)
-            if latent_size and not burning and (last - schedule.burn_in) % stride == 0:
-                self._draw_latent()
             if should_stop():
                 return
 
@@ -113,7 +107,7 @@ class Chain:
         log_ratios: list[float] = []
         visits: list[_Visit] = [(-1, position, state.log_estimate, tuple(state.statistics))]
         try:
-            for place, block, key, log_uniform in span.iterations(state.iteration, last):
+            for place, block, key, log_uniform in self._iterations(span, last, visits):
                 # Propose theta, and new numbers for one block of u.
                 proposed, theta, proposed_prior, log_hastings = span.propose(place, position)
                 u = update.propose(block, key)
@@ -132,6 +126,16 @@ class Chain:
             raise
         finally:
             self._record(span, log_ratios, visits)
+
+    def _iterations(self, span: Span, last: int, visits: list[_Visit]) -> Iterator[Iteration]:
+        """The span's, with a draw of the latent variables after every so many that follow burn-in."""
+        first, schedule, size = self._state.iteration, self.schedule, self.sampler.model.latent_size
+        if size and schedule.latents and first >= schedule.burn_in:
+            stride = schedule.latent_stride(size)
+            for pause in range(first + stride - (first - schedule.burn_in) % stride, last + 1, stride):
+                yield from span.iterations(first, pause)
+                self._draw_latent(first := pause, visits[-1][1])
+        yield from span.iterations(first, last)
 
     def _estimate(self, theta: Floats, u: Floats, prior_drop: float = 0.0) -> float:
         """The estimator is not asked about a theta that the prior rules out."""
@@ -181,11 +185,12 @@ class Chain:
             self._span = Span(first, self.schedule.burn_in, *moves, self._generator_for(first))
         return self._span
 
-    def _draw_latent(self) -> None:
-        state = self._state
-        generator = self._generator_for("latent", state.iteration)
-        latent = self._estimator.latent(self._space.constrain(state.position)[0], state.u, generator)
-        self._latents.append(np.concatenate([[state.iteration - self.schedule.burn_in], state.position, latent]))
+    def _draw_latent(self, iteration: int, position: Floats) -> None:
+        """It is an output, so its time is not the chain's."""
+        began, generator = cpu_clock(), self._generator_for("latent", iteration)
+        latent = self._estimator.latent(self._space.constrain(position)[0], self._update.current, generator)
+        self._latents.append(np.concatenate([[iteration - self.schedule.burn_in], position, latent]))
+        self._state.cpu_seconds -= cpu_clock() - began
 
     def _start(self) -> ChainState:
         generator, proposal = self._generator_for("start"), self.proposal

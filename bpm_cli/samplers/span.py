@@ -11,6 +11,8 @@ from bpm_cli.samplers import adaptation
 from bpm_cli.samplers.proposals import Proposal
 from bpm_cli.samplers.state import Schedule
 
+Iteration = tuple[int, int, np.uint64, float]
+"""Its place in the span, its block, the key of that block's new numbers, and a log uniform."""
 _KEPT_SPAN = 1000
 """After burn-in, when nothing adapts. Long enough that drawing the numbers costs next to nothing an iteration."""
 
@@ -57,8 +59,7 @@ class Span:
         self._landing: Floats | None = None
         self._origin_density = self._landing_density = 0.0
 
-    def iterations(self, first: int, last: int) -> Iterator[tuple[int, int, np.uint64, float]]:
-        """Each one's place in the span, its block, the key of that block's new numbers, and a log uniform."""
+    def iterations(self, first: int, last: int) -> Iterator[Iteration]:
         part = slice(first - self.first, last - self.first)
         places = range(part.start, part.stop)
         return zip(places, self._blocks[part], self._keys[part], self._log_uniforms[part], strict=True)

@@ -71,6 +71,8 @@ def choose(ladders: Iterable[Iterable[Rung]], method: Method, moves: Moves) -> C
     """The best sampler among those that the method leaves open."""
     best: Choice | None = None
     for ladder in ladders:
+        if best and best.rung.is_quiet:  # Other numbers could only remove noise that costs next to nothing.
+            break
         for rung in ladder:
             if best and _least_cost(rung, moves) > _RUNG_GAIN * best.cost:
                 break

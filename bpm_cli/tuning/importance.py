@@ -176,7 +176,7 @@ def _precise_enough(model: Model, theta: Floats, generator: np.random.Generator)
     samples, earlier = model.preferences.least_samples, math.inf
     while True:
         layout = model.layout(Request(samples))
-        # A net of several dimensions gains little on a few points, and SciPy's generators are slow to import.
+        # A net of several dimensions gains little on a few points.
         has_net = samples >= (2 if layout.width == 1 and layout.averaging == "within_units" else 8)
         sampler = Sampler(model, layout, "rqmc" if has_net and layout.averaging != "none" else "mc")
         variance = plain_variance(sampler, theta, replicates(sampler, 2e6, 8, 30), generator)

@@ -5,7 +5,7 @@ from scipy.special import ndtri
 from scipy.stats import qmc
 
 from bpm_cli.randomness.layout import Layout
-from bpm_cli.randomness.nets import sobol_generators
+from bpm_cli.randomness.sobol import sobol_generators
 from bpm_cli.randomness.source import Source, draw_keys
 from bpm_cli.randomness.streams import fill_normals, fill_uniforms, to_normals
 
@@ -50,6 +50,7 @@ def test_generators_give_scipys_unscrambled_points():
         points = np.vstack([points, points ^ columns[:, digit]])
     assert {tuple(row) for row in points / 2.0**64} == set(map(tuple, qmc.Sobol(5, scramble=False).random(64)))
     np.testing.assert_array_equal(sobol_generators(1, 6)[0], columns[0])
+    np.testing.assert_array_equal(sobol_generators(8, 12), sobol_generators(9, 12)[:8])  # Ours, and SciPy's.
 
 
 def test_scrambled_points_still_form_a_net():
