@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from calibration import chart
 from calibration.case import ROOT
 from calibration.cases import CASES
 from calibration.outcomes import is_broken, is_rejected, threshold
@@ -93,3 +94,4 @@ def write_page(outcomes: pd.DataFrame, sweep: pd.DataFrame) -> None:
     before, rest = PAGE.read_text("utf-8").split(_BEGIN)
     after = rest.split(_END)[1]
     PAGE.write_text(f"{before}{_BEGIN}\n{summary(outcomes, sweep)}\n{_END}{after}", encoding="utf-8")
+    chart.draw(outcomes, sweep, PAGE.with_suffix(".png"))

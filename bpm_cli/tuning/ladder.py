@@ -25,8 +25,10 @@ _WORK = 1e7
 """What one theta's replicates may cost in any other model."""
 _DEAR, _DEAR_GLANCE = 2e6, 5
 """An estimate that costs more is measured at fewer thetas, and gets a shorter glance."""
-_LEAST_SPAN, _MOST_DOUBLINGS = 16, 20
-"""However dear the smallest N is, the ladder reaches this many times its work."""
+_HOPELESS = 1e12
+"""A variance that the largest N and G together could not bring within a chain's reach."""
+_LEAST_DOUBLINGS, _MOST_DOUBLINGS = 4, 20
+"""However dear or noisy the smallest N is, the ladder doubles its work this often."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +56,10 @@ class Rung:
     def is_quiet(self) -> bool:
         return self.spread.variance < QUIET
 
+    @property
+    def is_hopeless(self) -> bool:
+        return self.spread.typical > _HOPELESS
+
     def gap(self, update: Sampler) -> float:
         """1 - rho, for one update at this N."""
         if (key := (update.block_count, update.correlation)) not in self._gaps:
@@ -71,7 +77,7 @@ class Rung:
                 "tighter priors would help, and mcmc.proposal: random_walk needs no pilot."
             )
         text = (
-            f"The likelihood estimate is noisy: its log has a variance of {spread.variance:,.0f} at "
+            f"The likelihood estimate is noisy: its log has a variance of {_rounded(spread.variance)} at "
             f"N = {self.sampler.layout.samples:,.0f}"
         )
         if len(spread.shares) > 2 and spread.shares.max() > 0.5:
@@ -81,6 +87,10 @@ class Rung:
             f"{text}. That usually means that the model fits some of the data badly: look for wild values or a "
             "trend that it lacks, or try a family with heavier tails."
         )
+
+
+def _rounded(variance: float) -> str:
+    return f"{variance:,.0f}" if variance < 1e6 else f"{variance:.0e}"
 
 
 class Ladders:
@@ -108,13 +118,15 @@ class Ladders:
         least = least_samples(model, blocks, method.correlated)
         if numbers == "rqmc":  # A net of one point is plain MC.
             least = 1 << (max(least, 2) - 1).bit_length()
-        most_work = max(most_work, _LEAST_SPAN * model.work(first))
+        most_work = max(most_work, 2**_LEAST_DOUBLINGS * model.work(first))
         for doublings in range(_MOST_DOUBLINGS + 1):
             sampler = Sampler(model, model.layout(Request(least << doublings, blocks, method.correlated)), numbers)
             if doublings > 0 and (model.work(sampler.layout) > most_work or sampler.memory > MEMORY_LIMIT / 4):
                 return
             rung = self._rung(sampler, str(least << doublings), blocks, method.correlated)
             yield rung
+            if rung.is_hopeless and doublings >= _LEAST_DOUBLINGS:
+                return
             self._watch.begin("choosing N", rung.difficulty)
 
     def _rung(self, sampler: Sampler, *request: object) -> Rung:

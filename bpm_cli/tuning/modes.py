@@ -23,14 +23,19 @@ _STARTS = 12
 _MOST_GRADIENTS = 30
 """Of one search. By then it has left the far tails, and a valley shows whether it is worth finishing."""
 _MOST_CLIMBS = 8
+"""A posterior with more modes than this gets its warning from those that were found."""
 _MOST_SWAPS = 15
+"""Every pair among six parameters."""
 _NEGLIGIBLE = 15.0
 """A mode whose log mass is this far below the largest has none to speak of, even by a poor approximation."""
 _SHALLOW = 1.0
 """A valley in the log density that is no deeper than this is one that chains cross freely."""
 _SAME = 3.0
 """Two maxima within this many posterior sds are one."""
+_FAR_PRIOR = 20.0
+"""In the prior's sds. A first guess from the data is rough, but never this rough."""
 _SWEEPS = 12
+"""Over the parameters, in which the starts wander from the mode."""
 _REACH, _IMPROPER_REACH = 1e5, 30.0
 """The longest step towards a start, in posterior sds. An improper prior would never turn a long one back."""
 
@@ -48,7 +53,23 @@ def find_modes(model: Model, guide: Guide, seed: int, watch: Watch) -> list[Mode
         search = _Search(surface, find_mode(surface, generator), generator)
         search.run(generator)
     modes = sorted(search.modes, key=lambda mode: -mode.log_mass)
+    watch.suspicion = _far_prior(model.space, modes[0])
     return [mode for mode in modes if mode.log_mass >= modes[0].log_mass - _NEGLIGIBLE]
+
+
+def _far_prior(space: ParameterSpace, mode: Mode) -> str:
+    """Names a prior that has dragged the mode a long way from where the data alone would put its parameter."""
+    if any(parameter.start is None for parameter in space.parameters):
+        return ""
+    guess, found = space.start(), space.constrain(mode.position)[0]
+    drops = np.nan_to_num(-np.diff(space.log_priors(np.array([found, guess])), axis=0)[0], nan=0.0)
+    if drops[worst := int(drops.argmax())] < _FAR_PRIOR**2 / 2:
+        return ""
+    name = space.names[worst]
+    return (
+        f"The prior of {name}, {space.priors[name]}, is far from the data, which suggest about {guess[worst]:.3g}. "
+        f"Check its centre and its units, or widen priors.{name}."
+    )
 
 
 class _Ended(Exception):

@@ -23,13 +23,19 @@ QUIET = 0.1
 GLANCE = 20
 """The replicates of a first look, which is all that a quiet estimate needs."""
 _MOST_RHO = 1 - 1e-7
+"""The theory divides by 1 - rho."""
 _WIDE_PILOT_NUMBERS = 2_000_000
+"""Some tens of megabytes."""
 _ZERO_WEIGHT_GAP = 10.0
+"""An estimate this far below the best is all but never accepted, so it can stand for one of zero."""
 _REJECTION_GAP, _LEAST_FOR_QUANTILES = 2.5, 12
 """An estimate this far below the median, and three sds by the upper half, is a rejection however much lower it is.
 So `auto` raises it to there, if it has enough replicates to tell, lest a rare disaster count as constant noise."""
+_LARGEST_ERROR = 1e50
+"""Its square can still be summed."""
 _RENEWALS = 5
 _LEAST_CEILING_MOVES, _MOST_CEILING_MOVES = 200, 2000
+"""After so many renewals of u, these moves give an acceptance to within 0.04 and 0.01."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +58,8 @@ class Spread:
     so how much a slow u slows the chain."""
     shares: Floats
     """Of the variance, for each independent unit."""
+    typical: float
+    """The median of the variance over the thetas, which a few far ones cannot swell."""
 
 
 def replicates(sampler: Sampler, budget: float, least: int, most: int) -> int:
@@ -98,10 +106,12 @@ def spread_across(sampler: Sampler, thetas: Floats, count: int, generator: np.ra
         middle, upper = np.quantile(errors, [0.5, 0.84], axis=1, keepdims=True)
         errors = np.maximum(errors, middle - np.maximum(3 * (upper - middle), _REJECTION_GAP))
     errors -= errors.mean(axis=1, keepdims=True)
+    errors = errors.clip(-_LARGEST_ERROR, _LARGEST_ERROR)
+    typical = float(np.median((errors**2).sum(axis=(1, 2)))) / (count - 1)
     variances = (errors**2).sum(axis=(0, 1)) / len(thetas) / (count - 1)
     errors -= errors.mean(axis=0)
     coupling = float((errors**2).sum()) / max(len(thetas) - 1, 1) / (count - 1)
-    return Spread(float(variances.sum()), coupling, variances / (variances.sum() or 1.0))
+    return Spread(float(variances.sum()), coupling, variances / (variances.sum() or 1.0), typical)
 
 
 def ceiling(sampler: Sampler, theta: Floats, budget: float, generator: np.random.Generator) -> float | None:

@@ -31,13 +31,18 @@ _FREE_WORK = 1e8
 what it would like to."""
 _BUDGET, _LEAST_DRAWS = 2e9, 1200
 """Beyond this work it stops although they do not, once it has this many draws."""
+_AMPLE_DRAWS = 1800
+"""Nearly half of a default run's. Once jumps suffice, a further stage would cost more than it could save that run."""
 _FIRST_STAGE = 100, 600
 """The least and the most draws of the first stage, which otherwise spends the free work. Later stages double."""
 _MOST_STAGES = 6
+"""The last is then as long as a default run could ever need."""
 _MOST_WORK = 5e5
 """Of one of the pilot's estimates."""
 _SURVEY_WORK = 4e7
+"""Of one importance sample: under half of the free work."""
 _MOST_FITTED_DRAWS = 4000
+"""A longer pilot's draws are thinned to these, which lose little since they are correlated."""
 _THETAS = 10
 """The draws at which the noise is measured."""
 _GOOD_JUMPS = 0.65
@@ -48,6 +53,7 @@ _MANY, _SLOPE_DRAWS, _MOST_UNEXPLAINED = 8, 25, 3.0
 """From so many parameters the proposal is shifted by regression, on so many weights for each. A larger variance
 about the regression says that the posterior has another shape, which the chain must find."""
 _LEAST_MODE_SHARE = 1e-4
+"""A default run would have less than one draw in a smaller mode."""
 _EVEN_SHARE = 0.2
 """Of the jumps between several modes, this share is spread evenly, in case a small one has been misjudged."""
 
@@ -187,7 +193,7 @@ def _is_enough(pilot: Pilot, information: float, spent: float, draws: int) -> bo
     # So many effective draws for each number in a mean and a covariance; a skewed posterior needs a mixture.
     wanted = (12 if pilot.jump_acceptance > 0.75 else 25) * (size + 1) * (size + 2) + 300
     if spent <= _FREE_WORK:
-        return information > wanted
+        return information > wanted or (pilot.jumps_suffice and draws >= _AMPLE_DRAWS)
     return pilot.jumps_suffice or information > wanted / 4 or (spent > _BUDGET and draws >= _LEAST_DRAWS)
 
 
@@ -204,12 +210,17 @@ class _PilotChain:
         self.sampler, self._iterations = choice.sampler, 0
         self._state: ChainState | None = None
         watch.begin("running a pilot chain", choice.rung.difficulty)
+        if choice.rung.is_hopeless:
+            watch.give_up()
+        self._is_quiet = choice.rung.is_quiet
 
     def run(self, pilot: Pilot, walk_share: float, length: int, name: str) -> tuple[Floats, float]:
         """Go on with the pilot's proposal. Returns the positions, and the jumps' acceptance were there no noise."""
         proposal, state = Proposal(pilot.centre.position, pilot.centre.factor, pilot.mixture, walk_share), self._state
         burn_in = 0
-        if walk_share:  # Time to measure the ceiling, and at the start to renew each block a few times.
+        if state is not None and self._is_quiet and pilot.jumps_suffice:
+            proposal = replace(proposal, walk_share=0.0)  # There is nothing to learn that would need a burn-in.
+        elif walk_share:  # Time to measure the ceiling, and at the start to renew each block a few times.
             burn_in = max(min(length // 2, 300), length // 3, 3 * self.sampler.block_count if state is None else 0)
         if state is not None:
             walk = adaptation.Walk.start(proposal.factor) if burn_in else state.walk

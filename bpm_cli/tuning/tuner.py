@@ -1,12 +1,15 @@
 """From an experiment's methods to plans, in a line: mode, pilot, measure, choose.
 
 The modes and the pilot are shared by the methods. Each method then has its own N and G measured and chosen.
+All of this strays further than a chain would, so an overflow is no news for the user.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
+
+import numpy as np
 
 from bpm_cli.arrays import Floats
 from bpm_cli.compiled.clock import cpu_clock
@@ -36,6 +39,7 @@ _SLOW = 500.0
 
 
 class Tuner:
+    @np.errstate(all="ignore")
     def __init__(self, model: Model, mcmc: Mcmc, seed: int, say: Callable[[str], None] = lambda text: None) -> None:
         """`say` is told if set-up is slow, or if the chains will be."""
         began, self._watch = cpu_clock(), Watch(say)
@@ -70,6 +74,7 @@ class Tuner:
         share = self._pilot.walk_share if self.proposal_name == "mixed" else 0.0
         return replace(walk, jumps=self._pilot.mixture, walk_share=share)
 
+    @np.errstate(all="ignore")
     def plan(self, method: Method) -> Plan:
         began = cpu_clock()
         label = method.label
