@@ -23,7 +23,7 @@ _BURN_IN = 300
 _LENGTHS = (500, 1000, 1500, 2000, 3000, 4000, 6000, 8000)
 _NOISE_DRAWS = 8
 _BALANCED = slice(9, _LENGTHS[0], 10)
-"""The draws whose estimates are set beside fresh ones. Were they to depend on the chain's length, they would be biased."""
+"""The draws whose estimates are set beside fresh ones. A choice that followed the length would be biased."""
 
 
 @dataclass(frozen=True)
