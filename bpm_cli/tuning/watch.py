@@ -1,5 +1,6 @@
 """A set-up that takes long says so, with what is hard and what to change. The clock never changes a choice."""
 
+import time
 from collections.abc import Callable
 from typing import NoReturn
 
@@ -15,6 +16,8 @@ _REPEAT = 3.0
 class Watch:
     def __init__(self, say: Callable[[str], None] = lambda text: None) -> None:
         self.say, self._began, self._due = say, cpu_clock(), _PATIENCE
+        self._wall_began = time.monotonic()
+        """The wall clock is far cheaper to read, so it is asked first."""
         self._task = self._difficulty = ""
         self.suspicion = ""
         """A known oddity of the model, which is a likelier reason than any that a task gives."""
@@ -29,7 +32,7 @@ class Watch:
 
     def __call__(self) -> bool:
         """Speak if it is time. Returns False, so that it can serve as a chain's `should_stop`."""
-        if (seconds := cpu_clock() - self._began) > self._due:
+        if time.monotonic() - self._wall_began > self._due and (seconds := cpu_clock() - self._began) > self._due:
             self._due = _REPEAT * seconds
             self.say(
                 f"Set-up has taken {seconds:.0f} s so far, and is {self._task}. {self.suspicion or self._difficulty}"
