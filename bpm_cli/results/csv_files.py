@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
-_NUMBER = re.compile(r"[+-]\d+(\.\d*)?")
+_NUMBER = re.compile(r"[+-](\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _TEXT_COLUMNS = ("method", "parameter", "group", "effect", "check", "bin", "factor", "covariate", "level", "curve")
 
 

@@ -1,6 +1,7 @@
 """Predictions from a finished run, beside the rows that they are for."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from bpm_cli.errors import InputError
-from bpm_cli.files.cells import Text
+from bpm_cli.files.cells import Cells, Text
 from bpm_cli.files.reader import read_table
 from bpm_cli.files.table import Table
 from bpm_cli.models.prediction import Predictive, Question
@@ -61,6 +62,8 @@ def predict(
 def _new_table(fit: Fit, rows: Path | pd.DataFrame, overrides: Mapping[str, Any]) -> Table:
     # In a grid of values to predict at, one row may well be the mean of the others.
     settings = fit.reading.for_another_file().model_dump(exclude_none=True) | {"summary_rows": "keep"}
+    if isinstance(rows, Path) and str(rows.resolve()) == fit.reading.path:  # All of a file of which some was fitted.
+        settings = fit.reading.model_dump(exclude_none=True, exclude={"path", "rows"})
     options = validate(DataSpec, apply_overrides({"data": settings}, overrides)["data"], "--set", under=["data"])
     if isinstance(rows, pd.DataFrame):
         return Table.from_frame(rows, "the data frame", options, fit.stored_format)
@@ -68,9 +71,17 @@ def _new_table(fit: Fit, rows: Path | pd.DataFrame, overrides: Mapping[str, Any]
 
 
 def _spelt(table: Table) -> pd.DataFrame:
-    texts = [each if isinstance(each, Text) else Text.of_numbers(each) for each in table.all_cells()]
-    columns = [np.array([*text.levels, None], dtype=object)[text.codes] for text in texts]
+    columns = [_as_written(table, name, cells) for name, cells in zip(table.columns, table.all_cells(), strict=True)]
     return pd.DataFrame(dict(enumerate(columns)), copy=False).set_axis(table.columns, axis="columns")
+
+
+def _as_written(table: Table, name: str, cells: Cells) -> np.ndarray:
+    """Numbers with commas are respelt, so that the predictions' file has one decimal mark."""
+    if isinstance(cells, Text) and not cells.categorical and any("," in level for level in cells.levels):
+        with suppress(InputError):
+            cells = table.as_numbers(name, cells)
+    text = cells if isinstance(cells, Text) else Text.of_numbers(cells)
+    return np.array([*text.levels, None], dtype=object)[text.codes]
 
 
 def _unused(name: str, frame: pd.DataFrame) -> str:

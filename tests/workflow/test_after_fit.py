@@ -153,6 +153,12 @@ def test_predict_keeps_the_rows_and_the_fit_s_own_centring(bpm, folder):
     assert "for series" in bpm("predict", folder / "full", "--ahead", 3).errors
 
 
+def test_the_input_s_numbers_stay_numbers(bpm, folder):
+    Path("new.csv").write_text("x;g;dose\n-1,5;3;-1e-05\n2,25;4;-2e-05\n")
+    assert bpm("predict", folder / "full", "new.csv", "--out", ".").status == 0
+    assert pd.read_csv("predictions.csv")[["x", "dose"]].to_numpy().tolist() == [[-1.5, -1e-5], [2.25, -2e-5]]
+
+
 def test_the_data_are_found_beside_a_moved_folder_and_must_be_the_same(bpm, folder, tmp_path):
     shutil.copytree(folder / "full", "full")
     config = tmp_path / "full/config.yaml"
