@@ -61,6 +61,10 @@ class Estimator(ABC):
         """
         raise NotImplementedError
 
+    def latest_latent(self, theta: Floats, u: Floats, generator: np.random.Generator) -> Floats:
+        """As `latent`, where the latest call was at this theta and u, so that its work may be reused."""
+        return self.latent(theta, u, generator)
+
 
 class WeightedEstimator(Estimator):
     """A product over units of the mean of each unit's importance weights."""

@@ -41,6 +41,8 @@ class EstimatorError(RunError):
 
 
 class Chain:
+    update_type = Update
+
     def __init__(
         self,
         sampler: Sampler,
@@ -56,7 +58,7 @@ class Chain:
         self._space = sampler.model.space
         self._estimator = sampler.estimator()
         self._state = copy.deepcopy(state) if state else self._start()
-        self._update = Update(sampler.source, sampler.correlation, self._state.u)
+        self._update = self.update_type(sampler.source, sampler.correlation, self._state.u)
         self._state.u = self._update.current
         self._span: Span | None = None
         self.jumps_tried = self.jumps_accepted = 0
@@ -134,7 +136,7 @@ class Chain:
             stride = schedule.latent_stride(size)
             for pause in range(first + stride - (first - schedule.burn_in) % stride, last + 1, stride):
                 yield from span.iterations(first, pause)
-                self._draw_latent(first := pause, visits[-1][1])
+                self._draw_latent(first := pause, visits[-1][1], span.first + visits[-1][0] + 1 == pause)
         yield from span.iterations(first, last)
 
     def _estimate(self, theta: Floats, u: Floats, prior_drop: float = 0.0) -> float:
@@ -185,10 +187,11 @@ class Chain:
             self._span = Span(first, self.schedule.burn_in, *moves, self._generator_for(first))
         return self._span
 
-    def _draw_latent(self, iteration: int, position: Floats) -> None:
+    def _draw_latent(self, iteration: int, position: Floats, just_moved: bool) -> None:
         """It is an output, so its time is not the chain's."""
         began, generator = cpu_clock(), self._generator_for("latent", iteration)
-        latent = self._estimator.latent(self._space.constrain(position)[0], self._update.current, generator)
+        draw = self._estimator.latest_latent if just_moved else self._estimator.latent
+        latent = draw(self._space.constrain(position)[0], self._update.current, generator)
         self._latents.append(np.concatenate([[iteration - self.schedule.burn_in], position, latent]))
         self._state.cpu_seconds -= cpu_clock() - began
 

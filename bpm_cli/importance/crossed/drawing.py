@@ -238,3 +238,42 @@ def weigh(
     for value in log_means(component_logs):
         total += value
     return total
+
+
+@inline
+def _pick_row(logs: Floats, column: int, uniform: float) -> int:
+    peak, total = -1e300, 0.0
+    for row in range(len(logs)):
+        peak = max(peak, logs[row, column])
+    for row in range(len(logs)):
+        total += exp(logs[row, column] - peak)
+    total *= uniform
+    for row in range(len(logs) - 1):
+        total -= exp(logs[row, column] - peak)
+        if total < 0:
+            return row
+    return len(logs) - 1
+
+
+@kernel
+def pick_tiers(
+    leaf_components: Ints,
+    component_starts: Ints,
+    uniforms: Floats,
+    component_logs: Floats,
+    logs: Floats,
+    values: Floats,
+    effects: Floats,
+    picked_values: Floats,
+) -> Floats:
+    """Pick each component's side, and then each leaf's point, by their weights. Returns the leaves' effects."""
+    sides, picked = np.empty(component_logs.shape[1], np.int64), np.empty((effects.shape[1], effects.shape[3]))
+    for component in range(len(sides)):
+        sides[component] = _pick_row(component_logs, component, uniforms[0, component])
+        for variable in range(component_starts[component], component_starts[component + 1]):
+            picked_values[variable] = values[sides[component], variable]
+    for leaf, component in enumerate(leaf_components):
+        point = _pick_row(logs[sides[component]], leaf, uniforms[1, leaf])
+        for effect in range(len(picked)):
+            picked[effect, leaf] = effects[sides[component], effect, point, leaf]
+    return picked

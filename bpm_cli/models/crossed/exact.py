@@ -89,6 +89,9 @@ class ExactEstimator(Estimator):
 
     def latent(self, theta: Floats, u: Floats, generator: np.random.Generator) -> Floats:
         self(theta, u)
+        return self.latest_latent(theta, u, generator)
+
+    def latest_latent(self, theta: Floats, u: Floats, generator: np.random.Generator) -> Floats:
         graph, marginal = self._structure.graph, self._marginal
         white = np.r_[generator.standard_normal(graph.size - self._count), self._point]
         leaves = generator.standard_normal((graph.leaf_effects, graph.leaf_count))

@@ -145,17 +145,13 @@ class FittedEstimator(Estimator):
 
     def latent(self, theta: Floats, u: Floats, generator: np.random.Generator) -> Floats:
         self(theta, u)
+        return self.latest_latent(theta, u, generator)
+
+    def latest_latent(self, theta: Floats, u: Floats, generator: np.random.Generator) -> Floats:
         if self._effort.replicates > 1:
             for index in range(self._picked // 2 * 2, self._picked + 1):  # The first of a pair lays out the points.
                 self._replicate(self._target, u, index)
-        graph, leaves = self._graph, np.arange(self._graph.leaf_count)
-        sides = (self._component_logs + generator.gumbel(size=self._component_logs.shape)).argmax(axis=0)
-        values = self._values[0].copy()
-        values[: graph.middle] = self._values[
-            np.repeat(sides, np.diff(graph.component_starts)), np.arange(graph.middle)
-        ]
-        logs = self._logs[sides[graph.leaf_components], :, leaves]
-        points = (logs + generator.gumbel(size=logs.shape)).argmax(axis=1)
-        return self._structure.latent_draw(
-            theta, values, self._effects[sides[graph.leaf_components], :, points, leaves].T
-        )
+        graph, values = self._graph, self._values[0].copy()
+        tiers = graph.leaf_components, graph.component_starts, generator.random((2, graph.leaf_count))
+        effects = drawing.pick_tiers(*tiers, self._component_logs, self._logs, self._values, self._effects, values)
+        return self._structure.latent_draw(theta, values, effects)

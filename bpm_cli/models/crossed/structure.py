@@ -110,15 +110,13 @@ class Structure:
 
     def latent_draw(self, theta: Floats, values: Floats, leaf_effects: Floats) -> Floats:
         """The whole theta and each part's effects as written, from the graph's variables and leaves."""
-        graph, blocks = self.graph, self.mixed.blocks
-        written: dict[int, Floats] = {}
-        for parts, effects in zip(
-            self.factor_parts, [leaf_effects, *(values[at] for at in graph.places)], strict=False
-        ):
-            pieces = np.split(effects, np.cumsum([blocks[part].size for part in parts])[:-1])
-            written |= {part: (blocks[part].basis @ piece).ravel() for part, piece in zip(parts, pieces, strict=True)}
-        whole = self.whole_theta(theta, values[len(graph.links.effects) : graph.size])
-        return np.concatenate([whole, *(written[part] for part in range(len(blocks)))])
+        graph, written = self.graph, [values] * len(self.mixed.blocks)
+        for parts, at in zip(self.factor_parts, [None, *graph.places], strict=False):
+            effects = leaf_effects if at is None else values[at]
+            for part in parts:
+                block = self.mixed.blocks[part]
+                written[part], effects = (block.basis @ effects[: block.size]).ravel(), effects[block.size :]
+        return np.concatenate([self.whole_theta(theta, values[len(graph.links.effects) : graph.size]), *written])
 
 
 def _factor(mixed: Mixed, parts: list[int]) -> Factor:

@@ -24,6 +24,7 @@ _TRIAL_PANELS = (53, 60, 183, 576, 811)
 """How many of the trial's patients had 1, 2, 3, 4 and 5 yearly visits."""
 _TRIAL_COEFFICIENTS = {"Age": 0.02, "Skin": 0.35, "Gender": 0.65, "Exposure": 0.18}
 _OWN_VALUES = {"sigma": 1.0, "shape": 2.0, "phi": 4.0, "nu": 5.0, "zi": 0.2}
+_CROSSED_LEVELS, _NESTED_LEVELS = 20, 3
 _MOST_ROWS = 50_000_000
 
 
@@ -34,6 +35,9 @@ class PanelSimulation(Simulation):
     """The number of groups."""
     rows: Count | None = None
     """The rows in each group. Default: from one to five, in the trial's proportions."""
+    levels: Annotated[Count, Field(ge=2)] | None = None
+    """The levels of each grouping column after the first, which rows take at random. Default: 20, or 3 for the
+    `b` of `a/b`."""
 
 
 def simulate_panel(
@@ -56,7 +60,11 @@ def simulate_panel(
         raise InputError("data.simulate: write the response as y | trials(n), not with cbind().")
     right = [variable for key, variable in parsed.variables.items() if key in (*parsed.terms, *parsed.offsets)]
     names = dict.fromkeys(name for variable in right for name in variable.reads)
-    columns = dict.fromkeys(parsed.group, owner + 1)
+    columns = dict.fromkeys(parsed.group[:1], owner + 1)
+    for name in parsed.group[1:]:
+        is_crossed = any(part.group == (name,) for part in parsed.random)
+        levels = settings.levels or (_CROSSED_LEVELS if is_crossed else _NESTED_LEVELS)
+        columns[name] = generator.integers(1, levels + 1, len(owner))
     columns |= {name: _covariate(name, owner, generator) for name in names if name not in (response, *columns)}
     frame = pd.DataFrame({**columns, response: np.resize(_stand_ins(family, levels), len(owner))})
     for role, name in modifiers.items():

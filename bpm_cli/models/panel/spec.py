@@ -112,7 +112,9 @@ class PanelSpec(ModelSpec):
             return PanelModel.of(mixed, self.importance == "fitted")
         from bpm_cli.models.crossed.model import CrossedModel
 
-        return CrossedModel.of(mixed)
+        model = CrossedModel.of(mixed)
+        model.chosen = {"coefficients": "u"} if is_one_factor else {}
+        return model
 
     def simulate(self, settings: Simulation, generator: np.random.Generator) -> Simulated:
         assert isinstance(settings, PanelSimulation)
