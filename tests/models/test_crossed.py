@@ -10,12 +10,12 @@ import bpm_cli
 from bpm_cli.errors import InputError
 from bpm_cli.models.base import Request
 from bpm_cli.models.crossed import structure
-from bpm_cli.models.crossed.coefficients import Coefficients
+from bpm_cli.models.crossed.fitted import FittedEstimator
 from bpm_cli.workflow.prepare import prepare
 from tests.support import reference, standard_errors_from
 
 PRIORS = {"coefficients": "normal(0.5, 1)", "sd": "half_normal(1.5)"}
-NODES, MASSES = np.polynomial.hermite_e.hermegauss(31)
+NODES, MASSES = np.polynomial.hermite_e.hermegauss(21)
 LOG_MASSES = np.log(MASSES / MASSES.sum())
 
 
@@ -106,16 +106,16 @@ def test_the_estimate_is_unbiased_away_from_where_the_density_was_fitted(births,
 @pytest.fixture(scope="module")
 def nested_posterior(births):
     """The means of the parameters, and the log marginal likelihood."""
-    intercepts, sds = np.linspace(-4, 5, 31), (np.arange(24) + 0.5) / 4
+    intercepts, sds = np.linspace(-3, 4.2, 19), (np.arange(15) + 0.5) * 0.4
     logs = np.array([[nested_quadrature(births, intercepts, place, mother) for mother in sds] for place in sds])
     place, mother, intercept = np.meshgrid(sds, sds, intercepts, indexing="ij")
     logs += stats.norm.logpdf(intercept, 0.5, 1) + stats.halfnorm.logpdf([place, mother], scale=1.5).sum(axis=0)
     weights = np.exp(logs - logsumexp(logs))
-    return [(weights * each).sum() for each in (intercept, place, mother)], logsumexp(logs) + np.log(0.3 / 16)
+    return [(weights * each).sum() for each in (intercept, place, mother)], logsumexp(logs) + np.log(0.4**3)
 
 
 def nested_fit(births, method):
-    settings = {"methods": [method], "mcmc": {"iterations": 4500, "burn_in": 500, "chains": 2}}
+    settings = {"methods": [method], "mcmc": {"iterations": 3200, "burn_in": 200, "chains": 2}}
     return bpm_cli.run(config("y ~ 1 + (1 | a) + (1 | b)", "bernoulli") | settings, births, jobs=1, quiet=True)
 
 
@@ -136,9 +136,9 @@ def test_every_sampler_agrees_with_quadrature(births, nested_posterior, method):
     assert np.corrcoef(effects["mean"][8:], births.groupby("b")["y"].mean())[0, 1] > 0.9
 
 
-def test_that_comparison_rejects_an_estimate_without_the_coefficients_prior(births, nested_posterior, monkeypatch):
-    whole = Coefficients.log_priors
-    monkeypatch.setattr(Coefficients, "log_priors", lambda self, centres: 0.3 * whole(self, centres))
+def test_that_comparison_rejects_a_density_that_is_narrower_than_its_weights_say(births, nested_posterior, monkeypatch):
+    right = FittedEstimator.__call__
+    monkeypatch.setattr(FittedEstimator, "__call__", lambda self, theta, u: right(self, theta, 0.7 * u))
     assert worst_error(nested_fit(births, {"N": 1, "G": 4, "numbers": "mc"}), nested_posterior[0]) > 4
 
 

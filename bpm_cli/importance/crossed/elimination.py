@@ -159,6 +159,32 @@ def eliminate_middle(links: Links, precision: Floats, band: Floats, upper: Float
 
 
 @kernel
+def eliminate_root(dense_rows: Floats, upper: Floats, coefficient_precision: Floats, pulls: Floats) -> float:
+    """Update the root from the tiers below, add the coefficients' prior, and factor it. Returns its log det U."""
+    width = upper.shape[1]
+    middle, first_dense, first_coefficient = len(upper) - width, width - dense_rows.shape[1], width - 1 - len(pulls)
+    for row in range(len(dense_rows)):
+        for one in range(dense_rows.shape[1] - 1):
+            for other in range(one, dense_rows.shape[1]):
+                upper[middle + first_dense + one, first_dense + other] -= dense_rows[row, one] * dense_rows[row, other]
+    for one in range(len(pulls)):
+        for other in range(one, len(pulls)):
+            upper[middle + first_coefficient + one, first_coefficient + other] += coefficient_precision[one, other]
+        upper[middle + first_coefficient + one, width - 1] -= pulls[one]
+    log_det = 0.0
+    for row in range(len(upper) - 1):
+        if row >= middle:
+            pivot = np.sqrt(upper[row, row - middle])
+            log_det += np.log(pivot)
+            for column in range(row - middle, width):
+                upper[row, column] /= pivot
+        for one in range(max(row - middle + 1, 0), width - 1):
+            for other in range(one, width):
+                upper[middle + one, other] -= upper[row, one] * upper[row, other]
+    return log_det
+
+
+@kernel
 def log_diagonal(root: Floats) -> float:
     total = 0.0
     for index in range(len(root) - 1):

@@ -12,6 +12,8 @@ from bpm_cli.importance.crossed.graph import Graph
 
 _CORNER = 1e100
 """The diagonal of the constant variable. Its pivot is never used, and must only stay positive."""
+_LEAST_FOR_BLAS = 30_000
+"""With fewer products than this, a plain loop is done before the calls to BLAS and LAPACK would be."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +46,8 @@ class Gaussian:
         count = graph.fixed.shape[1]
         self.coefficients = self.root[-count - 1 : -1, -count - 1 : -1]
         self.coefficient_column = self.root[-count - 1 : -1, -1]
-        self.log_det = 0.0
+        products = self._dense_rows.size * self.dense.shape[2] + self.upper.size * (graph.root + 1)
+        self.log_det, self._is_small = 0.0, products < _LEAST_FOR_BLAS
 
     @staticmethod
     def shapes(graph: Graph) -> list[tuple[int, ...]]:
@@ -72,9 +75,19 @@ class Gaussian:
 
     def factor(self, priors: Priors) -> bool:
         """False if the precision is not positive definite, or rounding makes it seem so."""
-        links, root = self.graph.links, self.root
+        links = self.graph.links
         log_det = elimination.eliminate_leaves(links, priors.precision, *self.arrays)
-        log_det += elimination.eliminate_middle(links, priors.precision, self.band, self.upper)
+        if len(links.effects):
+            log_det += elimination.eliminate_middle(links, priors.precision, self.band, self.upper)
+        if self._is_small:
+            stand_ins = priors.coefficient_precision, priors.coefficient_pulls
+            self.log_det = log_det + elimination.eliminate_root(self._dense_rows, self.upper, *stand_ins)
+        else:
+            self.log_det = log_det + self._eliminate_large_root(priors)
+        return math.isfinite(self.log_det)
+
+    def _eliminate_large_root(self, priors: Priors) -> float:
+        root = self.root
         self._dense_corner -= self._dense_rows.T @ self._dense_rows
         if len(self.band):
             middle = self.upper[: len(self.band)]
@@ -82,10 +95,8 @@ class Gaussian:
         self.coefficients += priors.coefficient_precision
         self.coefficient_column -= priors.coefficient_pulls
         root[-1, -1] = _CORNER
-        if lapack.dpotrf(root.T, 1, 0, 1)[1]:  # Lower, not cleaned, in place.
-            return False
-        self.log_det = log_det + elimination.log_diagonal(root)
-        return math.isfinite(self.log_det)
+        failed = lapack.dpotrf(root.T, 1, 0, 1)[1]  # Lower, not cleaned, in place.
+        return math.nan if failed else elimination.log_diagonal(root)
 
     def log_integral(self, priors: Priors) -> float:
         """Of the sites times the priors, where the coefficients' stand-in is 1 at zero."""

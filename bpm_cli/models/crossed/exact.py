@@ -8,7 +8,7 @@ from bpm_cli.arrays import Floats
 from bpm_cli.compiled.averages import log_mean_weights
 from bpm_cli.importance.crossed import drawing
 from bpm_cli.importance.crossed.elimination import blend
-from bpm_cli.importance.crossed.gaussian import Gaussian
+from bpm_cli.importance.crossed.gaussian import Gaussian, Priors
 from bpm_cli.importance.crossed.sites import refit_stand_ins
 from bpm_cli.importance.crossed.target import StandIns, Target
 from bpm_cli.models.base import Estimator
@@ -35,12 +35,17 @@ class Marginal:
         self.gaussian.accumulate(weights, pulls)
         return float(heights.sum())
 
+    def write_at(self, sigma: float) -> float:
+        """As `_accumulate`, where one sd scales the rows."""
+        assert self._at_unit_sd
+        height, table, places = self._at_unit_sd
+        blend(table, np.array([sigma**-2]), places, self.gaussian.sums)
+        return height * sigma**-2
+
     def factor(self, theta: Floats) -> tuple[Target, float]:
         target = self.structure.target(theta)
         if self._at_unit_sd:
-            precision, (height, table, places) = target.given.own.dispersion**-2, self._at_unit_sd
-            blend(table, np.array([precision]), places, self.gaussian.sums)
-            height *= precision
+            height = self.write_at(target.given.own.dispersion)
         else:
             height = self._accumulate(target)
         if not self.gaussian.factor(priors := target.priors(self.stand_ins)):
@@ -76,12 +81,13 @@ class ExactEstimator(Estimator):
 
     def __call__(self, theta: Floats, u: Floats) -> float:
         structure, marginal = self._structure, self._marginal
-        self._target, value = marginal.factor(theta)
+        target, value = marginal.factor(theta)
         if value == -math.inf:
             return value
+        self._priors = target.priors(marginal.stand_ins)
         points, logs = drawing.stretch_rows(u, self._count, self._tail)
         latents = np.array([marginal.gaussian.draw_coefficients(point) for point in points])
-        moves, centres = latents @ marginal.stand_ins.loadings.T, self._target.centres
+        moves, centres = latents @ marginal.stand_ins.loadings.T, target.centres
         logs += (structure.coefficients.log_priors(centres + moves) - marginal.stand_ins.change(centres, moves)).sum(1)
         picked = drawing.pick(logs, u[0, self._count])
         self._point, self.statistics = points[picked], structure.whole_theta(theta, latents[picked])
@@ -95,5 +101,34 @@ class ExactEstimator(Estimator):
         graph, marginal = self._structure.graph, self._marginal
         white = np.r_[generator.standard_normal(graph.size - self._count), self._point]
         leaves = generator.standard_normal((graph.leaf_effects, graph.leaf_count))
-        values, effects, _ = marginal.gaussian.solve(white, leaves, self._target.priors(marginal.stand_ins))
+        values, effects, _ = marginal.gaussian.solve(white, leaves, self._priors)
         return self._structure.latent_draw(theta, values, effects)
+
+
+class NoiselessEstimator(ExactEstimator):
+    """The same, with far less to do in each call, where the priors are normal and one sd scales the rows."""
+
+    def __init__(self, layout: Layout, structure: Structure, stand_ins: StandIns) -> None:
+        super().__init__(layout, structure, stand_ins)
+        theta = structure.space.start()
+        self._sigma, target = float(theta[structure.own][0]), structure.target(theta)
+        self._priors = target.priors(stand_ins)
+        # With the latent variables at zero, the rows' log density is a + b log(r) + c / r^2, at r times this sigma.
+        ratios = np.array([0.5, 1.0, 2.0])
+        givens = [structure.likelihood.at(np.array([ratio * self._sigma])) for ratio in ratios]
+        heights = [given.expansion(target.base)[0].sum() + given.constant for given in givens]
+        self._height = np.linalg.solve(np.column_stack([np.ones(3), np.log(ratios), ratios**-2]), heights).tolist()
+        self._height[0] += structure.constant + float(structure.coefficients.log_priors(target.centres[None]).sum())
+
+    def __call__(self, theta: Floats, u: Floats) -> float:
+        structure, gaussian, first = self._structure, self._marginal.gaussian, self._priors
+        sigma = min(max(float(theta[structure.own.start]), 1e-100), 1e100)
+        self._marginal.write_at(sigma)
+        self._priors = priors = Priors(
+            *structure.effects_prior(theta), first.coefficient_precision, first.coefficient_pulls
+        )
+        if not gaussian.factor(priors):
+            return -math.inf
+        self._point, ratio, (a, b, c) = u[0, : self._count].copy(), sigma / self._sigma, self._height
+        self.statistics = structure.whole_theta(theta, gaussian.draw_coefficients(self._point))
+        return a + b * math.log(ratio) + c / (ratio * ratio) + gaussian.log_integral(priors)

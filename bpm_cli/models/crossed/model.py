@@ -12,7 +12,7 @@ from bpm_cli.importance.crossed.sites import SiteFitter
 from bpm_cli.importance.crossed.target import StandIns
 from bpm_cli.models.base import Estimator, Model, Request
 from bpm_cli.models.capabilities import Carried, Guide, Preferences
-from bpm_cli.models.crossed.exact import ExactEstimator, Marginal
+from bpm_cli.models.crossed.exact import ExactEstimator, Marginal, NoiselessEstimator
 from bpm_cli.models.crossed.fitted import Effort, FittedEstimator, fit_following, fitted_layout
 from bpm_cli.models.crossed.structure import Structure
 from bpm_cli.models.exhibits import Exhibit, Posterior
@@ -44,7 +44,9 @@ class CrossedModel(Model, AfterFit):
         self.space, self.carried = self.structure.space, Carried(mixed.space)
         self.description, self.latent_size = mixed.description, mixed.latent_size
         self._is_exact = mixed.likelihood.quadratic
-        if self._is_exact and self.structure.coefficients.stand_ins.exact.all():
+        is_normal = self._is_exact and bool(self.structure.coefficients.stand_ins.exact.all())
+        self._is_noiseless = is_normal and self.structure.only_scales
+        if is_normal:
             self.preferences = Preferences(samples=1)
 
     @cached_property
@@ -64,12 +66,15 @@ class CrossedModel(Model, AfterFit):
     def estimator(self, layout: Layout) -> Estimator:
         following, stand_ins = self._density
         if following is None:
-            return ExactEstimator(layout, self.structure, stand_ins)
+            kind = NoiselessEstimator if self._is_noiseless else ExactEstimator
+            return kind(layout, self.structure, stand_ins)
         return FittedEstimator(layout, self.structure, following, stand_ins)
 
     def work(self, layout: Layout) -> float:
         graph, (rows, count) = self.structure.graph, self.structure.graph.fixed.shape
         sums, effects = Gaussian.size(graph), graph.leaf_effects
+        if self._is_noiseless:
+            return _CALL_WORK / 2 + graph.work + 0.5 * sums
         if self._is_exact:
             assembling = 0.5 * sums if self.structure.only_scales else rows * (20 + count * (3 + 0.05 * count))
             return _CALL_WORK + graph.work + assembling + rows + layout.samples * (3e3 + count**2)

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from bpm_cli.arrays import Floats, Ints
-from bpm_cli.compiled.jit import kernel
+from bpm_cli.compiled.jit import kernel, summing_kernel
 from bpm_cli.errors import InputError
 from bpm_cli.importance.crossed.elimination import invert_factor
 from bpm_cli.importance.crossed.graph import Factor, Graph, build_graph
@@ -76,10 +76,10 @@ class Structure:
         self.space = replace(mixed.effects, restated=restated).space(parameters, priors)
         self._threshold_space = ParameterSpace(coefficients.thresholds) if coefficients.thresholds else None
         self.guessed_sds = np.r_[mixed.guessed_sds(parameters[: self.own.stop]), coefficients.held_sds]
-        self._constant = coefficients.log_jacobian
+        self.constant = coefficients.log_jacobian
         if not mixed.space.improper():
-            self._constant += mixed.space.log_normaliser(mixed.space.start())
-            self._constant -= self.space.log_normaliser(self.space.start())
+            self.constant += mixed.space.log_normaliser(mixed.space.start())
+            self.constant -= self.space.log_normaliser(self.space.start())
 
     @property
     def only_scales(self) -> bool:
@@ -87,11 +87,14 @@ class Structure:
         likelihood = self.likelihood
         return len(likelihood.parameters) == 1 and likelihood.response.dispersion is None and not len(self.held)
 
+    def effects_prior(self, theta: Floats) -> tuple[Floats, Floats, float]:
+        return _effects_prior(theta, self._blocks)
+
     def target(self, theta: Floats) -> Target:
         held, coefficients = theta[self.held], self.coefficients
         base = self._offset + self._held_columns @ held[: len(coefficients.held)] if coefficients.held else self._offset
-        inverse, precision, log_scale = _effects_prior(theta, self._blocks)
-        log_scale += self._constant
+        inverse, precision, log_scale = self.effects_prior(theta)
+        log_scale += self.constant
         if self._threshold_space:
             log_scale -= self._threshold_space.log_prior(theta[self._thresholds])
         given = self.likelihood.at(theta[self.own])
@@ -101,12 +104,8 @@ class Structure:
 
     def whole_theta(self, theta: Floats, latent: Floats) -> Floats:
         """The theta that users see, given the latent coefficients."""
-        coefficients, whole = self.coefficients, np.empty(len(self.mixed.space))
-        whole[self.mixed.coefficient_count :] = theta[: self.own.stop]
-        whole[coefficients.places] = (
-            coefficients.origin + coefficients.free @ latent + coefficients.tied @ theta[self.held]
-        )
-        return whole
+        each = self.coefficients
+        return _whole_theta(theta, latent, self.own.stop, self.held, each.places, each.origin, each.free, each.tied)
 
     def latent_draw(self, theta: Floats, values: Floats, leaf_effects: Floats) -> Floats:
         """The whole theta and each part's effects as written, from the graph's variables and leaves."""
@@ -154,3 +153,22 @@ def _effects_prior(theta: Floats, blocks: Ints) -> tuple[Floats, Floats, float]:
         first += size
     invert_factor(factor, inverse, precision)
     return inverse, precision, log_scale
+
+
+@summing_kernel
+def _whole_theta(
+    theta: Floats, latent: Floats, shared: int, held: Ints, places: Ints, origin: Floats, free: Floats, tied: Floats
+) -> Floats:
+    """The first `shared` values of theta follow the coefficients. The linked parameters go to `places`."""
+    count = free.shape[1] + len(theta) - shared
+    whole = np.empty(count + shared)
+    for index in range(shared):
+        whole[count + index] = theta[index]
+    for index in range(len(places)):
+        total = origin[index]
+        for column in range(len(latent)):
+            total += free[index, column] * latent[column]
+        for column in range(len(held)):
+            total += tied[index, column] * theta[held[column]]
+        whole[places[index]] = total
+    return whole
