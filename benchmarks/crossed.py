@@ -1,4 +1,4 @@
-"""Nested and crossed factors, and many coefficients, against NUTS and lme4. Name cases to run only those.
+"""Nested and crossed factors, and many coefficients, against NUTS and lme4. Name cases or peers to run only those.
 
 Ours is the default method to the config's target ESS, with its set-up counted and its compile cache warm. NUTS is
 the best of nutpie and NumPyro, each with every part non-centred and with the well-measured parts centred, at 400
@@ -25,6 +25,7 @@ BPM = (sys.executable, "-m", "bpm_cli")
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false"}
 PRIORS = {"coefficients": "normal(0, 10)", "sd": "half_normal(2.5)"}
 REAL = ("verbagg", "penicillin", "sleep_uncorrelated", "ticks_nested", "insteval")
+PEERS = ("nutpie", "numpyro")
 R_FAMILIES = {"verbagg": ", family = binomial", "insteval": ""}
 
 
@@ -106,13 +107,14 @@ def nuts_runs(config: dict, summary: pd.DataFrame, folder: Path) -> Iterator[tup
     shown, is_large = summary[~summary["parameter"].str.startswith("cor_")], design.fixed.size > 100_000
     for choice in [centred] if is_large or not any(centred) else [centred, [False] * len(centred)]:
         np.savez(folder / "design.npz", centred=choice, **arrays)
-        for peer in ("nutpie", "numpyro"):
+        for peer in [peer for peer in PEERS if peer in sys.argv] or PEERS:
             command = ROOT / "benchmarks/peers/crossed_nuts.py", peer, folder / "design.npz", "1" if is_large else "2"
             found = json.loads(
                 run_process(sys.executable, *command, "750", environment=ONE_THREAD).output.split("\n")[-2]
             )
             allowed = (0.15 + 4 / np.sqrt(found["bulk"])) * shown["sd"]
             assert (abs(shown["mean"] - found["means"]) < allowed).all(), peer
+            print(peer, choice, f"{found['bulk']:.0f} effective draws in {found['seconds']:.2f} s", flush=True)
             yield found["bulk"] / found["seconds"], peer
 
 

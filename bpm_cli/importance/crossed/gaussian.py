@@ -145,7 +145,9 @@ class Gaussian:
         variances.middle_covariances(graph.links, self.band, upper, within, across)
         dense, first = np.ascontiguousarray(self.dense[:, :, :-1]), graph.links.dense_from
         images = dense @ across[first:, first - middle :]
-        scaled = graph.fixed @ self.coefficient_factor()
+        scaled = (
+            blas.dtrmm(1.0, self.coefficient_factor(), graph.fixed.T, trans_a=1).T if graph.fixed.size else graph.fixed
+        )
         out = np.einsum("ij,ij->i", scaled, scaled)
         variances.add_variances(graph.links, graph.fixed, self.leaves, self.sparse, dense, within, across, images, out)
         return out

@@ -52,6 +52,7 @@ class SiteFitter:
     def __init__(self, graph: Graph, stand_ins: StandIns) -> None:
         self.gaussian, self._first_stand_ins = Gaussian(graph), stand_ins
         self.sites: Sites | None = None
+        self._summed: tuple[Sites, Floats] | None = None
 
     @np.errstate(all="ignore")
     def fit(self, target: Target, tolerance: float) -> float:
@@ -79,8 +80,15 @@ class SiteFitter:
                 break
         return sweep.log_likelihood
 
+    def sums(self, sites: Sites) -> Floats:
+        """What `Gaussian.accumulate` makes of them. A fit begins with the last one's sites, so theirs are kept."""
+        if self._summed is None or self._summed[0] is not sites:
+            self.gaussian.accumulate(sites.weights, sites.pulls)
+            self._summed = sites, self.gaussian.sums.copy()
+        return self._summed[1]
+
     def _factor(self, target: Target, sites: Sites) -> bool:
-        self.gaussian.accumulate(sites.weights, sites.pulls)
+        self.gaussian.sums[:] = self.sums(sites)
         return self.gaussian.factor(target.priors(sites.stand_ins))
 
     def _at_mode(self, target: Target) -> Sites:

@@ -64,9 +64,9 @@ def fit_following(structure: Structure, theta: Floats) -> tuple[Following, Stand
         fitter.sites = central
         found = index and fitter.fit(structure.target(knot), _KNOT_TOLERANCE) > -math.inf
         sites = fitter.sites if found else central
-        fitter.gaussian.accumulate(sites.weights, sites.pulls)
-        places = np.flatnonzero(fitter.gaussian.sums) if places is None else places
-        rows.append(fitter.gaussian.sums[places])
+        sums = fitter.sums(sites)
+        places = np.flatnonzero(sums) if places is None else places
+        rows.append(sums[places])
         scales.append(math.log(sites.weights.sum() + 1e-300))
     assert places is not None
     return Following(axes, np.array(rows), places, np.array(scales)), central.stand_ins
@@ -77,7 +77,7 @@ class FittedEstimator(Estimator):
         super().__init__(layout)
         graph, self._effort = structure.graph, Effort.of(structure.graph, int(layout.samples))
         self._structure, self._following, self._stand_ins = structure, following, stand_ins
-        self._gaussian, self._graph = Gaussian(graph), graph
+        self._gaussian, self._graph, self._fixed = Gaussian(graph), graph, structure.quick_fixed
         sides, points, effects = 2 if graph.middle else 1, self._effort.points, graph.leaf_effects
         self._values, self._middle_logs = np.empty((sides, graph.size + 1)), np.empty((sides, graph.middle))
         self._points, self._point_logs = (
@@ -133,7 +133,7 @@ class FittedEstimator(Estimator):
         upper = self._values, self._middle_logs
         value = drawing.draw_upper(links, gaussian.band, gaussian.upper, target.inverse, white, *self._tails, *upper)
         latent = self._values[0, len(links.effects) : -1].copy()
-        base, drawn = target.base + graph.fixed @ latent, (self._effects, self._logs, self._predictors)
+        base, drawn = target.base + self._fixed_part(latent), (self._effects, self._logs, self._predictors)
         drawing.draw_leaves(
             links, *gaussian.arrays[:3], target.inverse, self._values, base, self._points, self._point_logs, *drawn
         )
@@ -142,6 +142,9 @@ class FittedEstimator(Estimator):
         value += drawing.weigh(*tiers, self._densities, self._middle_logs, self._logs, self._component_logs)
         stated = target.centres + self._stand_ins.loadings @ latent
         return value + float(self._structure.coefficients.log_priors(stated[np.newaxis]).sum()), latent
+
+    def _fixed_part(self, latent: Floats) -> Floats:
+        return self._fixed @ latent.astype(self._fixed.dtype, copy=False)
 
     def latent(self, theta: Floats, u: Floats, generator: np.random.Generator) -> Floats:
         self(theta, u)

@@ -8,10 +8,10 @@ import numpy as np
 from bpm_cli.arrays import Floats
 from bpm_cli.importance.crossed.following import Following
 from bpm_cli.importance.crossed.gaussian import Gaussian
-from bpm_cli.importance.crossed.sites import SiteFitter
 from bpm_cli.importance.crossed.target import StandIns
 from bpm_cli.models.base import Estimator, Model, Request
 from bpm_cli.models.capabilities import Carried, Guide, Preferences
+from bpm_cli.models.crossed.approximation import approximation
 from bpm_cli.models.crossed.exact import ExactEstimator, Marginal, NoiselessEstimator
 from bpm_cli.models.crossed.fitted import Effort, FittedEstimator, fit_following, fitted_layout
 from bpm_cli.models.crossed.structure import Structure
@@ -21,7 +21,6 @@ from bpm_cli.models.panel.exhibits import mixed_exhibits
 from bpm_cli.models.panel.mixed import Mixed
 from bpm_cli.randomness.layout import Layout
 
-_GUIDE_TOLERANCE = 5e-4
 _CALL_WORK, _DRAW_WORK = 4e4, 2e4
 """The nanoseconds of Python in one estimate, and in each of its replicates."""
 
@@ -95,8 +94,7 @@ class CrossedModel(Model, AfterFit):
         structure, covariance = self.structure, np.diag(self.structure.guessed_sds**2)
         if self._is_exact:
             return Guide(Marginal(structure, structure.coefficients.stand_ins), covariance)
-        fitter = SiteFitter(structure.graph, structure.coefficients.stand_ins)
-        return Guide(lambda theta: fitter.fit(structure.target(theta), _GUIDE_TOLERANCE), covariance)
+        return Guide(approximation(structure), covariance)
 
     def centred_at(self, theta: Floats) -> "CrossedModel":
         return replace(self, central_theta=theta)

@@ -5,6 +5,7 @@ That theta holds each part's block, then the family's own parameters, then the h
 
 import math
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -22,6 +23,9 @@ from bpm_cli.models.parameters import ParameterSpace
 MOST_DENSE = 4000
 """Effects and coefficients that do not fall apart. Factoring their matrix then takes about a second."""
 _MOST_ENTRIES = 1e8
+_LEAST_SINGLE = 50
+"""With this many coefficients, reading their columns is most of an estimate, and single precision halves it. They
+multiply only the departure from the pooled fit, which is then right to a part in ten million."""
 _LEAST_SD, _LEAST_UNEXPLAINED = 1e-60, 1e-5
 """An effect's sd, and the share of it that the earlier effects leave, are kept above these so that precisions stay
 within what rounding allows. No data can tell either from zero."""
@@ -80,6 +84,11 @@ class Structure:
         if not mixed.space.improper():
             self.constant += mixed.space.log_normaliser(mixed.space.start())
             self.constant -= self.space.log_normaliser(self.space.start())
+
+    @cached_property
+    def quick_fixed(self) -> np.ndarray:
+        fixed = self.graph.fixed
+        return np.asfortranarray(fixed, np.float32 if fixed.shape[1] >= _LEAST_SINGLE else float)
 
     @property
     def only_scales(self) -> bool:
