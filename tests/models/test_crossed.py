@@ -136,9 +136,9 @@ def test_every_sampler_agrees_with_quadrature(births, nested_posterior, method):
     assert np.corrcoef(effects["mean"][8:], births.groupby("b")["y"].mean())[0, 1] > 0.9
 
 
-def test_that_comparison_rejects_a_density_that_is_narrower_than_its_weights_say(births, nested_posterior, monkeypatch):
+def test_that_comparison_rejects_an_estimate_that_normalises_one_effect_too_few(births, nested_posterior, monkeypatch):
     right = FittedEstimator.__call__
-    monkeypatch.setattr(FittedEstimator, "__call__", lambda self, theta, u: right(self, theta, 0.7 * u))
+    monkeypatch.setattr(FittedEstimator, "__call__", lambda self, theta, u: right(self, theta, u) + np.log(theta[1]))
     assert worst_error(nested_fit(births, {"N": 1, "G": 4, "numbers": "mc"}), nested_posterior[0]) > 4
 
 
