@@ -40,7 +40,7 @@ class Estimator(ABC):
     """Holds scratch arrays, so each chain has its own; the value depends on theta and u alone."""
 
     statistic_names: tuple[str, ...] = ()
-    statistics: tuple[float, ...] = ()
+    statistics: tuple[float, ...] | Floats = ()
     """By-products of the latest call, stored with each draw. One named `sign` weights every summary."""
 
     def __init__(self, layout: Layout) -> None:

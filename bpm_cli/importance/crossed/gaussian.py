@@ -40,6 +40,7 @@ class Gaussian:
             part.reshape(shape) for part, shape in zip(np.split(self.sums, ends[:-1]), shapes, strict=True)
         )
         self.leaves, self.sparse, self.dense, self.band, self.upper = self.arrays
+        self.leaf_arrays = self.leaves, self.sparse, self.dense
         self.root = self.upper[graph.middle :]
         self._dense_rows = self.dense.reshape(-1, self.dense.shape[2])
         self._dense_corner = self.root[-self.dense.shape[2] :, -self.dense.shape[2] :]
@@ -113,7 +114,7 @@ class Gaussian:
         predictors, logs = np.empty((1, 1, len(graph.fixed))), np.zeros((1, graph.leaf_count))
         base, points = graph.fixed @ values[0, len(links.effects) : -1], leaf_white.reshape(effects.shape[1:])
         drawing.draw_leaves(
-            links, *self.arrays[:3], priors.inverse, values, base, points, logs, effects, logs[np.newaxis], predictors
+            links, *self.leaf_arrays, priors.inverse, values, base, points, logs, effects, logs[np.newaxis], predictors
         )
         return values[0, :-1], effects[0, :, 0], predictors[0, 0]
 

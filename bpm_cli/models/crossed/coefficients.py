@@ -84,7 +84,8 @@ class Coefficients:
         return space.log_priors((self._values + centres).clip(space.low + margin, space.high - margin))
 
     def _first_stand_ins(self, loadings: Floats) -> StandIns:
-        weights, pulls, exact = np.zeros(len(loadings)), np.zeros(len(loadings)), ~loadings.any(axis=1)
+        weights, pulls = np.zeros((2, len(loadings)))
+        exact = np.asarray(~loadings.any(axis=1))
         for index, prior in enumerate(self._space.priors.values() if self._space else ()):
             if prior.family in ("normal", "student_t") and not exact[index]:
                 mean, sd = prior.arguments[-2:]

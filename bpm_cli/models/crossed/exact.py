@@ -44,10 +44,7 @@ class Marginal:
 
     def factor(self, theta: Floats) -> tuple[Target, float]:
         target = self.structure.target(theta)
-        if self._at_unit_sd:
-            height = self.write_at(target.given.own.dispersion)
-        else:
-            height = self._accumulate(target)
+        height = self.write_at(target.given.own.dispersion) if self._at_unit_sd else self._accumulate(target)
         if not self.gaussian.factor(priors := target.priors(self.stand_ins)):
             return target, -math.inf
         return target, height + target.given.constant + self.gaussian.log_integral(priors)

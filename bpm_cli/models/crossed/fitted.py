@@ -135,7 +135,7 @@ class FittedEstimator(Estimator):
         latent = self._values[0, len(links.effects) : -1].copy()
         base, drawn = target.base + self._fixed_part(latent), (self._effects, self._logs, self._predictors)
         drawing.draw_leaves(
-            links, *gaussian.arrays[:3], target.inverse, self._values, base, self._points, self._point_logs, *drawn
+            links, *gaussian.leaf_arrays, target.inverse, self._values, base, self._points, self._point_logs, *drawn
         )
         target.given.log_density(*self._flat)
         tiers = links.leaf_rows, graph.leaf_components, graph.component_starts

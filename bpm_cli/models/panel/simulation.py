@@ -63,8 +63,8 @@ def simulate_panel(
     columns = dict.fromkeys(parsed.group[:1], owner + 1)
     for name in parsed.group[1:]:
         is_crossed = any(part.group == (name,) for part in parsed.random)
-        levels = settings.levels or (_CROSSED_LEVELS if is_crossed else _NESTED_LEVELS)
-        columns[name] = generator.integers(1, levels + 1, len(owner))
+        count = settings.levels or (_CROSSED_LEVELS if is_crossed else _NESTED_LEVELS)
+        columns[name] = generator.integers(1, count + 1, len(owner))
     columns |= {name: _covariate(name, owner, generator) for name in names if name not in (response, *columns)}
     frame = pd.DataFrame({**columns, response: np.resize(_stand_ins(family, levels), len(owner))})
     for role, name in modifiers.items():
