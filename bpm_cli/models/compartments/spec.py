@@ -136,4 +136,10 @@ class CompartmentSpec(ModelSpec):
 
 
 def _space(priors: Mapping[str, Prior]) -> ParameterSpace:
-    return ParameterSpace([Parameter(name, prior) for name, prior in priors.items()])
+    """A prior on 0 to 1 makes its parameter a share, which no wider prior could suit."""
+    return ParameterSpace(
+        [
+            Parameter(name, prior, 0.0, 1.0) if prior.support == (0, 1) else Parameter(name, prior)
+            for name, prior in priors.items()
+        ]
+    )
