@@ -3,8 +3,8 @@
 An extended Kalman filter gives a first path, and the approximate likelihood in which the mode is sought. A backward
 pass then makes the log likelihood of the remaining rows quadratic about the path, at every step. Its slope along a
 flow is that flow's best tilt. Following those tilts forwards gives a better path, and the two passes alternate, as
-Newton's method, until little is to be gained. Near the posterior's centre, the tilts that were found there give a
-better first path than the Kalman filter does, and one round is usually enough.
+Newton's method, with shorter steps if they overshoot, until little is to be gained. Near the posterior's centre, the
+tilts that were found there give a better first path than the Kalman filter does, and one round is usually enough.
 
 Derivatives are differences between lanes: lane i holds the path with state i nudged, and the next lane the path.
 """
@@ -24,12 +24,15 @@ from bpm_cli.models.compartments.program import run
 from bpm_cli.models.compartments.steps import Machine, Steering
 
 _NUDGE = 1e-6
-_MOST_ROUNDS = 8
+_MOST_ROUNDS = 14
 _SETTLED = 0.5
 """The gain in log likelihood, from one more round, that is not worth its time."""
 _NEAR, _LOST = 3.0, 20.0
 """Gains from a path that follows the centre's tilts. Below the first, the particles' own corrections make it up at
 little cost in variance. Above the second, Newton's method cannot be trusted, and the Kalman filter lays another."""
+_SETBACK = 1.5
+"""A path that is this much less likely than the last has overshot, as happens where the data pull hard. Unchecked,
+such paths end in extinction, and every particle follows. Smaller losses come from the approximate derivatives."""
 _FRAIL = 0.8
 """Newton's method creeps away from extinction with small gains, so a path with fewer heads than this is unsettled."""
 _LEAST_KEPT = 0.05
@@ -59,6 +62,9 @@ class Scratch(NamedTuple):
     """At each point, the gradient of K, or of the log density."""
     jumps: Floats
     """At each row, the Kalman update."""
+    path: Floats
+    tilts: Floats
+    """Those on trial, which the backward pass takes into the steering."""
 
 
 def scratch_for(machine: Machine, registers: Floats) -> Scratch:
@@ -66,7 +72,7 @@ def scratch_for(machine: Machine, registers: Floats) -> Scratch:
     parts = max(len(machine.flows), len(machine.sites))
     matrices = aligned_zeros(4, machine.tracked, width)
     matrices[_IDENTITY] = np.eye(machine.tracked, width)
-    shapes = (longest, parts, width), (longest, parts), (longest, width), (longest, width)
+    shapes = (longest, parts, width), (longest, parts), *[(longest, width)] * 3, (longest, parts)
     work, vectors = steps.work_for(machine, width), aligned_zeros(3, width)
     return Scratch(registers, work, vectors, matrices, *(aligned_zeros(*shape) for shape in shapes))
 
@@ -78,7 +84,7 @@ class Helm:
         self._machine = machine = assembled.machine
         self._scratch = scratch_for(machine, assembled.registers(lanes.padded(machine.tracked + 1)))
         flows, states = len(machine.flows), machine.tracked
-        shapes = (states,), (flows,), (states,), (states,), (states, states), (flows, 3)
+        shapes = (states,), (flows,), (flows,), (states,), (states,), (states, states), (flows, 3)
         self._steering = Steering(*(np.zeros((len(machine.lengths), *shape)) for shape in shapes))
         self._central, self._lost = (central, _LOST) if central else (self._steering, 0.0)
 
@@ -110,21 +116,36 @@ def steer(
     run(machine.theta_code, scratch.registers, theta)
     total = 0.0
     for group in range(len(machine.edges) - 1):
-        filtering = lost == 0.0
+        filtering, cautious, last, allowed = lost == 0.0, False, -math.inf, _SETBACK
         for done in range(rounds + 1):
-            total += _forward(machine, group, central if done == 0 else steering, steering, scratch, filtering)
+            height = _forward(machine, group, central if done == 0 else steering, scratch, filtering)
             if rounds == 0:
+                total += height
                 break
-            gain = _backward(machine, group, steering, scratch)
-            if gain < (settled if done else _NEAR) and not filtering:
-                break
-            filtering = done == 0 and not (filtering or gain < lost)
+            if done > 0 and not filtering and not height > last - allowed:
+                cautious, allowed = True, 2 * allowed
+            else:
+                gain, last, allowed = _backward(machine, group, steering, scratch), height, _SETBACK
+                if gain < (settled if done else _NEAR) and not filtering:
+                    break
+                filtering = done == 0 and not (filtering or gain < lost)
+            if cautious:
+                _halve_step(machine, group, steering)
     return total
 
 
 @bare_inline
-def _forward(machine: Machine, group: int, old: Steering, new: Steering, scratch: Scratch, filtering: bool) -> float:
-    """Lay a new path, by the Kalman filter or along the old tilts, and take derivatives on it."""
+def _halve_step(machine: Machine, group: int, steering: Steering) -> None:
+    for point in range(machine.edges[group, 0], machine.edges[group + 1, 0]):
+        for flow in range(len(machine.flows)):
+            steering.offsets[point, flow] /= 2
+            for index in range(machine.tracked):
+                steering.offsets[point, flow] += machine.moves[flow, index] * steering.slopes[point, index] / 2
+
+
+@bare_inline
+def _forward(machine: Machine, group: int, steering: Steering, scratch: Scratch, filtering: bool) -> float:
+    """Lay a new path, by the Kalman filter or along the tilts, and take derivatives. Returns its log likelihood."""
     first, state, tracked = machine.edges[group, 0], scratch.vectors[_STATE], machine.tracked
     run(machine.initial_code, scratch.registers, machine.inputs[first])
     _clear(state)
@@ -134,34 +155,33 @@ def _forward(machine: Machine, group: int, old: Steering, new: Steering, scratch
     total = 0.0
     for point in range(first, machine.edges[group + 1, 0]):
         if machine.lengths[point] > 0:
-            _step(machine, point, point - first, old, new, scratch, filtering)
+            total += _step(machine, point, point - first, steering, scratch, filtering)
             continue
         total += _row(machine, point, point - first, scratch, filtering)
         for index in range(tracked):
-            new.path[point, index] = state[index]
+            scratch.path[point - first, index] = state[index]
             state[index] *= machine.lasting[index]
         _forget_counters(machine, scratch.matrices[_SPREAD])
     return total
 
 
 @bare_inline
-def _step(
-    machine: Machine, point: int, local: int, old: Steering, new: Steering, scratch: Scratch, filtering: bool
-) -> None:
+def _step(machine: Machine, point: int, local: int, steering: Steering, scratch: Scratch, filtering: bool) -> float:
+    """Returns the log chance of the tilted means, by their large-deviation rate, and of surviving."""
     registers, work, state, base = scratch.registers, scratch.work, scratch.vectors[_STATE], machine.tracked
     jacobian, width = scratch.jacobians[local], scratch.registers.shape[1]
     _nudge(machine, scratch)
     if not filtering:
-        steps.pull(old, point, registers, width - WIDTH, work)
+        steps.pull(steering, point, registers, width - WIDTH, work)
     for flow in range(len(machine.flows)):
         value = 0.0
         if not filtering:
-            value = lanes.lane(steps.tilt(machine, old, point, flow, 0.0, width - WIDTH, work), base % WIDTH)
-        new.tilts[point, flow] = value
+            value = lanes.lane(steps.tilt(machine, steering, point, flow, 0.0, width - WIDTH, work), base % WIDTH)
+        scratch.tilts[local, flow] = value
         for column in range(0, width, WIDTH):
             store(work, (steps.TILT, flow, column), lanes.spread(value))
     for index in range(base):
-        new.path[point, index] = state[index]
+        scratch.path[local, index] = state[index]
     run(machine.rate_code, registers, machine.inputs[point])
     for column in range(0, width, WIDTH):
         store(
@@ -176,16 +196,30 @@ def _step(
             for flow in range(lead, machine.rivals[rivalry + 1]):
                 store(jacobian, (flow, column), scale * load(work, (steps.ODDS, flow, column)))
     means = work[steps.TILT, :, 0]
-    _differentiate(scratch.pulls[local], scratch.pulls[local], state, base)
+    total = _differentiate(scratch.pulls[local], scratch.pulls[local], state, base)
     for flow in range(len(machine.flows)):
         means[flow] = _differentiate(jacobian[flow], jacobian[flow], state, base)
         scratch.variances[local, flow] = means[flow] * (1.0 - means[flow] / (work[steps.HEADS, flow, base] + 1e-300))
     for flow in range(len(machine.flows)):
         _add(state, means[flow], machine.moves[flow])
+        total -= scratch.tilts[local, flow] * means[flow]
+    for group in range(len(machine.carriers)):
+        heads, variance = _carried(machine, point, local, group, scratch)
+        total -= _SURVIVAL * variance / (2 * heads * heads)
     if filtering:
         _transform(scratch.matrices, jacobian, machine.moves, len(machine.flows))
         for flow in range(len(machine.flows)):
             _add_square(scratch.matrices[_SPREAD], scratch.variances[local, flow], machine.moves[flow])
+    return total
+
+
+@bare_inline
+def _carried(machine: Machine, point: int, local: int, group: int, scratch: Scratch) -> tuple[float, float]:
+    """The softened heads in a set of carriers, and the variance of their step while they must survive, or else 0."""
+    members, variance = machine.carriers[group], 0.0
+    for flow in range(len(machine.flows) if machine.costs[point, group] > 0 else 0):
+        variance += scratch.variances[local, flow] * _dot(members, machine.moves[flow]) ** 2
+    return _SOFTENING + _dot(members, scratch.path[local]), variance
 
 
 @bare_inline
@@ -245,7 +279,10 @@ def _backward(machine: Machine, group: int, steering: Steering, scratch: Scratch
         local = point - first
         jacobian = scratch.jacobians[local]
         row = row if machine.lengths[point] > 0 else point
+        for flow in range(len(machine.flows)):
+            steering.tilts[point, flow] = steering.offsets[point, flow] = scratch.tilts[local, flow]
         for index in range(tracked):
+            steering.path[point, index] = scratch.path[local, index]
             steering.scales[point, index] = steering.path[point if machine.lasting[index] else row, index] + _OFFSET
         if machine.lengths[point] > 0:
             gain += _step_back(machine, point, local, steering, scratch)
@@ -267,13 +304,9 @@ def _step_back(machine: Machine, point: int, local: int, steering: Steering, scr
     slope, bend, curvature = scratch.vectors[_SLOPE], scratch.vectors[_COLUMN], scratch.matrices[_SPREAD]
     jacobian, flows, gain = scratch.jacobians[local], len(machine.flows), 0.0
     for group in range(len(machine.carriers)):
-        members, heads, variance = machine.carriers[group], _SOFTENING, 0.0
-        for index in range(machine.tracked):
-            heads += members[index] * steering.path[point, index]
-        for flow in range(flows):
-            variance += scratch.variances[local, flow] * _dot(members, machine.moves[flow]) ** 2
-        push = _SURVIVAL * variance / heads**3 if machine.costs[point, group] > 0 else 0.0
-        gain += _NEAR * min(variance, 1.0) if push > 0.0 and heads < _FRAIL + _SOFTENING else 0.0
+        members, (heads, variance) = machine.carriers[group], _carried(machine, point, local, group, scratch)
+        push = _SURVIVAL * variance / heads**3
+        gain += _NEAR * min(variance, 1.0) if heads < _FRAIL + _SOFTENING else 0.0
         _add(slope, push, members)
         _add_square(curvature, 2 * push / heads, members)
     for flow in range(flows):  # Integrate out the noise of each flow.

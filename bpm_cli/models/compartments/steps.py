@@ -65,6 +65,9 @@ class Steering(NamedTuple):
     """The tracked states at each point."""
     tilts: Floats
     """Of each flow at each point: those that make the path."""
+    offsets: Floats
+    """Of each flow at each point: the slope along it at which its tilt needs no correction. That is the tilt itself,
+    unless Newton's step has been shortened."""
     scales: Floats
     """Of each state at each point: the size against which a particle's distance from the path is a ratio."""
     slopes: Floats
@@ -98,7 +101,7 @@ def pull(steering: Steering, point: int, registers: Floats, column: int, work: F
 @bare_inline
 def tilt(machine: Machine, steering: Steering, point: int, flow: int, whole: float, column: int, work: Floats) -> Lanes:
     """After `pull`. `whole` is 1 for a particle, whose counts are whole, and 0 for the path."""
-    change, stretch = lanes.spread(-steering.tilts[point, flow]), lanes.spread(0.0)
+    change, stretch = lanes.spread(-steering.offsets[point, flow]), lanes.spread(0.0)
     for end in range(3):
         state = machine.flows[flow, end]
         if state < machine.tracked:
