@@ -117,15 +117,21 @@ def test_a_town_with_an_unknown_susceptible_share_needs_few_particles():
         "priors": {"beta": "log_normal(3, 1)", "share": "beta(2, 20)"},
     }
     cases = [0, 1, 0, 0, 2, 1, 0, 3, 5, 12, 14, 31, 52, 47, 80, 66, 58, 39, 30, 12, 9, 4, 1, 2, 0, 0, 1]
-    model = prepare(config, pd.DataFrame({"week": range(1, 28), "cases": cases})).model.centred_at(np.array([24, 0.06]))
+    model = prepare(config, pd.DataFrame({"week": range(1, 28), "cases": cases})).model
     layout, generator = model.layout(Request(16)), np.random.default_rng(1)
-    estimator, source = model.estimator(layout), Source(layout)
-    for theta in ([24.0, 0.06], [32.0, 0.048], [18.0, 0.08]):
-        low, middle, high = np.quantile(
-            [estimator(np.array(theta), source.draw(generator)) for _ in range(100)], [0.1, 0.5, 0.99]
-        )
-        assert middle - low < 1.5
-        assert high - middle < 2
+    estimator, source = model.centred_at(np.array([46, 0.033])).estimator(layout), Source(layout)
+    approximate = model.guide().log_likelihood
+
+    def estimates(theta, count):
+        return np.sort([estimator(theta, source.draw(generator)) for _ in range(count)])
+
+    for theta in np.array([[46, 0.033], [32, 0.048], [24, 0.06]]):
+        assert np.ptp(estimates(theta, 100)[10:90]) < 2.5
+    # Far out, the data pull hard against the flows. If the steering's path died out there, so would every particle.
+    thetas = [np.array([r0 / share, share]) for r0 in np.linspace(1.1, 2.6, 9) for share in (0.02, 0.03, 0.05, 0.08)]
+    possible = [theta for theta in thetas if approximate(theta) > -150]
+    assert len(possible) > 15
+    assert all(estimates(theta, 5)[3] > approximate(theta) - 15 for theta in possible)
 
 
 @pytest.mark.parametrize(

@@ -16,10 +16,9 @@ from bpm_cli.models.capabilities import Guide, Preferences, Separable
 from bpm_cli.models.compartments import exhibits, faults
 from bpm_cli.models.compartments.estimator import FilterEstimator
 from bpm_cli.models.compartments.forecasts import Forecaster
+from bpm_cli.models.compartments.helm import Bearing, Helm
 from bpm_cli.models.compartments.machine import assemble
 from bpm_cli.models.compartments.reading import Data
-from bpm_cli.models.compartments.steering import Helm
-from bpm_cli.models.compartments.steps import Steering
 from bpm_cli.models.compartments.system import System
 from bpm_cli.models.exhibits import Exhibit, Posterior
 from bpm_cli.models.parameters import ParameterSpace
@@ -47,7 +46,7 @@ class CompartmentModel(Model, Predictive):
     def __init__(self, space: ParameterSpace, system: System, data: Data) -> None:
         self.space, self.system, self.data, series = space, system, data, data.series
         self.assembled, self._floor = assemble(system, series, space.start()), -math.inf
-        self._central: Steering | None = None
+        self._central: Bearing | None = None
         self.latent_size = len(system.states) * len(series)
         self.unit, self.separable = ("group", Separable()) if series.group_count > 1 else ("row", None)
         groups = f" in {series.group_count:,} groups" if self.separable else ""
@@ -105,7 +104,7 @@ class CompartmentModel(Model, Predictive):
 
     def centred_at(self, theta: Floats) -> Self:
         centred, helm = copy.copy(self), Helm(self.assembled)
-        centred._floor, centred._central = self._height(helm, theta) - _NEGLIGIBLE, helm.steer(theta, settled=0.01)
+        centred._floor, centred._central = self._height(helm, theta) - _NEGLIGIBLE, helm.bearing(theta)
         self._probe(theta)
         return centred
 

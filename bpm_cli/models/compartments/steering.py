@@ -14,22 +14,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bpm_cli.arrays import Floats
+from bpm_cli.arrays import Flags, Floats
 from bpm_cli.compiled import lanes
 from bpm_cli.compiled.jit import bare_inline, bare_kernel
 from bpm_cli.compiled.lanes import WIDTH, aligned_zeros, load, store
 from bpm_cli.models.compartments import steps
-from bpm_cli.models.compartments.machine import Assembled
 from bpm_cli.models.compartments.program import run
 from bpm_cli.models.compartments.steps import Machine, Steering
 
 _NUDGE = 1e-6
-_MOST_ROUNDS = 14
-_SETTLED = 0.5
-"""The gain in log likelihood, from one more round, that is not worth its time."""
-_NEAR, _LOST = 3.0, 20.0
-"""Gains from a path that follows the centre's tilts. Below the first, the particles' own corrections make it up at
-little cost in variance. Above the second, Newton's method cannot be trusted, and the Kalman filter lays another."""
+_NEAR = 3.0
+"""From a path that follows a nearby theta's tilts, the particles' own corrections make up a gain as small as this."""
 _SETBACK = 1.5
 """A path that is this much less likely than the last has overshot, as happens where the data pull hard. Unchecked,
 such paths end in extinction, and every particle follows. Smaller losses come from the approximate derivatives."""
@@ -77,61 +72,50 @@ def scratch_for(machine: Machine, registers: Floats) -> Scratch:
     return Scratch(registers, work, vectors, matrices, *(aligned_zeros(*shape) for shape in shapes))
 
 
-class Helm:
-    """Works out the steering at each theta, from that at a central one if given. It keeps nothing between calls."""
-
-    def __init__(self, assembled: Assembled, central: Steering | None = None) -> None:
-        self._machine = machine = assembled.machine
-        self._scratch = scratch_for(machine, assembled.registers(lanes.padded(machine.tracked + 1)))
-        flows, states = len(machine.flows), machine.tracked
-        shapes = (states,), (flows,), (flows,), (states,), (states,), (states, states), (flows, 3)
-        self._steering = Steering(*(np.zeros((len(machine.lengths), *shape)) for shape in shapes))
-        self._central, self._lost = (central, _LOST) if central else (self._steering, 0.0)
-
-    def steer(self, theta: Floats, settled: float = _SETTLED) -> Steering:
-        steer(self._machine, theta, self._central, self._steering, self._scratch, _MOST_ROUNDS, settled, self._lost)
-        return self._steering
-
-    def log_likelihood(self, theta: Floats) -> float:
-        """The Kalman filter's."""
-        value = steer(self._machine, theta, self._central, self._steering, self._scratch, 0, 0.0, 0.0)
-        return value if math.isfinite(value) else -math.inf
-
-
 @bare_kernel
 def steer(
     machine: Machine,
     theta: Floats,
-    central: Steering,
+    start: Steering,
     steering: Steering,
     scratch: Scratch,
+    groups: Flags,
+    heights: Floats,
+    afresh: bool,
     rounds: int,
     settled: float,
     lost: float,
-) -> float:
-    """Fill `steering`. With no rounds, return the Kalman filter's log likelihood instead.
+) -> int:
+    """For these groups, fill `steering`, and `heights` with each path's log likelihood.
 
-    If `lost` is above 0, the first path follows `central`, and is kept unless it falls that far short of the best.
+    The first path is the Kalman filter's if `afresh`, and with no rounds its log likelihood is all that is found.
+    Otherwise it follows `start`. If it then stands to gain more than `lost`, the group is given up, with a height of
+    minus infinity. Returns the number of those.
     """
     run(machine.theta_code, scratch.registers, theta)
-    total = 0.0
-    for group in range(len(machine.edges) - 1):
-        filtering, cautious, last, allowed = lost == 0.0, False, -math.inf, _SETBACK
-        for done in range(rounds + 1):
-            height = _forward(machine, group, central if done == 0 else steering, scratch, filtering)
-            if rounds == 0:
-                total += height
-                break
-            if done > 0 and not filtering and not height > last - allowed:
+    given_up = 0
+    for group in range(len(groups)):
+        filtering, cautious, last, allowed = afresh, False, -math.inf, _SETBACK
+        for done in range(rounds + 1 if groups[group] else 0):
+            height = _forward(machine, group, start if done == 0 else steering, scratch, filtering)
+            if done > 0 and not height > last - allowed:
                 cautious, allowed = True, 2 * allowed
-            else:
-                gain, last, allowed = _backward(machine, group, steering, scratch), height, _SETBACK
-                if gain < (settled if done else _NEAR) and not filtering:
-                    break
-                filtering = done == 0 and not (filtering or gain < lost)
+                _halve_step(machine, group, steering)
+                continue
+            heights[group] = height
+            if rounds == 0:
+                break
+            gain = _backward(machine, group, steering, scratch)
+            if not filtering and done == 0 and lost < math.inf and not gain < lost:
+                heights[group], given_up = -math.inf, given_up + 1
+                break
+            if not filtering and gain < (settled if done else _NEAR):
+                break
             if cautious:
                 _halve_step(machine, group, steering)
-    return total
+            # The Kalman filter's path jumps at each row, so no shorter step leads back to it.
+            filtering, last, allowed = False, -math.inf if filtering else height, _SETBACK
+    return given_up
 
 
 @bare_inline
