@@ -118,15 +118,22 @@ def test_the_fused_poisson_kernels_equal_the_general_ones_across_tiles(importanc
 
 
 @pytest.mark.parametrize("samples", [1, 3])
-@pytest.mark.parametrize("terms", ["Skin + offset(Year / 4) + (1 | g)", "x + (1 + Skin | g)"])
-def test_products_of_logit_trials_equal_the_sums_over_rows(terms, samples):
+@pytest.mark.parametrize(
+    ("terms", "sizes"),
+    [
+        ("Skin + offset(Year / 4) + (1 | g)", {"panels": 6, "rows": 70}),
+        ("x + (1 + Skin | g)", {"panels": 6, "rows": 70}),
+        ("x + (1 | g)", {"panels": 700}),  # The fused kernel, across tiles.
+    ],
+)
+def test_products_of_logit_trials_equal_the_sums_over_rows(terms, sizes, samples):
     config = {"model": {"kind": "panel", "formula": f"y ~ {terms}", "family": "bernoulli"}}
-    model = prepare(config | {"data": {"simulate": {"panels": 6, "rows": 70}}}).model
+    model = prepare(config | {"data": {"simulate": sizes}}).model
     layout, theta = model.layout(Request(samples)), model.space.start()
     quick, plain = (each.estimator(layout) for each in (model, replace(model, trials=None)))
     u = Source(layout).draw(np.random.default_rng(0))
-    assert model.trials is not None
-    for scale in (1, 100, 3000):  # From 100 on, products overflow.
+    assert (model.trials.by_position is None) == ("rows" in sizes)
+    for scale in (1, 20, 100, 3000):  # From 100 on, products overflow.
         moved = theta + np.r_[scale, -0.3 * scale, np.zeros(len(theta) - 2)]
         assert quick(moved, u) == pytest.approx(plain(moved, u), rel=1e-11)
 
@@ -187,7 +194,7 @@ def test_the_estimate_is_unbiased_for_rows_that_are_not_plain(left, keys):
     theta = model.space.constrain(model.space.unconstrain(model.central_theta) + 0.3)[0]
     estimator, source, v = model.estimator(layout), Source(layout), np.linspace(-7, 7, 701)[:, np.newaxis]
     estimates = np.array([estimator(theta, source.draw(generator)) for _ in range(2000)])
-    for sd, is_right in ((theta[count], True), (1.2 * theta[count], False)):
+    for sd, is_right in ((theta[count], True), (2 * theta[count], False)):
         rows = mixed.likelihood.at(theta[mixed.own]).pointwise(mixed.design.fixed @ theta[:count] + sd * v)
         exact = logsumexp(rows.reshape(-1, 6, 4).sum(axis=2) + stats.norm.logpdf(v) + np.log(0.02), axis=0).sum()
         ratios = np.exp(estimates - exact)

@@ -6,6 +6,7 @@ that load on the effects alike. A run then multiplies its (1 + exp(eta)) togethe
 """
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -20,6 +21,8 @@ _LONGEST_RUN = 32
 """The product of so many overflows only where the predictor is over 22."""
 _LARGEST_LIFT = 300.0
 """Below this, an exponential that underflowed to zero stays negligible once lifted."""
+_MOST_POSITIONS = 12
+"""With more, the fused kernel's products would often leave its range."""
 TRIAL_COST, RUN_COST = 0.5, 4.0
 """Roughly, the nanoseconds for one sample."""
 
@@ -42,6 +45,7 @@ class Trials:
         self.pattern, self.edges = pattern.ravel()[order].astype(np.uint32), np.r_[starts, len(order)]
         # A merged row's successes are spread evenly over its trials.
         self.successes = np.add.reduceat(successes[order] / counts[order], starts)
+        self._panel_count = rows.panel_count
         self.random, self.panels = rows.random[:, order[starts]], rows.panel_of_row[order[starts]]
 
     @classmethod
@@ -57,6 +61,18 @@ class Trials:
             return None
         trials = cls(rows, counts.round().astype(np.int64))
         return trials if trials.cost < plain_cost else None
+
+    @cached_property
+    def by_position(self) -> Ints | None:
+        """For a random intercept with few trials a panel: the pattern of every panel's first trial, then of its
+        second, and so on. Where a panel has no such trial, one past the last pattern."""
+        lengths = np.diff(self.edges)
+        is_one_run = np.array_equal(self.panels, np.arange(self._panel_count)) and (self.random == 1).all()
+        if not is_one_run or len(self.random) > 1 or lengths.max() > _MOST_POSITIONS:
+            return None
+        places = np.full((len(lengths), lengths.max()), len(self.offset))
+        places[np.arange(lengths.max()) < lengths[:, np.newaxis]] = self.pattern
+        return places.T.ravel()
 
     @property
     def cost(self) -> float:

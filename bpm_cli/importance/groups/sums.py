@@ -10,7 +10,8 @@ from bpm_cli.arrays import Floats, Ints
 from bpm_cli.compiled.jit import inline
 from bpm_cli.families.kernels import read_row, row_slopes, row_value
 from bpm_cli.families.likelihood import Given
-from bpm_cli.importance.groups.rows import Rows
+from bpm_cli.families.terms import Terms
+from bpm_cli.importance.groups.rows import Rows, linear_predictor
 
 Indices = NDArray[np.uint32]
 _TILE = 512
@@ -25,7 +26,8 @@ class CellSums:
     def __init__(self, rows: Rows, owners: Ints) -> None:
         self._rows, self._predictor = rows, np.empty(len(rows))
         self._pairs = np.array(rows.rows_of(owners), dtype=np.uint32)
-        self._add_rows = rows.likelihood.compiled(_add_rows)
+        self._add_rows, self._terms = rows.likelihood.compiled(_add_rows), Terms(rows.likelihood)
+        self._own_count = len(rows.likelihood.parameters)
         self._censored = []
         for censored, _, upper in rows.likelihood.censored:
             at, cells = self._pairs[:, np.isin(self._pairs[0], censored)].astype(np.int64)
@@ -34,14 +36,16 @@ class CellSums:
 
     def add(self, theta: Floats, effects: Floats, log_weights: Floats) -> float:
         """Add each cell's log likelihood, for effects shaped (sides, effects, cells). Returns the terms left out."""
-        given, random = self._rows.at(theta, self._predictor), self._rows.random
-        self._add_rows(self._predictor, given.terms, random, self._pairs, effects, log_weights)
+        rows, own = self._rows, theta[len(theta) - self._own_count :]
+        constant, random = self._terms.move(own), rows.random
+        linear_predictor(theta, rows.fixed, rows.offset, self._predictor)
+        self._add_rows(self._predictor, self._terms.values, random, self._pairs, effects, log_weights)
         for at, cells, starts, part, upper in self._censored:
             with np.errstate(all="ignore"):
                 eta = self._predictor[at] + (random[:, at] * effects[:, :, cells]).sum(axis=1)
-                tails = part.at(given.values).weighted_tail(eta, upper)
+                tails = part.at(own).weighted_tail(eta, upper)
                 log_weights[:, cells[starts]] += np.add.reduceat(tails, starts, axis=1)
-        return given.constant
+        return constant
 
 
 def _add_rows(predictor: Floats, terms: Floats, random: Floats, pairs: Indices, effects: Floats, out: Floats) -> None:

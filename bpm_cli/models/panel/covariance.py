@@ -40,7 +40,9 @@ class Block:
 
     def factor(self, theta: Floats) -> Floats:
         """The lower Cholesky factor of the covariance of the block's own effects."""
-        return effect_factor(theta, self.first, self.size)
+        if len(self.basis) == 1:
+            return np.array(theta[self.first], ndmin=2)
+        return effect_factor(theta, self.first, len(self.basis))
 
     def report(self, thetas: Floats) -> None:
         """Turn this block of each row into the sds and plain correlations of the effects as written."""

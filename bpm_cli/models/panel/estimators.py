@@ -2,7 +2,8 @@
 
 import math
 from abc import abstractmethod
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from bpm_cli.importance.groups.logits import LogitSums, Trials
 from bpm_cli.importance.groups.rows import Rows, linear_predictor
 from bpm_cli.importance.groups.sums import CellSums
 from bpm_cli.models.base import WeightedEstimator
-from bpm_cli.models.panel import poisson_kernels
+from bpm_cli.models.panel import intercept_kernels
 from bpm_cli.models.panel.covariance import Blocks
 from bpm_cli.randomness.layout import Layout
 
@@ -55,7 +56,7 @@ class PanelEstimator(WeightedEstimator):
     def _set_rates(self, theta: Floats, totals: Totals) -> float:
         rows, predictor = self._rows, self._predictor
         linear_predictor(theta, rows.fixed, rows.offset, predictor)
-        return totals.constant + poisson_kernels.panel_rates(
+        return totals.constant + intercept_kernels.panel_rates(
             predictor, totals.row_counts, totals.sizes, rows.panel_offsets, self._rates
         )
 
@@ -64,7 +65,7 @@ class PanelEstimator(WeightedEstimator):
         if self._totals is None:
             return self._sums.add(theta, effects, log_weights)
         constant, counts = self._set_rates(theta, self._totals), self._for_cells(self._totals.counts)
-        poisson_kernels.add_intercepts(counts, self._for_cells(self._rates), effects, log_weights)
+        intercept_kernels.add_intercepts(counts, self._for_cells(self._rates), effects, log_weights)
         return constant
 
     def latent(self, theta: Floats, u: Floats, generator: np.random.Generator) -> Floats:
@@ -90,7 +91,7 @@ class PriorEstimator(PanelEstimator):
     def __call__(self, theta: Floats, u: Floats) -> float:
         if totals := self._totals:
             estimate = self._set_rates(theta, totals)
-            estimate += poisson_kernels.prior_estimate(theta[-1], u, self.layout.offsets, totals.counts, self._rates)
+            estimate += intercept_kernels.prior_estimate(theta[-1], u, self.layout.offsets, totals.counts, self._rates)
             if math.isfinite(estimate):
                 return estimate
         return super().__call__(theta, u)
@@ -121,7 +122,13 @@ class FittedEstimator(PanelEstimator):
         self._effects, self._ratios = np.empty((2, size, cells)), np.ones((2, 2, cells))
         self._density, self._log_ratios = (*sites, self._scratch, self._maps), self._ratios[0]
         self._log_weights, self._no_lifts = np.empty(cells), np.zeros(layout.unit_count)
-        self._tiles = poisson_kernels.tile_sites(sites, totals.counts) if totals and self._one_each else np.empty(0)
+        self._fused: Callable[[Floats, Floats], float] | None = None
+        if totals and self._one_each:
+            self._fused = partial(self._fused_poisson, totals, intercept_kernels.tile_sites(sites, totals.counts))
+        elif trials and trials.by_position is not None and self._one_each:
+            self._places = trials.by_position
+            self._predictor, self._odds = np.empty(len(trials.offset)), np.empty(len(self._places))
+            self._fused = partial(self._fused_logit, trials, intercept_kernels.tile_sites(sites, trials.successes))
 
     def _weigh(self, theta: Floats, u: Floats) -> float:
         factor = self._blocks.factor(theta)
@@ -137,16 +144,23 @@ class FittedEstimator(PanelEstimator):
     def __call__(self, theta: Floats, u: Floats) -> float:
         if not self._one_each:
             return super().__call__(theta, u)
-        if totals := self._totals:
-            if len(self._predictor) == len(self._rates):  # A panel of one row needs no exponential for its rate.
-                linear_predictor(theta, self._rows.fixed, self._rows.offset, self._predictor)
-                estimate, rates, lifts = totals.constant, totals.sizes, self._predictor
-            else:
-                estimate, rates, lifts = self._set_rates(theta, totals), self._rates, self._no_lifts
-            estimate += poisson_kernels.fitted_estimate(theta, self._sites.theta, self._tiles, rates, lifts, u)
-            if math.isfinite(estimate):
-                return estimate
+        if self._fused and math.isfinite(estimate := self._fused(theta, u)):
+            return estimate
         return self._weigh(theta, u)
+
+    def _fused_poisson(self, totals: Totals, tiles: Floats, theta: Floats, u: Floats) -> float:
+        if len(self._predictor) == len(self._rates):  # A panel of one row needs no exponential for its rate.
+            linear_predictor(theta, self._rows.fixed, self._rows.offset, self._predictor)
+            constant, rates, lifts = totals.constant, totals.sizes, self._predictor
+        else:
+            constant, rates, lifts = self._set_rates(theta, totals), self._rates, self._no_lifts
+        return constant + intercept_kernels.poisson_estimate(theta, self._sites.theta, tiles, rates, lifts, u)
+
+    def _fused_logit(self, trials: Trials, tiles: Floats, theta: Floats, u: Floats) -> float:
+        linear_predictor(theta, trials.fixed, trials.offset, self._predictor)
+        linear = intercept_kernels.spread_odds(theta, trials.slopes, self._predictor, self._places, self._odds)
+        rest = intercept_kernels.logit_estimate(theta, self._sites.theta, tiles, self._odds, self._no_lifts, u)
+        return trials.constant + linear + rest
 
     def _effects_in(self, cells: Ints, theta: Floats, u: Floats, generator: np.random.Generator) -> Floats:
         self._weigh(theta, u)

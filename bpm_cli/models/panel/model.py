@@ -73,6 +73,8 @@ class PanelModel(Model, AfterFit):
             return work + cells * (per_point + 1.0)
         if self.totals and one_each:
             return work + 5.0 * cells
+        if self.trials and self.trials.by_position is not None and one_each:
+            return 3000 + 7.0 * cells + len(self.trials.by_position)
         work += 3000 + layout.unit_count * (0.1 * size * len(rows.fixed) + 2 * size**2 + 0.05 * size**4)
         spreading = 0.0 if one_each else 3 + 0.7 * size * (size + 4)
         return work + cells * (2 * per_point + 2 + 4 * size + spreading)

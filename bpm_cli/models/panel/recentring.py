@@ -47,11 +47,18 @@ class RecentredSpace(ParameterSpace):
             return thetas, self._completed(thetas, log_densities)
 
     def constrain(self, position: Floats) -> tuple[Floats, float]:
-        thetas, log_densities = self.constrain_many(position[np.newaxis])
-        return thetas[0], float(log_densities[0])
+        return self._completed_one(*super().constrain(position))
 
     def take_step(self, position: Floats, steps: Floats, step: int, moved: Floats) -> tuple[Floats, float]:
-        return self.constrain(np.add(position, steps[step], out=moved))
+        return self._completed_one(*super().take_step(position, steps, step, moved))
+
+    def _completed_one(self, theta: Floats, log_density: float) -> tuple[Floats, float]:
+        """As `_completed`, in a fifth of the time."""
+        written = np.array(theta, ndmin=2)
+        for block in self._blocks:
+            log_density += change_basis(written, block.first, block.basis).item()
+        log_density += sum(self._stated.log_priors(written)[0].take(self._inside).tolist())
+        return theta, log_density if log_density < math.inf else -math.inf
 
     def improper(self) -> list[str]:
         return self._stated.improper()
