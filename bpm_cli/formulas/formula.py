@@ -272,6 +272,8 @@ def _check_grammar(formula: Formula, tokens: Tokens) -> None:
                 f"`{formula.spelt([token])}` cannot follow `{formula.spelt([previous])}`. "
                 "Join terms with `+`, and put a name that holds spaces in backticks."
             )
+        if token == "~":
+            formula.refuse("it may have only one `~`, between the response and the terms.")
         if previous in ("^", "**"):
             if token not in tuple("123456789"):
                 formula.refuse("a power of terms must be from 1 to 9. For arithmetic write I(x^2).")
