@@ -29,6 +29,8 @@ _MOST_WORK = 1e6
 _MOST_VARIANCE, _MOST_POOLED = 2.5, 4
 """Past either, a sample that could tell anything about the tails would cost more than the run."""
 _MOST_THETAS_A_WEIGHT = 10
+_SILENT, _SILENT_REUSE = 0.01, 5
+"""Below this variance, so many thetas in a row take the same numbers. Their weights are still all but independent."""
 _LEAST_DRAWS, _MOST_DRAWS = 80, 2000
 _THIN = 10.0
 """A proposal is thin where the posterior's density is this many times its own: chains come seldom, and stick."""
@@ -93,9 +95,10 @@ class Weigher:
         thetas, log_weights = model.space.constrain_many(positions)
         log_weights -= density.log_density(positions)
         reported = np.zeros((len(thetas), model.carried_size)) if model.carried else thetas
+        reuse = _SILENT_REUSE if self.variance < _SILENT and not model.carried else shared
         with np.errstate(all="ignore"):
             for index, theta in enumerate(thetas):
-                if index % shared == 0:
+                if index % reuse == 0:
                     u, correction = self._numbers()
                 if log_weights[index] > -math.inf:
                     log_weights[index] += correction + self._estimate(theta, u)

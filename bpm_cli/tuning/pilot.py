@@ -52,6 +52,9 @@ _PROBING_SHARE = 0.1
 _MANY, _SLOPE_DRAWS, _MOST_UNEXPLAINED = 8, 25, 3.0
 """From so many parameters the proposal is shifted by regression, on so many weights for each. A larger variance
 about the regression says that the posterior has another shape, which the chain must find."""
+_ALL_EXPLAINED, _NORMAL_JUMPS = 0.05, 0.85
+"""A variance about it so small says that the posterior is normal and the estimate quiet. A chain could then add
+nothing, and jumps are accepted at least so often."""
 _LEAST_MODE_SHARE = 1e-4
 """A default run would have less than one draw in a smaller mode."""
 _EVEN_SHARE = 0.2
@@ -116,7 +119,8 @@ def run_pilot(uncentred: Model, pilot: Pilot, seed: int, watch: Watch) -> Pilot:
     The mode of an approximation can be far from the posterior's mass, so the estimator is centred again
     whenever a stage ends far from where it was fitted.
     """
-    pilot = _shifted(pilot, seed)
+    if (pilot := _shifted(pilot, seed)).jumps_suffice:
+        return _widened(pilot, seed, watch)
     if uncentred.preferences.skewed and not pilot.modes:
         pilot, finished = _by_weights(uncentred, pilot, seed, watch)
         if finished:
@@ -181,11 +185,13 @@ def _shifted(pilot: Pilot, seed: int) -> Pilot:
         return pilot
     design = np.c_[np.ones(len(log_weights)), np.linalg.solve(centre.factor, (drawn.positions - centre.position).T).T]
     fitted = np.linalg.lstsq(design, log_weights)[0]
-    if np.var(log_weights - design @ fitted) > _MOST_UNEXPLAINED:
+    if (unexplained := np.var(log_weights - design @ fitted)) > _MOST_UNEXPLAINED:
         return pilot
     centres = [Centre(centre.position + centre.factor @ fitted[1:], centre.factor)]
-    mixture = single_t(centres[0].position, centre.factor, 5.0 * size).guarded(centres[0].position, centre.factor)
-    return replace(pilot, centres=centres, mixture=mixture)
+    if unexplained < _ALL_EXPLAINED:
+        pilot = replace(pilot, jump_acceptance=_NORMAL_JUMPS)
+    mixture = single_t(centres[0].position, centre.factor, (15.0 if pilot.jumps_suffice else 5.0) * size)
+    return replace(pilot, centres=centres, mixture=mixture.guarded(centres[0].position, centre.factor))
 
 
 def _is_enough(pilot: Pilot, information: float, spent: float, draws: int) -> bool:

@@ -71,6 +71,21 @@ def test_a_familys_phi_and_sigma_give_way_to_the_states():
     assert names["dispersion"] == ["phi", "sigma", "obs_sigma_Intercept", "obs_sigma_x"]
 
 
+def test_the_chains_scale_is_one_to_one_and_carries_the_prior_over():
+    priors = {"coefficients": "normal(1, 2)", "phi": "uniform(-0.3, 1)", "sigma": "exponential(1)"}
+    config = {"model": {"kind": "state_space", "formula": "y ~ x", "family": "poisson"}, "priors": priors}
+    space = prepare(config | {"data": {"simulate": {"T": 25}}}).model.space
+    for theta in np.array([[0.5, -1, 0.999, 0.2], [3, 2, -0.29, 1.5], [1, 1, 0.4, 0.01]]):
+        position = space.unconstrain(theta)
+        back, log_density = space.constrain(position)
+        up, down = (space.constrain_many(position + step * np.eye(4))[0] for step in (1e-5, -1e-5))
+        prior = stats.norm.logpdf(theta[:2], 1, 2).sum() - np.log(1.3) - theta[3]
+        assert back == pytest.approx(theta)
+        assert log_density + space.log_normaliser(theta) == pytest.approx(
+            prior + np.linalg.slogdet((up - down) / 2e-5)[1]
+        )
+
+
 def predictor_draws(section, frame, places, priors=None):
     """The summaries of the predictor at two values of x, and of any other parameters."""
     config = {"model": section, "priors": priors or {}, "mcmc": {"iterations": 3000, "burn_in": 300, "chains": 1}}

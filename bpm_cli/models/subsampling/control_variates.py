@@ -59,8 +59,10 @@ class ControlVariates:
         if not likelihood.plain:
             return partial(self._evaluate_any, np.flatnonzero(self.groups == kernels.EXACT), np.array(self.quadratic))
         y, differences = likelihood.response.response.y, likelihood.response.compiled(kernels.differences)
-        arrays = likelihood.rows, y, self.groups, self.quadratic, self.points, self.scatters, likelihood.mixing
-        fixed: tuple = (*map(read_only, arrays), likelihood.mean_form, self.shift, *likelihood.family_arguments)
+        tall = map(read_only, (likelihood.rows, y, self.groups))
+        # Copies, since a kernel is slower to recognise a read-only array.
+        small = (each.copy() for each in (self.quadratic, self.points, self.scatters, likelihood.mixing))
+        fixed: tuple = (*tall, *small, likelihood.mean_form, self.shift, *likelihood.family_arguments)
         return lambda theta, picks, out: level + differences(theta, picks, out, *fixed)
 
     @np.errstate(all="ignore")
