@@ -48,7 +48,7 @@ def test_the_particle_filter_reproduces_the_reference():
     case = reference("gbpusd")
     case["config"]["model"]["estimator"] = "particle_filter"
     methods = [{"sampler": "cpm", "N": 32, "correlation": 0.97}]
-    mcmc = {"iterations": 5000, "burn_in": 500, "chains": 1}
+    mcmc = {"iterations": 12_000, "burn_in": 500, "chains": 1}
     results = run(case["config"], mcmc=mcmc, methods=methods)
     for row in results.summary.itertuples():
         exact = case["parameters"][row.parameter]
