@@ -13,14 +13,14 @@ data:
     parameters: {Intercept: -1, sd_ID__Intercept: 0.5}
 methods:
   # As in the paper, these draw each patient's effect from its prior, and move by a random walk.
-  - {name: IPM,      sampler: ipm, numbers: mc,   N: 4, importance: prior, proposal: random_walk}
-  - {name: CPM,      sampler: cpm, numbers: mc,   N: 4, importance: prior, proposal: random_walk, correlation: 0.99}
-  - {name: BPM-MC,   sampler: bpm, numbers: mc,   N: 4, importance: prior, proposal: random_walk, G: 100}
-  - {name: BPM-RQMC, sampler: bpm, numbers: rqmc, N: 4, importance: prior, proposal: random_walk, G: 100}
+  - {name: IPM,      sampler: ipm, numbers: mc,   N: 8, importance: prior, proposal: random_walk}
+  - {name: CPM,      sampler: cpm, numbers: mc,   N: 8, importance: prior, proposal: random_walk, correlation: 0.98}
+  - {name: BPM-MC,   sampler: bpm, numbers: mc,   N: 8, importance: prior, proposal: random_walk, G: 50}
+  - {name: BPM-RQMC, sampler: bpm, numbers: rqmc, N: 8, importance: prior, proposal: random_walk, G: 50}
   # What `bpm fit` does: it fits the importance density and the proposal, and chooses N and G.
   - {name: Default}
 baseline: Default      # the denominator of the ratio columns
 mcmc:
-  iterations: 30000    # for each chain, burn-in included
+  iterations: 35000    # for each chain, burn-in included
   burn_in: 3000
   chains: 4

@@ -15,6 +15,7 @@ from bpm_cli.spec.yaml_text import read_yaml
 from tests.support import ROOT
 
 PANEL = ROOT / "configs/panel.yaml"
+TOUR = ROOT / "configs/tour.yaml"
 SHORT = ["--set", "mcmc.iterations=3e2", "--set", "mcmc.burn_in=100", "--set", "mcmc.chains=2"]
 COLUMNS = {
     "summary": "method parameter mean sd q5 q50 q95 mcse ess_bulk ess_tail r_hat iact",
@@ -171,13 +172,14 @@ def test_help_imports_nothing_heavy():
     assert not any(f" {name}\n" in done.stderr for name in ("numpy", "pandas", "numba", "pydantic"))
 
 
-def test_a_second_run_compiles_nothing(tmp_path):
+def test_a_second_run_compiles_nothing_and_imports_nothing_needless(tmp_path):
     script = (
         "import sys, bpm_cli; from numba.core import event\n"
         "with event.install_recorder('numba:compile') as seen:\n"
-        "    bpm_cli.run(sys.argv[1], overrides={'mcmc.iterations': 50, 'mcmc.burn_in': 10}, jobs=1, quiet=True)\n"
-        "print(len(seen.buffer))"
+        "    short = {'mcmc.iterations': 50, 'mcmc.burn_in': 10}\n"
+        "    bpm_cli.run(sys.argv[1], out=sys.argv[2], overrides=short, jobs=1, quiet=True)\n"
+        "print(len(seen.buffer), *{'matplotlib', 'xarray', 'joblib', 'rich'} & set(sys.modules))"
     )
-    bpm_cli.run(PANEL, overrides={"mcmc.iterations": 50, "mcmc.burn_in": 10}, jobs=1, quiet=True)
-    done = subprocess.run([sys.executable, "-c", script, PANEL], capture_output=True, text=True, check=True)
+    bpm_cli.run(TOUR, overrides={"mcmc.iterations": 50, "mcmc.burn_in": 10}, jobs=1, quiet=True)
+    done = subprocess.run([sys.executable, "-c", script, TOUR, tmp_path], capture_output=True, text=True, check=True)
     assert done.stdout.strip() == "0"

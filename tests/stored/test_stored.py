@@ -1,5 +1,6 @@
 """Folders that earlier releases wrote still open, and their runs go on, on the posterior that they began with."""
 
+import runpy
 import shutil
 import zipfile
 from pathlib import Path
@@ -78,3 +79,8 @@ def test_a_run_whose_estimator_is_unchanged_extends_without_tuning(tmp_path, mon
     np.testing.assert_array_equal(theta[:, :100], before)
     assert standard_errors_from(theta, 0) < 4
     assert standard_errors_from(theta**2, 1) < 4
+
+
+def test_a_script_written_for_the_release_still_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(HERE / "public_names.py"))
