@@ -108,6 +108,11 @@ def constrain(rows: Floats, position: Floats, theta: Floats) -> float:
             low = max(low, theta[int(rows[index, AFTER])])
         if low == -np.inf and high == np.inf:
             value = free
+        elif rows[index, AFTER] >= 0 and high == np.inf:
+            # A wide gap is nearly its own position. With logs of gaps, ordered values would lie on a curved ridge.
+            rounded = math.log1p(math.exp(-abs(free)))
+            value = low + (max(free, 0.0) + rounded)
+            total += min(free, 0.0) - rounded
         elif high == np.inf or low == -np.inf:
             value = low + math.exp(free) if high == np.inf else high - math.exp(free)
             total += free

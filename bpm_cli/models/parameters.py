@@ -91,7 +91,9 @@ class ParameterSpace:
             value, partner = theta[..., index], int(self.rows[index, kernels.PARTNER])
             if (after := int(self.rows[index, kernels.AFTER])) >= 0:
                 low = np.maximum(low, theta[..., after])
-            if after >= 0 or low > -math.inf:
+            if after >= 0 and high == math.inf:
+                position[..., index] = value - low + np.log(-np.expm1(low - value))
+            elif after >= 0 or low > -math.inf:
                 position[..., index] = np.log(value - low) - (np.log(high - value) if high < math.inf else 0)
             elif high < math.inf:
                 position[..., index] = np.log(high - value)
