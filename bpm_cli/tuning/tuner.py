@@ -48,10 +48,11 @@ class Tuner:
         guide, stand_in = model.guide(), model.stand_in()
 
         modes = find_modes(model, guide, seed, self._watch)
-        pilot = from_modes(stand_in, modes, seed, self._watch)
-        if name not in ("random_walk", "prior") or not guide.smooth:
-            pilot = run_pilot(stand_in, pilot, seed, self._watch)
-        self._pilot = pilot if stand_in is model else handed_over(pilot, model, seed, self._watch)
+        with self._watch.explaining():
+            pilot = from_modes(stand_in, modes, seed, self._watch)
+            if name not in ("random_walk", "prior") or not guide.smooth:
+                pilot = run_pilot(stand_in, pilot, seed, self._watch)
+            self._pilot = pilot if stand_in is model else handed_over(pilot, model, seed, self._watch)
 
         if name == "auto":
             name = "independence" if pilot.jumps_suffice else "mixed"

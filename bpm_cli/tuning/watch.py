@@ -1,7 +1,8 @@
 """A set-up that takes long says so, with what is hard and what to change. The clock never changes a choice."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import NoReturn
 
 from bpm_cli.compiled.clock import cpu_clock
@@ -28,7 +29,17 @@ class Watch:
         self()
 
     def give_up(self) -> NoReturn:
-        raise RunError(f"Set-up has stopped, since no chain could move. {self.suspicion or self._difficulty}")
+        raise RunError(f"Set-up has stopped, since no chain could move. {self._difficulty}")
+
+    @contextmanager
+    def explaining(self) -> Iterator[None]:
+        """Adds the suspicion, if there is one, to any failure."""
+        try:
+            yield
+        except RunError as error:
+            if not self.suspicion:
+                raise
+            raise RunError(f"{self.suspicion} {error}") from error
 
     def __call__(self) -> bool:
         """Speak if it is time. Returns False, so that it can serve as a chain's `should_stop`."""
