@@ -70,7 +70,7 @@ def _by_quadrature(problem: Problem) -> Callable[[Values], float]:
         given = likelihood.at(np.array([values[each.name] for each in likelihood.parameters]))
         slope_sd, correlation = values.get("sd_g__x", 0.0), values.get("cor_g__Intercept__x", 0.0)
         first = values["sd_g__Intercept"] + slope_sd * correlation * x
-        second = slope_sd * math.sqrt((1 - correlation) * (1 + correlation)) * x
+        second = slope_sd * math.sqrt(max((1 - correlation) * (1 + correlation), 0.0)) * x
         corner = edge * (values["sigma"] if family.link == "identity" else 1.0)
         return integrate(predictor(values), first, second, given.terms, starts, modes, corner) + given.constant
 
