@@ -12,7 +12,8 @@ from calibration.outcomes import summarise
 from calibration.replication import replicate
 from calibration.sweep import verdicts
 
-_REPLICATIONS, _LEAST_REPLICATIONS = 200, 100
+_REPLICATIONS = 100
+"""The default, and the fewest at which the broken samplers are rejected with room to spare."""
 _SWEEP_BATCH = 50
 """The problems between writes of the sweep's file."""
 
@@ -24,11 +25,11 @@ def main() -> int:
     parser.add_argument("--only", nargs="*", choices=choices, metavar="PART", help=f"run these alone: {parts}")
     parser.add_argument("--missing", action="store_true", help="run only what the data files lack")
     parser.add_argument("--jobs", type=int, default=2, help="worker processes (default: 2)")
-    parser.add_argument("--replications", type=int, default=_REPLICATIONS, help="of each case (default: 200)")
+    parser.add_argument("--replications", type=int, default=_REPLICATIONS, help="of each case (default: 100)")
     parser.add_argument("--trial", type=int, metavar="COUNT", help="run this few replications, and store nothing")
     options = parser.parse_args()
-    if options.jobs < 1 or options.replications < _LEAST_REPLICATIONS:
-        parser.error(f"--jobs must be at least 1, and --replications at least {_LEAST_REPLICATIONS}")
+    if options.jobs < 1 or options.replications < _REPLICATIONS:
+        parser.error(f"--jobs must be at least 1, and --replications at least {_REPLICATIONS}")
     asked = report.stored()[2] if options.missing else ["sweep", *CASES] if options.only is None else options.only
     with parallel_config("loky", n_jobs=options.jobs, inner_max_num_threads=1):
         for name in dict.fromkeys(name for part in asked for name in AREAS.get(part, [part])):

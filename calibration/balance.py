@@ -1,7 +1,7 @@
-"""Whether the estimate that a chain stores has its stationary law, which ranks of theta hardly test.
+"""Whether a chain's theta and u have their joint stationary law, which ranks of theta hardly test.
 
-Given theta, a fresh estimate has some density g(L), and a right chain's stored one has L g(L), up to a constant.
-So a Metropolis step from the stored estimate to a fresh one is in detailed balance: it rises as often as it falls.
+Given theta, a fresh u gives an estimate of some density g(L), and a right chain's u gives one of L g(L), up to a
+constant. So a Metropolis step from the chain's u to a fresh one is in detailed balance: it rises as often as it falls.
 That holds for any model, any update of u and any noise, and needs no known answer.
 """
 
@@ -16,10 +16,11 @@ _ROUNDING = 1e-6
 """A smaller change is that of an estimate without noise."""
 
 
-def net_rises(stored: Floats, fresh: Floats, generator: np.random.Generator) -> int:
+def net_rises(held: Floats, fresh: Floats, generator: np.random.Generator) -> int:
     """How many more of the steps between these log estimates rise than fall."""
-    changes = fresh - stored
-    accepted = (changes > -generator.standard_exponential(len(stored))) & (np.abs(changes) > _ROUNDING)
+    with np.errstate(invalid="ignore"):
+        changes = fresh - held
+    accepted = (changes > -generator.standard_exponential(len(held))) & (np.abs(changes) > _ROUNDING)
     return int(np.sign(changes[accepted]).sum())
 
 

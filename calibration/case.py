@@ -45,9 +45,13 @@ class Case:
 
 
 def updates(ipm_samples: int, samples: int, blocks: int, *, nets: bool) -> list[Method]:
-    """IPM, CPM and BPM, and BPM with RQMC. IPM needs more samples than the others to move at all."""
+    """IPM, which needs more samples than the others to move at all, and the partial updates."""
+    return [Method(sampler="ipm", numbers="mc", N=ipm_samples), *partial_updates(samples, blocks, nets=nets)]
+
+
+def partial_updates(samples: int, blocks: int, *, nets: bool) -> list[Method]:
+    """CPM and BPM, and BPM with RQMC. IPM is BPM with one block, so it tests nothing more of a model."""
     methods = [
-        Method(sampler="ipm", numbers="mc", N=ipm_samples),
         Method(sampler="cpm", numbers="mc", N=samples, correlation=0.8),
         Method(sampler="bpm", numbers="mc", N=samples, G=blocks),
     ]

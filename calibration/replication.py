@@ -19,11 +19,11 @@ from calibration.case import Case
 from calibration.ranks import WANTED_ESS, effective_sizes, ranks
 from calibration.simulation import draw_problem
 
-_BURN_IN = 300
-_LENGTHS = (500, 1000, 1500, 2000, 3000, 4000, 6000, 8000)
+_BURN_IN = 200
+_LENGTHS = (300, 600, 1000, 1500, 2000, 3000, 4000, 6000)
 _NOISE_DRAWS = 8
-_BALANCED = slice(9, _LENGTHS[0], 10)
-"""The draws whose estimates are set beside fresh ones. A choice that followed the length would be biased."""
+_BALANCED = range(12, _LENGTHS[0], 12)
+"""The iterations whose states are set beside fresh numbers. A choice that followed the length would be biased."""
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,8 @@ def _fit(chain_class: type[Chain], plan: Plan, centre: Proposal, truth: Floats, 
     """Lengthen one chain until every quantity has the wanted ESS, or the chain its greatest length."""
     chain = chain_class(plan.sampler, plan.proposal, Schedule(_BURN_IN, _BURN_IN, latents=False), seed, (plan.name,))
     statistics = plan.sampler.estimator().statistic_names
-    pieces = []
+    generator, pieces = generator_for(seed, "rank", plan.name), []
+    rises = _net_rises(chain, generator)
     for length in _LENGTHS:
         chain.schedule = replace(chain.schedule, iterations=_BURN_IN + length)
         chain.advance()
@@ -95,17 +96,20 @@ def _fit(chain_class: type[Chain], plan: Plan, centre: Proposal, truth: Floats, 
         sizes = effective_sizes(draws, signs)
         if sizes.min() >= WANTED_ESS:
             break
-    generator = generator_for(seed, "rank", plan.name)
     found = ranks(truth, draws, signs, sizes, generator)
-    rises = _net_rises(plan, kept[_BALANCED], generator)
     return Fit(found, float(sizes.min()), _noise(plan, generator), float((signs < 0).mean()), rises)
 
 
-def _net_rises(plan: Plan, kept: Floats, generator: np.random.Generator) -> int:
-    sampler, size = plan.sampler, len(plan.proposal.centre)
-    estimator, thetas = sampler.estimator(), sampler.model.space.constrain_many(kept[:, :size])[0]
-    fresh = np.array([estimator(theta, sampler.source.draw(generator)) for theta in thetas])
-    return net_rises(kept[:, size], fresh, generator)
+def _net_rises(chain: Chain, generator: np.random.Generator) -> int:
+    """Each estimate is made anew from the chain's theta and u, since the stored one could hide a wrong u."""
+    sampler, estimator, pairs = chain.sampler, chain.sampler.estimator(), []
+    for length in _BALANCED:
+        chain.schedule = replace(chain.schedule, iterations=_BURN_IN + length)
+        chain.advance()
+        theta = sampler.model.space.constrain(chain.state.position)[0]
+        pairs.append([estimator(theta, u) for u in (chain.state.u, sampler.source.draw(generator))])
+    held, fresh = np.array(pairs).T
+    return net_rises(held, fresh, generator)
 
 
 def _noise(plan: Plan, generator: np.random.Generator) -> float:

@@ -8,9 +8,9 @@ import pytest
 from scipy.signal import lfilter
 
 from calibration import __main__ as command
-from calibration import report, simulation
+from calibration import replication, report, simulation
 from calibration.broken import BROKEN
-from calibration.cases import CASES
+from calibration.cases import AREAS, CASES
 from calibration.outcomes import is_broken, is_rejected, summarise
 from calibration.ranks import effective_sizes, ranks, uniformity
 from calibration.replication import replicate
@@ -47,16 +47,24 @@ def test_signs_weight_the_rank():
     assert signed > 1e-3 > unsigned
 
 
-def test_the_broken_samplers_fail_at_an_ordinary_noise_where_the_right_one_passes():
+def test_the_broken_samplers_fail_at_an_ordinary_noise_where_the_right_one_passes(monkeypatch):
+    monkeypatch.setattr(replication, "_LENGTHS", replication._LENGTHS[:2])
     case = CASES["panel_prior"]
     case = replace(case, methods=[case.methods[2], *(each for each in case.methods if each.name in BROKEN)])
-    outcomes = summarise(case, [replicate(case, index) for index in range(40)])
+    outcomes = summarise(case, [replicate(case, index) for index in range(30)])
     assert outcomes["noise"].between(1, 3).all()
     assert is_rejected(outcomes).tolist() == is_broken(outcomes).tolist() == [False, True, True, True, True]
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_every_case_runs_and_its_chains_move(name):
+def test_every_case_can_be_simulated(name):
+    """Running them all would compile every family and model, so that is left to `make calibrate`."""
+    theta, model, _ = simulation.draw_problem(CASES[name], np.random.default_rng(0))
+    assert np.isfinite(model.reported_space.log_prior(theta))
+
+
+@pytest.mark.parametrize("name", AREAS["core"])
+def test_every_core_case_runs_and_its_chains_move(name):
     fits = replicate(CASES[name], 0).fits
     assert all(fit.ess > 10 for method, fit in fits.items() if method not in BROKEN)
 

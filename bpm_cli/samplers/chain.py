@@ -17,7 +17,7 @@ import numpy as np
 from bpm_cli.arrays import Floats
 from bpm_cli.compiled.clock import cpu_clock
 from bpm_cli.errors import RunError, failure_message
-from bpm_cli.randomness.seeds import generator_for
+from bpm_cli.randomness.seeds import generator_for, numbered_generators
 from bpm_cli.samplers import adaptation
 from bpm_cli.samplers.adaptive import AdaptiveEstimator
 from bpm_cli.samplers.proposals import Proposal
@@ -55,6 +55,7 @@ class Chain:
         """Start near the proposal's centre, or go on from a state. Chains that differ in name are independent."""
         self.sampler, self.proposal, self.schedule = sampler, proposal, schedule
         self._generator_for = partial(generator_for, seed, *name)
+        self._latent_generator = numbered_generators(seed, *name, "latent")
         self._space = sampler.model.space
         self._estimator = sampler.estimator()
         self._state = copy.deepcopy(state) if state else self._start()
@@ -189,7 +190,7 @@ class Chain:
 
     def _draw_latent(self, iteration: int, position: Floats, just_moved: bool) -> None:
         """It is an output, so its time is not the chain's."""
-        began, generator = cpu_clock(), self._generator_for("latent", iteration)
+        began, generator = cpu_clock(), self._latent_generator(iteration)
         draw = self._estimator.latest_latent if just_moved else self._estimator.latent
         latent = draw(self._space.constrain(position)[0], self._update.current, generator)
         self._latents.append(np.concatenate([[iteration - self.schedule.burn_in], position, latent]))

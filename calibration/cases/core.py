@@ -4,7 +4,7 @@ from typing import Any
 
 from bpm_cli.spec.experiment import Method
 from calibration.broken import BROKEN
-from calibration.case import DEFAULT, Case, Kernel, block_update, updates
+from calibration.case import DEFAULT, Case, Kernel, block_update, partial_updates, updates
 
 
 def _adaptive(sampler: Any, numbers: Any, blocks: int, target: float) -> Method:
@@ -33,18 +33,19 @@ CASES = [
     ),
     Case(
         "panel_prior",
-        "Poisson, prior density, 8 panels of 3",
+        "Poisson, prior density, 16 panels of 3",
         _PAPER_PANEL,
-        {"panels": 8, "rows": 3},
+        {"panels": 16, "rows": 3},
         _PAPER_PANEL_PRIORS,
         [
-            *updates(16, 4, 4, nets=True),
-            _CORRELATED_BLOCKS,
-            Method(sampler="ipm", numbers="rqmc", N=8),
+            *updates(32, 8, 4, nets=True),
+            _CORRELATED_BLOCKS.model_copy(update={"N": 8}),
+            Method(sampler="ipm", numbers="rqmc", N=16),
             _adaptive("ipm", "mc", 1, 0.7),
             _adaptive("bpm", "mc", 4, 0.8),
-            *(Method(name=name, numbers="mc", N=4, G=4) for name in BROKEN),  # Broken copies of BPM-MC.
+            *(Method(name=name, numbers="mc", N=8, G=4) for name in BROKEN),  # Broken copies of BPM-MC.
         ],
+        "random_walk",
     ),
     Case(
         "panel_slope",
@@ -52,16 +53,15 @@ CASES = [
         {"kind": "panel", "formula": "y ~ 1 + (1 + x | g)", "family": "binomial", "trials": "n"},
         {"panels": 12, "rows": 2},
         {"Intercept": "normal(0, 1)", "sd": "gamma(12, 3)", "cor": "lkj(2)"},
-        [*updates(1, 1, 4, nets=True), DEFAULT],
+        [*partial_updates(1, 4, nets=True), DEFAULT],
     ),
     Case(
-        "panel_negative_binomial",
-        "Negative binomial, fitted density, 10 panels of 3",
-        {"kind": "panel", "formula": "y ~ x + (1 | g)", "family": "negative_binomial"},
+        "panel_poisson",
+        "Poisson, fitted density, 10 panels of 3",
+        {"kind": "panel", "formula": "y ~ x + (1 | g)", "family": "poisson"},
         {"panels": 10, "rows": 3},
-        {"coefficients": "normal(0.5, 0.5)", "sd": "gamma(12, 5)", "shape": "log_normal(1, 0.5)"},
-        block_update(1, 2),
-        "random_walk",
+        {"coefficients": "normal(0, 0.5)", "sd": "gamma(8, 5)"},
+        [*block_update(1, 2), DEFAULT],
     ),
     Case(
         "diffusion_cir",
@@ -70,7 +70,7 @@ CASES = [
         {"T": 13, "start": 1.0},
         _DIFFUSION_PRIORS,
         [
-            *updates(2, 1, 4, nets=True),
+            *partial_updates(1, 4, nets=True),
             _adaptive("bpm", "rqmc", 2, 0.3),
             DEFAULT,
         ],
@@ -90,7 +90,7 @@ CASES = [
         {"kind": "state_space", "family": "poisson"},
         {"T": 20},
         _SPARSE_SERIES_PRIORS,
-        [*updates(1, 1, 4, nets=True), DEFAULT],
+        [*partial_updates(1, 4, nets=True), DEFAULT],
     ),
     Case(
         "series_laplace",
@@ -107,7 +107,7 @@ CASES = [
         {"kind": "state_space", "family": "volatility", "estimator": "particle_filter"},
         {"T": 15},
         _SERIES_PRIORS,
-        updates(8, 3, 3, nets=False),
+        partial_updates(3, 3, nets=False),
         "random_walk",
     ),
     Case(
@@ -116,7 +116,7 @@ CASES = [
         _CLUSTERED,
         {"T": 200},
         _CLUSTERED_PRIORS,
-        updates(100, 60, 4, nets=False),
+        partial_updates(60, 4, nets=False),
         "random_walk",
     ),
     Case(
@@ -133,7 +133,7 @@ CASES = [
         _CLUSTERED | {"estimator": "block_poisson", "clusters": 20},
         {"T": 200},
         _CLUSTERED_PRIORS,
-        updates(12, 6, 3, nets=False),  # Few enough rows that some estimates are negative.
+        partial_updates(6, 3, nets=False),  # Few enough rows that some estimates are negative.
         "random_walk",
     ),
     Case(
@@ -147,7 +147,7 @@ CASES = [
             "gamma": "gamma(10, 10)",
             "delta": "normal(0, 1)",
         },
-        [*updates(2, 1, 4, nets=True), DEFAULT],
+        [*partial_updates(1, 4, nets=True), DEFAULT],
         kernel=Kernel(1.0, (1.5, 0.4, 0.6, 0.6)),
     ),
     Case(
@@ -156,7 +156,7 @@ CASES = [
         {"kind": "custom", "file": "custom_mixed_logit.py"},
         {"size": 4},
         {"price": "normal(-1, 0.4)", "quality": "normal(1, 0.5)", "sd_quality": "gamma(10, 12)"},
-        updates(4, 2, 2, nets=True),
+        partial_updates(2, 2, nets=True),
     ),
     Case(
         "custom_simulator",
@@ -164,7 +164,7 @@ CASES = [
         {"kind": "custom", "file": "custom_abc.py"},
         {"size": 12},
         {"mu": "normal(0, 1)", "sigma": "gamma(10, 10)"},
-        [*updates(2, 1, 3, nets=True), DEFAULT],
+        [*partial_updates(1, 3, nets=True), DEFAULT],
         kernel=Kernel(1.0, (0.35, 0.25)),
     ),
     Case(
@@ -173,6 +173,6 @@ CASES = [
         {"kind": "custom", "file": "custom_state_space.py"},
         {"size": 10},
         {"phi": "uniform(0, 0.8)", "sigma": "gamma(10, 12)"},
-        updates(12, 5, 3, nets=False),
+        partial_updates(5, 3, nets=False),
     ),
 ]

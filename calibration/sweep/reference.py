@@ -1,5 +1,6 @@
 """A problem's exact posterior, by adaptive importance sampling of the integrated likelihood. No chain enters it."""
 
+import itertools
 import math
 from collections.abc import Callable
 
@@ -9,7 +10,7 @@ from bpm_cli.arrays import Floats
 from bpm_cli.models.base import Model
 from bpm_cli.models.capabilities import Guide
 from bpm_cli.samplers.mixture import Mixture, blend, fit_mixture, single_t
-from bpm_cli.tuning.mode import Surface, find_mode
+from bpm_cli.tuning.mode import Centre, Surface, find_mode
 from bpm_cli.tuning.watch import Watch
 from calibration.sweep.integration import Values
 
@@ -17,6 +18,9 @@ LEVELS = (0.05, 0.95)
 _FIRST_BATCH, _GROWTH, _RESAMPLED = 400, 1.5, 1500
 _WIDE_SHARE, _WIDE = 0.2, 2.0
 """Every batch has this share from a t with 3 degrees of freedom, this many times wider than what is known."""
+_TAIL_SHARE, _TAILS = 0.3, (0.01, 0.08)
+"""This share is fitted to the draws in these tails of each bounded parameter. Where few groups inform an sd, the
+posterior is a funnel, whose wide end a density fitted to the bulk would never reach."""
 
 
 class Reference:
@@ -67,7 +71,19 @@ class Reference:
             worth = min(capped.sum() ** 2 / (capped @ capped), _RESAMPLED)
             centre = centre.learnt_from(picked, worth)
             fitted = fit_mixture(picked, centre.position, centre.factor, worth)
+            fitted = blend([fitted, self._tails(centre)], [1 - _TAIL_SHARE, _TAIL_SHARE])
         return blend([fitted, single_t(centre.position, _WIDE * centre.factor, 3)], [1 - _WIDE_SHARE, _WIDE_SHARE])
+
+    def _tails(self, centre: Centre) -> Mixture:
+        parts, flattened = [], np.sqrt(self.weights)
+        for column in self._positions.T[np.isfinite(self._space.low)]:
+            for values, level in itertools.product((column, -column), _TAILS):
+                inside = values <= np.quantile(values, level, weights=self.weights, method="inverted_cdf")
+                weights, positions = flattened[inside] / flattened[inside].sum(), self._positions[inside]
+                mean = weights @ positions
+                narrow = Centre(mean, 0.3 * centre.factor)
+                parts.append(single_t(mean, narrow.widened(np.sqrt(weights)[:, np.newaxis] * (positions - mean)), 4))
+        return blend(parts, np.full(len(parts), 1 / len(parts)))
 
     def summary(self) -> tuple[Floats, Floats]:
         """The quantiles at `LEVELS`, shaped (levels, parameters), and the sds."""
