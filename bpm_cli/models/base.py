@@ -104,6 +104,8 @@ class Model(Reporting, ABC):
     """What a unit of the layout is called in messages, in the singular."""
     latent_size: int = 0
     """The length of the estimator's `latent` draw, if it makes one."""
+    most_latents: int = 400
+    """How many of those draws a chain may keep."""
 
     separable: Separable | None = None
     carried: Carried | None = None

@@ -68,7 +68,7 @@ class Sample:
 def strided_latents(model: Model, schedule: Schedule, draws: list[Draws]) -> Floats:
     """A run that was extended drew its first latents more often than it now would."""
     latents = np.concatenate([piece.latents for piece in draws])
-    on_stride = latents[:, 0] % schedule.latent_stride(model.latent_size) == 0
+    on_stride = latents[:, 0] % schedule.latent_stride(model.latent_size, model.most_latents) == 0
     return latents[on_stride & (latents[:, 0] <= schedule.iterations - schedule.burn_in), 1:]
 
 

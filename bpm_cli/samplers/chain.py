@@ -134,7 +134,7 @@ class Chain:
         """The span's, with a draw of the latent variables after every so many that follow burn-in."""
         first, schedule, size = self._state.iteration, self.schedule, self.sampler.model.latent_size
         if size and schedule.latents and first >= schedule.burn_in:
-            stride = schedule.latent_stride(size)
+            stride = schedule.latent_stride(size, self.sampler.model.most_latents)
             for pause in range(first + stride - (first - schedule.burn_in) % stride, last + 1, stride):
                 yield from span.iterations(first, pause)
                 self._draw_latent(first := pause, visits[-1][1], span.first + visits[-1][0] + 1 == pause)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from bpm_cli.arrays import Floats
 from bpm_cli.samplers.adaptation import Walk
 
-_MOST_LATENTS = 400
 _MOST_LATENT_VALUES = 8_000_000
 
 
@@ -21,12 +20,12 @@ class Schedule:
         """How many draws have been kept once this many iterations are done."""
         return max(iteration - self.burn_in, 0) // self.thin
 
-    def latent_stride(self, latent_size: int) -> int:
+    def latent_stride(self, latent_size: int, most: int) -> int:
         """The iterations between draws of the latent variables.
 
         A power of two, so that the draws of a longer run are among those of a shorter one.
         """
-        most = max(min(_MOST_LATENTS, _MOST_LATENT_VALUES // max(latent_size, 1)), 16)
+        most = max(min(most, _MOST_LATENT_VALUES // max(latent_size, 1)), 16)
         return 1 << ((self.iterations - self.burn_in - 1) // most).bit_length()
 
 

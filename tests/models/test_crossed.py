@@ -9,7 +9,7 @@ from scipy.special import log_expit, logsumexp
 import bpm_cli
 from bpm_cli.errors import InputError
 from bpm_cli.models.base import Request
-from bpm_cli.models.crossed import structure
+from bpm_cli.models.crossed import structure, tabulated
 from bpm_cli.models.crossed.fitted import FittedEstimator
 from bpm_cli.workflow.prepare import prepare
 from tests.support import reference, standard_errors_from
@@ -209,3 +209,22 @@ def test_what_cannot_be_fitted_is_named(schools, monkeypatch, parts, model, mess
 def test_an_effect_for_each_normal_row_is_named(schools):
     model = prepare(config("y ~ x + (1 | a) + (1 | row)", "gaussian"), schools.assign(row=range(120))).model
     assert "every level of row has one row" in model.mixed.cautions[0]
+
+
+def test_a_tabulated_elimination_gives_what_the_direct_one_does(monkeypatch):
+    generator = np.random.default_rng(4)
+    frame = pd.DataFrame({name: generator.integers(size, size=900) for name, size in (("s", 150), ("d", 70), ("c", 5))})
+    frame["x"] = generator.normal(size=900)
+    frame["y"] = generator.normal(np.sin(frame["s"]) + np.cos(frame["d"]) + frame["x"] * frame["c"] / 4)
+    monkeypatch.setattr(tabulated, "LEAST_WORK", 0)
+    model = prepare(config("y ~ x + (1 | s) + (1 + x | c) + (1 | d)", "gaussian"), frame).model
+    centre, layout = np.array([0.7, 0.2, 0.4, 0.1, 0.7, 1.0]), model.layout(Request(1))
+    quick, direct = model.centred_at(centre).estimator(layout), model.estimator(layout)
+    assert isinstance(quick, tabulated.TabulatedEstimator) and not isinstance(direct, tabulated.TabulatedEstimator)
+    for spread in (0.1, 0.1, 0.2, 0.2, 1.0, 1.0):  # The last two are beyond the table.
+        theta = centre * np.exp(spread * generator.normal(size=6))
+        u = generator.normal(size=(layout.width, layout.cell_count))
+        assert abs(quick(theta, u) - direct(theta, u)) < 1e-6
+        np.testing.assert_allclose(quick.statistics, direct.statistics, atol=1e-7)
+        draws = (each.latest_latent(theta, u, np.random.default_rng(0)) for each in (quick, direct))
+        np.testing.assert_allclose(*draws)

@@ -118,14 +118,20 @@ class NoiselessEstimator(ExactEstimator):
         self._height[0] += structure.constant + float(structure.coefficients.log_priors(target.centres[None]).sum())
 
     def __call__(self, theta: Floats, u: Floats) -> float:
-        structure, gaussian, first = self._structure, self._marginal.gaussian, self._priors
+        structure, gaussian = self._structure, self._marginal.gaussian
         sigma = min(max(float(theta[structure.own.start]), 1e-100), 1e100)
         self._marginal.write_at(sigma)
-        self._priors = priors = Priors(
-            *structure.effects_prior(theta), first.coefficient_precision, first.coefficient_pulls
-        )
-        if not gaussian.factor(priors):
+        self._priors = self._priors_at(theta)
+        if not gaussian.factor(self._priors):
             return -math.inf
-        self._point, ratio, (a, b, c) = u[0, : self._count].copy(), sigma / self._sigma, self._height
+        self._point = u[0, : self._count].copy()
         self.statistics = structure.whole_theta(theta, gaussian.draw_coefficients(self._point))
-        return a + b * math.log(ratio) + c / (ratio * ratio) + gaussian.log_integral(priors)
+        return self._height_at(sigma) + gaussian.log_integral(self._priors)
+
+    def _priors_at(self, theta: Floats) -> Priors:
+        last = self._priors
+        return Priors(*self._structure.effects_prior(theta), last.coefficient_precision, last.coefficient_pulls)
+
+    def _height_at(self, sigma: float) -> float:
+        ratio, (a, b, c) = sigma / self._sigma, self._height
+        return float(a + b * math.log(ratio) + c / (ratio * ratio))

@@ -15,6 +15,7 @@ from bpm_cli.models.crossed.approximation import approximation
 from bpm_cli.models.crossed.exact import ExactEstimator, Marginal, NoiselessEstimator
 from bpm_cli.models.crossed.fitted import Effort, FittedEstimator, fit_following, fitted_layout
 from bpm_cli.models.crossed.structure import Structure
+from bpm_cli.models.crossed.tabulated import Series, TabulatedEstimator, tabulate
 from bpm_cli.models.exhibits import Exhibit, Posterior
 from bpm_cli.models.panel.after_fit import AfterFit
 from bpm_cli.models.panel.exhibits import mixed_exhibits
@@ -23,12 +24,15 @@ from bpm_cli.randomness.layout import Layout
 
 _CALL_WORK, _DRAW_WORK = 4e4, 2e4
 """The nanoseconds of Python in one estimate, and in each of its replicates."""
+_DEAR_WORK, _FEW_LATENTS = 5e6, 100
+"""Each draw of the effects may take an elimination. Past this many nanoseconds for one, a chain keeps fewer draws."""
 
 
 @dataclass(eq=False)
 class CrossedModel(Model, AfterFit):
     structure: Structure
     central_theta: Floats
+    is_centred: bool = False
 
     unit = "group"
     reports_evidence = True
@@ -45,6 +49,8 @@ class CrossedModel(Model, AfterFit):
         self._is_exact = mixed.likelihood.quadratic
         is_normal = self._is_exact and bool(self.structure.coefficients.stand_ins.exact.all())
         self._is_noiseless = is_normal and self.structure.only_scales
+        if self.structure.graph.work > _DEAR_WORK:
+            self.most_latents = _FEW_LATENTS
         if is_normal:
             self.preferences = Preferences(samples=1)
 
@@ -53,6 +59,12 @@ class CrossedModel(Model, AfterFit):
         if not self._is_exact:
             return fit_following(self.structure, self.central_theta)
         return None, Marginal(self.structure, self.structure.coefficients.stand_ins).fit_stand_ins(self.central_theta)
+
+    @cached_property
+    def _series(self) -> Series | None:
+        if not (self._is_noiseless and self.is_centred):
+            return None
+        return tabulate(self.structure, self._density[1], self.layout(Request(1)), self.central_theta)
 
     def layout(self, request: Request) -> Layout:
         graph = self.structure.graph
@@ -64,6 +76,8 @@ class CrossedModel(Model, AfterFit):
 
     def estimator(self, layout: Layout) -> Estimator:
         following, stand_ins = self._density
+        if self._series:
+            return TabulatedEstimator(layout, self.structure, stand_ins, self._series)
         if following is None:
             kind = NoiselessEstimator if self._is_noiseless else ExactEstimator
             return kind(layout, self.structure, stand_ins)
@@ -72,6 +86,8 @@ class CrossedModel(Model, AfterFit):
     def work(self, layout: Layout) -> float:
         graph, (rows, count) = self.structure.graph, self.structure.graph.fixed.shape
         sums, effects = Gaussian.size(graph), graph.leaf_effects
+        if self._series:
+            return 2 * _CALL_WORK + 0.5 * self._series.coefficients.size
         if self._is_noiseless:
             return _CALL_WORK / 2 + graph.work + 0.5 * sums
         if self._is_exact:
@@ -97,7 +113,7 @@ class CrossedModel(Model, AfterFit):
         return Guide(approximation(structure), covariance)
 
     def centred_at(self, theta: Floats) -> "CrossedModel":
-        return replace(self, central_theta=theta)
+        return replace(self, central_theta=theta, is_centred=True)
 
     def reported(self, thetas: Floats) -> Floats:
         return self.mixed.reported(thetas)
