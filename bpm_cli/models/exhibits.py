@@ -9,8 +9,9 @@ import pandas as pd
 from bpm_cli.arrays import Floats
 
 _MOST_JOINT_DRAWS = 2000
-_FAR = 2.0
-"""An observed value fails at this many times the reach of its 95% interval: about four sds, among dozens of bins."""
+_FAR_ALONE, _FAR_TOGETHER = 4.0, 2.5
+"""The sds at which one of dozens of bins fails a predictive check: on its own, or when the data as a whole are further
+out than every simulated set."""
 
 
 @dataclass(frozen=True)
@@ -65,36 +66,50 @@ class Exhibit:
 
 def describe(draws: Floats) -> dict[str, Floats]:
     """The summary columns of an exhibit, from draws along the first axis."""
-    low, median, high = np.quantile(draws, [0.05, 0.5, 0.95], axis=0)
+    low, median, high = _quantiles(draws, [0.05, 0.5, 0.95])
     return {"mean": draws.mean(axis=0), "sd": draws.std(axis=0), "q5": low, "q50": median, "q95": high}
 
 
 def tails(draws: Floats) -> dict[str, Floats]:
     """The columns of a 95% interval."""
-    return dict(zip(("q2.5", "q97.5"), np.quantile(draws, [0.025, 0.975], axis=0), strict=True))
+    return dict(zip(("q2.5", "q97.5"), _quantiles(draws, [0.025, 0.975]), strict=True))
 
 
 def describe_95(draws: Floats) -> dict[str, Floats]:
-    low, median, high = np.quantile(draws, [0.025, 0.5, 0.975], axis=0)
+    low, median, high = _quantiles(draws, [0.025, 0.5, 0.975])
     return {"mean": draws.mean(axis=0), "q2.5": low, "q50": median, "q97.5": high}
 
 
-def predictive_failure(table: pd.DataFrame, step: Floats | float = 0.0) -> str | None:
-    """A sentence on the bins whose `observed` value is far outside its simulated ones, if there are any.
+def _quantiles(draws: Floats, shares: list[float]) -> Floats:
+    """NumPy's, along the first axis. One sort of contiguous rows is several times faster than its selection."""
+    ordered = np.array(np.moveaxis(draws, 0, -1), float, order="C")
+    ordered.sort()
+    weights, below = np.modf(np.array(shares) * (len(draws) - 1))
+    low, high = (ordered[..., np.minimum(below.astype(int) + step, len(draws) - 1)] for step in (0, 1))
+    with np.errstate(invalid="ignore"):
+        found = np.where(low == high, low, low + weights * (high - low))
+    return np.moveaxis(np.where(np.isnan(ordered[..., -1:]), np.nan, found), -1, 0)
+
+
+def predictive_failure(table: pd.DataFrame, draws: Floats, step: Floats) -> str | None:
+    """How the `observed` values stand out from the simulated `draws` that the table describes, if they do.
 
     `step` is the change that one observation makes, which counts as the least sd.
     """
-    gap = table["observed"] - table["q50"]
-    reach = np.where(gap > 0, table["q97.5"] - table["q50"], table["q50"] - table["q2.5"])
-    excess = gap.abs() / np.maximum(reach, 2 * np.maximum(table["sd"], step))
-    if not (count := int((excess > _FAR).sum())):
+    observed, sd, low, median, high = table[["observed", "sd", "q2.5", "q50", "q97.5"]].to_numpy().T
+    gaps = np.vstack([observed, draws]) - median
+    reach = np.where(gaps > 0, high - median, median - low)  # A skewed statistic reaches further on one side.
+    scores = np.abs(gaps) / np.maximum(reach / 2, np.maximum(sd, step))
+    # With a cap, no single long-tailed statistic decides which set is worst.
+    is_worst_of_all = (scores.clip(max=_FAR_TOGETHER) ** 2).sum(axis=1).argmax() == 0
+    if not scores[0].max() > (_FAR_TOGETHER if is_worst_of_all else _FAR_ALONE):
         return None
-    worst = table.loc[excess.idxmax()]
-    seen, low, high = (
-        f"{worst[name]:,.0f}" if abs(worst[name]) >= 100 else f"{worst[name]:.3g}"
-        for name in ("observed", "q2.5", "q97.5")
+    count, worst = int(((observed < low) | (observed > high)).sum()), int(scores[0].argmax())
+    seen, *ends = (
+        f"{each[worst]:,.0f}" if abs(each[worst]) >= 100 else f"{each[worst]:.3g}" for each in (observed, low, high)
     )
     return (
-        f"{count} of {len(table)} observed values {'is' if count == 1 else 'are'} far outside what the fit simulates. "
-        f"The furthest is at {worst['bin']} in '{worst['check']}': {seen}, where {low} to {high} is expected."
+        f"{count} of {len(table)} observed values {'is' if count == 1 else 'are'} outside the simulated 95% intervals. "
+        f"The furthest is at '{table['bin'][worst]}' in '{table['check'][worst]}': {seen}, where "
+        f"{' to '.join(dict.fromkeys(ends))} is expected."
     )

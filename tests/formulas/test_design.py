@@ -132,6 +132,7 @@ def test_a_rare_level_in_tall_data_is_not_collinear():
         ("y ~ x z", {}, "cannot follow"),
         ("y ~ x +", {}, "a term is missing"),
         ("y = x", {}, "one `~`"),
+        ("y ~ (x ~ z)", {}, "one `~`"),
         ("y ~ y + x", {}, "also a term"),
         ("y ~ x:offset(z)", {}, "on its own"),
         ("cbind(y, k) ~ x", {}, "trials"),

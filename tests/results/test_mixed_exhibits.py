@@ -7,7 +7,7 @@ from scipy import special, stats
 
 from bpm_cli.families.base import Own
 from bpm_cli.families.registry import parse_family
-from bpm_cli.models.exhibits import Posterior
+from bpm_cli.models.exhibits import Posterior, describe_95
 from bpm_cli.models.panel.exhibits import mixed_exhibits
 from bpm_cli.workflow.prepare import prepare
 
@@ -61,7 +61,7 @@ def test_too_many_zeros_fail_the_checks_until_they_are_modelled(frame, generator
     frame["y"] = generator.poisson(np.exp(1 + 0.3 * frame.x)) * (generator.random(ROWS) > 0.3)
     plain = reported(frame, "y ~ x", "poisson", {"Intercept": 1 + np.log(0.7), "x": 0.3})
     assert failures(plain) == {"predictive_check", "residuals"}
-    assert "at 0 in 'Rows" in plain["predictive_check"].failure
+    assert "at '0' in 'Rows" in plain["predictive_check"].failure
     inflated = reported(frame, "y ~ x", "poisson", {"Intercept": 1, "x": 0.3, "zi": 0.3}, zi="~ 1")
     assert failures(inflated) == set()
     curve = inflated["covariate_effects"].table
@@ -112,3 +112,18 @@ def test_a_family_states_the_variance_of_its_own_draws(name, generator):
     scaled = np.log(y) if name == "lognormal" else family.rough(y, 1.0)
     simulated = np.log1p(y.var() / y.mean() ** 2) if family.support.whole else scaled.var()
     assert family.noise_variance(0.5, own) == pytest.approx(simulated, rel=0.05)
+
+
+def test_effects_that_are_not_normal_fail_the_check(frame, generator):
+    effects = generator.choice([-1.0, 1.0], 150)
+    frame["y"] = generator.poisson(np.exp(1 + effects[frame.g]))
+    found = reported(frame, "y ~ (1 | g)", "poisson", {"Intercept": 1, "sd_g__Intercept": 1}, [effects])
+    assert "Groups of g" in found["predictive_check"].failure
+
+
+def test_quantiles_are_those_of_numpy(generator):
+    draws = generator.normal(size=(57, 3, 2))
+    draws[5, 1, 1] = np.nan
+    found = describe_95(draws)
+    expected = np.quantile(draws, [0.025, 0.5, 0.975], axis=0)
+    np.testing.assert_allclose([found["q2.5"], found["q50"], found["q97.5"]], expected)

@@ -57,7 +57,7 @@ def predictive_check(offers: Offers, tastes: Tastes, posterior: Posterior, gener
         f"The data beside {count} sets of choices simulated from the fit, by new people with the same offers. "
         "Points far outside their bars suggest a missing term, or tastes that are not normal."
     )
-    failure = predictive_failure(table, 1 / np.bincount(bins))
+    failure = predictive_failure(table, shares[1:], 1 / np.bincount(bins))
     return Exhibit(
         "predictive_check", "Posterior predictive check", caption, table, "intervals", "bin", "", "check", failure
     )

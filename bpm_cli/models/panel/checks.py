@@ -121,7 +121,7 @@ def _predictive_check(mixed: Mixed, rows: Ints, posterior: Posterior, generator:
         f"{'effects that are not normal, ' * bool(design.parts)}or a missing term."
     )
     steps = np.concatenate([np.broadcast_to(check.step, len(check.labels)) for check in checks])
-    failure = predictive_failure(table, steps)
+    failure = predictive_failure(table, draws, steps)
     title = "Posterior predictive check"
     return [Exhibit("predictive_check", title, caption, table, "intervals", "bin", "", "check", failure)]
 
