@@ -126,6 +126,12 @@ def test_bad_input_exits_2_with_its_cause_and_writes_nothing(bpm, tmp_path, argu
     assert list(tmp_path.iterdir()) == []
 
 
+@pytest.mark.parametrize("command", ["fit", "run", "init"])
+def test_a_missing_argument_is_named(bpm, command):
+    done = bpm(command)
+    assert done.status == 2 and "Missing argument" in done.errors
+
+
 def test_check_says_what_would_run(bpm, tmp_path):
     done = bpm("check", PANEL, "--set", "mcmc.iterations=5e4")
     assert "1,683 panels" in done.output

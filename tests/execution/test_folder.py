@@ -79,6 +79,26 @@ def test_a_locked_folder_is_refused_before_tuning(tmp_path, no_tuning):
         run(SHORT, out=tmp_path)
 
 
+@posix_only
+def test_a_link_in_the_lock_s_place_does_not_empty_its_target(tmp_path):
+    (tmp_path / "mine").write_text("mine")
+    (tmp_path / ".bpm-lock").symlink_to("mine")
+    with pytest.raises(InputError, match="Cannot write"), open_folder(tmp_path, "run"):
+        pass
+    assert (tmp_path / "mine").read_text() == "mine"
+
+
+@posix_only
+@pytest.mark.filterwarnings("ignore:.*flock")
+def test_a_file_system_without_flock_is_still_locked(tmp_path, monkeypatch):
+    def unsupported(*_):
+        raise OSError(errno.ENOSYS, "Function not implemented")
+
+    monkeypatch.setattr("fcntl.flock", unsupported)
+    with open_folder(tmp_path, "run"), pytest.raises(InputError, match="Another bpm"), open_folder(tmp_path, "run"):
+        pass
+
+
 def test_a_refusal_in_tuning_leaves_everything_as_it_was(tmp_path, monkeypatch):
     run(SHORT, out=tmp_path / "old")
     before = contents(tmp_path)
