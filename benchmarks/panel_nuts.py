@@ -74,11 +74,16 @@ def compare(name: str, peers: tuple[dict, ...]) -> Iterator[Row]:
         yield Row(f"Panel, {name}, {length}", "ESS a second", ours, best, speed, bool(mcmc) and name in HEADLINES)
 
 
+def _asked(names: tuple[str, ...]) -> list[str]:
+    """Those that the command line names, or else all."""
+    return [name for name in names if name in sys.argv] or list(names)
+
+
 def measure() -> Iterator[Row]:
-    names = [name for name in DATA_SETS if name in sys.argv] or DATA_SETS
+    names = _asked(DATA_SETS)
     with tempfile.TemporaryDirectory() as folder:
         designs = [save_design(config_of(name), Path(folder, f"{name}.npz")) for name in names]
-        found = [nuts(peer, designs) for peer in PEERS]
+        found = [nuts(peer, designs) for peer in _asked(PEERS)]
     for name, peers in zip(names, zip(*found, strict=True), strict=True):
         yield from compare(name, peers)
 

@@ -125,7 +125,8 @@ def with_numpyro(data: dict, draws: int, cores: int) -> tuple[float, np.ndarray,
         numpyro.deterministic("theta", theta)
 
     kernel = NUTS(model, init_strategy=init_to_uniform(radius=0.5))
-    starts = [kernel.init(jax.random.PRNGKey(chain), WARM_UP, None, (), {}) for chain in range(CHAINS)]
+    start = kernel.init(jax.random.PRNGKey(0), WARM_UP, None, (), {})  # Once, since each call compiles.
+    starts = [start._replace(rng_key=jax.random.PRNGKey(chain)) for chain in range(CHAINS)]
     constrain = kernel.postprocess_fn((), {})
 
     def step(state: tuple, _: None) -> tuple:
