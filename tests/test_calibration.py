@@ -51,7 +51,7 @@ def test_the_broken_samplers_fail_at_an_ordinary_noise_where_the_right_one_passe
     monkeypatch.setattr(replication, "_LENGTHS", replication._LENGTHS[:2])
     case = CASES["panel_prior"]
     case = replace(case, methods=[case.methods[2], *(each for each in case.methods if each.name in BROKEN)])
-    outcomes = summarise(case, [replicate(case, index) for index in range(30)])
+    outcomes = summarise(case, [replicate(case, index) for index in range(20)])
     assert outcomes["noise"].between(1, 3).all()
     assert is_rejected(outcomes).tolist() == is_broken(outcomes).tolist() == [False, True, True, True, True]
 

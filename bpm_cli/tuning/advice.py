@@ -16,7 +16,9 @@ from bpm_cli.tuning.plan import Plan, Tuning
 from bpm_cli.tuning.tuner import Tuner
 
 _COSTLY_UNITS = 5
+"""As many as one line can name."""
 _MOST_CURVE_WORK = 2e7
+"""Of one estimate. The replicates of a dearer point of the curve would take seconds."""
 _ACCEPTANCE_WORK = 1e9
 """Enough to measure the acceptance of 100 blocks whose estimate takes a millisecond."""
 

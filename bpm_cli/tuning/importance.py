@@ -37,7 +37,9 @@ _THIN = 10.0
 _THIN_MASS = 0.005
 """The posterior mass in such places that is worth mending: a tenth of what lies beyond a 5% quantile."""
 _ROUNDS = 4
+"""Each reaches about three times as far as the last."""
 _MOST_STRETCHED = 8
+"""More directions would leave each too few draws."""
 
 
 @dataclass(frozen=True, eq=False)

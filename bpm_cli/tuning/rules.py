@@ -15,6 +15,7 @@ from bpm_cli.tuning.limits import gigabytes, least_samples
 from bpm_cli.tuning.noise import Noise, measure, replicates, wide_pilot
 
 _ROUND_WORK = 2e8
+"""Of one measurement: a fifth of a second, since a rule makes about ten."""
 _MOST_WORK = 4e7
 """The dearest estimate that the one-N rule will measure."""
 _STEPS = (math.inf, 8, 4, 4, 2, 2, 2, 1.5, 1.5, 1.5)

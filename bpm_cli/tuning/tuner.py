@@ -28,6 +28,7 @@ from bpm_cli.tuning.plan import Plan, Tuning
 from bpm_cli.tuning.watch import Watch
 
 _PAPER_CORRELATION = 0.99
+"""The rho of the paper's 100 blocks, so that CPM and BPM can be compared."""
 _MOST_AUTO_WORK = 1e7
 """Of one estimate. A larger N would make a run of hours."""
 _REPORT_WORK = 4e6

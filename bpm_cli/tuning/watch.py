@@ -29,7 +29,9 @@ class Watch:
         self()
 
     def give_up(self) -> NoReturn:
-        raise RunError(f"Set-up has stopped, since no chain could move. {self._difficulty}")
+        raise RunError(
+            "Set-up has stopped, since no chain could move." + ("" if self.suspicion else f" {self._difficulty}")
+        )
 
     @contextmanager
     def explaining(self) -> Iterator[None]:
