@@ -6,7 +6,8 @@ Filters are compared by their seconds times the variance of the log estimate, ea
 this interpreter, or the one in BPM_PYPOMP_PYTHON.
 
 The towns are simulated outbreaks that begin with two cases. BPM and IPM share the steered filter and the proposal, and
-IPM is given the best of three N. A first run is the wall time of the whole command with an empty cache.
+IPM is given the best of three N. Their speeds are of sampling alone.
+A first run is the wall time of the whole command with an empty cache.
 """
 
 import itertools
@@ -34,7 +35,8 @@ from bpm_cli.workflow.prepare import prepare
 TRIAL = "--trial" in sys.argv
 SCHOOL = SHARED / "data" / "bsflu.csv"
 TRUTH = {"beta": 1.4, "gamma": 0.5, "rho": 0.7}
-_IPM_PARTICLES = (32, 64, 128)
+_BLOCKS = {"name": "BPM", "sampler": "bpm"}
+_IPM_PARTICLES = (64, 128, 256)
 
 
 def towns(count: int, population: int = 5000) -> dict[str, Any]:
@@ -83,35 +85,37 @@ def school() -> Iterator[Row]:
 
     cost, variance = _filter(prepare(config, SCHOOL).model, theta, particles)
     passes = [recipe.log_likelihood(theta, counts, recipe.PARTICLES, generator) for _ in range(100 if TRIAL else 400)]
-    peers = {"the recipe's filter": (seconds / len(draws), passes)}
+    theirs, peer = 1e3 * seconds / len(draws), "the recipe's filter"
+    yield Row("A pass of the filter", "ms", 1e3 * cost, peer, theirs)
+    yield Row("A pass times its variance", "ms", 1e3 * cost * variance, peer, theirs * _variance(passes))
     if python := os.environ.get("BPM_PYPOMP_PYTHON", sys.executable if find_spec("pypomp") else ""):
         settings = json.dumps({"counts": counts.tolist(), "theta": theta.tolist(), "particles": recipe.PARTICLES})
         found = json.loads(run_process(python, ROOT / "benchmarks/peers/outbreak_pypomp.py", settings).output)
-        peers["pypomp's filter"] = found["seconds"], found["estimates"]
+        if abs(np.median(found["estimates"]) - np.median(passes)) > 1.5:
+            sys.exit("pypomp's filter and the recipe's disagree, so they are not of one model.")
+        yield Row("A pass of the filter", "ms", 1e3 * cost, "pypomp's filter", 1e3 * found["seconds"])
     else:
         print("pypomp is not installed, so that comparison is left out.", file=sys.stderr)
-    for peer, (their_cost, estimates) in peers.items():
-        yield Row("A pass of the filter", "ms", 1e3 * cost, peer, 1e3 * their_cost)
-        yield Row(
-            "A pass times its variance", "ms", 1e3 * cost * variance, peer, 1e3 * their_cost * _variance(estimates)
-        )
 
 
-def _sampled(count: int, iterations: int, methods: list[dict[str, Any]]) -> pd.DataFrame:
-    mcmc = {"chains": 1, "iterations": iterations // 4 if TRIAL else iterations}
-    return run(towns(count) | {"methods": methods, "mcmc": mcmc}, jobs=1, quiet=True).performance
+def _speeds(count: int, iterations: int, methods: list[dict[str, Any]]) -> "pd.Series[float]":
+    """By method, the worst parameter's ESS per second of sampling."""
+    mcmc = {"chains": 1, "iterations": iterations // 3 if TRIAL else iterations, "burn_in": 100}
+    results = run(towns(count) | {"methods": methods, "mcmc": mcmc}, jobs=1, quiet=True)
+    performance = results.performance.set_index("method")
+    print(performance[["G", "N_mean", "acceptance", "iact", "cpu_seconds", "setup_seconds"]], file=sys.stderr)
+    return results.summary.groupby("method").ess_bulk.min() / performance.cpu_seconds
 
 
 def many_towns() -> Iterator[Row]:
     independent = [{"name": f"IPM at N = {size}", "sampler": "ipm", "N": size} for size in _IPM_PARTICLES]
-    fifty = _sampled(50, 1600, [{"sampler": "bpm"}, *independent])
-    best = fifty.loc[fifty.ess_per_second[1:].idxmax()]
-    yield Row("50 towns, BPM", "ESS a second", fifty.ess_per_second[0], best.method, best.ess_per_second)
-    five = _sampled(5, 1600, [{"sampler": "bpm"}])
-    for count, found in ((50, fifty), (500, _sampled(500, 600, [{"sampler": "bpm"}]))):
-        yield Row(
-            f"{count} towns", "s an effective draw", 1 / found.ess_per_second[0], "5 towns", 1 / five.ess_per_second[0]
-        )
+    speeds = _speeds(50, 1500, [_BLOCKS, *independent])
+    ours, best = speeds.pop("BPM"), str(speeds.idxmax())
+    yield Row("50 towns, BPM", "ESS a second", ours, best, speeds[best])
+    five = _speeds(5, 1500, [_BLOCKS])["BPM"]
+    yield Row("50 towns", "s an effective draw", 1 / ours, "5 towns", 1 / five)
+    if not TRIAL:
+        yield Row("500 towns", "s an effective draw", 1 / _speeds(500, 800, [_BLOCKS])["BPM"], "5 towns", 1 / five)
 
 
 def populations() -> Iterator[Row]:

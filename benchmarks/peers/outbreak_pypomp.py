@@ -17,7 +17,7 @@ import pypomp
 from pypomp.core.parameters import PompParameters
 from pypomp.random import fast_binomial
 
-_PASSES = 50
+_PASSES = 20
 
 
 def rinit(theta_: Any, key: Any, covars: Any, t0: Any) -> dict[str, Any]:

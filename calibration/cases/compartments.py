@@ -20,18 +20,18 @@ CASES = [
     Case(
         "compartments",
         "An outbreak with competing flows and an unknown susceptible share, 4 rows",
-        _MODEL | {"observe": {"cases": "binomial(infection, 0.8)"}},
+        _MODEL | {"observe": {"cases": "poisson(0.8 * infection + 0.05)"}},
         {"T": 4},
         _PRIORS,
         [
-            Method(sampler="ipm", numbers="mc", N=2),
+            Method(sampler="ipm", numbers="mc", N=3),
             Method(sampler="cpm", numbers="mc", N=2, correlation=0.8),
             Method(sampler="bpm", numbers="mc", N=2, G=2),
         ],
     ),
     Case(
         "compartments_towns",
-        "The same in 3 towns of 2 rows, with Poisson counts",
+        "The same in 3 towns of 2 rows",
         _MODEL | {"group": "town", "observe": {"cases": "poisson(infection + 0.05)"}},
         {"T": 2, "groups": 3},
         _PRIORS,
