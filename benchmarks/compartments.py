@@ -6,7 +6,8 @@ Filters are compared by their seconds times the variance of the log estimate, ea
 this interpreter, or the one in BPM_PYPOMP_PYTHON.
 
 The towns are simulated outbreaks that begin with two cases. BPM and IPM share the steered filter and the proposal, and
-IPM is given the best of three N. Their speeds are of sampling alone.
+IPM is given the better of two N. Their speeds are of sampling alone.
+`--long` adds a fit of 500 towns, which takes many minutes.
 A first run is the wall time of the whole command with an empty cache.
 """
 
@@ -36,7 +37,7 @@ TRIAL = "--trial" in sys.argv
 SCHOOL = SHARED / "data" / "bsflu.csv"
 TRUTH = {"beta": 1.4, "gamma": 0.5, "rho": 0.7}
 _BLOCKS = {"name": "BPM", "sampler": "bpm"}
-_IPM_PARTICLES = (64, 128, 256)
+_IPM_PARTICLES = (64, 128)
 
 
 def towns(count: int, population: int = 5000) -> dict[str, Any]:
@@ -68,9 +69,10 @@ def _filter(model: Model, theta: Floats, particles: int) -> tuple[float, float]:
     """The seconds of a pass one part in thirty from the centre, with drawing its numbers, and its variance."""
     layout, generator = model.layout(Request(particles)), np.random.default_rng(1)
     estimator, source = model.centred_at(theta * 29 / 30).estimator(layout), Source(layout)
-    variance = _variance([estimator(theta, source.draw(generator)) for _ in range(50 if TRIAL else 400)])
+    count = max((500 if TRIAL else 4000) // layout.unit_count, 20)
+    variance = _variance([estimator(theta, source.draw(generator)) for _ in range(count)])
     nudged = (theta * (1 + 1e-9 * turn) for turn in itertools.count())  # The steering of one theta would be reused.
-    return cpu_seconds(lambda: estimator(next(nudged), source.draw(generator)), calls=10), variance
+    return cpu_seconds(lambda: estimator(next(nudged), source.draw(generator)), calls=2), variance
 
 
 def school() -> Iterator[Row]:
@@ -109,17 +111,21 @@ def _speeds(count: int, iterations: int, methods: list[dict[str, Any]]) -> "pd.S
 
 def many_towns() -> Iterator[Row]:
     independent = [{"name": f"IPM at N = {size}", "sampler": "ipm", "N": size} for size in _IPM_PARTICLES]
-    speeds = _speeds(50, 1500, [_BLOCKS, *independent])
+    speeds = _speeds(50, 1200, [_BLOCKS, *independent])
     ours, best = speeds.pop("BPM"), str(speeds.idxmax())
     yield Row("50 towns, BPM", "ESS a second", ours, best, speeds[best])
     five = _speeds(5, 1500, [_BLOCKS])["BPM"]
     yield Row("50 towns", "s an effective draw", 1 / ours, "5 towns", 1 / five)
-    if not TRIAL:
+    if "--long" in sys.argv:
         yield Row("500 towns", "s an effective draw", 1 / _speeds(500, 800, [_BLOCKS])["BPM"], "5 towns", 1 / five)
 
 
-def populations() -> Iterator[Row]:
+def growth() -> Iterator[Row]:
     theta = np.array(list(TRUTH.values()))
+    five = _filter(prepare(towns(5)).model, theta, 8)[0]
+    for count in (50, 500):
+        seconds = _filter(prepare(towns(count)).model, theta, 8)[0]
+        yield Row(f"A pass over {count} towns", "ms", 1e3 * seconds, "5 towns", 1e3 * five)
     found = {size: _filter(prepare(towns(5, size)).model, theta, 8) for size in (10**3, 10**5, 10**7)}
     seconds, variance = found.pop(1000)
     for size, (its_seconds, its_variance) in found.items():
@@ -146,7 +152,7 @@ def first_runs() -> Iterator[Row]:
 
 
 def measure() -> Iterator[Row]:
-    parts = {part.__name__: part for part in (school, many_towns, populations, first_runs)}
+    parts = {part.__name__: part for part in (school, many_towns, growth, first_runs)}
     chosen = [name for name in parts if TRIAL and name in sys.argv]  # `--trial school` tries that part alone.
     for name in chosen or parts:
         yield from parts[name]()

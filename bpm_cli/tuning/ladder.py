@@ -21,6 +21,8 @@ from bpm_cli.tuning.watch import Watch
 
 _UNIT_REPLICATES = 6000
 """Independent units each tell of the noise, so a separable model needs only this many of their estimates."""
+_DEAR_REPLICATES = 12
+"""The fewest from which a rare disaster can be told from constant noise."""
 _WORK = 1e7
 """What one theta's replicates may cost in any other model."""
 _DEAR, _DEAR_GLANCE = 2e6, 5
@@ -45,6 +47,8 @@ class Rung:
         sampler, thetas, generator = self.sampler, self.thetas, self.generator
         if sampler.model.separable:
             count = int(np.clip(_UNIT_REPLICATES / sampler.layout.unit_count, 3, 40))
+            if sampler.work > _DEAR and count >= _DEAR_REPLICATES:  # Few units, each of them dear.
+                count, thetas = _DEAR_REPLICATES, thetas[:3]
             return spread_across(sampler, thetas, count, generator)
         thetas, glance = (thetas[:3], _DEAR_GLANCE) if sampler.work > _DEAR else (thetas[:5], GLANCE)
         count = replicates(sampler, _WORK, GLANCE, 100)

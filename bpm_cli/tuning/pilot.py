@@ -24,7 +24,7 @@ from bpm_cli.tuning.importance import Weigher
 from bpm_cli.tuning.ladder import Ladders
 from bpm_cli.tuning.mode import Centre, Mode
 from bpm_cli.tuning.watch import Watch
-from bpm_cli.tuning.weighted import fit_by_weights
+from bpm_cli.tuning.weighted import corrected, fit_by_weights
 
 _FREE_WORK = 1e8
 """Work that nobody waits for. Beyond it the pilot stops as soon as its jumps suffice, or knows a quarter of
@@ -159,6 +159,9 @@ def run_pilot(uncentred: Model, pilot: Pilot, seed: int, watch: Watch) -> Pilot:
 def _by_weights(uncentred: Model, pilot: Pilot, seed: int, watch: Watch) -> tuple[Pilot, bool]:
     """With the proposal that importance samples give, and whether they left a chain nothing to add."""
     found = fit_by_weights(uncentred, pilot.model, pilot.centre, pilot.mixture, generator_for(seed, "weights"), watch)
+    if found is None and uncentred.separable:
+        centre = corrected(uncentred, pilot.centre, generator_for(seed, "correction"), watch)
+        return from_modes(uncentred, [Mode(centre.position, centre.factor, 0.0, True)], seed, watch), False
     if found is None:
         return pilot, False
     ladders = Ladders(found.model, found.draws[:_THETAS], seed, watch)

@@ -11,7 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bpm_cli.arrays import Floats
-from bpm_cli.models.base import Model
+from bpm_cli.models.base import Model, Request
+from bpm_cli.randomness.source import Source
 from bpm_cli.samplers.mixture import Mixture, blend, fit_mixture
 from bpm_cli.tuning.importance import Weigher
 from bpm_cli.tuning.mode import Centre
@@ -24,6 +25,8 @@ _BUDGET = 6e9
 _WORTH = 18
 """Times (d + 1)(d + 2) for d parameters, the effective draws that fit three components well."""
 _RESAMPLED = 2000
+_NEWTON_STEPS, _PAIRS, _REACH, _ARRIVED, _LONGEST_STEP = 4, 7, 2.5, 1.5, 8.0
+"""Each slope is the median of so many differences, taken this many sds either way. Steps are in sds too."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +73,30 @@ def fit_by_weights(
         if worth > wanted:
             break
     return Fitted(model, fitted_at, centre, mixture, generator.permutation(draws), worth > wanted / 3)
+
+
+def corrected(uncentred: Model, centre: Centre, generator: np.random.Generator, watch: Watch) -> Centre:
+    """Moved by Newton's method on the estimate's own slope, with the approximation's curvature.
+
+    An approximation that is a little wrong for each of many units has its mode many posterior sds from the true one.
+    """
+    space, layout = uncentred.space, uncentred.layout(Request(uncentred.preferences.least_samples))
+    source = Source(layout)
+    for _ in range(_NEWTON_STEPS):
+        estimator = uncentred.centred_at(space.constrain(centre.position)[0]).estimator(layout)
+        numbers, heights = [source.draw(generator) for _ in range(_PAIRS)], []
+        ends = centre.position + _REACH * np.vstack([centre.factor.T, -centre.factor.T])
+        for theta, log_prior in zip(*space.constrain_many(ends), strict=True):
+            watch()
+            heights.append([log_prior + estimator(theta, u) if log_prior > -math.inf else -math.inf for u in numbers])
+        with np.errstate(invalid="ignore"):
+            slope = np.median(np.subtract(*np.split(np.array(heights), 2)), axis=1) / (2 * _REACH)
+        if not math.isfinite(length := float(np.linalg.norm(slope))):
+            break
+        centre = Centre(centre.position + centre.factor @ slope / max(length / _LONGEST_STEP, 1), centre.factor)
+        if length < _ARRIVED:
+            break
+    return centre
 
 
 def _resample(positions: Floats, log_weights: Floats) -> tuple[Floats, float]:
