@@ -29,9 +29,11 @@ _MOST_WORK = 1e6
 _MOST_VARIANCE, _MOST_POOLED = 2.5, 4
 """Past either, a sample that could tell anything about the tails would cost more than the run."""
 _MOST_THETAS_A_WEIGHT = 10
+"""Thetas that share one pooled u share its noise, so more would add little."""
 _SILENT, _SILENT_REUSE = 0.01, 5
 """Below this variance, so many thetas in a row take the same numbers. Their weights are still all but independent."""
 _LEAST_DRAWS, _MOST_DRAWS = 80, 2000
+"""The least shows a gross miss, and the most puts a 5% tail within about one point."""
 _THIN = 10.0
 """A proposal is thin where the posterior's density is this many times its own: chains come seldom, and stick."""
 _THIN_MASS = 0.005

@@ -51,7 +51,7 @@ class Centre:
 
     @cached_property
     def _whitening(self) -> Floats:
-        return np.linalg.inv(self.factor)
+        return np.linalg.inv(self.factor).astype(float)
 
     def distance(self, position: Floats) -> float:
         """In posterior sds."""

@@ -34,7 +34,7 @@ class Reference:
             None if model.carried else model.guide().covariance,
         )
         assert guide.log_likelihood
-        self._centre = find_mode(Surface(self._space, guide, guide.log_likelihood, 0.0, Watch()), generator)
+        self._centre: Centre = find_mode(Surface(self._space, guide, guide.log_likelihood, 0.0, Watch()), generator)
         self._densities: list[Mixture] = []
         self._counts: list[int] = []
         self._positions, self._log_targets = np.empty((0, len(self._space))), np.empty(0)
