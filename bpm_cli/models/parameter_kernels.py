@@ -10,8 +10,9 @@ from bpm_cli.compiled.jit import inline, kernel
 from bpm_cli.spec.priors import Prior
 
 # A parameter is one row: its bounds, its prior's form, three numbers of that form, its partner or -1, the parameter
-# that it exceeds or -1, whether its prior is centred, and if any prior is, the weights of that sum of parameters.
-LOW, HIGH, FORM, FIRST, SECOND, THIRD, PARTNER, AFTER, CENTRED, WEIGHTS = range(10)
+# that it exceeds or -1, whether its prior is centred, its knee or two zeros, and if any prior is centred, the weights
+# of that sum of parameters.
+LOW, HIGH, FORM, FIRST, SECOND, THIRD, PARTNER, AFTER, CENTRED, KNEE, KNEE_RATE, WEIGHTS = range(12)
 FLAT, _NORMAL, _STUDENT, _GAMMA, _INVERSE_GAMMA, _LOG_NORMAL, _BETA = range(7)
 
 
@@ -113,6 +114,11 @@ def constrain(rows: Floats, position: Floats, theta: Floats) -> float:
             rounded = math.log1p(math.exp(-abs(free)))
             value = low + (max(free, 0.0) + rounded)
             total += min(free, 0.0) - rounded
+        elif rows[index, KNEE]:
+            rounded = math.log1p(math.exp(-abs(free)))
+            angle = rows[index, KNEE_RATE] * (max(free, 0.0) + rounded)
+            value = rows[index, KNEE] * math.sinh(angle)
+            total += math.log(rows[index, KNEE] * rows[index, KNEE_RATE] * math.cosh(angle)) + min(free, 0.0) - rounded
         elif high == np.inf or low == -np.inf:
             value = low + math.exp(free) if high == np.inf else high - math.exp(free)
             total += free

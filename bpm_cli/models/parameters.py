@@ -56,7 +56,8 @@ class ParameterSpace:
         if centred and (low, high) != (-math.inf, math.inf):
             raise InputError(f"priors: {prior} for {parameter.name} has a bound. Centre a normal or student_t prior.")
         after = self.names.index(parameter.after) if parameter.after else -1
-        return [*kernels.parameter_row(prior, low, high, partner), after, centred]
+        knee = parameter.knee if parameter.knee and (low, high) == (0, math.inf) else (0.0, 0.0)
+        return [*kernels.parameter_row(prior, low, high, partner), after, centred, *knee]
 
     def constrain(self, position: Floats) -> tuple[Floats, float]:
         """Theta, and the log prior density of the position up to a constant, Jacobian included."""
@@ -91,7 +92,9 @@ class ParameterSpace:
             value, partner = theta[..., index], int(self.rows[index, kernels.PARTNER])
             if (after := int(self.rows[index, kernels.AFTER])) >= 0:
                 low = np.maximum(low, theta[..., after])
-            if after >= 0 and high == math.inf:
+            if knee := self.rows[index, kernels.KNEE]:
+                value = np.arcsinh(value / knee) / self.rows[index, kernels.KNEE_RATE]
+            if knee or (after >= 0 and high == math.inf):
                 position[..., index] = value - low + np.log(-np.expm1(low - value))
             elif after >= 0 or low > -math.inf:
                 position[..., index] = np.log(value - low) - (np.log(high - value) if high < math.inf else 0)

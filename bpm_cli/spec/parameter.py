@@ -27,3 +27,6 @@ class Parameter:
     """An earlier parameter that this one exceeds, as a threshold exceeds the one before."""
     centre: Mapping[str, float] = field(default_factory=dict)
     """Weights of other parameters. A prior written `centred(...)` is on this one plus their weighted sum."""
+    knee: tuple[float, float] | None = None
+    """For an sd that may be near zero, (s, k): it is s sinh(k softplus(position)). The position is then like its log
+    above s and below k s, but like the sd itself between, so a posterior that is flat down to zero has a short tail."""

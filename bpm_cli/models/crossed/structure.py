@@ -19,10 +19,13 @@ from bpm_cli.models.crossed.coefficients import Coefficients
 from bpm_cli.models.panel.covariance import effect_factor
 from bpm_cli.models.panel.mixed import Mixed
 from bpm_cli.models.parameters import ParameterSpace
+from bpm_cli.spec.parameter import Parameter
 
 MOST_DENSE = 4000
 """Effects and coefficients that do not fall apart. Factoring their matrix then takes about a second."""
 _MOST_ENTRIES = 1e8
+_HIGHEST_KNEE = 4.0
+"""Times the first guess at the sd. Where the data say less than that, the prior shapes the posterior."""
 _LEAST_SINGLE = 50
 """With this many coefficients, reading their columns is most of an estimate, and single precision halves it. They
 multiply only the departure from the pooled fit, which is then right to a part in ten million."""
@@ -67,7 +70,7 @@ class Structure:
         self.own = slice(mixed.own.start - count, mixed.own.stop - count)
         self._thresholds = slice(self.own.start, self.own.start + mixed.threshold_count)
         self.held = np.r_[self.own.stop + np.arange(len(coefficients.held)), np.r_[self._thresholds]].astype(np.int64)
-        parameters = [*mixed.space.parameters[count:], *coefficients.held]
+        parameters = [*_with_knees(mixed, coefficients.offset)[count:], *coefficients.held]
         if not parameters:
             raise InputError(
                 "model.formula has no coefficient and no (terms | group) part, so there is nothing to fit."
@@ -125,6 +128,29 @@ class Structure:
                 block = self.mixed.blocks[part]
                 written[part], effects = (block.basis @ effects[: block.size]).ravel(), effects[block.size :]
         return np.concatenate([self.whole_theta(theta, values[len(graph.links.effects) : graph.size]), *written])
+
+
+def _with_knees(mixed: Mixed, pooled_predictor: Floats) -> list[Parameter]:
+    """One factor can often stand in for another, whose sd then has mass at zero.
+
+    An sd's knee is a rough standard error of one level's effect. Well below it, the likelihood is flat in the sd.
+    """
+    parameters, parts = list(mixed.space.parameters), mixed.design.parts
+    bends = mixed.likelihood.at(mixed.space.start()[mixed.own]).expansion(pooled_predictor)[2]
+    bends, levels = np.abs(np.nan_to_num(bends, posinf=0, neginf=0)), [len(part.group_labels) for part in parts]
+    variances = [
+        (parameters[block.first].start or 0.0) ** 2 * np.mean(mixed.loadings(index)[:, 0] ** 2)
+        for index, block in enumerate(mixed.blocks)
+    ]
+    for index, block in enumerate(mixed.blocks):
+        finer = sum(
+            variance / count for variance, count in zip(variances, levels, strict=True) if count > levels[index]
+        )
+        for place, column in enumerate(mixed.loadings(index).T, block.first):
+            error = math.sqrt(levels[index] * (1 / max(bends @ column**2, 1e-100) + finer / np.mean(column**2)))
+            knee = min(error, _HIGHEST_KNEE * (parameters[place].start or error)), (2 / levels[index]) ** 0.25
+            parameters[place] = replace(parameters[place], knee=knee)
+    return parameters
 
 
 def _factor(mixed: Mixed, parts: list[int]) -> Factor:
