@@ -95,6 +95,9 @@ def eliminate_leaves(
 ) -> float:
     """Add the leaves' prior, factor them, and update the sparse variables' rows. Returns log det U of the leaves."""
     count, log_det = leaves.shape[2], 0.0
+    # The inner loops take no slices, whose reference counts would cost more than their sums.
+    starts, fronts, middle = links.front_starts, links.fronts.view(np.uint64), np.uint64(len(band))
+    width, dense_column = np.uint64(dense.shape[2]), np.uint64(links.dense_from - len(band))
     for effect in range(len(leaves)):
         for other in range(effect, len(leaves)):
             entries, prior = leaves[effect, other], precision[effect, other]
@@ -117,19 +120,27 @@ def eliminate_leaves(
             logs[leaf] = log(inverses[leaf])
         for leaf in range(count):
             log_det -= logs[leaf]
-            first, last = links.front_starts[leaf], links.front_starts[leaf + 1]
-            line, front, met = dense[effect, leaf], sparse[effect, first:last], links.fronts[first:last]
+            first, last = np.uint64(starts[leaf]), np.uint64(starts[leaf + 1])
             for earlier in range(effect):
-                add_scaled(line, -leaves[earlier, effect, leaf], dense[earlier, leaf])
-                add_scaled(front, -leaves[earlier, effect, leaf], sparse[earlier, first:last])
-            for column in range(len(line)):
-                line[column] *= inverses[leaf]
-            for slot in range(len(front)):
-                front[slot] *= inverses[leaf]
-            for slot in range(len(front)):
-                for later in range(slot, len(front)):
-                    add_entry(band, upper, met[slot], met[later], -front[slot] * front[later])
-                add_scaled(upper[met[slot], links.dense_from - len(band) :], -front[slot], line)
+                share = leaves[earlier, effect, leaf]
+                for column in range(width):
+                    dense[effect, leaf, column] -= share * dense[earlier, leaf, column]
+                for slot in range(first, last):
+                    sparse[effect, slot] -= share * sparse[earlier, slot]
+            inverse = inverses[leaf]
+            for column in range(width):
+                dense[effect, leaf, column] *= inverse
+            for slot in range(first, last):
+                sparse[effect, slot] *= inverse
+            for slot in range(first, last):
+                variable, entry = fronts[slot], sparse[effect, slot]
+                for later in range(slot, last):
+                    if fronts[later] < middle:
+                        band[variable, fronts[later] - variable] -= entry * sparse[effect, later]
+                    else:
+                        upper[variable, fronts[later] - middle] -= entry * sparse[effect, later]
+                for column in range(width):
+                    upper[variable, dense_column + column] -= entry * dense[effect, leaf, column]
     return log_det
 
 

@@ -27,7 +27,7 @@ MOST_SMALL = 60
 """The effects of all the factors that are left out of the table."""
 _MOST_NODES = 1000
 """A run makes a few thousand estimates, so a larger table would not pay."""
-_REACH, _WIDEST, _PROBE = 5.0, 0.7, 0.05
+_REACH, _WIDEST, _PROBE = 8.0, 0.7, 0.05
 """The table spans this many sds of each log ratio to either side, up to the second. The third measures those sds."""
 _TOLERANCE = 1e-6
 """Of the log likelihood. No number of draws that could be stored would show an error of this size."""
