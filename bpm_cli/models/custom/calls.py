@@ -105,6 +105,8 @@ def _raised(role: str, error: BaseException) -> UserCodeError:
 
 def as_floats(role: str, value: Any) -> Floats:
     """What a function returned, as real numbers."""
+    if type(value) is np.ndarray and value.dtype == np.float64 and value.flags.c_contiguous:
+        return value
     with contextlib.suppress(ValueError, TypeError):
         array = np.asarray(value)
         if array.dtype.kind in "fiub":

@@ -1,6 +1,7 @@
 """A user's log density of rows, as the log density of groups."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -31,16 +32,18 @@ class UserRows(Groups):
         self.positive = space.low[population.shared] >= 0
         places = [*population.means, *population.shared]
         self._order = np.argsort(places).tolist()
+        self._is_compiled, self._most = is_jitted(function), max(_MOST_VALUES // len(owners), 2)
         self._named = type(as_data(dict.fromkeys(space.names[: len(places)])))
 
     def work(self, points: int) -> float:
         """A guess, for a function with a few exponentials in it."""
-        call_work, row_work = (4000.0, 30.0) if is_jitted(self.function) else (25_000.0, 30.0)
+        call_work, row_work = (4000.0, 30.0) if self._is_compiled else (25_000.0, 30.0)
         return call_work + row_work * points * len(self.owners)
 
     def _parameters(self, shared: Floats, effects: Floats) -> Any:
-        values = [*_by_row(effects, self.owners), *shared]
-        return self._named._make([values[index] for index in self._order])
+        # Indexing is several times quicker than iterating over an array.
+        spread, size = _by_row(effects, self.owners), effects.shape[1]
+        return self._named._make([spread[index] if index < size else shared[index - size] for index in self._order])
 
     def of_rows(self, shared: Floats, effects: Floats, caller: Callable[..., Any] = call) -> Floats:
         values = as_floats(_ROLE, caller(_ROLE, self.function, self._parameters(shared, effects), self.data))
@@ -52,12 +55,11 @@ class UserRows(Groups):
         return values
 
     def log_densities(self, shared: Floats, effects: Floats) -> Floats:
-        most = max(_MOST_VALUES // len(self.owners), 2)
-        if len(effects) > most:
+        if len(effects) > (most := self._most):
             return np.vstack(
                 [self.log_densities(shared, effects[at : at + most]) for at in range(0, len(effects), most)]
             )
-        with np.errstate(all="ignore"):
+        with nullcontext() if self._is_compiled else np.errstate(all="ignore"):
             return _by_group(self.of_rows(shared, effects), self.owners, self.count)
 
     def mended(self, shared: Floats, effects: Floats, values: Floats) -> Floats:

@@ -10,7 +10,7 @@ from bpm_cli.importance.vector.density import Density
 from bpm_cli.importance.vector.fit import basis_for, fit_density
 from bpm_cli.importance.vector.target import Groups
 from bpm_cli.models.base import Estimator, Model, Request
-from bpm_cli.models.capabilities import Guide, Separable
+from bpm_cli.models.capabilities import Guide, Preferences, Separable
 from bpm_cli.models.exhibits import Exhibit, Posterior, describe
 from bpm_cli.models.prediction import Labelled
 from bpm_cli.models.vector.estimator import VectorEstimator
@@ -18,8 +18,10 @@ from bpm_cli.models.vector.population import Population
 from bpm_cli.models.vector.search import search
 from bpm_cli.randomness.layout import Layout
 
-_CALL_WORK = 6000.0
+_CALL_WORK = 12_000.0
 """The nanoseconds of the Python between the kernels of one estimate."""
+_MANY_GROUPS = 100
+"""With fewer, the sds have long tails. With more the posterior is near normal, and precise weights are dear."""
 
 
 class VectorModel(Model):
@@ -37,6 +39,7 @@ class VectorModel(Model):
 
     def set_groups(self, groups: Groups, population: Population, name: str, labels: list[str]) -> None:
         self.groups, self.population, self.group_name, self.group_labels = groups, population, name, labels
+        self.preferences = Preferences(skewed=groups.count < _MANY_GROUPS)
         self.latent_size = groups.count * len(population.names)
 
     def layout(self, request: Request) -> Layout:
