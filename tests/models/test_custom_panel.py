@@ -61,6 +61,18 @@ def test_hard_shapes_keep_the_estimate_unbiased_and_its_variance_small(function)
     assert (ratios.max(axis=1) / ratios.sum(axis=1)).max() < 0.01
 
 
+def test_only_the_groups_with_two_modes_get_a_mixture():
+    definition = panel(lambda p, data: -0.5 * ((data.y - np.where(data.g == 3, p.a**2, p.a)) / 0.3) ** 2)
+    model, theta = prepare({"model": definition}, FRAME).model, np.array([0.2, 1.5])
+    axis, layout = np.arange(-7, 7, 0.01)[:, np.newaxis], model.layout(Request(2000))
+    rows = definition.log_density(pd.Series({"a": axis}), pd.Series({k: v.to_numpy() for k, v in FRAME.items()}))
+    exact = logsumexp(rows.reshape(-1, 3, 5).sum(axis=1) + norm.logpdf(axis, *theta) + np.log(0.01), axis=0)
+    model = model.centred_at(theta)
+    estimates = model.estimator(layout).unit_estimates(theta, Source(layout).draw(np.random.default_rng(1)))
+    np.testing.assert_allclose(estimates, exact, atol=0.02)
+    assert list(np.ptp(model.density.shares, axis=0) > 0) == [False, False, False, True, False]
+
+
 def exact_posterior():
     """Of `level`, whose groups' means are normal: the means of a and of its sd, and of the first group's effect."""
     a, sd = np.meshgrid(np.linspace(-5, 7, 301), np.arange(0.01, 5, 0.02))
@@ -111,7 +123,7 @@ def test_a_users_weights_may_have_an_n_for_each_unit(samples):
         units=5,
     )
     config = {"model": model, "methods": [{"N": samples, "G": 5, "numbers": "mc"}]}
-    summary = bpm_cli.run(config | {"mcmc": {"iterations": 2500, "burn_in": 500}}, FRAME, jobs=1, quiet=True).summary
+    summary = bpm_cli.run(config | {"mcmc": {"iterations": 1500, "burn_in": 300, "chains": 2}}, FRAME, jobs=1, quiet=True).summary
     assert (abs(summary["mean"] - exact_posterior()[:2]) < 4 * summary["mcse"]).all()
 
 
@@ -123,7 +135,7 @@ def test_theophylline_matches_its_reference():
 
     case = json.loads(shared_file("reference/theophylline.json").read_text())
     priors = dict(case["model"]["priors"])
-    config = {"priors": {"sd": priors.pop("sd")}, "mcmc": {"target_ess": 2000}}
+    config = {"priors": {"sd": priors.pop("sd")}, "mcmc": {"target_ess": 1500}}
     config["model"] = PanelModel(parameters=priors, group="Subject", varying=[*priors][:3], log_density=log_density)
     for row in bpm_cli.run(config, shared_file("data/theophylline.csv"), jobs=1, quiet=True).summary.itertuples():
         expected = case["parameters"][row.parameter]

@@ -12,7 +12,7 @@ from bpm_cli.importance.vector.following import following
 from bpm_cli.importance.vector.mixture import fit_mixtures, other_modes
 from bpm_cli.importance.vector.modes import climb
 from bpm_cli.importance.vector.nodes import nodes_for
-from bpm_cli.importance.vector.target import Groups, Point
+from bpm_cli.importance.vector.target import Groups, Point, SomeGroups
 from bpm_cli.importance.vector.transport import Basis, basis_of
 
 _MOST_TERMS = 320
@@ -32,6 +32,8 @@ _TAIL_ALLOWANCE = 0.05
 """The variance of the log estimate that is spent on tails heavier than the fit asks for, against other thetas."""
 _POOR_FIT = 0.5
 """The relative variance of a group's weight above which a mixture is tried."""
+_WORTH_MIXING = 3.0
+"""A mixture makes every group several times dearer, so the poor ones must have this many times the others' variance."""
 
 
 def fit_density(groups: Groups, point: Point) -> Density:
@@ -141,14 +143,20 @@ def _mixed_where_needed(
     masses = 1.3**size * np.exp((1 - 1.3**2) / 2 * (nodes**2).sum(axis=0))
     with np.errstate(invalid="ignore"):
         weights = np.exp(pairs - pairs.max(axis=0))
-        poor = (masses @ weights**2) * masses.sum() / (masses @ weights) ** 2 > 1 + _POOR_FIT
+        variances = np.nan_to_num((masses @ weights**2) * masses.sum() / (masses @ weights) ** 2 - 1)
+    poor = variances > _POOR_FIT
+    poor &= variances[poor].sum() > _WORTH_MIXING * variances[~poor].sum()
     modes, counts = normals, np.ones(groups.count, int)
     if not groups.log_concave:
         modes, counts = other_modes(groups, point, normals, nodes_for(size, 8, "modes"))
     hard = poor | (counts > 1)
     if not hard.any():
         return density, normals, hard
-    mixed, shares = fit_mixtures(groups, point, modes, counts, poor.any(), nodes_for(size, 128, "mixture"))
+    some = Normals(modes.means[:, hard], modes.precisions[:, hard])
+    nodes = nodes_for(size, 128, "mixture")
+    mixed, shares = fit_mixtures(SomeGroups(groups, hard, point), point, some, counts[hard], poor.any(), nodes)
+    places = np.maximum(hard.cumsum() - 1, 0)
+    mixed, shares = Normals(mixed.means[:, places], mixed.precisions[:, places]), shares[:, places]
     plain = np.zeros((len(shares), *density.coefficients.shape[1:]))
     plain[:, density.basis.tails] = _FIRST_TAIL
     normals = _either(hard, mixed, normals)

@@ -59,3 +59,19 @@ class Groups(ABC):
     def log_posteriors(self, point: Point, effects: Floats) -> Floats:
         """Up to a constant."""
         return self.searched(point.shared, effects) - 0.5 * (point.white(effects) ** 2).sum(axis=1)
+
+
+class SomeGroups(Groups):
+    """The chosen groups alone. The others are still evaluated, at the mean effects, and then ignored."""
+
+    def __init__(self, groups: Groups, chosen: Flags, point: Point) -> None:
+        self._groups, self._chosen, self._mean = groups, chosen, point.mean[:, np.newaxis]
+        self.count, self.positive = int(chosen.sum()), groups.positive
+
+    def log_densities(self, shared: Floats, effects: Floats) -> Floats:
+        everyone = np.tile(self._mean, (len(effects), 1, self._groups.count))
+        everyone[..., self._chosen] = effects
+        return self._groups.log_densities(shared, everyone)[:, self._chosen]
+
+    def work(self, points: int) -> float:
+        return self._groups.work(points)
