@@ -28,6 +28,9 @@ SHIFT, SCALE, SKEW, TAIL = 0, 2, 4, 6
 _MEAN_ROOT = 1.35
 """The mean of sqrt(1 + u^2), so that a skew does not move the mean."""
 _MOST_SKEW = 0.9
+_REACH = 2.5
+"""The polynomials level off beyond this u. Followed further, they fold the tails back over the bulk, as rare heavy
+weights."""
 _LANES = 32
 """The groups that are mapped together, whose polynomials fit in the fastest cache."""
 
@@ -47,7 +50,7 @@ class Basis:
         """Shape (terms, nodes): what a unit of each term adds to the log weight, if the posterior is near normal."""
         values = [np.ones(u.shape[1])]
         for axis, parent, repeats, grandparent in self.products[1:]:
-            values.append(u[axis] * values[parent] - repeats * values[grandparent])
+            values.append(u[axis].clip(-_REACH, _REACH) * values[parent] - repeats * values[grandparent])
         root = np.sqrt(1 + u * u)
         # Moving x by d(u) adds d'(u) - u d(u).
         by_role = np.array([-u, 1 - u * u, u / root - u * (root - _MEAN_ROOT), u * u * (6 - u * u) - 3])
@@ -100,7 +103,9 @@ def transport(
                 axis, parent, repeats = products[product, 0], products[product, 1], float(products[product, 2])
                 grandparent = products[product, 3]
                 for lane in range(lanes):
-                    points[0, lane] = normals[axis, lane] * values[parent, lane] - repeats * values[grandparent, lane]
+                    z = normals[axis, lane] if normals[axis, lane] < _REACH else _REACH
+                    z = z if z > -_REACH else -_REACH
+                    points[0, lane] = z * values[parent, lane] - repeats * values[grandparent, lane]
                 for lane in range(lanes):
                     values[product, lane] = points[0, lane]
             for component in range(len(mapped)):
