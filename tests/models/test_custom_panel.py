@@ -123,7 +123,9 @@ def test_a_users_weights_may_have_an_n_for_each_unit(samples):
         units=5,
     )
     config = {"model": model, "methods": [{"N": samples, "G": 5, "numbers": "mc"}]}
-    summary = bpm_cli.run(config | {"mcmc": {"iterations": 1500, "burn_in": 300, "chains": 2}}, FRAME, jobs=1, quiet=True).summary
+    summary = bpm_cli.run(
+        config | {"mcmc": {"iterations": 1500, "burn_in": 300, "chains": 2}}, FRAME, jobs=1, quiet=True
+    ).summary
     assert (abs(summary["mean"] - exact_posterior()[:2]) < 4 * summary["mcse"]).all()
 
 

@@ -67,7 +67,7 @@ class Density:
         shares = np.full((components, count), 1 / components)
         return cls(basis, coefficients, sites, trends, np.empty((0, 0, count)), shares, point.shared, groups.positive)
 
-    def thickened(self, extra: float) -> "Density":
+    def thickened(self, extra: float | Floats) -> "Density":
         coefficients = self.coefficients.copy()
         coefficients[:, self.basis.tails] += extra
         return replace(self, coefficients=coefficients)

@@ -30,6 +30,9 @@ _DEEPEST = 4.0
 """A log weight further than this below the typical one is as good as zero, and must not rule the regression."""
 _TAIL_ALLOWANCE = 0.05
 """The variance of the log estimate that is spent on tails heavier than the fit asks for, against other thetas."""
+_EXTRA_TAILS = 0.015, 0.05
+_FAR_NODES = 1.7, 256
+"""The spread and the number of the nodes that look for rare heavy weights."""
 _POOR_FIT = 0.5
 """The relative variance of a group's weight above which a mixture is tried."""
 _WORTH_MIXING = 3.0
@@ -43,6 +46,7 @@ def fit_density(groups: Groups, point: Point) -> Density:
     normals, coefficients = _fit_maps(groups, point, _laplace(groups, point), basis, _MOST_STEPS)
     density = Density.of(groups, point, normals, basis, coefficients)
     density, normals, hard = _mixed_where_needed(groups, point, density, normals)
+    density = _guarded(groups, point, density, ~hard)
     # A tail t adds about 24 t^2 to the variance of a log weight.
     density = density.thickened(math.sqrt(_TAIL_ALLOWANCE / (24 * size * max(groups.count, 5))))
     return following(groups, point, normals, density, ~hard)
@@ -134,16 +138,34 @@ def _either(chosen: Flags, first: Normals, second: Normals) -> Normals:
     return Normals(np.where(chosen, first.means, second.means), precisions)
 
 
+def _variances(groups: Groups, point: Point, density: Density, spread: float, count: int) -> Floats:
+    """Each group's relative variance of a sample's weight, from nodes that are spread wider than real draws."""
+    nodes = nodes_for(len(point.mean), count, "check")
+    samples = np.logaddexp.reduce(density.log_weights(groups, point, spread * nodes))
+    masses = np.exp((1 - spread**2) / 2 * (nodes**2).sum(axis=0))
+    with np.errstate(invalid="ignore"):
+        weights = np.exp(samples - samples.max(axis=0))
+        return np.nan_to_num((masses @ weights**2) * masses.sum() / (masses @ weights) ** 2 - 1)
+
+
+def _guarded(groups: Groups, point: Point, density: Density, mapped: Flags) -> Density:
+    """With heavier tails for those of the `mapped` groups whose rare heavy weights would make a chain stick."""
+    least, extras = _variances(groups, point, density, *_FAR_NODES) * mapped, np.zeros(groups.count)
+    for extra in _EXTRA_TAILS:
+        # A tail adds a variance of its own, so it can pay only where there is more than that to lose.
+        if (least > 24 * len(point.mean) * extra**2).any():
+            variances = _variances(groups, point, density.thickened(extra), *_FAR_NODES)
+            better = variances < least / 2
+            least[better], extras[better] = variances[better], extra
+    return density.thickened(extras)
+
+
 def _mixed_where_needed(
     groups: Groups, point: Point, density: Density, normals: Normals
 ) -> tuple[Density, Normals, Flags]:
     """Also says which groups need it. The others repeat their one component, which leaves their weights alone."""
     size = len(point.mean)
-    pairs = np.logaddexp(*density.log_weights(groups, point, 1.3 * (nodes := nodes_for(size, 128, "check"))))
-    masses = 1.3**size * np.exp((1 - 1.3**2) / 2 * (nodes**2).sum(axis=0))
-    with np.errstate(invalid="ignore"):
-        weights = np.exp(pairs - pairs.max(axis=0))
-        variances = np.nan_to_num((masses @ weights**2) * masses.sum() / (masses @ weights) ** 2 - 1)
+    variances = _variances(groups, point, density, 1.3, 128)
     poor = variances > _POOR_FIT
     poor &= variances[poor].sum() > _WORTH_MIXING * variances[~poor].sum()
     modes, counts = normals, np.ones(groups.count, int)
