@@ -110,6 +110,20 @@ class Weigher:
                     reported[index] = self._estimator.statistics[: model.carried_size]
         return Weighted(positions, reported, log_weights.reshape(count, shared))
 
+    def contrasts(self, density: Mixture, count: int, each: int) -> tuple[Floats, Floats]:
+        """Positions, and their log weights less the mean of the `each` that share one draw of u.
+
+        What the noise has in common across thetas cancels, so these show the posterior's shape without pooling.
+        """
+        positions = density.draw(self._generator, count * each)
+        thetas, log_weights = self._model.space.constrain_many(positions)
+        rows = (log_weights - density.log_density(positions)).reshape(count, each)
+        with np.errstate(all="ignore"):
+            for row, own in zip(rows, np.split(thetas, count), strict=True):
+                u = self._sampler.source.draw(self._generator)
+                row += [self._estimate(theta, u) for theta in own]
+            return positions, (rows - rows.mean(axis=1, keepdims=True)).ravel()
+
     def survey(self, proposal: Mixture, centre: Centre, budget: float) -> tuple[Mixture, Weighted]:
         """The proposal, widened until a wider sample finds no mass where it is thin, and the last such sample."""
         # Noise alone raises a weight that counts by variance / 2, give or take its sd.

@@ -47,6 +47,8 @@ _THETAS = 10
 """The draws at which the noise is measured."""
 _GOOD_JUMPS = 0.65
 """An acceptance at which jumps alone are safe: a tail that they miss would have cost more of it."""
+_VERY_MANY, _FAIR_JUMPS = 20, 0.25
+"""With so many parameters, no pilot that can be afforded would fit a better proposal than one with this acceptance."""
 _PROBING_SHARE = 0.1
 """The pilot always walks this much, since the walk's burn-in is what measures the ceiling on acceptance."""
 _MANY, _SLOPE_DRAWS, _MOST_UNEXPLAINED = 8, 25, 3.0
@@ -138,7 +140,7 @@ def run_pilot(uncentred: Model, pilot: Pilot, seed: int, watch: Watch) -> Pilot:
         dropped = stage == 1 and not pilot.jumps_suffice
         stages, information = ([draws], worth) if dropped else ([*stages, draws], information + worth)
         pilot = replace(pilot, jump_acceptance=acceptance)
-        if acceptance >= max(_GOOD_JUMPS, _fitted_acceptance(information, size)):
+        if acceptance >= max(_FAIR_JUMPS if size >= _VERY_MANY else _GOOD_JUMPS, _fitted_acceptance(information, size)):
             break  # The proposal in hand is better than one fitted to so few draws.
         pilot = _refit(pilot, np.concatenate(stages), information)
         if not pilot.jumps_suffice:
@@ -181,12 +183,17 @@ def _shifted(pilot: Pilot, seed: int) -> Pilot:
     if size < _MANY or pilot.modes:
         return pilot
     weigher = Weigher(pilot.model, centre.position, generator_for(seed, "shift"))
-    if not weigher.is_sharp or weigher.work * weigher.pooled * _SLOPE_DRAWS * size > _BUDGET:
+    if (weigher.pooled == 1 and not weigher.is_sharp) or weigher.work * _SLOPE_DRAWS * size > _BUDGET:
         return pilot
-    drawn = weigher.sample(single_t(centre.position, centre.factor, 1000), 0.0, _SLOPE_DRAWS * size)
-    if not np.isfinite(log_weights := drawn.log_weights.ravel()).all():
+    normal = single_t(centre.position, centre.factor, 1000)
+    if weigher.pooled > 1:
+        positions, log_weights = weigher.contrasts(normal, size, _SLOPE_DRAWS)
+    else:
+        drawn = weigher.sample(normal, 0.0, _SLOPE_DRAWS * size)
+        positions, log_weights = drawn.positions, drawn.log_weights.ravel()
+    if not np.isfinite(log_weights).all():
         return pilot
-    design = np.c_[np.ones(len(log_weights)), np.linalg.solve(centre.factor, (drawn.positions - centre.position).T).T]
+    design = np.c_[np.ones(len(log_weights)), np.linalg.solve(centre.factor, (positions - centre.position).T).T]
     fitted = np.linalg.lstsq(design, log_weights)[0]
     if (unexplained := np.var(log_weights - design @ fitted)) > _MOST_UNEXPLAINED:
         return pilot

@@ -49,14 +49,15 @@ def search(space: ParameterSpace, groups: Groups, population: Population) -> Gui
     with np.errstate(all="ignore"):
         for theta in _pooled(space, groups, population):
             axes = 0.1 * np.eye(len(space))
-            for _ in range(_MOST_ROUNDS):
-                surface = _surface(space, near(theta, 0, 1))
-                position, axes, gain = _ascend(surface, space.unconstrain(theta), axes, _ROUND_STEPS)
-                theta = space.constrain(position)[0]
-                if not gain > _SETTLED * len(space):
-                    break
-            log_likelihood = near(theta, _LAST_STEPS, _LAST_SAMPLES)
-            found.append((_surface(space, log_likelihood)(position), theta, log_likelihood))
+            for steps, samples in (0, 1), (_LAST_STEPS, _LAST_SAMPLES):
+                for _ in range(_MOST_ROUNDS):
+                    log_likelihood = near(theta, steps, samples)
+                    surface = _surface(space, log_likelihood)
+                    position, axes, gain = _ascend(surface, space.unconstrain(theta), axes, _ROUND_STEPS)
+                    theta = space.constrain(position)[0]
+                    if not gain > _SETTLED * len(space):
+                        break
+            found.append((surface(position), theta, log_likelihood))
     found.sort(key=lambda each: -each[0])
     found = [each for each in found if each[0] >= found[0][0] - _NEGLIGIBLE]
     starts = np.array([theta for _, theta, _ in found])
