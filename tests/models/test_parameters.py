@@ -54,6 +54,14 @@ def test_a_product_coordinate_round_trips_with_the_right_jacobian():
     assert log_density == pytest.approx(np.log(np.linalg.det(slopes)), abs=1e-5)
 
 
+@pytest.mark.parametrize("sd", [0.003, 0.2, 4.0])
+def test_a_knee_leaves_the_prior_as_it_is(sd):
+    space = ParameterSpace([Parameter("sd", "half_normal(2)", low=0, knee=(0.3, 0.4))])
+    normaliser, cut = space.log_normaliser(np.array([0.5])), space.unconstrain(np.array([sd]))[0]
+    mass = integrate.quad(lambda x: np.exp(space.constrain(np.array([x]))[1] + normaliser), -np.inf, cut)[0]
+    assert mass == pytest.approx(stats.halfnorm(scale=2).cdf(sd), rel=1e-6)
+
+
 def test_a_parameters_own_name_wins_over_its_class():
     parameters = [Parameter(name, "flat", group="coefficients") for name in "ab"]
     space = ParameterSpace(parameters, {"b": parse_prior("normal(1, 1)"), "coefficients": parse_prior("normal(0, 9)")})
