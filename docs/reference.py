@@ -36,7 +36,7 @@ def schema() -> dict[str, Any]:
 
 
 def _numbers_as_text(node: Any) -> Any:
-    """Editors read `5e4` and `1/12` as text, and bpm takes them."""
+    """Editors read `5e4` and `1/12` as text, and bpm takes them. It takes a number for text too."""
     if isinstance(node, list):
         return [_numbers_as_text(item) for item in node]
     if not isinstance(node, dict):
@@ -44,6 +44,8 @@ def _numbers_as_text(node: Any) -> Any:
     node = {key: _numbers_as_text(value) for key, value in node.items()}
     if node.get("type") in ("number", "integer"):
         node |= {"type": [node["type"], "string"], "pattern": r"^[-+0-9.eE/ ]+$"}
+    elif node.get("type") == "string" and not node.keys() & {"enum", "const"}:
+        node |= {"type": ["string", "number"]}
     return node
 
 

@@ -16,7 +16,8 @@ class Terms:
         self._likelihood, self._arguments = likelihood, likelihood.family.arguments
         self._rows = rows.y, likelihood.trials_or_sides, likelihood.plain_weights
         self._distinct = distinct.response.y, distinct.trials_or_sides, distinct.plain_weights, np.empty(len(distinct))
-        self._fill_terms, self._fill_constants = map(likelihood.compiled, (kernels.fill_terms, kernels.fill_constants))
+        self._fill_terms = likelihood.compiled(kernels.fill_terms)
+        self._fill_constants = likelihood.compiled(kernels.fill_constants)
         is_alike = rows.zi is None and rows.dispersion is None and not likelihood.family.thresholds
         self._is_quick = is_alike and bool(likelihood.parameters)
         """Whether all rows share their arguments and odds. With no parameters, the likelihood keeps one `Given`."""

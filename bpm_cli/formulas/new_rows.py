@@ -2,6 +2,7 @@
 
 import ast
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -59,6 +60,7 @@ def new_rows(design: Design, table: Table, grouped: bool = True) -> Design:
         parts += [
             replace(part, group_labels=order, group=group, random=chosen(made, part.random_names)) for part in own
         ]
+    further: dict[str, Any] = {name: matrix(tokens) for name, tokens in formula.further.items()}
     return replace(
         design,
         response=np.full(len(rows), np.nan),
@@ -71,7 +73,7 @@ def new_rows(design: Design, table: Table, grouped: bool = True) -> Design:
         trials=None if design.trials is None else _trials(formula, table),
         weights=None,
         censoring=None,
-        **{name: matrix(tokens) for name, tokens in formula.further.items()},
+        **further,
     )
 
 

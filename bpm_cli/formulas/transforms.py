@@ -138,7 +138,7 @@ def _sort_knots(call: ast.Call) -> None:
         if isinstance(node, ast.List):
             if _uses(node, "numbers"):
                 raise InputError("a spline's knots must be numbers. For knots at quantiles give df alone.")
-            node.elts.sort(key=lambda item: evaluate(Variable(ast.unparse(item), item, {}), {}, 1)[0])  # type: ignore[index]
+            node.elts.sort(key=lambda item: np.ravel(evaluate(Variable(ast.unparse(item), item, {}), {}, 1))[0])  # type: ignore[call-overload, arg-type]
 
 
 def _uses(node: ast.expr, use: str) -> list[tuple[str, str]]:

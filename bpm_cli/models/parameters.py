@@ -52,7 +52,7 @@ class ParameterSpace:
                 f"{parameter.high:g}. Choose a prior that does."
             )
         partner = self.names.index(parameter.times) if parameter.times and (low, high) == (0, math.inf) else -1
-        centred = np.count_nonzero(self.centring[index]) > 1
+        centred = int(np.count_nonzero(self.centring[index])) > 1
         if centred and (low, high) != (-math.inf, math.inf):
             raise InputError(f"priors: {prior} for {parameter.name} has a bound. Centre a normal or student_t prior.")
         after = self.names.index(parameter.after) if parameter.after else -1

@@ -42,7 +42,8 @@ def response_columns(
     family, likelihood = fitted.family, likelihood_at(fitted, rows)
     both = each_draw(likelihood, eta, owns, lambda given, at: np.stack([given.mean(at), given.draw(at, generator)], 1))
     with np.errstate(invalid="ignore"):
-        found = intervals(*(both / divisor(rows)).swapaxes(0, 1), discrete=family.support.whole)
+        expected, simulated = (both / divisor(rows)).swapaxes(0, 1)
+        found = intervals(expected, simulated, discrete=family.support.whole)
     if not rows.response_levels:
         return found
     below = [LINKS[family.link].inverse(threshold[:, np.newaxis] - eta).mean(axis=0) for threshold in owns.T]

@@ -24,7 +24,7 @@ def sobol_generators(dimensions: int, digits: int) -> Bits:
     """Generator columns for up to 2^digits points, shape (dimensions, digits), leading digit in bit 63."""
     if dimensions > len(_DIRECTIONS) + 1:
         return _from_scipy(dimensions, digits)
-    numbers = [[1] * digits, *(_extended(*each, digits) for each in _DIRECTIONS[: dimensions - 1])]
+    numbers = [[1] * digits, *(_extended(rule, first, digits) for rule, first in _DIRECTIONS[: dimensions - 1])]
     return np.array(numbers, np.uint64) << (np.uint64(63) - np.arange(digits, dtype=np.uint64))
 
 

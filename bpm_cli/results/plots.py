@@ -58,7 +58,7 @@ def _densities(draws: Floats, signs: Floats | None) -> Canvas:
 def _lags(draws: Floats) -> Canvas:
     correlations = autocorrelations(draws)[:, :1001]
     faded = np.flatnonzero(np.nan_to_num(correlations, nan=1.0).mean(axis=0) < 0.03)
-    lags = np.arange(min(max(3 * faded[0], 10) + 1 if len(faded) else np.inf, correlations.shape[1]), dtype=int)
+    lags = np.arange(correlations.shape[1])[: max(3 * faded[0], 10) + 1 if len(faded) else None]
     lags = lags[:: 1 + len(lags) // _TRACE_POINTS]
     axes = svg.linear_axis(lags, whole=True), Axis(-0.2, 1, [(0, "0"), (1, "1")], "autocorrelation by lag")
     return _lines(lags.astype(float), correlations[:, lags], axes)

@@ -88,7 +88,7 @@ def centre_columns(matrix: Floats, columns: Sequence[Column], thresholds: bool =
         elif by_mean:
             basis[carries, index], moves[carries, index] = -mean / total, True
         sizes[index] = values.std() or abs(values[0]) or 1.0
-    return Centring(basis, means, np.linalg.inv(basis), moves, carries, sizes)
+    return Centring(basis, means, np.linalg.inv(basis).astype(float), moves, carries, sizes)
 
 
 def _level_columns(matrix: Floats, columns: Sequence[Column]) -> tuple[np.ndarray, float]:
@@ -120,7 +120,8 @@ def coefficient_parameters(
         else:
             prior = normal_prior(0, WIDTH * reach / size)
         moved = centring.moves[index].any()
-        centre = {names[other]: float(weights[other]) for other in np.flatnonzero(weights) if other != index and moved}
+        others = np.flatnonzero(weights).tolist() if moved else []
+        centre = {names[other]: float(weights[other]) for other in others if other != index}
         start = level / size * centring.carries_level[index] if starts is None else starts[index]
         parameters.append(
             Parameter(name, f"centred({prior})" if moved else prior, group=group, start=float(start), centre=centre)

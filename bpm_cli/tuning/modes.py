@@ -53,16 +53,17 @@ def find_modes(model: Model, guide: Guide, seed: int, watch: Watch) -> list[Mode
         search = _Search(surface, find_mode(surface, generator), generator)
         search.run(generator)
     modes = sorted(search.modes, key=lambda mode: -mode.log_mass)
-    watch.suspicion = _far_prior(model.space, modes[0])
+    watch.suspicion = _far_prior(model.space, np.vstack([modes[0].position, *search.starts]))
     return [mode for mode in modes if mode.log_mass >= modes[0].log_mass - _NEGLIGIBLE]
 
 
-def _far_prior(space: ParameterSpace, mode: Mode) -> str:
-    """Names a prior that has dragged the mode a long way from where the data alone would put its parameter."""
+def _far_prior(space: ParameterSpace, positions: Floats) -> str:
+    """Names a prior that is far higher at one of these positions than where the data alone would put its parameter."""
     if any(parameter.start is None for parameter in space.parameters):
         return ""
-    guess, found = space.start(), space.constrain(mode.position)[0]
-    drops = np.nan_to_num(-np.diff(space.log_priors(np.array([found, guess])), axis=0)[0], nan=0.0)
+    guess = space.start()
+    log_priors = space.log_priors(np.vstack([guess, space.constrain_many(positions)[0]]))
+    drops = np.nan_to_num(log_priors[1:].max(axis=0) - log_priors[0], nan=0.0)
     if drops[worst := int(drops.argmax())] < _FAR_PRIOR**2 / 2:
         return ""
     name = space.names[worst]
@@ -79,6 +80,7 @@ class _Ended(Exception):
 class _Search:
     def __init__(self, surface: Surface, first: Mode, generator: np.random.Generator) -> None:
         self.surface, self.first, self.modes, self._climbs = surface, first, [first], 0
+        self.starts: list[Floats] = []
         surface.forgiving = True
         self._depth = _SHALLOW
         if not surface.smooth:  # Noise makes valleys of its own.
@@ -96,7 +98,8 @@ class _Search:
             if self._is_apart(image, surface(image)):
                 self._finish(image)
         last = surface.calls + max(_BUDGET / surface.work, _MOST_GRADIENTS * (size + 1) / 2)
-        for start in _dispersed(surface.space, self.first, generator):
+        self.starts = list(_dispersed(surface.space, self.first, generator))
+        for start in self.starts:
             if surface.calls < last and self._is_apart(*(end := self._ascend(start, last))):
                 self._finish(end[0])
 

@@ -56,7 +56,7 @@ def joint_draws(results: Results, log_likelihood: bool = True, integrated: bool 
     return groups
 
 
-def for_arviz(groups: dict[str, xr.Dataset]) -> Any:
+def for_arviz(groups: dict[str, Any]) -> Any:
     if find_spec("arviz"):
         import arviz
 

@@ -43,7 +43,7 @@ print(psutil.Process().children())
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
 def test_a_fork_compiles_the_next_kernel_and_a_warm_start_says_nothing(tmp_path):
     def printed():
-        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "BPM_KERNEL_KEY": ""}
         return subprocess.check_output([sys.executable, "-c", SCRIPT], env=environment, text=True).splitlines()
 
     assert printed() == ["compiling", "6.0 0 1", "[]"]

@@ -176,7 +176,7 @@ def _mixed_where_needed(
         return density, normals, hard
     some = Normals(modes.means[:, hard], modes.precisions[:, hard])
     nodes = nodes_for(size, 128, "mixture")
-    mixed, shares = fit_mixtures(SomeGroups(groups, hard, point), point, some, counts[hard], poor.any(), nodes)
+    mixed, shares = fit_mixtures(SomeGroups(groups, hard, point), point, some, counts[hard], bool(poor.any()), nodes)
     places = np.maximum(hard.cumsum() - 1, 0)
     mixed, shares = Normals(mixed.means[:, places], mixed.precisions[:, places]), shares[:, places]
     plain = np.zeros((len(shares), *density.coefficients.shape[1:]))

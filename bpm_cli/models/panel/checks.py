@@ -132,8 +132,9 @@ def _checks(design: Design, likelihood: Likelihood, theta: Floats) -> list[_Chec
 
     def histogram(title: str, summary: Callable[[Floats], Floats], bins: tuple[Floats, list[str]]) -> _Check:
         cuts, labels = bins
+        size = len(labels)
         return _Check(
-            title, labels, lambda y: 1.0 * np.bincount(cuts.searchsorted(summary(y), "right"), minlength=len(labels))
+            title, labels, lambda y: np.bincount(cuts.searchsorted(summary(y), "right"), minlength=size).astype(float)
         )
 
     def of_groups(factor: str, group: Ints) -> _Check:

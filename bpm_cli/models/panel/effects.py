@@ -74,7 +74,7 @@ def _part_parameters(
     part: Part, unit: float, spread: float, priors: Mapping[str, Prior], centre: bool
 ) -> tuple[list[Parameter], Block, bool]:
     centring, names, size = centre_columns(part.random, part.columns), effect_names(part), len(part.random_names)
-    moved = [*centring.moves.any(axis=1), *[centring.moves.any()] * len(pairs(size))]
+    moved = [*map(np.any, centring.moves), *[centring.moves.any()] * len(pairs(size))]
     stated = [priors.get(name) or priors.get(name.partition("_")[0]) for name in names]
     meanings = {prior.centred for prior, moves in zip(stated, moved, strict=True) if prior and moves}
     if len(meanings) > 1:

@@ -25,14 +25,15 @@ def mixed_exhibits(mixed: Mixed, posterior: Posterior, generator: np.random.Gene
 
 def ratios(mixed: Mixed, posterior: Posterior) -> list[Exhibit]:
     """The exponential of each coefficient that is the log of a ratio."""
-    design, kinds = mixed.design, {}
+    design = mixed.design
+    kinds: dict[str, str] = {}
     if kind := mixed.likelihood.family.ratio:
         kinds |= {name: kind for name in design.fixed_names if name != "Intercept"}
     if design.zi is not None:
         kinds |= {f"zi_{name}": "odds of a zero" for name in design.zi.names if name != "Intercept"}
     if not kinds:
         return []
-    draws = posterior.theta[:, [mixed.space.names.index(name) for name in kinds]]
+    draws = posterior.theta.take([mixed.space.names.index(name) for name in kinds], axis=1)
     quantiles = {name: np.exp(values) for name, values in describe_95(draws).items() if name != "mean"}
     table = pd.DataFrame({"parameter": list(kinds), "ratio_of": list(kinds.values()), **quantiles})
     caption = "The exponential of each coefficient: the factor for one more unit of its term, with the others fixed"

@@ -69,5 +69,5 @@ class RecentredSpace(ParameterSpace):
     def draw(self, generator: np.random.Generator, count: int) -> Floats:
         thetas = np.ascontiguousarray(self._stated.draw(generator, count))
         for block in self._blocks:
-            change_basis(thetas, block.first, np.linalg.inv(block.basis))
+            change_basis(thetas, block.first, np.linalg.inv(block.basis).astype(float))
         return thetas

@@ -7,7 +7,7 @@ column beyond theta's coefficients is an offset, with coefficient 1. For the aut
 The *arguments* of the likelihood are the coefficients of all the columns, and then the family's own parameters.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -144,10 +144,8 @@ class TallLikelihood:
             upper[: min(factor.shape[1], width)] = np.linalg.qr(_REACH * factor[:width].T, mode="r")
             moves = np.minimum(_REACH * np.linalg.norm(factor[width:], axis=1), room / 3)
         if self.plain:
-            fused, data = (
-                self.response.compiled(passes.expand_plain),
-                map(read_only, (self.rows, self.response.response.y)),
-            )
+            fused: Callable[..., float] = self.response.compiled(passes.expand_plain)
+            data = read_only(self.rows), read_only(self.response.response.y)
             value = fused(*data, *self.family_arguments, arguments, upper, gradient, bends, influence)
         for piece in () if self.plain else self.pieces():
             part = self.of_rows(piece)

@@ -74,9 +74,8 @@ def tall_regression(design: Design, response: Likelihood) -> tuple[TallLikelihoo
         centre_columns(design.fixed, design.fixed_columns, response.family.thresholds),
         len(design.fixed_names),
     )
-    rows = (
-        np.column_stack([design.fixed, design.offset]) if design.offset.any() else np.require(design.fixed, None, "CW")
-    )
+    rows = np.column_stack([design.fixed, design.offset]) if design.offset.any() else design.fixed
+    rows = np.require(rows, None, ("C", "W"))
     likelihood = TallLikelihood(rows, response, centring.weights)
     for piece in likelihood.pieces():
         rows[piece, :count] = rows[piece, :count] @ centring.basis
