@@ -51,8 +51,8 @@ class CrossedModel(Model, AfterFit):
         self._is_noiseless = is_normal and self.structure.only_scales
         if self.structure.graph.work > _DEAR_WORK:
             self.most_latents = _FEW_LATENTS
-        if is_normal:
-            self.preferences = Preferences(samples=1)
+        # One factor can stand in for another, which bends their sds' posterior into a ridge.
+        self.preferences = Preferences(samples=1 if is_normal else None, skewed=True)
 
     @cached_property
     def _density(self) -> tuple[Following | None, StandIns]:

@@ -12,7 +12,7 @@ from bpm_cli.importance.groups.rows import Rows
 from bpm_cli.importance.groups.sites import fit_sites
 from bpm_cli.importance.maps import Sites
 from bpm_cli.models.base import Estimator, Model, Request
-from bpm_cli.models.capabilities import Guide, Separable
+from bpm_cli.models.capabilities import Guide, Preferences, Separable
 from bpm_cli.models.exhibits import Exhibit, Posterior
 from bpm_cli.models.panel.after_fit import AfterFit
 from bpm_cli.models.panel.covariance import Blocks
@@ -49,6 +49,7 @@ class PanelModel(Model, AfterFit):
         mixed = self.mixed
         self.space, self.description, self.latent_size = mixed.space, mixed.description, mixed.latent_size
         self.design, self.blocks = mixed.design, Blocks(mixed.blocks)
+        self.preferences = Preferences(skewed=self.fitted)
 
     @cached_property
     def sites(self) -> Sites:
