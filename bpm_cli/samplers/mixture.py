@@ -38,6 +38,16 @@ class Mixture:
         """At each row."""
         return _components(positions, *self._terms)[0]
 
+    def log_components(self, positions: Floats) -> Floats:
+        """Each component's own log density at each row, shaped (components, rows)."""
+        log_densities, memberships, _ = _components(positions, *self._terms)
+        return log_densities + np.log(memberships / self.shares[:, np.newaxis])
+
+    def only(self, shares: Floats) -> "Mixture":
+        """The components whose new shares are not zero."""
+        kept = shares > 0
+        return Mixture(shares[kept] / shares.sum(), self.means[kept], self.factors[kept], self.freedoms[kept])
+
     def likeliest(self, positions: Floats) -> Ints:
         """The component that each row most probably came from."""
         return _components(positions, *self._terms)[1].argmax(axis=0)

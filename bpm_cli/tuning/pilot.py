@@ -47,6 +47,8 @@ _THETAS = 10
 """The draws at which the noise is measured."""
 _GOOD_JUMPS = 0.65
 """An acceptance at which jumps alone are safe: a tail that they miss would have cost more of it."""
+_DOUBTED_JUMPS = 0.9 * _GOOD_JUMPS
+"""The most that is believed of a proposal that was found thin somewhere, so that the chains walk too."""
 _VERY_MANY, _FAIR_JUMPS = 20, 0.25
 """With so many parameters, no pilot that can be afforded would fit a better proposal than one with this acceptance."""
 _PROBING_SHARE = 0.1
@@ -171,7 +173,7 @@ def _by_weights(uncentred: Model, pilot: Pilot, seed: int, watch: Watch) -> tupl
     if not found.suffices:
         return pilot, False
     acceptance = _PilotChain(pilot, seed, watch).run(pilot, _PROBING_SHARE, 2 * _FIRST_STAGE[0], "weights")[1]
-    return replace(pilot, jump_acceptance=acceptance), True
+    return replace(pilot, jump_acceptance=min(acceptance, _DOUBTED_JUMPS if found.is_awkward else 1)), True
 
 
 def _shifted(pilot: Pilot, seed: int) -> Pilot:
@@ -304,4 +306,4 @@ def _widened(pilot: Pilot, seed: int, watch: Watch) -> Pilot:
     mixture = weigher.survey(pilot.mixture, pilot.centre, _SURVEY_WORK)[0]
     if mixture is pilot.mixture:
         return pilot
-    return replace(pilot, mixture=mixture, jump_acceptance=min(pilot.jump_acceptance, 0.9 * _GOOD_JUMPS))
+    return replace(pilot, mixture=mixture, jump_acceptance=min(pilot.jump_acceptance, _DOUBTED_JUMPS))

@@ -1,8 +1,7 @@
 """An independence proposal fitted to importance samples, each round drawn wider than the last round's fit.
 
 A short chain seldom visits a long tail, so the proposal fitted to it is thin there, and the real chains stick. A wide
-importance sample is mostly in the tails. All the rounds are pooled, as if drawn from the mixture of their densities
-(Cornuet, Marin, Mira and Robert, 2012). That pays where the parameters are few and the estimate is precise.
+importance sample is mostly in the tails. That pays where the parameters are few and the estimate is precise.
 """
 
 import math
@@ -16,12 +15,18 @@ from bpm_cli.randomness.source import Source
 from bpm_cli.samplers.mixture import Mixture, blend, fit_mixture
 from bpm_cli.tuning.importance import Weigher
 from bpm_cli.tuning.mode import Centre
+from bpm_cli.tuning.pool import Pool
 from bpm_cli.tuning.watch import Watch
 
 _MOST_PARAMETERS = 10
-_DRAWS, _ROUNDS = 400, (2, 12)
-"""Of a round; and the fewest rounds that are worth beginning, and the most."""
-_BUDGET = 6e9
+_FIRST_DRAWS, _GROWTH, _MOST_DRAWS, _LEAST_ROUNDS = 400, 1.5, 12_000, 2
+"""Each round has a fit to pay for, so rounds grow. Work for fewer than the least is not worth beginning."""
+_BUDGET, _AWKWARD_BUDGET, _DRAW_WORK = 6e9, 6e8, 2e4
+"""For the effective draws that are wanted; for more, where the proposal is still thin; and to weigh one draw."""
+_EASY = 1.6
+"""The most stickiness that a nearly normal posterior shows. More means a funnel, a ridge or a plateau."""
+_TAIL_SHARE = 0.2
+"""Of a round's draws, to follow the tails that have been found."""
 _WORTH = 18
 """Times (d + 1)(d + 2) for d parameters, the effective draws that fit three components well."""
 _RESAMPLED = 2000
@@ -39,6 +44,8 @@ class Fitted:
     """Positions resampled by their weights."""
     suffices: bool
     """Whether the sample was worth more than a pilot chain would be."""
+    is_awkward: bool
+    """Whether the last round still found the proposal thin, so that jumps alone could stick."""
 
 
 def fit_by_weights(
@@ -48,31 +55,34 @@ def fit_by_weights(
     size, fitted_at = len(centre.position), centre.position
     if size > _MOST_PARAMETERS:
         return None
-    weigher = Weigher(model, fitted_at, generator)
-    rounds = min(int(_BUDGET / (_DRAWS * weigher.work * weigher.pooled)), _ROUNDS[1])
-    if not weigher.is_sharp or rounds < _ROUNDS[0]:
+    weigher, pool = Weigher(model, fitted_at, generator), Pool(size)
+    if not weigher.is_sharp or _LEAST_ROUNDS * _FIRST_DRAWS * weigher.work * weigher.pooled > _BUDGET:
         return None
-    wanted, densities = _WORTH * (size + 1) * (size + 2), []
-    positions, heights = np.empty((0, size)), np.empty(0)
-    for _ in range(rounds):
+    wanted, count, spent = _WORTH * (size + 1) * (size + 2), _FIRST_DRAWS, 0.0
+    wide = weigher.wider(mixture, centre)
+    while True:
         watch()
-        densities.append(weigher.wider(mixture, centre))
-        drawn = weigher.sample(densities[-1], 0.0, _DRAWS)
-        positions = np.vstack([positions, drawn.positions])
-        heights = np.append(heights, drawn.log_weights.ravel() + densities[-1].log_density(drawn.positions))
-        if heights.max() == -math.inf:
+        pool.add(wide, weigher.sample(wide, 0.0, count))
+        spent += count * (weigher.work * weigher.pooled + _DRAW_WORK)
+        if not pool.has_weight:
             return None
-        pooled = blend(densities, np.full(len(densities), 1 / len(densities)))
-        draws, worth = _resample(positions, heights - pooled.log_density(positions))
+        # The newest draws had no part in this proposal, so they can show where it is thin.
+        is_awkward = pool.stickiness(mixture) > _EASY * math.exp(weigher.variance)
+        draws, worth = pool.resampled(_RESAMPLED)
         centre = centre.learnt_from(draws, worth)
-        mixture = fit_mixture(draws, centre.position, centre.factor, worth)
+        tails = pool.tails(centre)
+        mixture = pool.best_blend(fit_mixture(draws, centre.position, centre.factor, worth), tails)
         if centre.distance(fitted_at) ** 2 > 1 + 3 * size / worth:
             fitted_at = centre.position
             model = uncentred.centred_at(model.space.constrain(fitted_at)[0])
             weigher = Weigher(model, fitted_at, generator)
-        if worth > wanted:
-            break
-    return Fitted(model, fitted_at, centre, mixture, generator.permutation(draws), worth > wanted / 3)
+        budget = _BUDGET if worth < wanted else _AWKWARD_BUDGET * is_awkward
+        count = min(int(_GROWTH * count), int((budget - spent) / (weigher.work * weigher.pooled + _DRAW_WORK)))
+        if count < _FIRST_DRAWS or len(pool.positions) > _MOST_DRAWS:
+            return Fitted(
+                model, fitted_at, centre, mixture, generator.permutation(draws), worth > wanted / 3, is_awkward
+            )
+        wide = blend([weigher.wider(mixture, centre), tails], [1 - _TAIL_SHARE, _TAIL_SHARE])
 
 
 def corrected(uncentred: Model, centre: Centre, generator: np.random.Generator, watch: Watch) -> Centre:
@@ -97,12 +107,3 @@ def corrected(uncentred: Model, centre: Centre, generator: np.random.Generator, 
         if length < _ARRIVED:
             break
     return centre
-
-
-def _resample(positions: Floats, log_weights: Floats) -> tuple[Floats, float]:
-    """Equally weighted draws, and their effective number. No weight counts for more than root n of the mean."""
-    weights = np.exp(log_weights - log_weights.max())
-    weights = np.minimum(weights, weights.mean() * math.sqrt(len(weights)))
-    weights /= weights.sum()
-    chosen = np.searchsorted(weights.cumsum(), (np.arange(_RESAMPLED) + 0.5) / _RESAMPLED)
-    return positions[chosen], 1 / float(weights @ weights)
