@@ -52,8 +52,13 @@ def find_modes(model: Model, guide: Guide, seed: int, watch: Watch) -> list[Mode
         surface = Surface.of(model, guide, generator, watch)
         search = _Search(surface, find_mode(surface, generator), generator)
         search.run(generator)
-    modes = sorted(search.modes, key=lambda mode: -mode.log_mass)
-    watch.suspicion = _far_prior(model.space, np.vstack([modes[0].position, *search.starts]))
+        watch.suspicion = _far_prior(model.space, np.vstack([search.first.position, *search.starts]))
+    modes = sorted((mode for mode in search.modes if math.isfinite(mode.log_mass)), key=lambda mode: -mode.log_mass)
+    if not modes:
+        raise RunError(
+            f"{watch.suspicion} The search for the posterior's mode ended where the likelihood overflows. Look for "
+            "wild values in the data, or give tighter priors.".lstrip()
+        )
     return [mode for mode in modes if mode.log_mass >= modes[0].log_mass - _NEGLIGIBLE]
 
 

@@ -43,8 +43,8 @@ _SURVEY_WORK = 4e7
 """Of one importance sample: under half of the free work."""
 _MOST_FITTED_DRAWS = 4000
 """A longer pilot's draws are thinned to these, which lose little since they are correlated."""
-_THETAS = 10
-"""The draws at which the noise is measured."""
+_THETAS, _CANDIDATES = 10, 300
+"""The draws at which the noise is measured. In an awkward posterior, half are the furthest among so many."""
 _GOOD_JUMPS = 0.65
 """An acceptance at which jumps alone are safe: a tail that they miss would have cost more of it."""
 _DOUBTED_JUMPS = 0.9 * _GOOD_JUMPS
@@ -168,7 +168,10 @@ def _by_weights(uncentred: Model, pilot: Pilot, seed: int, watch: Watch) -> tupl
         return from_modes(uncentred, [Mode(centre.position, centre.factor, 0.0, True)], seed, watch), False
     if found is None:
         return pilot, False
-    ladders = Ladders(found.model, found.draws[:_THETAS], seed, watch)
+    positions = found.draws[:_THETAS].copy()
+    if found.is_awkward:  # The estimate is noisiest in the long tails, and it is there that chains stick.
+        positions[1::2] = sorted(found.draws[:_CANDIDATES], key=found.centre.distance)[-_THETAS // 2 :]
+    ladders = Ladders(found.model, positions, seed, watch)
     pilot = Pilot(found.model, found.fitted_at, [found.centre], pilot.shares, found.mixture, 0.5, ladders)
     if not found.suffices:
         return pilot, False

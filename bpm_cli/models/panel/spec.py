@@ -22,6 +22,8 @@ from bpm_cli.spec.fields import Word
 MOST_COEFFICIENTS = 2000
 _MOST_MOVED, _LEAST_CARRIED = 14, 5
 """With more parameters than the first, of which the second are coefficients, carrying those in u is the faster."""
+_LEAST_CARRIED_WITH_ZEROS = 25
+"""The terms of `zi` move the coefficients far from where their density was fitted, which makes carrying them noisy."""
 
 
 def _to_labels(value: Any) -> Any:
@@ -105,7 +107,8 @@ class PanelSpec(ModelSpec):
         if self.importance == "prior" and self.coefficients == "u":
             raise InputError("model.coefficients: u needs importance: fitted. Remove one of the two keys.")
         is_free = self.importance == "fitted" and inputs.tunes_freely and inputs.stored_format != 1
-        is_large = len(mixed.space) > _MOST_MOVED and mixed.coefficient_count >= _LEAST_CARRIED
+        least = _LEAST_CARRIED if mixed.likelihood.response.zi is None else _LEAST_CARRIED_WITH_ZEROS
+        is_large = len(mixed.space) > _MOST_MOVED and mixed.coefficient_count >= least
         if is_one_factor and (self.coefficients or ("u" if is_free and is_large else "theta")) == "theta":
             from bpm_cli.models.panel.model import PanelModel
 
