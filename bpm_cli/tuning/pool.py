@@ -9,7 +9,6 @@ import numpy as np
 
 from bpm_cli.arrays import Floats
 from bpm_cli.samplers.mixture import Mixture, blend
-from bpm_cli.tuning.importance import Weighted
 from bpm_cli.tuning.mode import Centre
 
 _TAILS, _TAIL_FREEDOM, _LEAST_WIDTH = (0.01, 0.08), 4.0, 0.4
@@ -24,10 +23,7 @@ class Pool:
         self.positions, self._heights, self._log_drawn = np.empty((0, size)), np.empty(0), np.empty(0)
         self._rounds: list[tuple[Mixture, int]] = []
 
-    def add(self, density: Mixture, drawn: Weighted) -> None:
-        self.add_heights(density, drawn.positions, drawn.log_weights.ravel() + density.log_density(drawn.positions))
-
-    def add_heights(self, density: Mixture, positions: Floats, heights: Floats) -> None:
+    def add(self, density: Mixture, positions: Floats, heights: Floats) -> None:
         """Draws from a density, with the log posterior or an estimate of it at each."""
         self._rounds.append((density, len(positions)))
         earlier = np.logaddexp(self._log_drawn, density.log_density(self.positions) + math.log(len(positions)))

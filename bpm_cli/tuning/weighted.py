@@ -62,7 +62,8 @@ def fit_by_weights(
     wide = weigher.wider(mixture, centre)
     while True:
         watch()
-        pool.add(wide, weigher.sample(wide, 0.0, count))
+        drawn = weigher.sample(wide, 0.0, count)
+        pool.add(wide, drawn.positions, drawn.log_weights.ravel() + wide.log_density(drawn.positions))
         spent += count * (weigher.work * weigher.pooled + _DRAW_WORK)
         if not pool.has_weight:
             return None
