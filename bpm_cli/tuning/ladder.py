@@ -21,6 +21,8 @@ from bpm_cli.tuning.watch import Watch
 
 _UNIT_REPLICATES = 6000
 """Independent units each tell of the noise, so a separable model needs only this many of their estimates."""
+_WARY_REPLICATES = 150
+"""At each of ten thetas, enough to meet the overestimates that a run of some thousand iterations would."""
 _DEAR_REPLICATES = 12
 """The fewest from which a rare disaster can be told from constant noise."""
 _WORK = 1e7
@@ -40,6 +42,7 @@ class Rung:
     sampler: Sampler
     thetas: Floats
     generator: np.random.Generator
+    wary: bool
     _gaps: dict[tuple[int, float], float] = field(default_factory=dict)
 
     @cached_property
@@ -49,7 +52,9 @@ class Rung:
             count = int(np.clip(_UNIT_REPLICATES / sampler.layout.unit_count, 3, 40))
             if sampler.work > _DEAR and count >= _DEAR_REPLICATES:  # Few units, each of them dear.
                 count, thetas = _DEAR_REPLICATES, thetas[:3]
-            return spread_across(sampler, thetas, count, generator)
+            if self.wary:
+                count = replicates(sampler, _WORK, count, _WARY_REPLICATES)
+            return spread_across(sampler, thetas, count, generator, self.wary)
         thetas, glance = (thetas[:3], _DEAR_GLANCE) if sampler.work > _DEAR else (thetas[:5], GLANCE)
         count = replicates(sampler, _WORK, GLANCE, 100)
         if count > 2 * glance and (look := spread_across(sampler, thetas, glance, generator)).variance < QUIET:
@@ -100,8 +105,9 @@ def _rounded(variance: float) -> str:
 class Ladders:
     """The rungs of one model, measured at some draws from its posterior."""
 
-    def __init__(self, model: Model, positions: Floats, seed: int, watch: Watch) -> None:
-        self.positions = positions
+    def __init__(self, model: Model, positions: Floats, seed: int, watch: Watch, wary: bool = False) -> None:
+        """`wary` looks harder for rare overestimates."""
+        self.positions, self._wary = positions, wary
         thetas, log_priors = model.space.constrain_many(positions)
         self._model, self._thetas, self._seed, self._watch = model, thetas[np.isfinite(log_priors)], seed, watch
         self._rungs: dict[tuple[object, ...], Rung] = {}
@@ -135,4 +141,5 @@ class Ladders:
 
     def _rung(self, sampler: Sampler, *request: object) -> Rung:
         key = sampler.numbers, *request
-        return self._rungs.setdefault(key, Rung(sampler, self._thetas, generator_for(self._seed, "measure", repr(key))))
+        generator = generator_for(self._seed, "measure", repr(key))
+        return self._rungs.setdefault(key, Rung(sampler, self._thetas, generator, self._wary))

@@ -100,7 +100,13 @@ def plain_variance(sampler: Sampler, theta: Floats, count: int, generator: np.ra
     return float(_spread(_replicate(sampler, theta[np.newaxis], count, generator))[0].var(axis=0, ddof=1).sum())
 
 
-def spread_across(sampler: Sampler, thetas: Floats, count: int, generator: np.random.Generator) -> Spread:
+def spread_across(
+    sampler: Sampler, thetas: Floats, count: int, generator: np.random.Generator, wary: bool = False
+) -> Spread:
+    """If `wary`, a unit's variance is at least the log of its estimate's relative second moment.
+
+    The two are equal for a normal error. Rare overestimates, which make a chain stick, show in the second alone.
+    """
     errors = _spread(_replicate(sampler, thetas, count, generator))
     if count >= _LEAST_FOR_QUANTILES:
         middle, upper = np.quantile(errors, [0.5, 0.84], axis=1, keepdims=True)
@@ -108,7 +114,11 @@ def spread_across(sampler: Sampler, thetas: Floats, count: int, generator: np.ra
     errors -= errors.mean(axis=1, keepdims=True)
     errors = errors.clip(-_LARGEST_ERROR, _LARGEST_ERROR)
     typical = float(np.median((errors**2).sum(axis=(1, 2)))) / (count - 1)
-    variances = (errors**2).sum(axis=(0, 1)) / len(thetas) / (count - 1)
+    variances = (errors**2).sum(axis=1) / (count - 1)
+    if wary:
+        weights = np.exp(errors - errors.max(axis=1, keepdims=True))
+        variances = np.maximum(variances, np.log((weights**2).mean(axis=1) / weights.mean(axis=1) ** 2))
+    variances = variances.mean(axis=0)
     errors -= errors.mean(axis=0)
     coupling = float((errors**2).sum()) / max(len(thetas) - 1, 1) / (count - 1)
     return Spread(float(variances.sum()), coupling, variances / (variances.sum() or 1.0), typical)

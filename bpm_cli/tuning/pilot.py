@@ -171,7 +171,7 @@ def _by_weights(uncentred: Model, pilot: Pilot, seed: int, watch: Watch) -> tupl
     positions = found.draws[:_THETAS].copy()
     if found.is_awkward:  # The estimate is noisiest in the long tails, and it is there that chains stick.
         positions[1::2] = sorted(found.draws[:_CANDIDATES], key=found.centre.distance)[-_THETAS // 2 :]
-    ladders = Ladders(found.model, positions, seed, watch)
+    ladders = Ladders(found.model, positions, seed, watch, found.is_awkward)
     pilot = Pilot(found.model, found.fitted_at, [found.centre], pilot.shares, found.mixture, 0.5, ladders)
     if not found.suffices:
         return pilot, False

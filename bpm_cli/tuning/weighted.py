@@ -45,7 +45,7 @@ class Fitted:
     suffices: bool
     """Whether the sample was worth more than a pilot chain would be."""
     is_awkward: bool
-    """Whether the last round still found the proposal thin, so that jumps alone could stick."""
+    """Whether the last two rounds still found the proposal thin, so that jumps alone could stick."""
 
 
 def fit_by_weights(
@@ -59,7 +59,7 @@ def fit_by_weights(
     if not weigher.is_sharp or _LEAST_ROUNDS * _FIRST_DRAWS * weigher.work * weigher.pooled > _BUDGET:
         return None
     wanted, count, spent = _WORTH * (size + 1) * (size + 2), _FIRST_DRAWS, 0.0
-    wide = weigher.wider(mixture, centre)
+    wide, stickiness = weigher.wider(mixture, centre), []
     while True:
         watch()
         drawn = weigher.sample(wide, 0.0, count)
@@ -68,7 +68,8 @@ def fit_by_weights(
         if not pool.has_weight:
             return None
         # The newest draws had no part in this proposal, so they can show where it is thin.
-        is_awkward = pool.stickiness(mixture) > _EASY * math.exp(weigher.variance)
+        stickiness.append(pool.stickiness(mixture) / math.exp(weigher.variance))
+        is_awkward = bool(np.mean(stickiness[-2:]) > _EASY)
         draws, worth = pool.resampled(_RESAMPLED)
         centre = centre.learnt_from(draws, worth)
         tails = pool.tails(centre)
