@@ -26,6 +26,8 @@ ONE_THREAD = {"OMP_NUM_THREADS": "1", "XLA_FLAGS": "--xla_cpu_multi_thread_eigen
 PRIORS = {"coefficients": "normal(0, 10)", "sd": "half_normal(2.5)"}
 REAL = ("verbagg", "penicillin", "sleep_uncorrelated", "ticks_nested", "insteval")
 PEERS = ("nutpie", "numpyro")
+LEAST_ESS = 20
+"""A setting of NUTS that gets fewer effective draws has not mixed, and is not its best."""
 R_FAMILIES = {"verbagg": ", family = binomial", "insteval": ""}
 
 
@@ -112,9 +114,11 @@ def nuts_runs(config: dict, summary: pd.DataFrame, folder: Path) -> Iterator[tup
             found = json.loads(
                 run_process(sys.executable, *command, "750", environment=ONE_THREAD).output.split("\n")[-2]
             )
+            print(peer, choice, f"{found['bulk']:.0f} effective draws in {found['seconds']:.2f} s", flush=True)
+            if found["bulk"] < LEAST_ESS:
+                continue
             allowed = (0.15 + 4 / np.sqrt(found["bulk"])) * shown["sd"]
             assert (abs(shown["mean"] - found["means"]) < allowed).all(), peer
-            print(peer, choice, f"{found['bulk']:.0f} effective draws in {found['seconds']:.2f} s", flush=True)
             yield found["bulk"] / found["seconds"], peer
 
 

@@ -32,7 +32,8 @@ def config_of(name: str) -> dict:
 
 
 def save_design(config: dict, path: Path) -> Path:
-    rows = prepare(config).model.rows
+    model = prepare(config).model
+    rows, basis = model.rows, model.mixed.blocks[0].basis
     likelihood, family = rows.likelihood, rows.likelihood.family
     response, distinct = likelihood.response, likelihood.distinct.response
     np.savez(
@@ -41,7 +42,7 @@ def save_design(config: dict, path: Path) -> Path:
         inflated=likelihood.inflated,
         thresholds=len(likelihood.parameters) * family.thresholds,
         fixed=rows.fixed.T,
-        random=rows.random.T,
+        random=(rows.random.T @ np.linalg.inv(basis)).round(10),  # As written, which is what the priors are for.
         offset=rows.offset,
         group=rows.panel_of_row,
         y=response.y,
