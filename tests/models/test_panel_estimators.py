@@ -91,7 +91,7 @@ def fitted_draw(model, theta, panel, u):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_estimates_equal_their_numpy_twin(family, importance, effects, counts):
     model, theta = build(family, effects, importance)
-    layout = model.layout(Request(1))
+    model.is_guarded, layout = False, model.layout(Request(1))
     layout = layout if counts == "one" else layout.with_counts(np.arange(12) % 3 + 1)
     u, twin = Source(layout).draw(np.random.default_rng(0)), 0.0
     for panel in range(12):
@@ -209,11 +209,39 @@ def test_the_fitted_density_is_exact_for_a_gaussian_response_at_any_theta():
     assert model.guide().log_likelihood(theta) == pytest.approx(estimate, abs=1e-9)
 
 
+@pytest.mark.parametrize(
+    ("family", "effects"), [("bernoulli", "1 + x"), ("negative_binomial", "1 + x"), ("poisson", "1")]
+)
+def test_the_guard_finds_the_likelihood_of_wedges_far_from_the_fit_and_draws_their_effects(family, effects):
+    model, _ = build(family, effects, panels=6, rows=4, Intercept=-2, sd_g__Intercept=4)
+    theta, layout, generator = model.central_theta.copy(), model.layout(Request(2)), np.random.default_rng(0)
+    theta[model.blocks.sds] *= 5
+    assert model.is_guarded
+    plain = replace(model)
+    plain.is_guarded = False
+    numbers = [Source(layout).draw(generator) for _ in range(3000)]
+    open_ = np.flatnonzero(np.bincount(model.design.group, model.design.response) == 0)[0]
+    share = model.rows.at(theta, np.empty(len(model.rows))).constant / 6  # Each unit has an even share of it.
+    size, exact = layout.width, by_quadrature(model, theta)[open_] + share
+    ratios, unguarded = (
+        np.exp([estimator.unit_estimates(theta, u)[open_] - exact for u in numbers])
+        for estimator in (model.estimator(layout), plain.estimator(layout))
+    )
+    assert abs(ratios.mean() - 1) < 4 * stats.sem(ratios) < 0.05
+    assert abs(np.median(ratios) - 1) < abs(np.median(unguarded) - 1)
+
+    estimator, prior = model.estimator(layout), factor_of(model, theta) @ generator.normal(size=(size, 50_000))
+    drawn = np.array([estimator.latent(theta, u, generator)[open_] for u in numbers])
+    expected = np.average(model.blocks.basis[0] @ prior, weights=np.exp(log_likelihood(model, theta, open_, prior)))
+    assert abs(np.average(drawn, weights=ratios) - expected) < 4 * stats.sem(ratios * (drawn - expected))
+
+
 @pytest.mark.parametrize(("family", "sd"), [("poisson", 1.1), ("poisson", 3.0), ("bernoulli", 4.0)])
 def test_fitted_weights_have_a_small_variance_however_far_out_one_looks(family, sd):
     model, _ = build(family, panels=200, Intercept=-1.5, sd_g__Intercept=sd)
     theta = model.space.constrain(find_modes(model, model.guide(), 1, Watch())[0].position)[0]
     model, grid = model.centred_at(theta), np.linspace(-35, 35, 701)
+    model.is_guarded = False
     log_weights = model.estimator(model.layout(Request(701))).log_weights(theta, np.tile(grid, 200)[np.newaxis])
     log_weights, masses = log_weights.reshape(200, 701), stats.norm.logpdf(grid) + np.log(0.1)
     variances = np.exp(logsumexp(2 * log_weights + masses, axis=1) - 2 * logsumexp(log_weights + masses, axis=1)) - 1

@@ -18,6 +18,7 @@ from bpm_cli.models.panel.after_fit import AfterFit
 from bpm_cli.models.panel.covariance import Blocks
 from bpm_cli.models.panel.estimators import FittedEstimator, PriorEstimator, Totals
 from bpm_cli.models.panel.exhibits import mixed_exhibits
+from bpm_cli.models.panel.guarded import GuardedEstimator, needs_guard
 from bpm_cli.models.panel.mixed import Mixed
 from bpm_cli.randomness.layout import Layout
 
@@ -55,12 +56,18 @@ class PanelModel(Model, AfterFit):
     def sites(self) -> Sites:
         return fit_sites(self.rows, self.central_theta, self.blocks.factor, self.blocks.sds)
 
+    @cached_property
+    def is_guarded(self) -> bool:
+        return self.fitted and needs_guard(self.rows, self.central_theta, self.blocks.factor(self.central_theta))
+
     def layout(self, request: Request) -> Layout:
         return Layout.even(
             self.rows.panel_count, request.samples, width=len(self.rows.random), averaging="within_units"
         )
 
     def estimator(self, layout: Layout) -> Estimator:
+        if self.is_guarded:
+            return GuardedEstimator(self.rows, self.blocks, layout, self.sites, self.trials)
         common = self.rows, self.blocks, self.totals, layout
         return FittedEstimator(*common, self.sites, self.trials) if self.fitted else PriorEstimator(*common)
 
@@ -70,6 +77,8 @@ class PanelModel(Model, AfterFit):
         all_rows = self.trials.cost if self.trials else per_row * len(rows)
         per_point = 0.8 if self.totals else all_rows / rows.panel_count
         work = 2000 + len(rows) * (0.6 + 0.1 * len(rows.fixed)) + rows.likelihood.fixed_cost
+        if self.is_guarded:
+            return 15_000 + 2 * work + cells * (4 * all_rows / rows.panel_count + 40 + size * (27 + size))
         if not self.fitted:
             return work + cells * (per_point + 1.0)
         if self.totals and one_each:
@@ -83,7 +92,8 @@ class PanelModel(Model, AfterFit):
     def scratch_bytes(self, layout: Layout) -> float:
         pair_bytes = 0 if self.totals else 32 * len(self.rows) / self.rows.panel_count
         size = layout.width
-        return layout.cell_count * (pair_bytes + 8.0 * (size * size + 7 * size + 8 if self.fitted else size + 3))
+        numbers = (size * size + 7 * size + 8 if self.fitted else size + 3) + 8 * (size + 1) * self.is_guarded
+        return layout.cell_count * (pair_bytes + 8.0 * numbers)
 
     def unit_name(self, index: int) -> str:
         part = self.design.parts[0]
