@@ -49,8 +49,6 @@ _GOOD_JUMPS = 0.65
 """An acceptance at which jumps alone are safe: a tail that they miss would have cost more of it."""
 _DOUBTED_JUMPS = 0.9 * _GOOD_JUMPS
 """The most that is believed of a proposal that was found thin somewhere, so that the chains walk too."""
-_VERY_MANY, _FAIR_JUMPS = 20, 0.25
-"""With so many parameters, no pilot that can be afforded would fit a better proposal than one with this acceptance."""
 _PROBING_SHARE = 0.1
 """The pilot always walks this much, since the walk's burn-in is what measures the ceiling on acceptance."""
 _MANY, _SLOPE_DRAWS, _MOST_UNEXPLAINED = 8, 25, 3.0
@@ -142,7 +140,7 @@ def run_pilot(uncentred: Model, pilot: Pilot, seed: int, watch: Watch) -> Pilot:
         dropped = stage == 1 and not pilot.jumps_suffice
         stages, information = ([draws], worth) if dropped else ([*stages, draws], information + worth)
         pilot = replace(pilot, jump_acceptance=acceptance)
-        if acceptance >= max(_FAIR_JUMPS if size >= _VERY_MANY else _GOOD_JUMPS, _fitted_acceptance(information, size)):
+        if acceptance >= max(_GOOD_JUMPS, _fitted_acceptance(information, size)):
             break  # The proposal in hand is better than one fitted to so few draws.
         pilot = _refit(pilot, np.concatenate(stages), information)
         if not pilot.jumps_suffice:
