@@ -236,6 +236,27 @@ def test_the_guard_finds_the_likelihood_of_wedges_far_from_the_fit_and_draws_the
     assert abs(np.average(drawn, weights=ratios) - expected) < 4 * stats.sem(ratios * (drawn - expected))
 
 
+def test_the_guard_finds_the_plateau_beside_a_peak_when_the_likelihood_is_not_concave():
+    generator, group = np.random.default_rng(0), np.arange(60) // 3
+    x = generator.normal(size=20)[group]
+    frame = pd.DataFrame({"y": generator.normal(np.exp(generator.normal(size=20))[group], 2), "x": x, "g": group})
+    model = prepare({"model": {"kind": "panel", "formula": "y ~ x + (1 | g)", "family": "gaussian(log)"}}, frame).model
+    model, theta = model.centred_at(np.array([0, 0, 1.5, 2.0])), np.array([-6, 1.5, 1.5, 2.0])
+    assert model.is_guarded
+    grid = np.linspace(-20, 20, 4001)
+    rows = stats.norm.logpdf(frame[["y"]], np.exp(theta[0] + theta[1] * x[:, np.newaxis] + grid), theta[3])
+    masses = stats.norm.logpdf(grid, 0, theta[2]) + np.log(grid[1] - grid[0])
+    exact = logsumexp(rows.reshape(20, 3, -1).sum(axis=1) + masses, axis=1).sum()
+    plain, layout = replace(model), model.layout(Request(32))
+    plain.is_guarded = False
+    numbers = [Source(layout).draw(generator) for _ in range(200)]
+    guarded, unguarded = (
+        np.median([estimator(theta, u) for u in numbers]) - exact
+        for estimator in (model.estimator(layout), plain.estimator(layout))
+    )
+    assert unguarded < -1 < guarded < 0.3
+
+
 @pytest.mark.parametrize(("family", "sd"), [("poisson", 1.1), ("poisson", 3.0), ("bernoulli", 4.0)])
 def test_fitted_weights_have_a_small_variance_however_far_out_one_looks(family, sd):
     model, _ = build(family, panels=200, Intercept=-1.5, sd_g__Intercept=sd)

@@ -27,19 +27,26 @@ _LOG_PRIOR_WEIGHT = math.log(0.25)
 """h is q / (q + 0.25 p). More of the prior would add noise to the panels that the fitted density q suits."""
 _WIDE, _WIDE_ALONE, _REACH = 3.5, 6.0, 5.0
 """The predictor's sd, on a log or logit scale, from which the guard gains more than its own noise costs: with several
-effects, and with one. The posterior of a log sd reaches about the third over the root of the number of panels."""
+effects or a likelihood that is not concave, and with one effect. The posterior of a log sd reaches about the third over
+the root of the number of panels."""
 _FAR, _LEVEL = 20.0, 3.0
 """A panel is open on one side if moving its predictor by the first costs less log likelihood than the second."""
 
 
 def needs_guard(rows: Rows, theta: Floats, factor: Floats) -> bool:
-    """Whether a posterior about this theta reaches wide sds. With one effect, only an open panel has a wedge."""
+    """Whether a posterior about this theta reaches wide sds.
+
+    With one effect and a concave likelihood, only an open panel has a wedge. Any other likelihood can give a panel
+    a peak beside a plateau, of which the fitted density follows one.
+    """
     if rows.likelihood.family.link == "identity":
         return False
     loadings = rows.random.T @ factor
     reach = math.sqrt((loadings**2).sum(axis=1).mean()) * math.exp(_REACH / math.sqrt(rows.panel_count))
-    if len(factor) > 1 or reach <= _WIDE_ALONE:
-        return len(factor) > 1 and reach > _WIDE
+    if len(factor) > 1 or not rows.likelihood.concave:
+        return reach > _WIDE
+    if reach <= _WIDE_ALONE:
+        return False
     given, values = rows.at(theta, predictor := np.empty(len(rows))), np.empty((3, len(rows)))
     given.log_density(predictor + np.outer([0, -_FAR, _FAR], np.sign(loadings[:, 0])), values)
     totals = rows.by_panel(values)
