@@ -66,6 +66,16 @@ def test_the_estimate_is_unbiased_away_from_where_it_was_fitted(importance):
     assert (ratios.var(axis=1).max() < 0.1) == (importance == "fitted")
 
 
+def test_closely_correlated_tastes_are_fitted_as_well_as_independent_ones():
+    def noise(correlation):
+        model = prepare(config(MIXED.replace("||", "|")), FRAME).model
+        theta, layout = np.array([-1, 0.5, 0.5, 1, correlation]), model.layout(Request(2000))
+        u = Source(layout).draw(np.random.default_rng(0))
+        return model.centred_at(theta).estimator(layout).log_weights(theta, u).reshape(5, -1).var(axis=1).sum()
+
+    assert noise(0.98) < 3 * noise(0.0)
+
+
 def test_the_density_follows_theta():
     settings = config() | {"data": {"simulate": {"panels": 40, "parameters": {"price": -2, "sd_person__price": 1.5}}}}
     model = prepare(settings).model.centred_at(np.array([-2, 0.5, 1.5, 0.7]))

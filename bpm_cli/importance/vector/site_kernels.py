@@ -47,7 +47,7 @@ def draw_effects(
         change[index] = math.log(shared[index] / central[index]) if positive[index] else shared[index] - central[index]
     for component in range(components):
         frame = frames[component]
-        _set_frame(mean, inverse, change, sites[component], trends[component], frame)
+        _set_frame(mean, factor, inverse, change, sites[component], trends[component], frame)
         if len(bends):
             _bend_frame(mean, change, sites[component], bends, frame)
         log_volumes.fill(1.0)
@@ -95,7 +95,9 @@ def _inverse(factor: Floats) -> Floats:
 
 
 @kernel
-def _set_frame(mean: Floats, inverse: Floats, change: Floats, site: Floats, trends: Floats, frame: Floats) -> None:
+def _set_frame(
+    mean: Floats, factor: Floats, inverse: Floats, change: Floats, site: Floats, trends: Floats, frame: Floats
+) -> None:
     """`trends[j]` is what a unit of `change[j]` adds to each pull, and then to the log of the whole site."""
     size, count = len(mean), site.shape[2]
     growth, total = np.zeros(count), np.empty(count)
@@ -121,8 +123,11 @@ def _set_frame(mean: Floats, inverse: Floats, change: Floats, site: Floats, tren
                 for group in range(count):
                     total[group] *= frame[column, column, group]
             else:
-                # A pivot is at least this but for rounding, and any positive one gives a valid density.
-                least = inverse[row, row] ** 2
+                # But for rounding, a pivot is at least 1 over the prior's variance. Any positive one is valid.
+                variance = 0.0
+                for inner in range(row + 1):
+                    variance += factor[row, inner] ** 2
+                least = 1 / variance
                 for group in range(count):
                     total[group] = 1 / math.sqrt(total[group] if total[group] > least else least)
             for group in range(count):
