@@ -12,6 +12,7 @@ from bpm_cli.arrays import Floats
 from bpm_cli.errors import InputError
 from bpm_cli.models.base import Model
 from bpm_cli.models.custom.loading import import_file
+from bpm_cli.models.panel.covariance import change_basis
 from bpm_cli.randomness.seeds import generator_for
 from bpm_cli.workflow.prepare import prepare
 from calibration.case import ROOT, Case
@@ -37,8 +38,20 @@ def draw_problem(case: Case, generator: np.random.Generator) -> tuple[Floats, Mo
             continue
         if not np.array_equal(model.reported_space.rows, template.reported_space.rows):
             raise ValueError(f"{case.name}: a prior depends on the data. State every prior in the case.")
-        return theta[0], model, redraws
+        return _in_basis_of(model, template, theta)[0], model, redraws
     raise refusal
+
+
+def _in_basis_of(model: Any, template: Any, thetas: Floats) -> Floats:
+    """A mixed model's theta describes the effects of centred columns, and each data set has its own centres."""
+    moved = np.array(thetas, order="C")
+    if hasattr(model, "mixed"):
+        for before, after in zip(template.mixed.blocks, model.mixed.blocks, strict=True):
+            if before.is_centred or after.is_centred:
+                change_basis(moved, before.first, np.linalg.solve(after.basis, before.basis).astype(float))
+    if not np.allclose(model.reported(moved), template.reported(thetas)):
+        raise ValueError("The true theta means one thing to the simulation and another to the model.")
+    return moved
 
 
 @cache
