@@ -133,7 +133,8 @@ def compare(name: str, folder: Path) -> Iterator[Row]:
         call = f"{'g' * bool(R_FAMILIES[name])}lmer({formula}, read.csv('{path}'){R_FAMILIES[name]})"
         lme4 = run_process("Rscript", "-e", f"suppressMessages(library(lme4)); print(summary({call}))")
         default = ours(config | {"mcmc": {}}, folder / "default")[1] if config["mcmc"]["target_ess"] > 1000 else usage
-        yield Row(f"Whole command, {name}", "s", default.wall_seconds, "lme4's point estimate", lme4.wall_seconds)
+        seconds, peer = default.wall_seconds, "lme4's point estimate"
+        yield Row(f"Whole command, {name}", "s", seconds, peer, lme4.wall_seconds, headline=name == "insteval")
     if name == "insteval":
         yield Row("Largest process, insteval", "MB", usage.peak_megabytes, "2 GB", 2000)
 

@@ -72,7 +72,7 @@ def compare(name: str, peers: tuple[dict, ...]) -> Iterator[Row]:
             (peer["bulk"] / peer["seconds"] / (peer["kept_share"] if mcmc else 1), peer["peer"]) for peer in peers
         )
         ours = float(results.performance["ess_per_second"][0])
-        yield Row(f"Panel, {name}, {length}", "ESS a second", ours, best, speed, bool(mcmc) and name in HEADLINES)
+        yield Row(f"Panel, {name}, {length}", "ESS a second", ours, best, speed, not mcmc and name in HEADLINES)
 
 
 def _asked(names: tuple[str, ...]) -> list[str]:

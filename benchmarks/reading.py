@@ -69,7 +69,7 @@ def measure() -> Iterator[Row]:
     peer, sizes = "pandas.read_csv", {rows: usages(rows) for rows in (ROWS // 10, ROWS)}
     for rows, (theirs, read, design) in sizes.items():
         case = f"Reading a CSV file of {rows:,} rows by 11 columns"
-        yield Row(case, "CPU s", read.cpu_seconds, peer, theirs.cpu_seconds, headline=rows == ROWS)
+        yield Row(case, "CPU s", read.cpu_seconds, peer, theirs.cpu_seconds)
         yield Row(case, "MB at peak", read.peak_megabytes, peer, theirs.peak_megabytes)
         yield Row(f"{case}, and making a design", "CPU s", design.cpu_seconds, peer, theirs.cpu_seconds)
     small, large = (design for *_, design in sizes.values())
