@@ -76,6 +76,11 @@ class Family(ABC):
         return self.name if plain else f"{self.name}({self.link})"
 
     @property
+    def levels_off(self) -> bool:
+        """Whether every response keeps some density as the predictor falls without end."""
+        return False
+
+    @property
     def concave(self) -> bool:
         """Whether the log density is concave in the predictor."""
         return True

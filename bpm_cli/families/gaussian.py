@@ -37,6 +37,10 @@ class Gaussian(Family):
         return self.link == "identity"
 
     @property
+    def levels_off(self) -> bool:
+        return self.link == "log"
+
+    @property
     def quadratic(self) -> bool:
         return self.link == "identity"
 

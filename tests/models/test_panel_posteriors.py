@@ -220,3 +220,15 @@ def test_separation_is_named_and_refused_under_a_flat_prior():
 def test_a_run_that_hits_its_cap_says_so():
     results = fit("y ~ age + (1 | g)", "poisson", tidy_data(), max_iterations=250)
     assert any("within the cap of 250 iterations" in text for text in results.warnings)
+
+
+@pytest.mark.parametrize(("level", "warns"), [(0.25, True), (1.5, False)])
+def test_a_plateau_that_the_posterior_reaches_is_named(level, warns):
+    generator, group = np.random.default_rng(0), np.arange(60) // 4
+    x, z = np.arange(60) % 7 == 0, generator.normal(size=60)
+    means = np.where(x, level, 3.0) * np.exp(generator.normal(0, 0.2, 15))[group]
+    frame = pd.DataFrame({"y": generator.normal(means, 0.3), "x": 1 * x, "z": z, "g": group})
+    model = {"kind": "panel", "formula": "y ~ x + z + (1 | g)", "family": "gaussian(log)"}
+    results = bpm_cli.run({"model": model, "mcmc": {"iterations": 600}}, frame, jobs=1, quiet=True)
+    assert any("levels off along x:" in each for each in results.warnings) == warns
+    assert sum("levels off" in each for each in results.warnings) == warns

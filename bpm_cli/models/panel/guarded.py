@@ -37,10 +37,12 @@ def needs_guard(rows: Rows, theta: Floats, factor: Floats) -> bool:
     """Whether a posterior about this theta reaches wide sds.
 
     With one effect and a concave likelihood, only an open panel has a wedge. Any other likelihood can give a panel
-    a peak beside a plateau, of which the fitted density follows one.
+    a peak beside a plateau, of which the fitted density follows one. If every row has a plateau, narrow sds do so too.
     """
     if rows.likelihood.family.link == "identity":
         return False
+    if rows.likelihood.family.levels_off:
+        return True
     loadings = rows.random.T @ factor
     reach = math.sqrt((loadings**2).sum(axis=1).mean()) * math.exp(_REACH / math.sqrt(rows.panel_count))
     if len(factor) > 1 or not rows.likelihood.concave:

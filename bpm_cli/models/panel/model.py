@@ -20,6 +20,7 @@ from bpm_cli.models.panel.estimators import FittedEstimator, PriorEstimator, Tot
 from bpm_cli.models.panel.exhibits import mixed_exhibits
 from bpm_cli.models.panel.guarded import GuardedEstimator, needs_guard
 from bpm_cli.models.panel.mixed import Mixed
+from bpm_cli.models.panel.plateau import plateaus
 from bpm_cli.randomness.layout import Layout
 
 
@@ -109,7 +110,10 @@ class PanelModel(Model, AfterFit):
         return self.mixed.reported(thetas)
 
     def warnings(self, posterior: Posterior) -> list[str]:
-        return self.mixed.cautions
+        if not self.rows.likelihood.family.levels_off:
+            return self.mixed.cautions
+        laplace = Laplace(self.rows, self.blocks.factor)
+        return self.mixed.cautions + plateaus(self.design, laplace, np.median(posterior.theta, axis=0))
 
     def exhibits(self, posterior: Posterior, generator: np.random.Generator) -> list[Exhibit]:
         return mixed_exhibits(self.mixed, posterior, generator)
