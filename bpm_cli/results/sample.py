@@ -67,9 +67,9 @@ class Sample:
 
 def strided_latents(model: Model, schedule: Schedule, draws: list[Draws]) -> Floats:
     """A run that was extended drew its first latents more often than it now would."""
-    latents = np.concatenate([piece.latents for piece in draws])
-    on_stride = latents[:, 0] % schedule.latent_stride(model.latent_size, model.most_latents) == 0
-    return latents[on_stride & (latents[:, 0] <= schedule.iterations - schedule.burn_in), 1:]
+    stride, last = schedule.latent_stride(model.latent_size, model.most_latents), schedule.iterations - schedule.burn_in
+    rows = [row[1:] for piece in draws for row in piece.latents if row[0] % stride == 0 and row[0] <= last]
+    return np.array(rows).reshape(len(rows), draws[0].latents.shape[1] - 1)
 
 
 def posterior_of(model: Model, kept: Floats, latents: Floats, statistics: dict[str, Floats]) -> Posterior:

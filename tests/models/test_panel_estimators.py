@@ -1,6 +1,7 @@
 """The panel estimators against plain NumPy and quadrature."""
 
 import itertools
+import weakref
 from dataclasses import replace
 
 import numpy as np
@@ -290,3 +291,17 @@ def test_partial_correlations_under_lkj_give_the_lkj_distribution():
         assert stats.kstest(column, stats.beta(2, 2, loc=-1, scale=2).cdf).pvalue > 1e-3
     factor = effect_factor(np.r_[np.ones(4), partials[0]], 0, 4)
     assert (factor @ factor.T)[np.triu_indices(4, 1)] == pytest.approx(plain[0])
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_an_estimator_is_freed_as_soon_as_it_is_dropped(family):
+    """A run builds one for each slice of each chain. In a reference cycle, they would pile up to gigabytes."""
+    model, theta = build(family)
+    model.is_guarded, layout = False, model.layout(Request(1))
+    u = Source(layout).draw(np.random.default_rng(0))
+    model.estimator(layout)(theta, u)  # Compiling keeps its callers' frames.
+    estimator = model.estimator(layout)
+    estimator(theta, u)
+    reference = weakref.ref(estimator)
+    del estimator
+    assert reference() is None

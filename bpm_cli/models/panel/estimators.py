@@ -2,8 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -122,13 +121,14 @@ class FittedEstimator(PanelEstimator):
         self._effects, self._ratios = np.empty((2, size, cells)), np.ones((2, 2, cells))
         self._density, self._log_ratios = (*sites, self._scratch, self._maps), self._ratios[0]
         self._log_weights, self._no_lifts = np.empty(cells), np.zeros(layout.unit_count)
-        self._fused: Callable[[Floats, Floats], float] | None = None
+        self._fused: Totals | Trials | None = None
+        """The form of the rows that one kernel takes from theta to the estimate."""
         if totals and self._one_each:
-            self._fused = partial(self._fused_poisson, totals, intercept_kernels.tile_sites(sites, totals.counts))
+            self._fused, self._tiles = totals, intercept_kernels.tile_sites(sites, totals.counts)
         elif trials and trials.by_position is not None and self._one_each:
             self._places = trials.by_position
             self._predictor, self._odds = np.empty(len(trials.offset)), np.empty(len(self._places))
-            self._fused = partial(self._fused_logit, trials, intercept_kernels.tile_sites(sites, trials.successes))
+            self._fused, self._tiles = trials, intercept_kernels.tile_sites(sites, trials.successes)
 
     def _weigh(self, theta: Floats, u: Floats) -> float:
         factor = self._blocks.factor(theta)
@@ -144,9 +144,12 @@ class FittedEstimator(PanelEstimator):
     def __call__(self, theta: Floats, u: Floats) -> float:
         if not self._one_each:
             return super().__call__(theta, u)
-        if self._fused and math.isfinite(estimate := self._fused(theta, u)):
-            return estimate
-        return self._weigh(theta, u)
+        estimate = math.nan
+        if isinstance(self._fused, Totals):
+            estimate = self._fused_poisson(self._fused, self._tiles, theta, u)
+        elif self._fused:
+            estimate = self._fused_logit(self._fused, self._tiles, theta, u)
+        return estimate if math.isfinite(estimate) else self._weigh(theta, u)
 
     def _fused_poisson(self, totals: Totals, tiles: Floats, theta: Floats, u: Floats) -> float:
         if len(self._predictor) == len(self._rates):  # A panel of one row needs no exponential for its rate.
