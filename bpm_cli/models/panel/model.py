@@ -23,6 +23,9 @@ from bpm_cli.models.panel.mixed import Mixed
 from bpm_cli.models.panel.plateau import plateaus
 from bpm_cli.randomness.layout import Layout
 
+_MANY_PANELS = 2500
+"""The cost of a precise weight grows faster than the panels, and from about here a pilot chain is the quicker."""
+
 
 @dataclass(eq=False)
 class PanelModel(Model, AfterFit):
@@ -51,7 +54,7 @@ class PanelModel(Model, AfterFit):
         mixed = self.mixed
         self.space, self.description, self.latent_size = mixed.space, mixed.description, mixed.latent_size
         self.design, self.blocks = mixed.design, Blocks(mixed.blocks)
-        self.preferences = Preferences(skewed=self.fitted)
+        self.preferences = Preferences(skewed=self.fitted and self.rows.panel_count < _MANY_PANELS)
 
     @cached_property
     def sites(self) -> Sites:
