@@ -6,7 +6,8 @@ Filters are compared by their seconds times the variance of the log estimate, ea
 this interpreter, or the one in BPM_PYPOMP_PYTHON.
 
 The towns are simulated outbreaks that begin with two cases. BPM and IPM share the steered filter and the proposal, and
-IPM is given the better of two N. Their speeds are of sampling alone.
+IPM is given the best of three N. Their speeds are of sampling alone, on chains long enough for IPM to meet the rare
+overestimates at which it sticks.
 `--long` adds a fit of 500 towns, which takes many minutes.
 A first run is the wall time of the whole command with an empty cache.
 """
@@ -37,7 +38,7 @@ TRIAL = "--trial" in sys.argv
 SCHOOL = SHARED / "data" / "bsflu.csv"
 TRUTH = {"beta": 1.4, "gamma": 0.5, "rho": 0.7}
 _BLOCKS = {"name": "BPM", "sampler": "bpm"}
-_IPM_PARTICLES = (64, 128)
+_IPM_PARTICLES = (64, 128, 256)
 
 
 def towns(count: int, population: int = 5000) -> dict[str, Any]:
@@ -111,10 +112,10 @@ def _speeds(count: int, iterations: int, methods: list[dict[str, Any]]) -> "pd.S
 
 def many_towns() -> Iterator[Row]:
     independent = [{"name": f"IPM at N = {size}", "sampler": "ipm", "N": size} for size in _IPM_PARTICLES]
-    speeds = _speeds(50, 1200, [_BLOCKS, *independent])
+    speeds = _speeds(50, 6000, [_BLOCKS, *independent])
     ours, best = speeds.pop("BPM"), str(speeds.idxmax())
     yield Row("50 towns, BPM", "ESS a second", ours, best, speeds[best])
-    five = _speeds(5, 1500, [_BLOCKS])["BPM"]
+    five = _speeds(5, 6000, [_BLOCKS])["BPM"]
     yield Row("50 towns", "s an effective draw", 1 / ours, "5 towns", 1 / five)
     if "--long" in sys.argv:
         yield Row("500 towns", "s an effective draw", 1 / _speeds(500, 800, [_BLOCKS])["BPM"], "5 towns", 1 / five)
