@@ -29,6 +29,8 @@ class Sites(NamedTuple):
     """Where each effect's sd is in theta."""
     scales: Ints
     """For each own parameter, whether its changes are measured as they are, or in its log or logit."""
+    levelling: Floats
+    """Shape (own, 2). A change c, downwards or upwards, counts as c / (1 + levelling |c|)."""
     precision: Floats
     pull: Floats
     """The site's log likelihood is pull' b - b' precision b / 2."""
@@ -49,6 +51,7 @@ def build_maps(
     central: Floats,
     sds: Ints,
     scales: Ints,
+    levelling: Floats,
     precision: Floats,
     pull: Floats,
     drift: Floats,
@@ -71,6 +74,8 @@ def build_maps(
         own = column - first_own
         at = column if own < 0 else len(theta) - len(scales) + own
         change = _change(theta[at], central[at], PLAIN if own < 0 else scales[own])
+        if own >= 0:
+            change /= 1 + levelling[own, int(change > 0)] * abs(change)
         for effect in range(size):
             for panel in range(count):
                 scratch[effect, panel] += change * drift[effect, column, panel]

@@ -70,6 +70,7 @@ def fitted_draw(model, theta, panel, u):
     """The NumPy twin of the fitted density: the effects at u, and log(prior / density) there."""
     sites, factor, first = model.sites, factor_of(model, theta), model.design.fixed.shape[1]
     own = np.log(theta[model.mixed.own] / sites.theta[model.mixed.own])
+    own /= 1 + np.where(own > 0, sites.levelling[:, 1], sites.levelling[:, 0]) * abs(own)
     growth = np.exp(own @ sites.elasticity[:, panel])
     change = sites.drift[..., panel] @ np.r_[(theta - sites.theta)[:first], own]
     root = np.linalg.cholesky(np.eye(len(u)) + growth * factor.T @ sites.precision[..., panel] @ factor)
@@ -305,3 +306,18 @@ def test_an_estimator_is_freed_as_soon_as_it_is_dropped(family):
     reference = weakref.ref(estimator)
     del estimator
     assert reference() is None
+
+
+@pytest.mark.parametrize(
+    ("family", "name", "centre", "tail"),
+    [("student", "nu", 5.0, 50.0), ("nbinom1", "phi", 0.3, 0.003), ("truncated_nbinom2", "shape", 3.0, 300.0)],
+)
+def test_the_estimate_holds_far_along_a_dispersions_plateau(family, name, centre, tail):
+    """The data favour the tail. If a density fitted at the centre gave far less there, no chain would find that."""
+    model, _ = build(family, panels=150, rows=2, sd_g__Intercept=0.4, **{name: tail})
+    theta, layout, generator = model.central_theta, model.layout(Request(1)), np.random.default_rng(0)
+    elsewhere = model.centred_at(np.where(np.array(model.space.names) == name, centre, theta))
+    numbers = [Source(layout).draw(generator) for _ in range(100)]
+    estimators = elsewhere.estimator(layout), model.estimator(layout)
+    central, fresh = (np.median([estimator(theta, u) for u in numbers]) for estimator in estimators)
+    assert central == pytest.approx(fresh, abs=1.5)

@@ -27,6 +27,12 @@ _AVERAGING_NODES = 9
 """Of the Gauss-Hermite rule that averages a row's slopes."""
 _LEAST_PRECISION = 0.05
 """In units of the predictor. Below it, opposite curvatures may have cancelled, and a pull measures no lift."""
+_SLOPE_SHARE = 0.25
+"""Near an inflection the curvature is no measure of a site's size, since the least change multiplies it. So this
+share of the squared slope is added. More would add noise at the centre of the posterior."""
+_FAR, _LEAST_KEPT = 2.0, 0.2
+"""A dispersion's effect ends where the family nears its limit, such as the Poisson or the normal, and the posterior's
+tail often runs far along that plateau. So each trend is checked this far away, in the log, and cut to what it keeps."""
 
 
 def fit_sites(rows: Rows, theta: Floats, factor_at: Callable[[Floats], Floats], sds: Ints) -> Sites:
@@ -51,7 +57,7 @@ def fit_sites(rows: Rows, theta: Floats, factor_at: Callable[[Floats], Floats], 
         values, vectors = np.linalg.eigh(precision)
         precision = (vectors * np.maximum(values, 0)[:, np.newaxis]) @ vectors.transpose(0, 2, 1)
     pull = rows.by_panel(rows.random * slope) + np.einsum("pij,jp->ip", precision, modes)
-    scales, elasticity, own_drift = _follow_own(rows, given, slopes)
+    scales, levelling, elasticity, own_drift = _follow_own(rows, given, slopes)
     drift = np.array([-rows.by_panel(rows.fixed * (bend * column)) for column in rows.random])
 
     shapes, trends = np.zeros((size, 4, rows.panel_count)), np.zeros((size, size, 6, rows.panel_count))
@@ -59,7 +65,7 @@ def fit_sites(rows: Rows, theta: Floats, factor_at: Callable[[Floats], Floats], 
     if not likelihood.quadratic or likelihood.response.dispersion is not None:
         shapes, trends = _shapes_and_trends(rows, laplace.predictor, given, factor, precision, pull)
     arrays = precision.transpose(1, 2, 0), pull, np.concatenate([drift, own_drift], axis=1), elasticity, shapes, trends
-    return Sites._make(map(np.ascontiguousarray, (theta, sds, scales, *arrays)))
+    return Sites._make(map(np.ascontiguousarray, (theta, sds, scales, levelling, *arrays)))
 
 
 def _precision(rows: Rows, bend: Floats) -> Floats:
@@ -72,26 +78,37 @@ def _roots(factor: Floats, precision: Floats) -> Floats:
     return np.linalg.inv(np.linalg.cholesky(np.eye(len(factor)) + factor.T @ precision @ factor))
 
 
-def _follow_own(rows: Rows, given: Given, slopes: Callable[[Given], Floats]) -> tuple[Ints, Floats, Floats]:
-    """For each of the family's own parameters: its scale, how fast the site grows with it, and how fast it drifts."""
+def _follow_own(rows: Rows, given: Given, slopes: Callable[[Given], Floats]) -> tuple[Ints, Floats, Floats, Floats]:
+    """For each of the family's own parameters: its scale, how soon its effect levels off, how fast the site grows
+    with it, and how fast it drifts."""
     likelihood, count = rows.likelihood, len(given.values)
     scales = np.array(
         [PLAIN if each.low < 0 else LOGIT if each.high == 1 else LOG for each in likelihood.parameters], int
     )
+
+    def site(index: int, change: float) -> tuple[Floats, Floats]:
+        """The log of each panel's size, and its slope, were one parameter so changed."""
+        moved, value, scale = given.values.copy(), given.values[index], scales[index]
+        grown = value * np.exp(change * (scale != PLAIN))
+        moved[index] = value + change if scale == PLAIN else grown if scale == LOG else grown / (1 - value + grown)
+        slope, bend = slopes(likelihood.at(moved))
+        size = np.abs(bend) + (0.0 if likelihood.concave else _SLOPE_SHARE * slope**2)
+        return np.log(rows.by_panel(size) + 1e-300), rows.by_panel(rows.random * slope)
+
+    levelling = np.zeros((count, 2))
     elasticity, drift = np.zeros((count, rows.panel_count)), np.zeros((len(rows.random), count, rows.panel_count))
-    for index, (step, scale) in enumerate(zip(_NUDGE * likelihood.own_units(given.values), scales, strict=True)):
-        value, sizes, pulls = given.values[index], [], []
-        for change in (step, -step):
-            moved, grown = given.values.copy(), value * np.exp(change * (scale != PLAIN))
-            moved[index] = value + change if scale == PLAIN else grown if scale == LOG else grown / (1 - value + grown)
-            slope, bend = slopes(likelihood.at(moved))
-            sizes.append(rows.by_panel(np.abs(bend)) + 1e-300)
-            pulls.append(rows.by_panel(rows.random * slope))
+    for index, step in enumerate(_NUDGE * likelihood.own_units(given.values)):
+        (above, up), (below, down) = site(index, step), site(index, -step)
         # A threshold acts as a coefficient does, whose effect on the curvature the shapes' trends already follow.
         is_threshold = likelihood.parameters[index].group == "coefficients"
-        growth = 1.0 if is_threshold else np.sqrt(sizes[0] / sizes[1]).clip(1 - 3 * _NUDGE, 1 + 3 * _NUDGE)
-        elasticity[index], drift[:, index] = np.log(growth) / step, (pulls[0] / growth - pulls[1] * growth) / (2 * step)
-    return scales, elasticity, drift
+        growth = 1.0 if is_threshold else np.exp((above - below) / 2).clip(1 - 3 * _NUDGE, 1 + 3 * _NUDGE)
+        elasticity[index], drift[:, index] = np.log(growth) / step, (up / growth - down * growth) / (2 * step)
+        if scales[index] != PLAIN and not is_threshold:
+            middle, rate = site(index, 0.0)[0], elasticity[index]
+            for side, far in enumerate((-_FAR, _FAR)):
+                kept = (site(index, far)[0] - middle) @ rate / (far * rate @ rate + 1e-300)
+                levelling[index, side] = (1 / np.clip(np.nan_to_num(kept, nan=1), _LEAST_KEPT, 1) - 1) / _FAR
+    return scales, levelling, elasticity, drift
 
 
 def _shapes_and_trends(

@@ -25,8 +25,8 @@ from bpm_cli.randomness.layout import Layout
 
 _LOG_PRIOR_WEIGHT = math.log(0.25)
 """h is q / (q + 0.25 p). More of the prior would add noise to the panels that the fitted density q suits."""
-_WIDE, _WIDE_ALONE, _REACH = 3.5, 6.0, 5.0
-"""The predictor's sd, on a log or logit scale, from which the guard gains more than its own noise costs: with several
+_WIDE, _WIDE_ALONE, _REACH = 1.8, 3.0, 5.0
+"""The predictor's sd, on a log or logit scale, from which the fitted density alone was seen to lose mass: with several
 effects or a likelihood that is not concave, and with one effect. The posterior of a log sd reaches about the third over
 the root of the number of panels."""
 _FAR, _LEVEL = 20.0, 3.0
