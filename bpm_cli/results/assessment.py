@@ -12,6 +12,7 @@ from bpm_cli.results.coverage import Coverage
 from bpm_cli.results.performance import chain_table, performance_row, status
 from bpm_cli.results.sample import Sample
 from bpm_cli.results.sensitivity import Sensitivity, conflict_warnings, sensitivities, weak_data_notes
+from bpm_cli.results.stays import sticky_tail
 from bpm_cli.results.summary import chain_iacts, stuck_chains, summarise
 from bpm_cli.results.warnings import method_warnings
 
@@ -52,9 +53,17 @@ class Assessment:
         return self.coverage.missed_mode or (self.coverage.missed_tail if mixed else None)
 
     @cached_property
+    def _objection(self) -> str | None:
+        """Why chains are not converged, whatever their R-hat and ESS. Running on may lift a doubt, but not sticking."""
+        sample = self.sample
+        if self.doubt or status(sample, self.summary) != "converged":
+            return self.doubt
+        return sticky_tail(sample.names, sample.kept[..., : len(sample.model.space)], sample.posterior.theta)
+
+    @cached_property
     def performance(self) -> dict[str, Any]:
         row = performance_row(self.sample, self.summary, self.chains)
-        return row | {"status": "not converged"} if self.doubt and row["status"] == "converged" else row
+        return row | {"status": "not converged"} if self._objection and row["status"] == "converged" else row
 
     @cached_property
     def _sensitivities(self) -> list[Sensitivity]:
@@ -62,7 +71,7 @@ class Assessment:
 
     @cached_property
     def warnings(self) -> list[str]:
-        found = [f"not converged: {self.doubt}"] if self.doubt else []
+        found = [f"not converged: {self._objection}"] if self._objection else []
         found += method_warnings(self.sample, self.summary) + conflict_warnings(self._sensitivities)
         return [f"{self.sample.plan.name}: {warning}" for warning in found]
 

@@ -232,3 +232,5 @@ def test_a_plateau_that_the_posterior_reaches_is_named(level, warns):
     results = bpm_cli.run({"model": model, "mcmc": {"iterations": 600}}, frame, jobs=1, quiet=True)
     assert any("levels off along x:" in each for each in results.warnings) == warns
     assert sum("levels off" in each for each in results.warnings) == warns
+    config = {"model": model | {"coefficients": "u"}, "mcmc": {"iterations": 600}}
+    assert any("levels off for" in each for each in bpm_cli.run(config, frame, jobs=1, quiet=True).warnings) == warns

@@ -127,3 +127,17 @@ def test_a_row_without_exposure_is_to_be_removed_and_not_shifted():
     data.loc[3, ["days", "y"]] = 0
     with pytest.raises(InputError, match=r"row 4.*remove such rows"):
         prepare(poisson("offset(log(days))"), data)
+
+
+@pytest.mark.parametrize("everywhere", [False, True])
+def test_a_tail_in_which_the_estimate_is_very_noisy_is_not_converged(everywhere):
+    """The posterior is standard normal either way. Noise that is alike everywhere only slows the chains."""
+
+    def log_estimate(theta, u, data):
+        sd = 1.6 if everywhere else 0.1 + 3.0 * (theta[0] > 1.2)
+        return sd * u - sd**2 / 2
+
+    model = bpm_cli.CustomModel(parameters={"a": "normal(0, 1)"}, log_estimate=log_estimate)
+    results = run(model, ONE_ROW, methods=[{"sampler": "ipm", "N": 1}], **{"mcmc.iterations": 60_000})
+    assert results.performance["status"].tolist() == ["converged" if everywhere else "not converged"]
+    assert any("stick where a is above" in each for each in results.warnings) != everywhere

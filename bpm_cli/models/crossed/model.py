@@ -20,6 +20,7 @@ from bpm_cli.models.exhibits import Exhibit, Posterior
 from bpm_cli.models.panel.after_fit import AfterFit
 from bpm_cli.models.panel.exhibits import mixed_exhibits
 from bpm_cli.models.panel.mixed import Mixed
+from bpm_cli.models.panel.plateau import rows_on_plateaus
 from bpm_cli.randomness.layout import Layout
 
 _CALL_WORK, _DRAW_WORK = 4e4, 2e4
@@ -119,7 +120,11 @@ class CrossedModel(Model, AfterFit):
         return self.mixed.reported(thetas)
 
     def warnings(self, posterior: Posterior) -> list[str]:
-        return self.mixed.cautions
+        mixed = self.mixed
+        if not mixed.likelihood.family.levels_off:
+            return mixed.cautions
+        given = mixed.likelihood.at(np.median(posterior.theta[:, mixed.own], axis=0))
+        return mixed.cautions + rows_on_plateaus(mixed.design, given)
 
     def exhibits(self, posterior: Posterior, generator: np.random.Generator) -> list[Exhibit]:
         return mixed_exhibits(self.mixed, posterior, generator)

@@ -9,12 +9,15 @@ from collections.abc import Callable
 import numpy as np
 
 from bpm_cli.arrays import Floats
+from bpm_cli.families.likelihood import Given
 from bpm_cli.formulas.design import Design
 
 _FAR = 20.0
 """The most that any row's log mean is lowered."""
 _SHALLOW = 10.0
 """A plateau may have a few hundred times the peak's volume, and then holds a percent if it lies this much lower."""
+_NEAR_ZERO = 3.0
+"""A response within this many residual sds of zero is fitted tolerably by a mean of zero."""
 
 
 def plateaus(design: Design, log_likelihood: Callable[[Floats], float], theta: Floats) -> list[str]:
@@ -35,4 +38,15 @@ def plateaus(design: Design, log_likelihood: Callable[[Floats], float], theta: F
         f"the likelihood levels off along {', '.join(names)}: a mean of zero for some rows fits "
         f"{design.response_name} nearly as well as any. The prior decides that tail, and the chains may understate "
         "it. Choose a narrower prior with care, or use the identity link."
+    ]
+
+
+def rows_on_plateaus(design: Design, given: Given) -> list[str]:
+    """For an estimator with no draws from the prior to reach a plateau by, it is enough that some rows have one."""
+    if not (count := int((given.likelihood.response.y < _NEAR_ZERO * given.own.dispersion).sum())):
+        return []
+    return [
+        f"the likelihood levels off for {count:,} of the rows: a mean of zero fits their {design.response_name} nearly "
+        "as well as any. With several factors or many coefficients, the chains may understate the tails that this "
+        "gives. Use the identity link, or a family for positive responses such as Gamma."
     ]

@@ -1,0 +1,42 @@
+"""Whether a tail of the draws is made of a few long stays.
+
+Where the estimate has rare, huge weights, or the proposal is thin, a chain comes seldom and then stays long. Heavier
+weights than it has met are then likely, so the tail is longer than the draws show, whatever their R-hat and ESS. An
+importance sample that shares the estimator would miss the same mass. Noise that is alike everywhere causes long stays
+too, but they are then no commoner in a tail than elsewhere.
+"""
+
+import numpy as np
+
+from bpm_cli.arrays import Floats, Ints
+
+_LONG = 30
+"""Times the mean stay. With even weights, one stay in e^30 is as long."""
+_TAIL, _MOST_SHARE, _MOST_EXCESS = 0.05, 0.2, 4
+"""Long stays may make this share of a tail, or this many times their share of all draws. In fits that were checked
+by quadrature, the quantiles went wrong from about there."""
+
+
+def sticky_tail(names: list[str], positions: Floats, draws: Floats) -> str | None:
+    """`positions` is shaped (chains, draws, columns), and `draws` has a row for each and a column for each name."""
+    lengths = _stays(positions)
+    is_long = np.repeat(lengths > _LONG * lengths.mean(), lengths)
+    if not is_long.any():
+        return None
+    worst, finding = max(_MOST_SHARE, _MOST_EXCESS * is_long.mean()), None
+    for name, values in zip(names, draws.T, strict=True):
+        low, high = np.quantile(values, [_TAIL, 1 - _TAIL])
+        for side, cut, beyond in (("below", low, values <= low), ("above", high, values >= high)):
+            if (share := is_long[beyond].mean()) > worst:
+                worst, finding = share, f"{name} is {side} {cut:.4g}"
+    return finding and (
+        f"the chains stick where {finding}: {worst:.0%} of the draws there come from a few long stays, so that tail "
+        "is probably longer than they show. Give a larger N, or a tighter prior."
+    )
+
+
+def _stays(positions: Floats) -> Ints:
+    """The lengths of the runs of equal draws, chain after chain."""
+    begins = np.ones(positions.shape[:2], bool)
+    begins[:, 1:] = (positions[:, 1:] != positions[:, :-1]).any(axis=2)
+    return np.diff(np.r_[np.flatnonzero(begins), begins.size])
