@@ -228,3 +228,20 @@ def test_a_tabulated_elimination_gives_what_the_direct_one_does(monkeypatch):
         np.testing.assert_allclose(quick.statistics, direct.statistics, atol=1e-7)
         draws = (each.latest_latent(theta, u, np.random.default_rng(0)) for each in (quick, direct))
         np.testing.assert_allclose(*draws)
+
+
+@pytest.mark.parametrize("priors", [{}, {"x": "uniform(-20, 20)", "w": "uniform(-20, 20)"}], ids=["latent", "held"])
+def test_collinear_columns_give_the_posterior_of_the_one_factor_route(priors):
+    """Either coefficient is known poorly, though the predictor is known well. The density must follow the ridge."""
+    generator, group = np.random.default_rng(0), np.arange(80) // 4
+    x = generator.normal(size=80)
+    mean = np.exp(0.5 * x + generator.normal(0, 1.5, 20)[group])
+    frame = pd.DataFrame({"y": generator.gamma(1.5, mean / 1.5), "x": x, "w": x + 0.05 * generator.normal(size=80)})
+    model, rows = {"kind": "panel", "formula": "y ~ x + w + (1 | g)", "family": "Gamma"}, []
+    for route in ("theta", "u"):
+        config = {"model": model | {"coefficients": route}, "priors": priors, "mcmc": {"iterations": 2500}}
+        results = bpm_cli.run(config, frame.assign(g=group), jobs=1, quiet=True)
+        assert results.performance["status"].tolist() == ["converged"]
+        rows.append(results.summary.set_index("parameter").loc["w"])
+    assert rows[1]["sd"] == pytest.approx(rows[0]["sd"], rel=0.08)
+    assert abs(rows[1]["mean"] - rows[0]["mean"]) < 4 * np.hypot(rows[0]["mcse"], rows[1]["mcse"])

@@ -64,6 +64,8 @@ def _shares(axes: Floats, log_scales: Floats, theta: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Following:
+    coordinates: Floats
+    """The matrix that takes theta to its places on the axes."""
     axes: Floats
     table: Floats
     """Each knot's sums, at the places where they are not zero."""
@@ -72,7 +74,7 @@ class Following:
     """Of each knot's total weight. It is interpolated apart, since a dispersion scales all sites together."""
 
     def write(self, theta: Floats, sums: Floats) -> None:
-        blend(self.table, _shares(self.axes, self.log_scales, theta), self.places, sums)
+        blend(self.table, _shares(self.axes, self.log_scales, self.coordinates @ theta), self.places, sums)
 
     def write_central(self, sums: Floats, scale: float = 1.0) -> None:
         blend(self.table, np.array([scale]), self.places, sums)

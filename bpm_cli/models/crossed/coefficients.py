@@ -55,6 +55,8 @@ class Coefficients:
         starts = to_stated @ mixed.pooled.coefficients
         self.held = [replace(plain[index], prior=priors[plain[index].name], start=starts[index]) for index in held]
         self.held_sds = sds[held]
+        self.held_root = np.linalg.qr(constraints.T, mode="r").T
+        """A triangular root of their covariance."""
         shift = float(centring.means @ mixed.pooled.coefficients)
         self.thresholds = [replace(each, start=(each.start or 0.0) - shift) for each in plain[count:]]
         """Those of the centred columns, under their default priors as stand-ins."""
@@ -97,10 +99,12 @@ class Coefficients:
 def _choose_held(mixed: Mixed, columns: Floats, sds: Floats, must_hold: bool) -> list[int]:
     scores = np.zeros(len(sds))
     if not mixed.likelihood.quadratic:
-        # The root of the kurtosis makes this 1 for a rare indicator, whose sd is far smaller than its effect.
-        squares = columns**2
+        # The other coefficients follow each as the pooled fit says, so collinear columns alone move little. The root
+        # of the kurtosis gives a rare indicator's whole effect, which its root mean square would understate.
+        covariance = mixed.pooled.covariance
+        squares = (columns @ (covariance / np.sqrt(np.diag(covariance)))) ** 2
         reach = np.sqrt((squares**2).sum(axis=0) / np.fmax(squares.sum(axis=0), 1e-300))
-        scores = np.sqrt(np.diag(mixed.pooled.covariance)) * reach / (_SKEWING_SD * mixed.likelihood.unit)
+        scores = reach / (_SKEWING_SD * mixed.likelihood.unit)
     for index, name in enumerate(mixed.design.fixed_names):
         prior = mixed.space.priors[name]
         if prior.family == "student_t":

@@ -1,7 +1,7 @@
 """The estimate for any other family: importance sampling from the fitted density, averaged tier by tier."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -55,12 +55,16 @@ def fitted_layout(graph: Graph, samples: int) -> Layout:
 
 def fit_following(structure: Structure, theta: Floats) -> tuple[Following, StandIns]:
     fitter, steps = SiteFitter(structure.graph, structure.coefficients.stand_ins), _KNOT_STEP * structure.guessed_sds
-    steps[structure.own.stop :] *= _HELD_KNOT_STEP / _KNOT_STEP
-    axes, knots = plan_axes(structure.space.parameters, theta, steps)
+    # Held coefficients have white axes. Along its own, one of a collinear pair would move the predictor absurdly far.
+    first, basis = structure.own.stop, np.eye(len(theta))
+    basis[first:, first:], steps[first:] = structure.coefficients.held_root, _HELD_KNOT_STEP
+    parameters, coordinates = structure.space.parameters, np.linalg.inv(basis)
+    unbounded = [replace(each, low=-math.inf, high=math.inf) for each in parameters[first:]]
+    axes, knots = plan_axes([*parameters[:first], *unbounded], coordinates @ theta, steps)
     if fitter.fit(structure.target(theta), _KNOT_TOLERANCE) == -math.inf or (central := fitter.sites) is None:
         raise RunError("No importance density could be fitted near the mode. Look for wild values in the data.")
     rows, scales, places = [], [], None
-    for index, knot in enumerate(knots):
+    for index, knot in enumerate(knots @ basis.T):
         fitter.sites = central
         found = index and fitter.fit(structure.target(knot), _KNOT_TOLERANCE) > -math.inf
         sites = fitter.sites if found else central
@@ -69,7 +73,7 @@ def fit_following(structure: Structure, theta: Floats) -> tuple[Following, Stand
         rows.append(sums[places])
         scales.append(math.log(sites.weights.sum() + 1e-300))
     assert places is not None
-    return Following(axes, np.array(rows), places, np.array(scales)), central.stand_ins
+    return Following(coordinates, axes, np.array(rows), places, np.array(scales)), central.stand_ins
 
 
 class FittedEstimator(Estimator):
