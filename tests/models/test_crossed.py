@@ -245,3 +245,17 @@ def test_collinear_columns_give_the_posterior_of_the_one_factor_route(priors):
         rows.append(results.summary.set_index("parameter").loc["w"])
     assert rows[1]["sd"] == pytest.approx(rows[0]["sd"], rel=0.08)
     assert abs(rows[1]["mean"] - rows[0]["mean"]) < 4 * np.hypot(rows[0]["mcse"], rows[1]["mcse"])
+
+
+def test_shares_next_to_zero_do_not_lead_the_sites_astray():
+    """Each row alone suggests a predictor far below any that the model would give it."""
+    generator, group = np.random.default_rng(0), np.arange(120) // 4
+    mean = 1 / (1 + np.exp(1 - generator.normal(0, 2, 30)[group]))
+    frame = pd.DataFrame({"y": generator.beta(mean, 1 - mean).clip(1e-200, 1 - 1e-12), "g": group})
+    assert frame["y"].min() < 1e-30
+    model, rows = {"kind": "panel", "formula": "y ~ (1 | g)", "family": "beta"}, []
+    for route in ("theta", "u"):
+        config = {"model": model | {"coefficients": route}, "mcmc": {"iterations": 1500}}
+        rows.append(bpm_cli.run(config, frame, jobs=1, quiet=True).summary)
+    assert (abs(rows[1]["mean"] - rows[0]["mean"]) < 4 * np.hypot(rows[0]["mcse"], rows[1]["mcse"])).all()
+    assert rows[1]["ess_bulk"].min() > 400

@@ -19,6 +19,8 @@ from bpm_cli.importance.crossed.target import StandIns, Target, hermite_rule
 _NODES, _MASSES = hermite_rule(10)
 _NEWTON_STEPS, _LONGEST_STEP, _NEWTON_SETTLED = 20, 2.0, 0.05
 """The longest step is in the predictor's units, and a settled one in the sds of the row's own site."""
+_WIDEST_START = 10.0
+"""Units from the median. A share of 1e-30 suggests a predictor of -69, from which those steps would never get back."""
 _SWEEPS = 30
 _LEAST_SD = 1e-6
 """Of a predictor, in its units. Below this, differences of a log density are mostly rounding."""
@@ -93,7 +95,9 @@ class SiteFitter:
 
     def _at_mode(self, target: Target) -> Sites:
         likelihood = target.given.likelihood
-        longest, moves = _LONGEST_STEP * likelihood.unit, likelihood.rough_predictor() - target.base
+        longest, rough = _LONGEST_STEP * likelihood.unit, likelihood.rough_predictor()
+        middle, reach = np.median(rough), _WIDEST_START * likelihood.unit
+        moves = rough.clip(middle - reach, middle + reach) - target.base
         for _ in range(_NEWTON_STEPS):
             _, slopes, bends = np.nan_to_num(target.given.expansion(target.base + moves))
             # Any positive weights lead to the same mode. These keep a row's own step short.

@@ -26,9 +26,9 @@ from bpm_cli.randomness.layout import Layout
 _LOG_PRIOR_WEIGHT = math.log(0.25)
 """h is q / (q + 0.25 p). More of the prior would add noise to the panels that the fitted density q suits."""
 _WIDE, _WIDE_ALONE, _REACH = 1.8, 3.0, 5.0
-"""The predictor's sd, on a log or logit scale, from which the fitted density alone was seen to lose mass: with several
-effects or a likelihood that is not concave, and with one effect. The posterior of a log sd reaches about the third over
-the root of the number of panels."""
+"""The predictor's sd, on a log or logit scale or in residual sds, from which the fitted density alone was seen to lose
+mass: with several effects or a likelihood that is not concave, and with one effect. The posterior of a log sd reaches
+about the third over the root of the number of panels."""
 _FAR, _LEVEL = 20.0, 3.0
 """A panel is open on one side if moving its predictor by the first costs less log likelihood than the second."""
 
@@ -39,17 +39,19 @@ def needs_guard(rows: Rows, theta: Floats, factor: Floats) -> bool:
     With one effect and a concave likelihood, only an open panel has a wedge. Any other likelihood can give a panel
     a peak beside a plateau, of which the fitted density follows one. If every row has a plateau, narrow sds do so too.
     """
-    if rows.likelihood.family.link == "identity":
+    is_plain = rows.likelihood.family.link == "identity"
+    if is_plain and rows.likelihood.concave:
         return False
     if rows.likelihood.family.levels_off:
         return True
-    loadings = rows.random.T @ factor
+    given, loadings = rows.at(theta, predictor := np.empty(len(rows))), rows.random.T @ factor
+    loadings = loadings / np.mean(given.own.dispersion) if is_plain else loadings
     reach = math.sqrt((loadings**2).sum(axis=1).mean()) * math.exp(_REACH / math.sqrt(rows.panel_count))
     if len(factor) > 1 or not rows.likelihood.concave:
         return reach > _WIDE
     if reach <= _WIDE_ALONE:
         return False
-    given, values = rows.at(theta, predictor := np.empty(len(rows))), np.empty((3, len(rows)))
+    values = np.empty((3, len(rows)))
     given.log_density(predictor + np.outer([0, -_FAR, _FAR], np.sign(loadings[:, 0])), values)
     totals = rows.by_panel(values)
     return bool((totals[1:] > totals[0] - _LEVEL).any())
