@@ -29,7 +29,7 @@ Rehearsal = Callable[[], object]
 
 _MOST_FORKS = 3
 """A model has a few large kernels, and more forks would only wait for them."""
-_MOST_KILOBYTES = 2**20
+_MOST_BYTES = 2**30
 """A fork may need as much memory again, and beside data this large the compiling hardly matters."""
 _MOST_SECONDS = 60
 """A fork that takes longer over one rehearsal is stuck or orphaned. It ends, which frees its claims."""
@@ -81,9 +81,8 @@ class Crew:
     def _fork(self, kind: Any, first: Path) -> None:
         if sys.platform != "linux" or self._cores < 2:
             return
-        import resource
-
-        if resource.getrusage(resource.RUSAGE_SELF).ru_maxrss > _MOST_KILOBYTES:
+        # The present size, since a process inherits its peak from whatever started it.
+        if int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") > _MOST_BYTES:
             return
         self._claims = tempfile.TemporaryFile()  # noqa: SIM115
         self._lock(first, wait=True)

@@ -32,6 +32,7 @@ class Slow(event.Listener):
             time.sleep(0.02)
     def on_end(self, _): ...
 
+np.ones(150_000_000)  # A peak of over a gigabyte that has passed, such as one inherited from a notebook.
 main = os.getpid()
 event.register("numba:compile", Slow())
 with compiling_ahead([lambda: 1 / 0, lambda: print("unseen", flush=True), work], 2, lambda: print("compiling")):
