@@ -39,6 +39,7 @@ class LocalPool:
         # Loky replaces a worker whose memory grows, as it does with each page of shared data that it reads.
         warnings.filterwarnings("ignore", "A worker stopped while some jobs")
         warnings.filterwarnings("ignore", ".*input task iterator")  # On the tasks that Ctrl-C cancels.
+        stack.enter_context(_cancelling_quietly())
         with joblib.parallel_config("loky", inner_max_num_threads=1, initializer=_serve, initargs=(os.getpid(),)):
             # Copy-on-write, because Numba compiles again for a read-only array.
             parallel = joblib.Parallel(width, batch_size=1, max_nbytes="200K", mmap_mode="c", return_as="generator")
@@ -83,6 +84,21 @@ def _ctrl_c_withheld() -> Iterator[None]:
         yield
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, earlier)
+
+
+@contextmanager
+def _cancelling_quietly() -> Iterator[None]:
+    """If Ctrl-C comes just as a task is queued, loky's thread kills the workers and then looks for that task."""
+
+    def hook(failure: threading.ExceptHookArgs) -> None:
+        if failure.exc_type is not KeyError or getattr(failure.thread, "name", "") != "ExecutorManagerThread":
+            earlier(failure)
+
+    earlier, threading.excepthook = threading.excepthook, hook
+    try:
+        yield
+    finally:
+        threading.excepthook = earlier
 
 
 def _serve(parent: int) -> None:
