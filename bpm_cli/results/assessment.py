@@ -58,7 +58,8 @@ class Assessment:
         sample = self.sample
         if self.doubt or status(sample, self.summary) != "converged":
             return self.doubt
-        return sticky_tail(sample.names, sample.kept[..., : len(sample.model.space)], sample.posterior.theta)
+        positions = sample.kept[..., : len(sample.model.space)]
+        return sticky_tail(sample.model.reported_space, positions, sample.posterior.theta)
 
     @cached_property
     def performance(self) -> dict[str, Any]:

@@ -9,25 +9,28 @@ too, but they are then no commoner in a tail than elsewhere.
 import numpy as np
 
 from bpm_cli.arrays import Floats, Ints
+from bpm_cli.models.parameters import ParameterSpace
 
 _LONG = 30
 """Times the mean stay. With even weights, one stay in e^30 is as long."""
 _TAIL, _MOST_SHARE, _MOST_EXCESS = 0.05, 0.2, 4
 """Long stays may make this share of a tail, or this many times their share of all draws. In fits that were checked
 by quadrature, the quantiles went wrong from about there."""
+_LEAST_ROOM = 0.6
+"""In sds, from a tail's quantile to the parameter's bound. With less, even twice the mass would hardly move it."""
 
 
-def sticky_tail(names: list[str], positions: Floats, draws: Floats) -> str | None:
-    """`positions` is shaped (chains, draws, columns), and `draws` has a row for each and a column for each name."""
+def sticky_tail(space: ParameterSpace, positions: Floats, draws: Floats) -> str | None:
+    """`positions` is shaped (chains, draws, columns), and `draws` has a row for each and a column for each parameter."""
     lengths = _stays(positions)
     is_long = np.repeat(lengths > _LONG * lengths.mean(), lengths)
     if not is_long.any():
         return None
     worst, finding = max(_MOST_SHARE, _MOST_EXCESS * is_long.mean()), None
-    for name, values in zip(names, draws.T, strict=True):
+    for name, least, most, values in zip(space.names, space.low, space.high, draws.T, strict=True):
         low, high = np.quantile(values, [_TAIL, 1 - _TAIL])
-        for side, cut, beyond in (("below", low, values <= low), ("above", high, values >= high)):
-            if (share := is_long[beyond].mean()) > worst:
+        for side, cut, bound, beyond in (("below", low, least, values <= low), ("above", high, most, values >= high)):
+            if abs(bound - cut) > _LEAST_ROOM * values.std() and (share := is_long[beyond].mean()) > worst:
                 worst, finding = share, f"{name} is {side} {cut:.4g}"
     return finding and (
         f"the chains stick where {finding}: {worst:.0%} of the draws there come from a few long stays, so that tail "
