@@ -21,7 +21,7 @@ _LEAST_ROOM = 0.6
 
 
 def sticky_tail(space: ParameterSpace, positions: Floats, draws: Floats) -> str | None:
-    """`positions` is shaped (chains, draws, columns), and `draws` has a row for each and a column for each parameter."""
+    """`positions` is shaped (chains, draws, columns), and `draws` (all the draws, parameters)."""
     lengths = _stays(positions)
     is_long = np.repeat(lengths > _LONG * lengths.mean(), lengths)
     if not is_long.any():

@@ -55,7 +55,7 @@ class Coefficients:
         starts = to_stated @ mixed.pooled.coefficients
         self.held = [replace(plain[index], prior=priors[plain[index].name], start=starts[index]) for index in held]
         self.held_sds = sds[held]
-        self.held_root = np.linalg.qr(constraints.T, mode="r").T
+        self.held_root = np.linalg.qr(constraints.T)[1].T
         """A triangular root of their covariance."""
         shift = float(centring.means @ mixed.pooled.coefficients)
         self.thresholds = [replace(each, start=(each.start or 0.0) - shift) for each in plain[count:]]

@@ -58,7 +58,7 @@ def fit_following(structure: Structure, theta: Floats) -> tuple[Following, Stand
     # Held coefficients have white axes. Along its own, one of a collinear pair would move the predictor absurdly far.
     first, basis = structure.own.stop, np.eye(len(theta))
     basis[first:, first:], steps[first:] = structure.coefficients.held_root, _HELD_KNOT_STEP
-    parameters, coordinates = structure.space.parameters, np.linalg.inv(basis)
+    parameters, coordinates = structure.space.parameters, np.linalg.inv(basis).astype(float)
     unbounded = [replace(each, low=-math.inf, high=math.inf) for each in parameters[first:]]
     axes, knots = plan_axes([*parameters[:first], *unbounded], coordinates @ theta, steps)
     if fitter.fit(structure.target(theta), _KNOT_TOLERANCE) == -math.inf or (central := fitter.sites) is None:
