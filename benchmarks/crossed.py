@@ -130,7 +130,8 @@ def compare(name: str, folder: Path) -> Iterator[Row]:
     yield Row(title, "ESS a second", speed, peer, theirs, headline=name == "verbagg")
     if name in R_FAMILIES and shutil.which("Rscript"):
         formula, path = config["model"]["formula"].replace("C(", "factor("), config["data"]["path"]
-        call = f"{'g' * bool(R_FAMILIES[name])}lmer({formula}, read.csv('{path}'){R_FAMILIES[name]})"
+        frame = f"read.csv('{path}', stringsAsFactors = TRUE)"
+        call = f"{'g' * bool(R_FAMILIES[name])}lmer({formula}, {frame}{R_FAMILIES[name]})"
         lme4 = run_process("Rscript", "-e", f"suppressMessages(library(lme4)); print(summary({call}))")
         default = ours(config | {"mcmc": {}}, folder / "default")[1] if config["mcmc"]["target_ess"] > 1000 else usage
         seconds, peer = default.wall_seconds, "lme4's point estimate"
