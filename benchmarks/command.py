@@ -62,10 +62,9 @@ def tour(folder: Path) -> Row:
     ours = bpm(OURS, folder / OURS, "run", ROOT / "configs/tour.yaml")
     table = bpm_cli.load(folder / OURS / "out").performance.set_index("method").drop("IPM")
     assert (table["status"] == "converged").all() and table["tnv"].idxmin() == "Default", table
-    # The release's `make run` was this config, on the panel that it bundled.
-    theirs = bpm(
-        RELEASE, folder / RELEASE, "run", ROOT / "configs/panel.yaml", "--data", ROOT / "data/skin_simulated.csv"
-    )
+    # The release's `make run` was this config, at this length and on the panel that it bundled.
+    as_released = "--data", ROOT / "data/skin_simulated.csv", "--set", "mcmc.iterations=50000"
+    theirs = bpm(RELEASE, folder / RELEASE, "run", ROOT / "configs/panel.yaml", *as_released)
     return Row("make run, with empty caches", "s", ours.wall_seconds, RELEASE, theirs.wall_seconds)
 
 

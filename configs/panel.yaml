@@ -22,7 +22,8 @@ methods:
   - {name: BPM-RQMC, sampler: bpm, numbers: rqmc, N: 50, G: 99}
 baseline: BPM-RQMC     # the denominator of the ratio columns
 mcmc:
-  iterations: 50000    # for each chain, burn-in included
+  # The paper's 50,000 give BPM-MC only about 300 effective draws of the sd, which is too few to be called converged.
+  iterations: 150000   # for each chain, burn-in included
   burn_in: 10000
   chains: 4
   proposal: random_walk

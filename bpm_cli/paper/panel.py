@@ -12,6 +12,8 @@ _SHORT_IPM = {"mcmc.iterations": 8000, "mcmc.burn_in": 1000, "mcmc.chains": 2}
 """An iteration of the adaptive IPM costs some forty of any other sampler's."""
 _QUICK_IPM_VARIANCE = 16
 """Even tuning to the optimal variance would take a large part of a smoke run."""
+_PAPER_LENGTH: dict[str, object] = {"mcmc.iterations": 50_000}
+"""The shipped config runs longer, so that all its block samplers converge."""
 _BLOCKS = 99
 _TARGETS = {"mc": (0.5, 1, 1.6, 2.34, 3.5, 5), "rqmc": (0.04, 0.1, 0.2, 0.34, 0.9, 2.34)}
 
@@ -43,7 +45,7 @@ def adaptive(bench: Bench) -> Section:
 
 
 def fixed(bench: Bench) -> Section:
-    run = bench.run("panel_rqmc", "panel", {}, 500)
+    run = bench.run("panel_rqmc", "panel", _PAPER_LENGTH, 500)
     table = compared(measures(run), "BPM-RQMC", published("panel_rqmc"))
     pairs = [("BPM-MC", "IPM-MC"), ("BPM-MC", "CPM-MC"), ("BPM-RQMC", "CPM-MC"), ("BPM-RQMC", "BPM-MC")]
     return Section(
@@ -64,7 +66,9 @@ def variance_sweep(bench: Bench) -> Section:
         for numbers, targets in _TARGETS.items()
         for target in (targets[3::2] if bench.quick else targets)
     ]
-    run = bench.run("panel_variance", "panel", {"methods": methods, "baseline": methods[0]["name"]}, 600)
+    run = bench.run(
+        "panel_variance", "panel", _PAPER_LENGTH | {"methods": methods, "baseline": methods[0]["name"]}, 600
+    )
     table, tuning = measures(run), run.results.tuning
     table.insert(1, "numbers", run.results.performance["numbers"].str.upper())
     table.insert(2, "target_variance", tuning["target_variance"])
