@@ -5,6 +5,7 @@ by block, into arrays of their final size. Arrow's conversion is correctly round
 with anything irregular is left to `grid.py`, which gives the same values more slowly.
 """
 
+import re
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -141,6 +142,8 @@ class TallSource(Source):
                 return []
             if chunk.count(b'"', chunk.rfind(b"\n", 0, -1) + 1) % 2:
                 raise Irregular  # A quote left open would end with the block, unnoticed.
+            if b' "' in chunk and re.search(rb'(?:\A|[\r\n%b]) +"' % re.escape(self._separator.encode()), chunk):
+                raise Irregular  # Arrow takes a quote after spaces for part of the cell.
             reading = csv.ReadOptions(
                 use_threads=False, block_size=len(chunk), skip_rows=skip, column_names=names, encoding=encoding
             )

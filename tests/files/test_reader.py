@@ -181,6 +181,13 @@ def test_a_stray_word_deep_in_a_tall_file_is_named(read, monkeypatch):
         table.numbers("y")
 
 
+@pytest.mark.parametrize("header", ["g, y", "y, g"])
+def test_a_quote_after_spaces_opens_a_cell_in_a_tall_file_too(read, monkeypatch, header):
+    monkeypatch.setattr(reader, "TALL_BYTES", 0)
+    row = header.replace("g", ' "a"').replace("y", "{}")
+    assert set(read("\n".join([header, *map(row.format, range(50))])).labels("g")) == {"a"}
+
+
 def test_frames_are_typed_and_never_changed(read):
     table = read("day,g,n,x\n2024-01-02,01,1,0.5\n2024-01-03,02,2,NA\n")
     frame = table.frame()
