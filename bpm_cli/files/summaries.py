@@ -177,6 +177,9 @@ class _Sheet:
             counts = np.bincount(text.codes + 1)
             if (counts[text.codes[:body] + 1] == 1).mean() < 0.1:
                 marked |= counts[text.codes[body:] + 1] == 1
+                # A row that names a group as the others do has more likely a mistyped number than a summary's title.
+                is_member = (text.codes[body:] >= 0) & np.isin(text.codes[body:], text.codes[:body])
+                marked, worded = marked | (worded & is_member), worded & ~is_member
             marked |= ~np.isin(shape.codes[body:], shape.codes[:body])
         finest = np.fmin(unit, last_digit(np.nan_to_num(self.numbers[max(body - _SHORT, 0) : body])).min(axis=0))
         marked |= (last_digit(np.nan_to_num(self.numbers[body:])) < finest).any(axis=1)

@@ -56,7 +56,7 @@ class TallSource(Source):
             raise Irregular
         self.row_count = file.line_count - layout.start + 1
         # Fewer rows than lines can be blank lines, or a stray quote that has swallowed rows.
-        if not self._plainly_regular() and self._count_rows() != self.row_count:
+        if not self._plainly_regular() and (self._has_spaced_quotes() or self._count_rows() != self.row_count):
             raise Irregular
         self._ends = self._end_rows()
         if not self._ends or any(len(row) < len(self.names) for row in self._ends):
@@ -87,6 +87,13 @@ class TallSource(Source):
                     return False
                 count += int(np.count_nonzero(separators))
         return count == self.row_count * (len(self.names) - 1) and self.row_count > 1
+
+    def _has_spaced_quotes(self) -> bool:
+        """Arrow takes a quote that follows spaces for part of the cell."""
+        opening = re.compile(rb'(?:\A|[\r\n%b]) +"' % re.escape(self._separator.encode()))
+        with open_bytes(self._file.path) as stream:
+            self._preamble(stream)
+            return any(b' "' in chunk and opening.search(chunk) for chunk in whole_lines(stream))
 
     def _preamble(self, stream: IO[bytes]) -> bytes:
         return b"".join(stream.readline(LONGEST_LINE) for _ in range(self._layout.start - 1))
@@ -142,8 +149,6 @@ class TallSource(Source):
                 return []
             if chunk.count(b'"', chunk.rfind(b"\n", 0, -1) + 1) % 2:
                 raise Irregular  # A quote left open would end with the block, unnoticed.
-            if b' "' in chunk and re.search(rb'(?:\A|[\r\n%b]) +"' % re.escape(self._separator.encode()), chunk):
-                raise Irregular  # Arrow takes a quote after spaces for part of the cell.
             reading = csv.ReadOptions(
                 use_threads=False, block_size=len(chunk), skip_rows=skip, column_names=names, encoding=encoding
             )

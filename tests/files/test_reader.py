@@ -188,6 +188,14 @@ def test_a_quote_after_spaces_opens_a_cell_in_a_tall_file_too(read, monkeypatch,
     assert set(read("\n".join([header, *map(row.format, range(50))])).labels("g")) == {"a"}
 
 
+def test_a_mistyped_number_in_a_groups_first_row_does_not_make_it_a_summary(read):
+    """Its count happens to be the mean of the others."""
+    rows = [f"{'abc'[row // 10]},{row * 37 % 11}.5,{row % 9}" for row in range(1, 28)]
+    table = read("\n".join(["g,x,n", "a,about 2,4", *rows]))
+    with pytest.raises(InputError, match="about 2"):
+        table.numbers("x")
+
+
 def test_frames_are_typed_and_never_changed(read):
     table = read("day,g,n,x\n2024-01-02,01,1,0.5\n2024-01-03,02,2,NA\n")
     frame = table.frame()
