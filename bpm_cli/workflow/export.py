@@ -1,7 +1,8 @@
 """A fit's joint draws, with its effects and the likelihood of each observation, as ArviZ takes them."""
 
-import io
+import tempfile
 from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -66,6 +67,6 @@ def for_arviz(groups: dict[str, Any]) -> Any:
 
 
 def to_bytes(groups: dict[str, xr.Dataset]) -> bytes:
-    buffer = io.BytesIO()
-    xr.DataTree.from_dict(groups).to_netcdf(buffer, engine="h5netcdf")
-    return buffer.getvalue()
+    with tempfile.TemporaryDirectory() as folder:  # Older versions of xarray write groups only to a path.
+        xr.DataTree.from_dict(groups).to_netcdf(path := Path(folder, "draws.nc"), engine="h5netcdf")
+        return path.read_bytes()
