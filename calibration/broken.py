@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from bpm_cli.arrays import Floats
-from bpm_cli.models.parameters import ParameterSpace
+from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.randomness.source import draw_keys
 from bpm_cli.samplers.chain import Chain
 from bpm_cli.samplers.updates import Update

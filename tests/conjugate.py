@@ -8,7 +8,7 @@ from scipy import stats
 
 from bpm_cli.models.base import Estimator, Model, ModelSpec, WeightedEstimator
 from bpm_cli.models.capabilities import Carried, Guide, Separable
-from bpm_cli.models.parameters import ParameterSpace
+from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.randomness.layout import Layout
 from bpm_cli.spec.parameter import Parameter
 

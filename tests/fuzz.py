@@ -181,7 +181,7 @@ def try_formula(case):
 
 
 def make_expression(chance):
-    from bpm_cli.models.compartments.expressions import FUNCTIONS
+    from bpm_cli.models.dynamics.expressions import FUNCTIONS
 
     atoms = [*NUMBERS, "S", "I", "beta", "N", "t", "pi", "x", "flow", "unknown"]
     operators, functions = [*"+-*/+-*/^<>&|%", "**", "<=", "==", "!=", " and "], ["", "-", "!", *FUNCTIONS]

@@ -10,10 +10,10 @@ from tests.support import ROOT
 LAYERS = [
     {"arrays", "errors", "memory", "shipped", "version"},
     {"spec", "compiled"},
-    {"files", "randomness"},
+    {"files", "parameters", "randomness"},
     {"formulas"},
     {"families"},
-    {"importance"},
+    {"integrate"},
     {"models"},
     {"samplers"},
     {"tuning"},

@@ -19,7 +19,7 @@ from bpm_cli.compiled.averages import log_mean_weights
 from bpm_cli.errors import InputError, suggestion
 from bpm_cli.files.table import Table
 from bpm_cli.models.capabilities import Carried, Guide, Preferences, Reporting, Separable
-from bpm_cli.models.parameters import ParameterSpace
+from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.randomness.layout import Layout
 from bpm_cli.spec.fields import Number, Spec, Whole
 from bpm_cli.spec.priors import Prior

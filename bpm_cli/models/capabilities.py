@@ -9,7 +9,7 @@ import numpy as np
 
 from bpm_cli.arrays import Floats
 from bpm_cli.models.exhibits import Exhibit, Posterior
-from bpm_cli.models.parameters import ParameterSpace
+from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.randomness.layout import Layout
 from bpm_cli.spec.experiment import ProposalName
 

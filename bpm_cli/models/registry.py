@@ -15,7 +15,7 @@ KINDS = {
     "diffusion": "bpm_cli.models.diffusion.spec:DiffusionSpec",
     "subsampling": "bpm_cli.models.subsampling.spec:SubsamplingSpec",
     "abc": "bpm_cli.models.abc.spec:AbcSpec",
-    "compartments": "bpm_cli.models.compartments.spec:CompartmentSpec",
+    "compartments": "bpm_cli.models.dynamics.spec:CompartmentSpec",
     "toy": "bpm_cli.models.toy:ToySpec",
     "custom": "bpm_cli.models.custom.spec:CustomSpec",
 }

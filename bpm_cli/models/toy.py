@@ -7,7 +7,7 @@ from bpm_cli.compiled.jit import summing_kernel
 from bpm_cli.errors import InputError
 from bpm_cli.models.base import Estimator, Inputs, Model, ModelSpec, Request
 from bpm_cli.models.capabilities import Guide, Preferences, Separable
-from bpm_cli.models.parameters import ParameterSpace
+from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.randomness.layout import Layout
 from bpm_cli.spec.fields import Positive
 from bpm_cli.spec.parameter import Parameter

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import expit, ndtri
 
 from bpm_cli.arrays import Floats
-from bpm_cli.models.parameters import ParameterSpace
+from bpm_cli.parameters.space import ParameterSpace
 
 _SURPRISE = 3.0
 """Data drawn from the prior would put the posterior mean this far out 3 times in 1,000."""

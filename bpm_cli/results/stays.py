@@ -9,7 +9,7 @@ too, but they are then no commoner in a tail than elsewhere.
 import numpy as np
 
 from bpm_cli.arrays import Floats, Ints
-from bpm_cli.models.parameters import ParameterSpace
+from bpm_cli.parameters.space import ParameterSpace
 
 _LONG = 30
 """Times the mean stay. With even weights, one stay in e^30 is as long."""

@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from bpm_cli.arrays import Floats
-from bpm_cli.models.parameters import ParameterSpace
+from bpm_cli.parameters.space import ParameterSpace
 
 
 class Jumps(Protocol):

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from bpm_cli.arrays import Floats
-from bpm_cli.models.parameters import ParameterSpace
+from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.randomness.source import draw_keys
 from bpm_cli.samplers import adaptation
 from bpm_cli.samplers.proposals import Proposal

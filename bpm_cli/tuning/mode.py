@@ -16,7 +16,7 @@ from bpm_cli.arrays import Floats
 from bpm_cli.errors import RunError, failure_message
 from bpm_cli.models.base import Model, Request
 from bpm_cli.models.capabilities import Guide
-from bpm_cli.models.parameters import ParameterSpace
+from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.randomness.source import Source
 from bpm_cli.samplers.chain import EstimatorError
 from bpm_cli.tuning.watch import Watch

@@ -11,7 +11,7 @@ from bpm_cli.arrays import Floats
 from bpm_cli.errors import RunError
 from bpm_cli.models.base import Model
 from bpm_cli.models.capabilities import Guide
-from bpm_cli.models.parameters import ParameterSpace
+from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.randomness.seeds import generator_for
 from bpm_cli.tuning.mode import Mode, Surface, ascend, climb, find_mode
 from bpm_cli.tuning.watch import Watch

@@ -6,7 +6,7 @@ from typing import Any
 
 from bpm_cli.execution.archive import FORMAT_VERSION
 from bpm_cli.models.base import ModelSpec
-from bpm_cli.models.parameters import ParameterSpace, choose_priors
+from bpm_cli.parameters.space import ParameterSpace, choose_priors
 from bpm_cli.spec.priors import Prior
 
 

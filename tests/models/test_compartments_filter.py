@@ -13,8 +13,8 @@ from scipy import stats
 from bpm_cli.compiled import lanes
 from bpm_cli.compiled.jit import bare_kernel
 from bpm_cli.models.base import Request
-from bpm_cli.models.compartments.counts import binomial
-from bpm_cli.models.compartments.simulator import Simulator
+from bpm_cli.models.dynamics.counts import binomial
+from bpm_cli.models.dynamics.simulator import Simulator
 from bpm_cli.randomness.source import Source
 from bpm_cli.workflow.prepare import prepare
 

@@ -10,8 +10,8 @@ import pytest
 from scipy import stats
 from scipy.special import expit, logsumexp
 
-from bpm_cli.importance.groups import laplace
-from bpm_cli.importance.shapes import MOST_SKEW
+from bpm_cli.integrate.groups import laplace
+from bpm_cli.integrate.shapes import MOST_SKEW
 from bpm_cli.models.base import Request
 from bpm_cli.models.panel.covariance import correlations, effect_factor, pairs
 from bpm_cli.randomness.source import Source

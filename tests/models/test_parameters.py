@@ -3,7 +3,7 @@ import pytest
 from scipy import integrate, stats
 
 from bpm_cli.errors import InputError
-from bpm_cli.models.parameters import ParameterSpace
+from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.spec.parameter import Parameter
 from bpm_cli.spec.priors import ARGUMENTS, parse_prior
 

@@ -8,11 +8,11 @@ from scipy.special import logsumexp, ndtr
 
 from bpm_cli.errors import InputError
 from bpm_cli.files.table import Table
-from bpm_cli.importance.chain import paths, smoother
-from bpm_cli.importance.chain.density import Density, Sampler
+from bpm_cli.integrate.chain import paths, smoother
+from bpm_cli.integrate.chain.density import Density, Sampler
+from bpm_cli.integrate.particles.resampling import resample
 from bpm_cli.models.base import Inputs, Request
 from bpm_cli.models.exhibits import Posterior
-from bpm_cli.models.particle_filter.resampling import resample
 from bpm_cli.models.state_space.spec import SeriesSimulation, StateSpaceSpec
 from bpm_cli.randomness.source import Source
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.special import logsumexp, ndtr
 
-from bpm_cli.models.particle_filter.ordering import BUCKETS_PER_KEY, hilbert_distances, sort_keys
-from bpm_cli.models.particle_filter.resampling import resample, trace_path
+from bpm_cli.integrate.particles.ordering import BUCKETS_PER_KEY, hilbert_distances, sort_keys
+from bpm_cli.integrate.particles.resampling import resample, trace_path
 
 
 def plain_resample(values, log_weights, normal):

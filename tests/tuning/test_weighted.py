@@ -6,7 +6,7 @@ from scipy import stats
 
 from bpm_cli.models.base import Estimator, Model
 from bpm_cli.models.capabilities import Preferences
-from bpm_cli.models.parameters import ParameterSpace
+from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.randomness.layout import Layout
 from bpm_cli.samplers.mixture import single_t
 from bpm_cli.samplers.sampler import Sampler

@@ -12,7 +12,7 @@ from bpm_cli.files.time_columns import only_numeric_column
 from bpm_cli.models.abc import stable
 from bpm_cli.models.abc.model import StableModel
 from bpm_cli.models.base import Inputs, Model, ModelSpec, Simulated, Simulation
-from bpm_cli.models.parameters import ParameterSpace
+from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.randomness.layout import Layout
 from bpm_cli.randomness.source import Source
 from bpm_cli.spec.fields import Count, Number, Positive, Word

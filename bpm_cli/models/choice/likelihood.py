@@ -15,7 +15,7 @@ import numpy as np
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.compiled.jit import kernel
 from bpm_cli.compiled.vector_math import exp, log
-from bpm_cli.importance.vector.target import Groups
+from bpm_cli.integrate.vector.target import Groups
 from bpm_cli.models.choice.situations import Situations
 from bpm_cli.models.choice.tastes import MOST_LOG_TASTE, Tastes, signed
 

@@ -14,9 +14,9 @@ from bpm_cli.models.choice.offers import Offers, Wording
 from bpm_cli.models.choice.predictions import TasteDraws, predict_chances
 from bpm_cli.models.choice.tastes import Tastes
 from bpm_cli.models.exhibits import Exhibit, Posterior
-from bpm_cli.models.parameters import ParameterSpace
 from bpm_cli.models.prediction import Labelled, Pointwise, Prediction, Predictive, Question
 from bpm_cli.models.vector.model import VectorModel
+from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.randomness.layout import Layout
 
 

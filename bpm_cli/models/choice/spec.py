@@ -14,7 +14,7 @@ from bpm_cli.models.choice.model import Choices, Logit, MixedLogit
 from bpm_cli.models.choice.offers import Offers, Wording
 from bpm_cli.models.choice.tastes import Tastes, declare_tastes
 from bpm_cli.models.panel.covariance import factor_of
-from bpm_cli.models.parameters import ParameterSpace
+from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.spec.fields import Count, Word
 
 _MOST_ROWS = 50_000_000

@@ -13,8 +13,8 @@ import numpy as np
 from scipy.optimize import minimize
 
 from bpm_cli.arrays import Floats
-from bpm_cli.importance.crossed.gaussian import Gaussian
-from bpm_cli.importance.crossed.sites import SiteFitter
+from bpm_cli.integrate.joint.gaussian import Gaussian
+from bpm_cli.integrate.joint.sites import SiteFitter
 from bpm_cli.models.crossed.structure import Structure
 
 _TOLERANCE, _ROUGH_TOLERANCE = 5e-4, 1e-2

@@ -11,9 +11,9 @@ from dataclasses import replace
 import numpy as np
 
 from bpm_cli.arrays import Floats
-from bpm_cli.importance.crossed.target import StandIns
+from bpm_cli.integrate.joint.target import StandIns
 from bpm_cli.models.panel.mixed import Mixed
-from bpm_cli.models.parameters import ParameterSpace
+from bpm_cli.parameters.space import ParameterSpace
 
 MOST_HELD = 8
 """Each one lengthens the set-up, so only the most awkward are held."""

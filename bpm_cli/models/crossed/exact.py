@@ -6,11 +6,11 @@ import numpy as np
 
 from bpm_cli.arrays import Floats
 from bpm_cli.compiled.averages import log_mean_weights
-from bpm_cli.importance.crossed import drawing
-from bpm_cli.importance.crossed.elimination import blend
-from bpm_cli.importance.crossed.gaussian import Gaussian, Priors
-from bpm_cli.importance.crossed.sites import refit_stand_ins
-from bpm_cli.importance.crossed.target import StandIns, Target
+from bpm_cli.integrate.joint import drawing
+from bpm_cli.integrate.joint.elimination import blend
+from bpm_cli.integrate.joint.gaussian import Gaussian, Priors
+from bpm_cli.integrate.joint.sites import refit_stand_ins
+from bpm_cli.integrate.joint.target import StandIns, Target
 from bpm_cli.models.base import Estimator
 from bpm_cli.models.crossed.structure import Structure
 from bpm_cli.randomness.layout import Layout

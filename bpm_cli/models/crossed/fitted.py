@@ -8,12 +8,12 @@ import numpy as np
 from bpm_cli.arrays import Floats
 from bpm_cli.compiled.averages import log_mean_weights
 from bpm_cli.errors import RunError
-from bpm_cli.importance.crossed import drawing
-from bpm_cli.importance.crossed.following import Following, plan_axes
-from bpm_cli.importance.crossed.gaussian import Gaussian
-from bpm_cli.importance.crossed.graph import Graph
-from bpm_cli.importance.crossed.sites import SiteFitter
-from bpm_cli.importance.crossed.target import StandIns, Target
+from bpm_cli.integrate.joint import drawing
+from bpm_cli.integrate.joint.following import Following, plan_axes
+from bpm_cli.integrate.joint.gaussian import Gaussian
+from bpm_cli.integrate.joint.graph import Graph
+from bpm_cli.integrate.joint.sites import SiteFitter
+from bpm_cli.integrate.joint.target import StandIns, Target
 from bpm_cli.models.base import Estimator
 from bpm_cli.models.crossed.structure import Structure
 from bpm_cli.randomness.layout import Layout

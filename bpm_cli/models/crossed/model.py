@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from bpm_cli.arrays import Floats
-from bpm_cli.importance.crossed.following import Following
-from bpm_cli.importance.crossed.gaussian import Gaussian
-from bpm_cli.importance.crossed.target import StandIns
+from bpm_cli.integrate.joint.following import Following
+from bpm_cli.integrate.joint.gaussian import Gaussian
+from bpm_cli.integrate.joint.target import StandIns
 from bpm_cli.models.base import Estimator, Model, Request
 from bpm_cli.models.capabilities import Carried, Guide, Preferences
 from bpm_cli.models.crossed.approximation import approximation

@@ -12,13 +12,13 @@ import numpy as np
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.compiled.jit import kernel, summing_kernel
 from bpm_cli.errors import InputError
-from bpm_cli.importance.crossed.elimination import invert_factor
-from bpm_cli.importance.crossed.graph import Factor, Graph, build_graph
-from bpm_cli.importance.crossed.target import Target
+from bpm_cli.integrate.joint.elimination import invert_factor
+from bpm_cli.integrate.joint.graph import Factor, Graph, build_graph
+from bpm_cli.integrate.joint.target import Target
 from bpm_cli.models.crossed.coefficients import Coefficients
 from bpm_cli.models.panel.covariance import effect_factor
 from bpm_cli.models.panel.mixed import Mixed
-from bpm_cli.models.parameters import ParameterSpace
+from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.spec.parameter import Parameter
 
 MOST_DENSE = 4000

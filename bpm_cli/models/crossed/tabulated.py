@@ -15,8 +15,8 @@ from numpy.polynomial import chebyshev
 from scipy.linalg import blas, lapack
 
 from bpm_cli.arrays import Floats, Ints
-from bpm_cli.importance.crossed.gaussian import Priors
-from bpm_cli.importance.crossed.target import StandIns
+from bpm_cli.integrate.joint.gaussian import Priors
+from bpm_cli.integrate.joint.target import StandIns
 from bpm_cli.models.crossed.exact import Marginal, NoiselessEstimator
 from bpm_cli.models.crossed.structure import Structure
 from bpm_cli.randomness.layout import Layout

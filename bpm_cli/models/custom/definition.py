@@ -24,7 +24,7 @@ from bpm_cli.models.custom.calls import UserCodeError, UserContractError, call, 
 from bpm_cli.models.custom.data import as_data
 from bpm_cli.models.custom.loading import dumps_by_value, own_modules
 from bpm_cli.models.custom.spec import CustomSimulation, UserDefined
-from bpm_cli.models.parameters import ParameterSpace
+from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.randomness.seeds import generator_for
 from bpm_cli.randomness.source import Source
 from bpm_cli.spec.fields import to_number

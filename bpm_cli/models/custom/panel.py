@@ -18,10 +18,10 @@ from bpm_cli.models.custom.rows import UserRows
 from bpm_cli.models.exhibits import Posterior
 from bpm_cli.models.panel.covariance import Block, factor_of, pairs
 from bpm_cli.models.panel.effects import MOST_EFFECTS, check_effect_priors
-from bpm_cli.models.parameters import ParameterSpace
 from bpm_cli.models.prediction import Labelled, Pointwise
 from bpm_cli.models.vector.model import VectorModel
 from bpm_cli.models.vector.population import Population
+from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.randomness.seeds import generator_for
 from bpm_cli.spec.parameter import Parameter
 

@@ -10,12 +10,12 @@ from numba.extending import is_jitted
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.compiled.jit import kernel
 from bpm_cli.errors import InputError
-from bpm_cli.importance.vector.target import Groups, Point
+from bpm_cli.integrate.vector.target import Groups, Point
 from bpm_cli.models.custom.calls import UserContractError, as_floats, call, call_checked, locate_nan, plain
 from bpm_cli.models.custom.data import as_data
 from bpm_cli.models.custom.drift import agree
-from bpm_cli.models.parameters import ParameterSpace
 from bpm_cli.models.vector.population import Population
+from bpm_cli.parameters.space import ParameterSpace
 
 _ROLE = "log_density"
 _MOST_VALUES = 16_000

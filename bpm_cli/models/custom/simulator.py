@@ -28,7 +28,7 @@ from bpm_cli.models.custom.calls import (
 )
 from bpm_cli.models.custom.data import field_name
 from bpm_cli.models.custom.definition import Definition, Setting, Size, UserModel, before_sampling
-from bpm_cli.models.parameters import ParameterSpace
+from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.randomness.layout import Layout
 from bpm_cli.randomness.seeds import generator_for
 from bpm_cli.randomness.source import Source

@@ -22,6 +22,7 @@ from bpm_cli.compiled.vector_math import normal_quantile
 from bpm_cli.errors import InputError
 from bpm_cli.files.series import TimeKey, check_time_key, timeline
 from bpm_cli.files.time_columns import evident_time
+from bpm_cli.integrate.particles.resampling import resample, trace_path
 from bpm_cli.models.base import Estimator, Inputs, Model, Request
 from bpm_cli.models.capabilities import Preferences
 from bpm_cli.models.custom.calls import (
@@ -35,7 +36,6 @@ from bpm_cli.models.custom.calls import (
 )
 from bpm_cli.models.custom.definition import Definition, Setting, Size, UserModel, before_sampling
 from bpm_cli.models.exhibits import Exhibit, Posterior, describe
-from bpm_cli.models.particle_filter.resampling import resample, trace_path
 from bpm_cli.randomness.layout import Layout
 from bpm_cli.randomness.seeds import generator_for
 from bpm_cli.randomness.source import Source

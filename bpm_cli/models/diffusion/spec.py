@@ -16,7 +16,7 @@ from bpm_cli.models.diffusion import processes
 from bpm_cli.models.diffusion.clock import Reading
 from bpm_cli.models.diffusion.model import DiffusionModel
 from bpm_cli.models.diffusion.processes import Intervals, Process
-from bpm_cli.models.parameters import ParameterSpace
+from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.spec.fields import Count, Number, Positive, Word
 
 _FEWEST_VALUES = 4

@@ -14,7 +14,7 @@ from bpm_cli.errors import InputError
 from bpm_cli.formulas.design import Part
 from bpm_cli.models.panel.covariance import Block, pairs
 from bpm_cli.models.panel.recentring import RecentredSpace
-from bpm_cli.models.parameters import ParameterSpace, choose_priors
+from bpm_cli.parameters.space import ParameterSpace, choose_priors
 from bpm_cli.spec.coefficients import WIDTH, centre_columns
 from bpm_cli.spec.parameter import Parameter
 from bpm_cli.spec.priors import Prior

@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from bpm_cli.arrays import Floats, Ints
-from bpm_cli.importance import maps
-from bpm_cli.importance.groups.logits import LogitSums, Trials
-from bpm_cli.importance.groups.rows import Rows, linear_predictor
-from bpm_cli.importance.groups.sums import CellSums
+from bpm_cli.integrate import maps
+from bpm_cli.integrate.groups.logits import LogitSums, Trials
+from bpm_cli.integrate.groups.rows import Rows, linear_predictor
+from bpm_cli.integrate.groups.sums import CellSums
 from bpm_cli.models.base import WeightedEstimator
 from bpm_cli.models.panel import intercept_kernels
 from bpm_cli.models.panel.covariance import Blocks

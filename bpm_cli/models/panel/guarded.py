@@ -14,11 +14,11 @@ import numpy as np
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.compiled.jit import kernel
 from bpm_cli.compiled.vector_math import exp, log, softplus
-from bpm_cli.importance import maps
-from bpm_cli.importance.groups.logits import Trials
-from bpm_cli.importance.groups.rows import Rows
-from bpm_cli.importance.maps import ROOT
-from bpm_cli.importance.shapes import SCALE, SHIFT, SKEW
+from bpm_cli.integrate import maps
+from bpm_cli.integrate.groups.logits import Trials
+from bpm_cli.integrate.groups.rows import Rows
+from bpm_cli.integrate.maps import ROOT
+from bpm_cli.integrate.shapes import SCALE, SHIFT, SKEW
 from bpm_cli.models.panel.covariance import Blocks
 from bpm_cli.models.panel.estimators import FittedEstimator
 from bpm_cli.randomness.layout import Layout

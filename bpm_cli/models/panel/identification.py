@@ -9,7 +9,7 @@ from bpm_cli.arrays import Floats, Ints
 from bpm_cli.errors import InputError
 from bpm_cli.families.likelihood import Likelihood
 from bpm_cli.formulas.design import Design, Part
-from bpm_cli.models.parameters import ParameterSpace
+from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.spec.priors import Prior
 
 _ROUNDING = 1e-11

@@ -18,7 +18,7 @@ from bpm_cli.models.panel.covariance import Block
 from bpm_cli.models.panel.effects import Effects, effect_parameters
 from bpm_cli.models.panel.identification import check_groups, check_noise, separation
 from bpm_cli.models.panel.pooled import Pooled, fit_pooled
-from bpm_cli.models.parameters import ParameterSpace
+from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.spec.coefficients import Centring, centre_columns, coefficient_parameters
 from bpm_cli.spec.parameter import Parameter
 

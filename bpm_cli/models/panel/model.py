@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from bpm_cli.arrays import Floats
-from bpm_cli.importance.groups.laplace import Laplace
-from bpm_cli.importance.groups.logits import Trials
-from bpm_cli.importance.groups.rows import Rows
-from bpm_cli.importance.groups.sites import fit_sites
-from bpm_cli.importance.maps import Sites
+from bpm_cli.integrate.groups.laplace import Laplace
+from bpm_cli.integrate.groups.logits import Trials
+from bpm_cli.integrate.groups.rows import Rows
+from bpm_cli.integrate.groups.sites import fit_sites
+from bpm_cli.integrate.maps import Sites
 from bpm_cli.models.base import Estimator, Model, Request
 from bpm_cli.models.capabilities import Guide, Preferences, Separable
 from bpm_cli.models.exhibits import Exhibit, Posterior

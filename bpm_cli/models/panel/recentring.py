@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from bpm_cli.arrays import Floats
-from bpm_cli.models import parameter_kernels as kernels
 from bpm_cli.models.panel.covariance import Block, change_basis
-from bpm_cli.models.parameters import ParameterSpace
+from bpm_cli.parameters import kernels
+from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.spec.parameter import Parameter
 from bpm_cli.spec.priors import Prior
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.families.kernels import read_row, row_value
-from bpm_cli.importance.chain.density import Density, Sampler
+from bpm_cli.integrate.chain.density import Density, Sampler
+from bpm_cli.integrate.particles.ordering import BUCKETS_PER_KEY, sort_keys
+from bpm_cli.integrate.particles.resampling import resample_in_order, trace_path
 from bpm_cli.models.base import Estimator
-from bpm_cli.models.particle_filter.ordering import BUCKETS_PER_KEY, sort_keys
-from bpm_cli.models.particle_filter.resampling import resample_in_order, trace_path
 from bpm_cli.models.state_space.series import Series
 from bpm_cli.randomness.layout import Layout
 

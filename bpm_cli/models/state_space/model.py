@@ -13,18 +13,18 @@ from bpm_cli.errors import InputError
 from bpm_cli.families.likelihood import Likelihood
 from bpm_cli.files.series import Timeline
 from bpm_cli.formulas.design import Design
-from bpm_cli.importance.chain.density import Density, Sampler
-from bpm_cli.importance.chain.smoother import MEAN
+from bpm_cli.integrate.chain.density import Density, Sampler
+from bpm_cli.integrate.chain.smoother import MEAN
 from bpm_cli.models.base import Estimator, Model, Request
 from bpm_cli.models.capabilities import Guide, Preferences
 from bpm_cli.models.exhibits import Exhibit, Posterior, describe
-from bpm_cli.models.parameters import ParameterSpace
 from bpm_cli.models.prediction import Labelled, Prediction, Predictive, Question
 from bpm_cli.models.responses import ScoredRows
 from bpm_cli.models.state_space.estimators import FilterEstimator, ImportanceEstimator
 from bpm_cli.models.state_space.forecaster import Forecaster
 from bpm_cli.models.state_space.pointwise import integrated_densities
 from bpm_cli.models.state_space.series import Series
+from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.randomness.layout import Layout
 
 Method = Literal["fitted", "laplace", "particle_filter"]

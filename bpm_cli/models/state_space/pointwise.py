@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from bpm_cli.arrays import Floats
-from bpm_cli.importance.chain.density import Chain
+from bpm_cli.integrate.chain.density import Chain
 
 _NODES, _MASSES = np.polynomial.hermite_e.hermegauss(11)
 _NEWTON_STEPS = 3

@@ -8,7 +8,7 @@ import numpy as np
 from bpm_cli.arrays import Flags, Floats, Ints
 from bpm_cli.families.likelihood import Likelihood
 from bpm_cli.formulas.design import Design
-from bpm_cli.importance.chain.density import Chain
+from bpm_cli.integrate.chain.density import Chain
 
 _LEAST_SIGMA = 1e-100  # Below it the likelihood no longer changes, and its square would soon underflow.
 _NEIGHBOURS = 11

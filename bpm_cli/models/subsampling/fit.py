@@ -10,8 +10,8 @@ import numpy as np
 
 from bpm_cli.arrays import Floats
 from bpm_cli.errors import RunError
-from bpm_cli.models.parameters import ParameterSpace
 from bpm_cli.models.subsampling.likelihood import Expansion, TallLikelihood
+from bpm_cli.parameters.space import ParameterSpace
 
 _FIRST_ROWS = 20_000
 _LAST_STRIDE = 10

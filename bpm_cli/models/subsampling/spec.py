@@ -11,7 +11,6 @@ from bpm_cli.families.registry import FamilyField
 from bpm_cli.files.series import TimeKey, timeline
 from bpm_cli.files.time_columns import only_numeric_column
 from bpm_cli.models.base import Inputs, Model, Simulated, Simulation
-from bpm_cli.models.parameters import ParameterSpace
 from bpm_cli.models.regression import ResponseKeys, Simulator
 from bpm_cli.models.subsampling.autoregression import (
     FEWEST_PAIRS,
@@ -22,6 +21,7 @@ from bpm_cli.models.subsampling.autoregression import (
 )
 from bpm_cli.models.subsampling.control_variates import can_cluster
 from bpm_cli.models.subsampling.regression import Regression, tall_regression
+from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.spec.fields import Count, Positive, Word, to_word
 
 _KEYS = {

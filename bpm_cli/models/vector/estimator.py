@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from bpm_cli.arrays import Floats, Ints
-from bpm_cli.importance.vector.density import Density, Draws, FittedDraws, PriorDraws
-from bpm_cli.importance.vector.site_kernels import average_points
-from bpm_cli.importance.vector.target import Groups
+from bpm_cli.integrate.vector.density import Density, Draws, FittedDraws, PriorDraws
+from bpm_cli.integrate.vector.site_kernels import average_points
+from bpm_cli.integrate.vector.target import Groups
 from bpm_cli.models.base import WeightedEstimator
 from bpm_cli.models.vector.population import Population
 from bpm_cli.randomness.layout import Layout

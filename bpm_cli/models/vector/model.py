@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from bpm_cli.arrays import Floats
-from bpm_cli.importance.vector.density import Density
-from bpm_cli.importance.vector.fit import basis_for, fit_density
-from bpm_cli.importance.vector.target import Groups
+from bpm_cli.integrate.vector.density import Density
+from bpm_cli.integrate.vector.fit import basis_for, fit_density
+from bpm_cli.integrate.vector.target import Groups
 from bpm_cli.models.base import Estimator, Model, Request
 from bpm_cli.models.capabilities import Guide, Preferences, Separable
 from bpm_cli.models.exhibits import Exhibit, Posterior, describe

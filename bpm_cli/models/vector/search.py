@@ -11,12 +11,12 @@ from functools import partial
 import numpy as np
 
 from bpm_cli.arrays import Floats, Ints
-from bpm_cli.importance.vector.fit import rough_density
-from bpm_cli.importance.vector.target import Groups
+from bpm_cli.integrate.vector.fit import rough_density
+from bpm_cli.integrate.vector.target import Groups
 from bpm_cli.models.capabilities import Guide
-from bpm_cli.models.parameters import ParameterSpace
 from bpm_cli.models.vector.estimator import VectorEstimator
 from bpm_cli.models.vector.population import Population
+from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.randomness.layout import Layout
 from bpm_cli.randomness.seeds import generator_for
 from bpm_cli.randomness.source import Source

@@ -1,0 +1,142 @@
+"""Fit the Gaussian at any theta, draw paths from it, and weigh them.
+
+The search always begins at given nodes, so its result depends on theta alone, wherever it stops.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from bpm_cli.arrays import Flags, Floats
+from bpm_cli.families.likelihood import Given, Likelihood
+from bpm_cli.integrate.chain import paths, smoother
+from bpm_cli.integrate.chain.smoother import BENDS, MEAN, NODES, POINT, PRECISION, SLOPES, SPREAD
+
+_SAMPLING = 0.1, 40
+_SMOOTH = 1e-9, 200
+_SETTLED = 1e-12, 200
+"""The misfit at which refitting stops, and the most rounds: for an estimate, for a search, and for a centre."""
+_LARGEST_SIGMA = 1e30  # Beyond it the smoother would overflow, and the likelihood is taken to be zero.
+_NUDGE = 0.05  # For the nodes' slopes in theta: far above the misfit, and well inside a posterior.
+_CELLS_AT_ONCE = 2**13  # Paths are weighed in batches that stay in the processor's cache.
+_NOT_CONCAVE = 0.6, 0.02
+"""The pace and roughness of `improve`. At full pace, a row that is an outlier in one round may be none in the next."""
+
+
+class Chain(NamedTuple):
+    """The series at one theta."""
+
+    level: Floats
+    """The predictor where the state is zero."""
+    phi: float
+    sigma: float
+    given: Given
+
+
+@dataclass(frozen=True, eq=False)
+class Density:
+    starts: Floats
+    centre: Floats
+    """As `smoother.start` takes them."""
+    shares: Floats
+    """Each step's share of the observations."""
+    fitted: bool
+    """Averaged sites and bent paths, instead of the Laplace approximation."""
+    concave: bool
+
+    @classmethod
+    def rough(cls, likelihood: Likelihood, observed: Flags, points: Floats, fitted: bool) -> Self:
+        """From a guess at the predictor."""
+        starts = np.zeros((8, len(points)))
+        starts[0], starts[1] = points, likelihood.unit * (0.1 if fitted else 1e-5)
+        return cls(starts, np.array([0, 0, 0, likelihood.unit]), observed / observed.sum(), fitted, likelihood.concave)
+
+    def centred_at(self, chain: Chain) -> Self:
+        level, phi, sigma, given = chain
+        settled, unit = Sampler(self).settled(chain), self.centre[3]
+        starts, centre = np.zeros_like(self.starts), np.array([self.shares @ level, phi, math.log(sigma), unit])
+        starts[:2] = settled[POINT : SPREAD + 1]
+        there, slopes = Sampler(replace(self, starts=starts, centre=centre)), []
+        for lift, turn, swell in np.diag(_NUDGE * np.array([unit, 1 - abs(phi), 1])):
+            ahead, behind = (
+                there.settled(Chain(level + way * lift, phi + way * turn, sigma * math.exp(way * swell), given))
+                for way in (1, -1)
+            )
+            slopes.append((ahead - behind)[POINT : SPREAD + 1] / (2 * (lift + turn + swell)))
+        return replace(self, starts=np.nan_to_num(np.vstack([starts[:2], *slopes])), centre=centre)
+
+
+class Sampler:
+    """A density with scratch space for this many paths."""
+
+    def __init__(self, density: Density, samples: int = 1) -> None:
+        self._density, length = density, len(density.shares)
+        self._fit, self._plan = np.empty((smoother.ROWS, length)), np.empty((paths.PLAN_ROWS, length))
+        self._at_nodes = [self._fit[row : row + 2] for row in (NODES, SLOPES, BENDS)]
+        self._manner = float(density.centre[3]), density.fitted, *((1.0, 0.0) if density.concave else _NOT_CONCAVE)
+        self._log_weights, batch = np.empty(samples), min(max(_CELLS_AT_ONCE // length, 1), samples)
+        predictors, values = np.empty((2, batch, length))
+        self._batches = [
+            (first, predictors[: samples - first], values[: samples - first]) for first in range(0, samples, batch)
+        ]
+
+    def _refit(self, chain: Chain, tolerance: float, most_rounds: int) -> float:
+        """Fit the Gaussian, and return the part of the log weight that every path shares."""
+        density, fit, (level, phi, sigma, given) = self._density, self._fit, chain
+        smoother.start(fit, density.starts, level, density.shares, density.centre, phi, sigma)
+        for _ in range(most_rounds):
+            given.slopes(*self._at_nodes)
+            log_determinant, misfit = smoother.improve(fit, level, density.shares, phi, sigma, *self._manner)
+            if not misfit > tolerance:
+                break
+        return given.constant - 0.5 * log_determinant
+
+    def settled(self, chain: Chain) -> Floats:
+        """The rows of the fit that refitting leads to."""
+        self._refit(chain, *_SETTLED)
+        return self._fit.copy()
+
+    def log_likelihood(self, chain: Chain, u: Floats) -> float:
+        """The log of an unbiased estimate. u has a normal for each step and path."""
+        if chain.sigma > _LARGEST_SIGMA:
+            return -math.inf
+        shared, log_weights = self._refit(chain, *_SAMPLING), self._log_weights
+        for first, predictors, values in self._batches:
+            paths.draw_paths(u, first, self._fit, self._plan, self._density.fitted, *chain[:3], predictors, log_weights)
+            chain.given.log_density(predictors, values)
+            log_mean = paths.add_observations(values, first, log_weights)
+        return _zero_if_overflowed(shared + log_mean)
+
+    def path(self, chain: Chain, u: Floats, generator: np.random.Generator) -> Floats:
+        """The states of one path, picked in proportion to its weight."""
+        self.log_likelihood(chain, u)
+        if len(log_weights := self._log_weights) > 1:
+            sample, predictors = (
+                int(np.argmax(log_weights + generator.gumbel(size=len(log_weights)))),
+                self._at_nodes[0],
+            )
+            paths.draw_paths(
+                u, sample, self._fit, self._plan, self._density.fitted, *chain[:3], predictors[:1], log_weights
+            )
+        return self._plan[paths.STATE].copy()
+
+    def approximate_log_likelihood(self, chain: Chain) -> float:
+        """The mean log weight of the Gaussian's paths, plus half the variance that the cubic terms add."""
+        if chain.sigma > _LARGEST_SIGMA:
+            return -math.inf
+        total, fit = self._refit(chain, *_SMOOTH), self._fit
+        # Three nodes of Gauss and Hermite, since two would miss how the curvature averages.
+        predictors = chain.level + fit[MEAN] + math.sqrt(3) * np.outer([-1, 0, 1], fit[SPREAD])
+        chain.given.log_density(predictors, values := np.empty_like(predictors))
+        paths.plan_paths(fit, self._plan)
+        with np.errstate(all="ignore"):
+            total += values.sum(axis=1) @ [1 / 6, 2 / 3, 1 / 6] + 0.5 * fit[PRECISION] @ fit[SPREAD] ** 2
+        total += 0.5 * (paths.cubic_variance(self._plan) - paths.prior_squares(fit[MEAN], chain.phi, chain.sigma))
+        return _zero_if_overflowed(float(total))
+
+
+def _zero_if_overflowed(log_likelihood: float) -> float:
+    """Only a precision beyond about 1e200 overflows, where the likelihood is zero to any number of digits."""
+    return log_likelihood if log_likelihood < math.inf else -math.inf

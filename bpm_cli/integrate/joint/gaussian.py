@@ -1,0 +1,154 @@
+"""The joint Gaussian of the latent variables that the sites and the priors make, held as its Cholesky factor."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from bpm_cli.arrays import Floats
+from bpm_cli.integrate.joint import drawing, elimination, variances
+from bpm_cli.integrate.joint.graph import Graph
+
+_CORNER = 1e100
+"""The diagonal of the constant variable. Its pivot is never used, and must only stay positive."""
+_LEAST_FOR_BLAS = 30_000
+"""With fewer products than this, a plain loop is done before the calls to BLAS and LAPACK would be."""
+
+
+@dataclass(frozen=True, eq=False)
+class Priors:
+    """The effects' prior, and the Gaussian that stands in for the coefficients', at one theta."""
+
+    inverse: Floats
+    """Of the lower Cholesky factor of the covariance of all factors' effects, in the graph's order."""
+    precision: Floats
+    log_scale: float
+    """The log density of the effects at zero, but for powers of 2 pi."""
+    coefficient_precision: Floats
+    coefficient_pulls: Floats
+
+
+class Gaussian:
+    """Scratch space. Write the sites' sums to `sums`, by `accumulate` or otherwise, and then `factor` them in place."""
+
+    def __init__(self, graph: Graph) -> None:
+        self.graph, shapes = graph, self.shapes(graph)
+        ends = np.cumsum([math.prod(shape) for shape in shapes])
+        self.sums = np.zeros(ends[-1])
+        self.arrays = tuple(
+            part.reshape(shape) for part, shape in zip(np.split(self.sums, ends[:-1]), shapes, strict=True)
+        )
+        self.leaves, self.sparse, self.dense, self.band, self.upper = self.arrays
+        self.leaf_arrays = self.leaves, self.sparse, self.dense
+        self.root = self.upper[graph.middle :]
+        self._dense_rows = self.dense.reshape(-1, self.dense.shape[2])
+        self._dense_corner = self.root[-self.dense.shape[2] :, -self.dense.shape[2] :]
+        count = graph.fixed.shape[1]
+        self.coefficients = self.root[-count - 1 : -1, -count - 1 : -1]
+        self.coefficient_column = self.root[-count - 1 : -1, -1]
+        products = self._dense_rows.size * self.dense.shape[2] + self.upper.size * (graph.root + 1)
+        self.log_det, self._is_small = 0.0, products < _LEAST_FOR_BLAS
+
+    @staticmethod
+    def shapes(graph: Graph) -> list[tuple[int, ...]]:
+        effects, leaves = graph.leaf_effects, graph.leaf_count
+        return [
+            (effects, effects, leaves),
+            (effects, len(graph.links.fronts)),
+            (effects, leaves, graph.size + 1 - graph.links.dense_from),
+            (graph.middle, max(graph.band, 1)),
+            (graph.size + 1, graph.root + 1),
+        ]
+
+    @classmethod
+    def size(cls, graph: Graph) -> int:
+        return sum(map(math.prod, cls.shapes(graph)))
+
+    def accumulate(self, weights: Floats, pulls: Floats) -> None:
+        """Each row's site is pull d - weight d^2 / 2, where d is the latent variables' part of its predictor."""
+        graph = self.graph
+        self.sums[:] = 0.0
+        elimination.accumulate(graph.links, graph.fixed, weights, pulls, *self.arrays)
+        scaled = graph.fixed * np.sqrt(weights)[:, np.newaxis]
+        self.coefficients += scaled.T @ scaled
+        self.coefficient_column -= pulls @ graph.fixed
+
+    def factor(self, priors: Priors) -> bool:
+        """False if the precision is not positive definite, or rounding makes it seem so."""
+        links = self.graph.links
+        log_det = elimination.eliminate_leaves(links, priors.precision, *self.arrays)
+        if len(links.effects):
+            log_det += elimination.eliminate_middle(links, priors.precision, self.band, self.upper)
+        if self._is_small:
+            stand_ins = priors.coefficient_precision, priors.coefficient_pulls
+            self.log_det = log_det + elimination.eliminate_root(self._dense_rows, self.upper, *stand_ins)
+        else:
+            self.log_det = log_det + self._eliminate_large_root(priors)
+        return math.isfinite(self.log_det)
+
+    def _eliminate_large_root(self, priors: Priors) -> float:
+        root = self.root
+        self._dense_corner -= self._dense_rows.T @ self._dense_rows
+        if len(self.band):
+            middle = self.upper[: len(self.band)]
+            root -= middle.T @ middle
+        self.coefficients += priors.coefficient_precision
+        self.coefficient_column -= priors.coefficient_pulls
+        root[-1, -1] = _CORNER
+        failed = lapack.dpotrf(root.T, 1, 0, 1)[1]  # Lower, not cleaned, in place.
+        return math.nan if failed else elimination.log_diagonal(root)
+
+    def log_integral(self, priors: Priors) -> float:
+        """Of the sites times the priors, where the coefficients' stand-in is 1 at zero."""
+        gain = elimination.last_squares(self.dense, self.upper) + self.graph.fixed.shape[1] * math.log(2 * math.pi)
+        return priors.log_scale - self.log_det + gain / 2
+
+    def solve(self, white: Floats, leaf_white: Floats, priors: Priors) -> tuple[Floats, Floats, Floats]:
+        """For these standard normals: the variables, the leaves' effects, and the latent part of each predictor."""
+        graph, links = self.graph, self.graph.links
+        values, effects = np.empty((1, graph.size + 1)), np.empty((1, graph.leaf_effects, 1, graph.leaf_count))
+        drawing.draw_upper(
+            links, self.band, self.upper, priors.inverse, white, 0.0, 0.0, values, np.empty((1, graph.middle))
+        )
+        predictors, logs = np.empty((1, 1, len(graph.fixed))), np.zeros((1, graph.leaf_count))
+        base, points = graph.fixed @ values[0, len(links.effects) : -1], leaf_white.reshape(effects.shape[1:])
+        drawing.draw_leaves(
+            links, *self.leaf_arrays, priors.inverse, values, base, points, logs, effects, logs[np.newaxis], predictors
+        )
+        return values[0, :-1], effects[0, :, 0], predictors[0, 0]
+
+    def means(self, priors: Priors) -> tuple[Floats, Floats]:
+        """Of the coefficients, and of the latent part of each predictor."""
+        graph = self.graph
+        values, _, predictors = self.solve(
+            np.zeros(graph.size), np.zeros((graph.leaf_effects, graph.leaf_count)), priors
+        )
+        return values[len(graph.links.effects) :], predictors
+
+    def draw_coefficients(self, white: Floats) -> Floats:
+        """They are eliminated last, so these normals alone give a draw from their marginal."""
+        return blas.dtrsv(self.coefficients, white - self.coefficient_column) if len(white) else white
+
+    def coefficient_factor(self) -> Floats:
+        """The upper triangle whose product with its transpose is the coefficients' covariance."""
+        return np.triu(lapack.dtrtri(self.coefficients)[0]) if len(self.coefficients) else np.empty((0, 0))
+
+    def variances(self) -> Floats:
+        """Of each row's predictor."""
+        graph, middle, count = self.graph, self.graph.middle, self.graph.root
+        across = np.zeros((graph.size, count))
+        if count:
+            lower = np.tril(lapack.dpotri(self.root[:-1, :-1].T, lower=1)[0])
+            across[middle:] = lower + np.tril(lower, -1).T
+        upper, within = np.ascontiguousarray(self.upper[:middle, :-1]), np.zeros(self.band.shape)
+        across[:middle] = -upper @ across[middle:]
+        variances.middle_covariances(graph.links, self.band, upper, within, across)
+        dense, first = np.ascontiguousarray(self.dense[:, :, :-1]), graph.links.dense_from
+        images = dense @ across[first:, first - middle :]
+        scaled = (
+            blas.dtrmm(1.0, self.coefficient_factor(), graph.fixed.T, trans_a=1).T if graph.fixed.size else graph.fixed
+        )
+        out = np.einsum("ij,ij->i", scaled, scaled)
+        variances.add_variances(graph.links, graph.fixed, self.leaves, self.sparse, dense, within, across, images, out)
+        return out

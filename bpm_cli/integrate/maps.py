@@ -1,0 +1,251 @@
+"""Drawing effects from the fitted density. Every inner loop runs over panels or cells, so that it vectorises.
+
+With b = factor v, a panel's density at one theta is a *map* from u: v = L'^-1 x, where each x is a shape's
+function of one u (see shapes.py) and L is the Cholesky factor of the precision of v. `maps[axis]` holds that axis's
+shape, and from `ROOT` on that row of L, with the diagonal inverted.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bpm_cli.arrays import Floats, Ints
+from bpm_cli.compiled.jit import inline, kernel, summing_kernel
+from bpm_cli.compiled.vector_math import exp, log
+from bpm_cli.integrate.shapes import MOST_SKEW, SCALE, SHIFT, SKEW, TAIL
+
+ROOT = 4
+PLAIN, LOG, LOGIT = range(3)
+
+
+class Sites(NamedTuple):
+    """The fitted density. Theta begins with coefficients, which shift a site, and ends with the likelihood's *own*
+    parameters, which also scale it. From `precision` on, each array's last axis runs over panels."""
+
+    theta: Floats
+    """Where it was fitted."""
+    sds: Ints
+    """Where each effect's sd is in theta."""
+    scales: Ints
+    """For each own parameter, whether its changes are measured as they are, or in its log or logit."""
+    levelling: Floats
+    """Shape (own, 2). A change c, downwards or upwards, counts as c / (1 + levelling |c|)."""
+    precision: Floats
+    pull: Floats
+    """The site's log likelihood is pull' b - b' precision b / 2."""
+    drift: Floats
+    """Shape (effects, coefficients and own, panels): how fast the pull changes with each."""
+    elasticity: Floats
+    """Shape (own, panels): how fast the log of the whole site's size changes with each."""
+    shapes: Floats
+    """Shape (axes, 4, panels)."""
+    trends: Floats
+    """Shape (axes, effects, 6, panels): the slopes of shift, scale and skew in an effect's pull, then its log sd."""
+
+
+@kernel
+def build_maps(
+    theta: Floats,
+    factor: Floats,
+    central: Floats,
+    sds: Ints,
+    scales: Ints,
+    levelling: Floats,
+    precision: Floats,
+    pull: Floats,
+    drift: Floats,
+    elasticity: Floats,
+    shapes: Floats,
+    trends: Floats,
+    scratch: Floats,
+    maps: Floats,
+) -> None:
+    """Combine each panel's site with this theta's prior, and move its shapes along their trends.
+
+    The arguments from `central` to `trends` are a `Sites`. `scratch` is ones, shaped (effects + 1, panels).
+    """
+    size, columns, count = drift.shape
+    growth, first_own = scratch[size], columns - len(scales)
+    for effect in range(size + (len(scales) > 0)):
+        for panel in range(count):
+            scratch[effect, panel] = 0.0
+    for column in range(columns):
+        own = column - first_own
+        at = column if own < 0 else len(theta) - len(scales) + own
+        change = _change(theta[at], central[at], PLAIN if own < 0 else scales[own])
+        if own >= 0:
+            change /= 1 + levelling[own, int(change > 0)] * abs(change)
+        for effect in range(size):
+            for panel in range(count):
+                scratch[effect, panel] += change * drift[effect, column, panel]
+        for panel in range(count if own >= 0 else 0):
+            growth[panel] += change * elasticity[own, panel]
+    for panel in range(count if len(scales) else 0):
+        growth[panel] = exp(growth[panel])
+    for row in range(size):
+        centre, diagonal = maps[row, SHIFT], factor[row, row]
+        for panel in range(count):
+            centre[panel] = diagonal * growth[panel] * (pull[row, panel] + scratch[row, panel])
+        for effect in range(row + 1, size):
+            _add_product(centre, factor[effect, row], growth, pull[effect])
+            _add_product(centre, factor[effect, row], growth, scratch[effect])
+        for column in range(row + 1):
+            entry = maps[row, ROOT + column]
+            for panel in range(count):
+                entry[panel] = row == column
+            for one in range(row, size):
+                for other in range(column, size):
+                    _add_product(entry, factor[one, row] * factor[other, column], growth, precision[one, other])
+            for inner in range(column):
+                _add_product(entry, -1.0, maps[row, ROOT + inner], maps[column, ROOT + inner])
+            if column < row:
+                for panel in range(count):
+                    entry[panel] *= maps[column, ROOT + column, panel]
+                _add_product(centre, -1.0, entry, maps[column, SHIFT])
+            else:
+                for panel in range(count):
+                    # A pivot is at least 1 but for rounding, and any positive one gives a valid density.
+                    entry[panel] = 1 / math.sqrt(_clamp(entry[panel], 1.0, np.inf))
+                    centre[panel] *= entry[panel]
+    stretches = np.empty(size)
+    for effect in range(size):
+        stretches[effect] = stretch_of(theta[sds[effect]], central[sds[effect]])
+    for axis in range(size):
+        _follow_trends(shapes[axis], trends[axis], scratch, stretches, maps[axis])
+
+
+@kernel
+def _follow_trends(shape: Floats, trends: Floats, pulls: Floats, stretches: Floats, out: Floats) -> None:
+    count, moved = shape.shape[1], out[TAIL]
+    for part in (SHIFT, SCALE, SKEW):
+        for effect in range(len(stretches)):
+            stretch, by_pull, by_sd = stretches[effect], trends[effect, part], trends[effect, 3 + part]
+            for panel in range(count):
+                change = by_pull[panel] * pulls[effect, panel] + by_sd[panel] * stretch
+                moved[panel] = change if effect == 0 else moved[panel] + change
+        if part == SHIFT:
+            for panel in range(count):
+                out[SHIFT, panel] += moved_shift(shape[SHIFT, panel], moved[panel])
+        elif part == SCALE:
+            for panel in range(count):
+                out[SCALE, panel] = moved_scale(shape[SCALE, panel], moved[panel])
+        else:
+            for panel in range(count):
+                out[SKEW, panel] = moved_skew(shape[SKEW, panel], moved[panel], out[SCALE, panel])
+    for panel in range(count):
+        moved[panel] = shape[TAIL, panel]
+
+
+@inline
+def _change(value: float, central: float, scale: int) -> float:
+    if scale == PLAIN:
+        return value - central
+    return math.log(value / central * ((1 - central) / (1 - value) if scale == LOGIT else 1.0))
+
+
+@inline
+def stretch_of(sd: float, central: float) -> float:
+    """The change in log sd, levelling off where a trend would mislead."""
+    return 2 * (sd - central) / (sd + central)
+
+
+@inline
+def moved_shift(shift: float, change: float) -> float:
+    return shift + _clamp(change, -1.0, 1.0)
+
+
+@inline
+def moved_scale(scale: float, change: float) -> float:
+    return _clamp(scale + change, 0.7 * scale, 2 * scale)
+
+
+@inline
+def moved_skew(skew: float, change: float, scale: float) -> float:
+    return _clamp(skew + change, -MOST_SKEW * scale, MOST_SKEW * scale)
+
+
+@inline
+def mirrored_shape(u: float, shift: float, scale: float, skew: float, tail: float) -> tuple[float, float, float, float]:
+    """The shape's value at u and at -u, and its slope at each."""
+    root, cubic = math.sqrt(1 + u * u), tail * u * u
+    even, odd = shift + skew * (root - 1), u * (scale + cubic)
+    slope, lean = scale + 3 * cubic, skew * u / root
+    return even + odd, even - odd, slope + lean, slope - lean
+
+
+@inline
+def mirrored_sum(one: float, other: float, one_factor: float, other_factor: float) -> tuple[float, float]:
+    """one_factor exp(one) + other_factor exp(other), as an exponent and a factor."""
+    larger = one > other
+    small = exp(other - one if larger else one - other)
+    return (
+        one if larger else other,
+        one_factor + other_factor * small if larger else one_factor * small + other_factor,
+    )
+
+
+@inline
+def _clamp(value: float, low: float, high: float) -> float:
+    value = value if value > low else low
+    return value if value < high else high
+
+
+@kernel
+def _add_product(total: Floats, constant: float, first: Floats, second: Floats) -> None:
+    for index in range(len(total)):
+        total[index] += constant * first[index] * second[index]
+
+
+@kernel
+def mirrored_effects(factor: Floats, u: Floats, maps: Floats, effects: Floats, ratios: Floats) -> None:
+    """The effects at u and at -u, shaped (2, effects, cells), and each one's prior over its importance density.
+
+    That ratio is `ratios[1] * exp(ratios[0])`, the Jacobian being kept apart to save a logarithm.
+    """
+    size, count = u.shape
+    for axis in range(size - 1, -1, -1):
+        z, shape, first = u[axis], maps[axis], axis == size - 1
+        inverse, plus, minus, rise, fall = (
+            shape[ROOT + axis],
+            effects[0, axis],
+            effects[1, axis],
+            ratios[1, 0],
+            ratios[1, 1],
+        )
+        shift, scale, skew, tail = shape[SHIFT], shape[SCALE], shape[SKEW], shape[TAIL]
+        for cell in range(count):
+            plus[cell], minus[cell], up, down = mirrored_shape(
+                z[cell], shift[cell], scale[cell], skew[cell], tail[cell]
+            )
+            rise[cell] = (1.0 if first else rise[cell]) * up * inverse[cell]
+            fall[cell] = (1.0 if first else fall[cell]) * down * inverse[cell]
+        for side in range(2):
+            v, log_ratio = effects[side, axis], ratios[0, side]
+            for later in range(axis + 1, size):
+                _add_product(v, -1.0, maps[later, ROOT + axis], effects[side, later])
+            for cell in range(count):
+                v[cell] *= inverse[cell]
+                log_ratio[cell] = (0.0 if first else log_ratio[cell]) + 0.5 * (z[cell] ** 2 - v[cell] ** 2)
+    for side in range(2):
+        for row in range(size - 1, -1, -1):  # From v to b = factor v, in place.
+            effect, own = effects[side, row], factor[row, row]
+            for cell in range(count):
+                effect[cell] *= own
+            for column in range(row):
+                loading, other = factor[row, column], effects[side, column]
+                for cell in range(count):
+                    effect[cell] += loading * other[cell]
+
+
+@summing_kernel
+def average_mirrors(ratios: Floats, share: float, log_weights: Floats) -> float:
+    """Each cell's log weight, the mean over its pair, plus a share of the constant. Returns their sum."""
+    for cell in range(len(log_weights)):
+        larger, pair = mirrored_sum(ratios[0, 0, cell], ratios[0, 1, cell], ratios[1, 0, cell], ratios[1, 1, cell])
+        value = larger + log(0.5 * pair) + share
+        log_weights[cell] = value if value == value else -np.inf  # Two weights of zero, or an overflow.
+    total = 0.0
+    for cell in range(len(log_weights)):
+        total += log_weights[cell]
+    return total

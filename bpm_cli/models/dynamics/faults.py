@@ -1,0 +1,136 @@
+"""What can be wrong with a model that parses: illegal values, data out of its reach, and steps that are too long."""
+
+from typing import NoReturn
+
+import numpy as np
+
+from bpm_cli.arrays import Floats, Ints
+from bpm_cli.errors import InputError, RunError
+from bpm_cli.files.table import counted
+from bpm_cli.models.dynamics.observations import DISTRIBUTIONS
+from bpm_cli.models.dynamics.particles import LARGEST_COUNT
+from bpm_cli.models.dynamics.reading import Data
+from bpm_cli.models.dynamics.simulator import Simulator
+from bpm_cli.models.dynamics.system import Observation, System
+
+_MOST_DISTORTION = 0.2
+"""By how much the steps may lengthen the mean stay in a compartment, as a share of it."""
+_FAR = 6.0
+"""A value that lies this many sds from its mean in nearly all draws is one that the model cannot explain."""
+
+
+def initial_notes(system: System, data: Data, thetas: Floats) -> list[str]:
+    """Given draws from the prior. A theta that gives no legal initial state is impossible, unless all are."""
+    simulator = Simulator(system, data.series, thetas)
+    states = simulator.initial(checked=False)
+    illegal = ~((states >= 0) & (states <= LARGEST_COUNT)).all(axis=2)
+    if illegal.any(axis=0).all():
+        simulator.initial()
+    return [
+        f"model.initial.{name} is negative or undefined for {share:.0%} of draws from the priors. "
+        "Such values of the parameters count as impossible."
+        for name, share in zip(system.states, illegal.mean(axis=1), strict=True)
+        if share > 0
+    ]
+
+
+def refuse_illegal(system: System, data: Data, theta: Floats, point: int, states: Floats) -> NoReturn:
+    """Name the rate or the argument that the filter found illegal at a point, given its states there."""
+    points, states = data.series.points(), states[..., np.newaxis]
+    simulator = Simulator(system, data.series, np.tile(theta, (states.shape[1], 1)))
+    if points.lengths[point] > 0:
+        simulator.rates(states, points.holding[[point]], points.times[[point]])
+    for observation in system.observations:
+        simulator.arguments(observation, states, points.holding[[point]])
+    raise RunError(f"A rate or an observation's density overflows at t = {points.times[point]:g}. Narrow the priors.")
+
+
+def refuse_unreachable(system: System, data: Data, theta: Floats, row: int, states: Floats) -> NoReturn:
+    """For the row at which every particle died, given their states there."""
+    simulator = Simulator(system, data.series, np.tile(theta, (states.shape[1], 1)))
+    rows, states = np.array([row]), states[..., np.newaxis]
+    seen = [each for each in system.observations if not np.isnan(data.series.columns[each.column][row])]
+    if not seen:
+        raise InputError(f"{data.places[row]}: the flows explode before this row. Check the rates and their priors.")
+    scores = [np.abs(_scores(system, simulator, each, states, rows)).min() for each in seen]
+    observation = seen[int(np.argmax(scores))]
+    raise InputError(
+        f"{_value(data, observation, row)}, which no particle can reach at any parameters tried. "
+        + _cause(system, data, observation, row, simulator.values([observation.mean], states, rows)[0], states)
+    )
+
+
+def misfits(system: System, data: Data, thetas: Floats, states: Floats, hopeless: bool = False) -> list[str]:
+    """The worst row of each column that these paths cannot explain, or only those that exceed the population."""
+    simulator, found = Simulator(system, data.series, thetas), []
+    for observation in system.observations:
+        scores = np.abs(_scores(system, simulator, observation, states, np.arange(len(data.series))))
+        scores = np.nan_to_num(np.quantile(scores, 0.05, axis=0))
+        if hopeless:
+            scores *= data.series.columns[observation.column] > _most_heads(system, states)
+        if (far := scores > _FAR).any():
+            row = int(scores.argmax())
+            means = simulator.values([observation.mean], states)[0, :, row]
+            found.append(
+                f"{_value(data, observation, row)}, which the model cannot reach ({counted(int(far.sum()), 'such row')}"
+                f" in all). {_cause(system, data, observation, row, means, states[..., [row]])}"
+            )
+    return found
+
+
+def _scores(system: System, simulator: Simulator, observation: Observation, states: Floats, rows: Ints) -> Floats:
+    """How many sds the observed values lie from their means, with the sd taken halfway between the two."""
+    graph, distribution = system.graph, DISTRIBUTIONS[observation.distribution]
+    terms = [graph.fill(text, observation.arguments) for text in distribution.variance]
+    expressions = [graph.symbol("column", observation.column), observation.mean, *terms]
+    y, mean, constant, linear, square = simulator.values(expressions, states, rows)
+    middle = (y + mean) / 2
+    return (y - mean) / np.sqrt(constant + middle * (linear + middle * square) + 1e-12)
+
+
+def _most_heads(system: System, states: Floats) -> Floats:
+    closed = all(flow.source for flow in system.flows)
+    return states.sum(axis=0).max(axis=0) if closed else np.full(states.shape[2], np.inf)
+
+
+def _value(data: Data, observation: Observation, row: int) -> str:
+    return f"{data.places[row]}: '{observation.column}' is {data.series.columns[observation.column][row]:,.10g}"
+
+
+def _cause(system: System, data: Data, observation: Observation, row: int, means: Floats, states: Floats) -> str:
+    y, key = data.series.columns[observation.column][row], f"model.observe.{observation.column}"
+    if y > max(_most_heads(system, states)[0], means.max()):
+        return "That is more than the whole population. Check the value, and the sizes under model.initial."
+    if data.series.gaps[row] == 0:
+        return "The row is at model.start, when the initial values hold and nothing has flowed. Make the start earlier."
+    if means.max() <= 0:
+        return (
+            f"The mean in {key} is 0 there: the outbreak has not begun, or is over. Check model.initial and "
+            "model.start, add a flow of imported cases, or add a small constant to the mean."
+        )
+    return (
+        f"The model expects {means.min():,.3g} to {means.max():,.3g} there. Check the value, the population and the "
+        f"priors, or allow more noise in {key}, as negative_binomial does."
+    )
+
+
+def long_steps(system: System, data: Data, thetas: Floats, states: Floats) -> list[str]:
+    """A head stays for whole steps, which at a hazard of h a step multiplies its mean stay by h / (1 - exp(-h))."""
+    series, worst = data.series, (0.0, "", 0.0)
+    rates = Simulator(system, series, thetas).values([flow.rate for flow in system.flows], states)
+    lengths = series.gaps / np.maximum(series.steps, 1)
+    for name in system.compartments:
+        leaving = [index for index, flow in enumerate(system.flows) if flow.source == name]
+        leavers = states[len(system.compartments) :][leaving].sum(axis=0)
+        if leavers.any():
+            hazards = np.nan_to_num(rates[leaving].sum(axis=0) * lengths, nan=0, posinf=0).clip(1e-9)
+            hazard = float(np.median((hazards * leavers).sum(axis=1) / np.maximum(leavers.sum(axis=1), 1)))
+            worst = max(worst, (hazard / -np.expm1(-max(hazard, 1e-9)) - 1, name, hazard))
+    distortion, name, hazard = worst
+    if distortion <= _MOST_DISTORTION:
+        return []
+    return [
+        f"model.step is so long that it distorts the rates: a stay in {name} lasts {distortion:.0%} longer than its "
+        f"rates say. Set model.step to {lengths.max() * 0.1 / hazard:.2g} or less, unless the model is meant to be "
+        "in discrete time."
+    ]

@@ -1,0 +1,131 @@
+"""Predictions of a compartment model: the fitted rows from its paths, and later ones by running those paths on."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from bpm_cli.arrays import Floats, Ints
+from bpm_cli.errors import InputError, suggestion
+from bpm_cli.files.calendars import Calendar, as_dates
+from bpm_cli.files.series import timeline
+from bpm_cli.files.table import Table, counted
+from bpm_cli.models.dynamics.observations import DISTRIBUTIONS
+from bpm_cli.models.dynamics.reading import Data, checked_length, read_groups, read_inputs
+from bpm_cli.models.dynamics.simulator import Simulator
+from bpm_cli.models.dynamics.system import System
+from bpm_cli.models.prediction import Prediction, Question, intervals
+
+_MOST_AHEAD = 10_000
+_DRAWS = 4000, 100
+_MOST_VALUES = 3 * 10**7
+"""Of all states, draws and rows. Beyond it there are fewer draws than the most."""
+
+
+class Forecaster:
+    """`states` holds a path through the fitted rows for each row of `thetas`."""
+
+    def __init__(
+        self, system: System, data: Data, thetas: Floats, states: Floats, generator: np.random.Generator
+    ) -> None:
+        self._system, self._data, self._thetas, self._states, self._generator = system, data, thetas, states, generator
+
+    def predict(self, question: Question) -> Prediction:
+        if not question.ahead:
+            return self._of_rows(question.table)
+        if not question.fitted:
+            raise InputError("--ahead goes on from the fitted data. Leave it out to predict the file's later rows.")
+        if question.ahead > _MOST_AHEAD:
+            raise InputError(f"--ahead is {question.ahead:,}, and the limit is {_MOST_AHEAD:,} rows. Lower it.")
+        series, ahead = self._data.series, np.arange(1, question.ahead + 1)
+        groups, times = np.repeat(np.arange(series.group_count), len(ahead)), self._times_ahead(ahead).ravel()
+        held = {name: values[series.edges[1:] - 1][groups] for name, values in series.columns.items()}
+        observed = [each.column for each in self._system.observations]
+        moving = [name for name in held if name not in observed and self._varies(series.columns[name])]
+        notes = [f"'{name}' keeps its last value. To change it, give a file of later rows." for name in moving]
+        labels = pd.DataFrame(self._data.labels(groups, times) | {"ahead": np.tile(ahead, series.group_count)})
+        return Prediction(pd.concat([labels, self._later(groups, times, held)], axis="columns"), False, notes)
+
+    def _varies(self, values: Floats) -> bool:
+        return bool((values != values[self._data.series.previous]).any())
+
+    def _times_ahead(self, ahead: Ints) -> Floats:
+        """For each group, at the usual gap, which may be a number of calendar months."""
+        series, origin = self._data.series, self._data.origin
+        lasts, gaps = series.times[series.edges[1:] - 1, np.newaxis], np.delete(series.gaps, series.edges[:-1])
+        gap = float(np.median(gaps if len(gaps) else series.gaps)) or 1.0
+        if origin is None or Calendar.of(np.unique(series.times) + origin, dated=True).tick != "month":
+            return lasts + gap * ahead
+        dates = as_dates(lasts + origin)
+        months = dates.astype("datetime64[M]")
+        later = months + round(gap / 30.44) * ahead
+        from_the_end = (dates - months).astype(np.int64) > 25
+        days = np.where(from_the_end, later + 1 - (months + 1 - dates), later + (dates - months))
+        return days.astype(np.int64) - origin
+
+    def _of_rows(self, table: Table) -> Prediction:
+        data, series = self._data, self._data.series
+        codes, names = read_groups(table, data.group)
+        if unknown := [name for name in names if name not in data.group_names]:
+            raise InputError(
+                f"{table.source}: the fit has no group '{unknown[0]}'. {suggestion(unknown[0], data.group_names)}"
+            )
+        groups = np.array([data.group_names.index(name) for name in names])[codes]
+        line = timeline(table, data.time, groups=groups)
+        if line.dated != (data.origin is not None):
+            raise InputError(
+                f"{table.source}: the times must be {'numbers' if line.dated else 'dates'}, as in the fit."
+            )
+        order = np.arange(len(table)) if line.order is None else line.order
+        groups, times = groups[order], line.times - (data.origin or 0)
+        known = pd.MultiIndex.from_arrays([series.groups, series.times])
+        rows = known.get_indexer(pd.MultiIndex.from_arrays([groups, times]))
+        later = np.flatnonzero(times > series.times[series.edges[1:] - 1][groups])
+        draws = self._draws(len(series))
+        fitted = self._summary(
+            Simulator(self._system, series, self._thetas[draws], self._generator), self._states[:, draws]
+        )
+        result = fitted.reindex(rows).reset_index(drop=True)
+        if len(later):
+            columns = read_inputs(line.table.take(later), self._system)
+            result.iloc[later] = self._later(groups[later], times[later], columns).to_numpy()
+        skipped = int((rows < 0).sum()) - len(later)
+        notes = (
+            [f"Left empty: {counted(skipped, 'row')} at times that the fit passed without a row."] if skipped else []
+        )
+        return Prediction(result.set_axis(order.tolist()).sort_index(), notes=notes)
+
+    def _draws(self, rows: int) -> Ints:
+        count = int(np.clip(_MOST_VALUES // (rows * len(self._states)), _DRAWS[1], _DRAWS[0]))
+        return np.arange(count) * len(self._thetas) // count
+
+    def _later(self, groups: Ints, times: Floats, columns: dict[str, Floats]) -> pd.DataFrame:
+        """For rows after the data, in order. Each group's last fitted row goes first, as its columns still hold."""
+        series, draws = self._data.series, self._draws(len(times))
+        present, firsts = np.unique(groups, return_index=True)
+        lasts, edges = (
+            series.edges[present + 1] - 1,
+            np.append(firsts + np.arange(len(firsts)), len(times) + len(firsts)),
+        )
+        columns = {name: np.insert(values, firsts, series.columns[name][lasts]) for name, values in columns.items()}
+        times = np.insert(times, firsts, series.times[lasts])
+        future = checked_length(replace(series, times=times, columns=columns, edges=edges, starts=series.times[lasts]))
+        simulator = Simulator(self._system, future, self._thetas[draws], self._generator)
+        starts = self._states[..., lasts][:, draws]
+        states = simulator.run(starts)
+        states[..., edges[:-1]] = starts
+        return self._summary(simulator, states).drop(index=edges[:-1]).reset_index(drop=True)
+
+    def _summary(self, simulator: Simulator, states: Floats) -> pd.DataFrame:
+        """The first observed column has the plain names. The others, and the states, have theirs in front."""
+        columns: dict[str, Floats] = {}
+        for each in self._system.observations:
+            found = intervals(*simulator.observe(each, states), discrete=DISTRIBUTIONS[each.distribution].counts)
+            columns |= {f"{each.column}_{key}" if columns else key: values for key, values in found.items()}
+        for name, draws in zip(self._system.states, states, strict=True):
+            low, high = np.quantile(draws, [0.025, 0.975], axis=0, method="inverted_cdf")
+            columns |= {
+                f"state_{name}_{key}": part
+                for key, part in (("mean", draws.mean(axis=0)), ("q2.5", low), ("q97.5", high))
+            }
+        return pd.DataFrame(columns)

@@ -1,0 +1,155 @@
+"""A compartment model as the samplers see it."""
+
+import copy
+import math
+from typing import Self
+
+import numpy as np
+from scipy.optimize import minimize
+
+from bpm_cli.arrays import Floats
+from bpm_cli.compiled.lanes import WIDTH, padded
+from bpm_cli.errors import InputError
+from bpm_cli.files.table import counted
+from bpm_cli.models.base import Model, Request
+from bpm_cli.models.capabilities import Guide, Preferences, Separable
+from bpm_cli.models.dynamics import exhibits, faults
+from bpm_cli.models.dynamics.estimator import FilterEstimator
+from bpm_cli.models.dynamics.forecasts import Forecaster
+from bpm_cli.models.dynamics.helm import Bearing, Helm
+from bpm_cli.models.dynamics.machine import assemble
+from bpm_cli.models.dynamics.reading import Data
+from bpm_cli.models.dynamics.system import System
+from bpm_cli.models.exhibits import Exhibit, Posterior
+from bpm_cli.models.prediction import Prediction, Predictive, Question
+from bpm_cli.parameters.space import ParameterSpace
+from bpm_cli.randomness.layout import Layout
+from bpm_cli.randomness.seeds import generator_for
+from bpm_cli.randomness.source import Source
+
+_SCREENED = 40, 400
+"""The fewest and the most draws from the prior among which the searches for the mode get their starts."""
+_SCREENING_WORK = 4e7
+_STARTS = 3
+_PROBES = (32, 2e7), (1024, 1e9)
+"""The most particles and work with which a live path is sought: at first, and before the data are refused."""
+_NEGLIGIBLE = 30.0
+"""An illegal rate is an error, unless the approximate log posterior there is this far below that at the centre."""
+_WORK = {"call": 12_000.0, "particle": 28.0, "steering": 550.0}
+"""Nanoseconds: of a call, and of one flow in one step for each particle, and to steer them all."""
+
+
+class CompartmentModel(Model, Predictive):
+    preferences = Preferences(least_samples=WIDTH, skewed=True)
+    reports_evidence = forecasts = True
+
+    def __init__(self, space: ParameterSpace, system: System, data: Data) -> None:
+        self.space, self.system, self.data, series = space, system, data, data.series
+        self.assembled, self._floor = assemble(system, series, space.start()), -math.inf
+        self._central: Bearing | None = None
+        self.latent_size = len(system.states) * len(series)
+        self.unit, self.separable = ("group", Separable()) if series.group_count > 1 else ("row", None)
+        groups = f" in {series.group_count:,} groups" if self.separable else ""
+        self.description = (
+            f"Compartment model with {counted(len(system.compartments), 'compartment')} and "
+            f"{counted(len(system.flows), 'flow')}: {counted(len(series), 'row')}{groups}, "
+            f"{counted(int(series.steps.sum()), 'step')}"
+        )
+        self.notes = tuple(faults.initial_notes(system, data, self._candidates(_SCREENED[1])))
+
+    def unit_name(self, index: int) -> str:
+        return f"{self.data.group} {self.data.group_names[index]}" if self.separable else self.data.places[index]
+
+    def layout(self, request: Request) -> Layout:
+        """A unit is a whole group, or in a single series the steps up to a row."""
+        series = self.data.series
+        counts = series.steps * len(self.system.flows) * padded(request.samples) + 1
+        counts = np.add.reduceat(counts, series.edges[:-1]) if self.separable else counts
+        return Layout(counts, request.samples, uniform=True)
+
+    def estimator(self, layout: Layout) -> FilterEstimator:
+        return FilterEstimator(layout, self.assembled, Helm(self.assembled, self._central).steer, self._object_to)
+
+    def work(self, layout: Layout) -> float:
+        moves = float(self.data.series.steps.sum()) * len(self.system.flows)
+        return _WORK["call"] + _WORK["particle"] * layout.size + _WORK["steering"] * moves
+
+    def scratch_bytes(self, layout: Layout) -> float:
+        traced = layout.samples * (self.latent_size + len(self.data.series) + len(self.assembled.numbers))
+        return 8.0 * (traced + layout.size)
+
+    def _candidates(self, count: int) -> Floats:
+        """Thetas from the prior, or around its middle if it is improper. They are the same for every seed."""
+        space, generator = self.space, generator_for(0, "candidates")
+        if not space.improper():
+            return np.vstack([space.start(), space.draw(generator, count - 1)])
+        steps = np.linspace(0, 3, count)[:, np.newaxis] * generator.standard_normal((count, len(space)))
+        return space.constrain_many(space.unconstrain(space.start()) + steps)[0]
+
+    def _height(self, helm: Helm, theta: Floats) -> float:
+        return helm.log_likelihood(theta) + self.space.constrain(self.space.unconstrain(theta))[1]
+
+    def _starts(self, helm: Helm) -> Floats:
+        thetas = self._candidates(int(np.clip(_SCREENING_WORK / self.work(self.layout(Request(1))), *_SCREENED)))
+        with np.errstate(all="ignore"):
+            heights = np.array([self._height(helm, theta) for theta in thetas])
+        starts = thetas[np.argsort(-heights, kind="stable")[:_STARTS]]
+        if not np.nanmax(heights) > -math.inf:
+            self._probe(starts[0])
+        return starts
+
+    def guide(self) -> Guide:
+        helm = Helm(self.assembled)
+        return Guide(helm.log_likelihood, smooth=self.system.graph.smooth, starts=self._starts(helm))
+
+    def centred_at(self, theta: Floats) -> Self:
+        centred, helm = copy.copy(self), Helm(self.assembled)
+        centred._floor, centred._central = self._height(helm, theta) - _NEGLIGIBLE, helm.bearing(theta)
+        self._probe(theta)
+        return centred
+
+    def checked(self) -> list[str]:
+        helm, space = Helm(self.assembled), self.space
+        with np.errstate(all="ignore"):
+            best = minimize(
+                lambda position: -self._height(helm, space.constrain(position)[0]),
+                space.unconstrain(self._starts(helm)[0]),
+                method="Nelder-Mead",
+                options={"xatol": 0.01, "fatol": 0.1, "adaptive": True},
+            )
+        self.centred_at(space.constrain(best.x)[0])
+        return ["At the approximate mode, the rates are legal and the filter reaches every row."]
+
+    def _probe(self, theta: Floats) -> None:
+        """Refuse a model that is illegal at a likely theta, or that cannot make the data there."""
+        generator, least = generator_for(0, "probe"), self.work(self.layout(Request(WIDTH)))
+        for most, budget in _PROBES:
+            layout = self.layout(Request(int(np.clip(WIDTH * budget / least, WIDTH, most))))
+            estimator, u = self.estimator(layout), Source(layout).draw(generator)
+            if estimator(theta, u) > -math.inf:
+                states = estimator.latent(theta, u, generator).reshape(len(self.system.states), 1, -1)
+                for fault in faults.misfits(self.system, self.data, theta[np.newaxis], states, hopeless=True):
+                    raise InputError(fault)
+                return
+        faults.refuse_unreachable(self.system, self.data, theta, *estimator.last_stand(theta, u))
+
+    def _object_to(self, theta: Floats, point: int, states: Floats) -> None:
+        if not self._height(Helm(self.assembled), theta) < self._floor:
+            faults.refuse_illegal(self.system, self.data, theta, point, states)
+
+    def _paths(self, posterior: Posterior) -> tuple[System, Data, Floats, Floats]:
+        states = posterior.latents.reshape(len(posterior.latents), len(self.system.states), len(self.data.series))
+        return self.system, self.data, posterior.latent_theta, states.transpose(1, 0, 2)
+
+    def warnings(self, posterior: Posterior) -> list[str]:
+        paths = self._paths(posterior)
+        return [*faults.misfits(*paths), *faults.long_steps(*paths)] if len(posterior.latents) else []
+
+    def exhibits(self, posterior: Posterior, generator: np.random.Generator) -> list[Exhibit]:
+        bands = exhibits.over_time(*self._paths(posterior), generator) if len(posterior.latents) else []
+        return [*exhibits.derived(self.system, posterior.theta), *bands]
+
+    def predict(self, posterior: Posterior, question: Question, generator: np.random.Generator) -> Prediction:
+        if not len(posterior.latents):
+            raise InputError("The run kept no path of the compartments to predict from. Run it for longer.")
+        return Forecaster(*self._paths(posterior), generator).predict(question)

@@ -1,0 +1,127 @@
+"""Expressions as lists of instructions, and the kernel that follows them for eight particles at a time.
+
+Following a list costs a nanosecond or two an instruction, and in return a new model compiles nothing. Each value has a
+row of a table of registers, with the states first. What depends on the data alone is worked out once, with NumPy,
+and what depends on theta alone once for each estimate.
+"""
+
+import math
+
+import numpy as np
+
+from bpm_cli.arrays import Floats, Ints
+from bpm_cli.compiled import lanes
+from bpm_cli.compiled.jit import bare_inline, bare_kernel
+from bpm_cli.compiled.lanes import WIDTH, Lanes, load, where
+from bpm_cli.models.dynamics.expressions import PRIMITIVES, Graph
+
+_OPERATIONS = ["read", *PRIMITIVES]
+_READ, _ADD, _SUBTRACT, _MULTIPLY, _DIVIDE, _LESS, _EQUAL, _WHERE, _EXP, _LOG, _SQRT, _FLOOR, _LGAMMA, _SIN = range(14)
+_STIRLING_SERIES = (1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
+_KNOWN = {"column", "time"}
+
+
+class Assembler:
+    """Gives registers to expressions. An instruction is an operation, its target register, and three arguments."""
+
+    def __init__(self, graph: Graph, states: list[str], parameters: list[str]) -> None:
+        self._graph, self._parameters = graph, parameters
+        self._registers = {graph.symbol("state", name): row for row, name in enumerate(states)}
+        self._on_theta: dict[int, list[int]] = {}
+        self.inputs: list[int] = []
+        """The expressions of the data that instructions read, by position."""
+
+    def register(self, expression: int) -> int:
+        return self._registers.setdefault(expression, len(self._registers))
+
+    def assemble(self, expressions: list[int]) -> Ints:
+        """Instructions that leave each expression in its register, once those of `on_theta` have run."""
+        graph, code = self._graph, []
+        used = set(expressions)
+        for index in reversed(graph.needed(expressions)):
+            if index in used and not graph.kinds[index] <= _KNOWN:
+                used.update(graph.nodes[index].arguments)
+        for index in sorted(used):
+            (operation, arguments, label), kinds, target = graph.nodes[index], graph.kinds[index], self.register(index)
+            if operation in ("number", "state"):
+                continue
+            if kinds <= _KNOWN:
+                self.inputs += [index] * (index not in self.inputs)
+                instruction = [_READ, target, 0, self.inputs.index(index), 0]
+            elif operation == "parameter":
+                instruction = [_READ, target, 0, self._parameters.index(label), 0]
+            else:
+                instruction = [_OPERATIONS.index(operation), target, *map(self.register, arguments), 0, 0][:5]
+            if kinds == {"parameter"}:
+                self._on_theta[index] = instruction
+            else:
+                code.append(instruction)
+        return np.array(code, np.int64).reshape(-1, 5)
+
+    def on_theta(self) -> Ints:
+        """The instructions that read theta alone, for all that has been assembled."""
+        return np.array([self._on_theta[index] for index in sorted(self._on_theta)], np.int64).reshape(-1, 5)
+
+    def numbers(self) -> Floats:
+        """What each register holds before any instruction has run."""
+        return np.array([0.0 if self._graph.kinds[index] else self._graph.value(index) for index in self._registers])
+
+
+@bare_kernel
+def run(code: Ints, registers: Floats, inputs: Floats) -> None:
+    """Follow the instructions in every column of the registers."""
+    for line in range(len(code)):
+        operation, target, first, second = code[line, 0], code[line, 1], code[line, 2], code[line, 3]
+        for column in range(0, registers.shape[1], WIDTH):
+            a = load(registers, (first, column))
+            if operation == _READ:
+                value = lanes.spread(inputs[second])
+            elif operation <= _WHERE:
+                b = load(registers, (second, column))
+                if operation == _MULTIPLY:
+                    value = a * b
+                elif operation == _DIVIDE:
+                    value = a / b
+                elif operation == _ADD:
+                    value = a + b
+                elif operation == _SUBTRACT:
+                    value = a - b
+                elif operation == _WHERE:
+                    value = where(a != 0.0, b, load(registers, (code[line, 4], column)))
+                else:
+                    value = where(a < b if operation == _LESS else a == b, 1.0, 0.0)
+            else:
+                value = _function(operation, a)
+            lanes.store(registers, (target, column), value)
+
+
+@bare_inline
+def _function(operation: int, a: Lanes) -> Lanes:
+    if operation == _EXP:
+        return lanes.exp(a)
+    if operation == _LOG:
+        return lanes.log(a)
+    if operation == _SQRT:
+        return lanes.sqrt(a)
+    if operation == _FLOOR:
+        return lanes.floor(a)
+    if operation == _LGAMMA:
+        return _lgamma(a)
+    value = lanes.spread(math.sin(lanes.lane(a, 0)))
+    if lanes.any_lane(a != lanes.lane(a, 0)):  # A season is the same for every particle.
+        for index in range(1, WIDTH):
+            value = lanes.with_lane(value, math.sin(lanes.lane(a, index)), index)
+    return value
+
+
+@bare_inline
+def _lgamma(x: Lanes) -> Lanes:
+    """Stirling's series, after raising a small argument by ten."""
+    small, product = x < 10.0, x
+    for shift in range(1, 10):
+        product *= x + shift
+    raised = where(small, x + 10.0, x)
+    inverse = 1.0 / raised
+    series = inverse * lanes.polynomial(inverse * inverse, _STIRLING_SERIES) + 0.5 * math.log(2 * math.pi)
+    value = (raised - 0.5) * lanes.log(raised) - raised + series - lanes.log(where(small, product, 1.0))
+    return where(x > 0.0, value, np.nan)

@@ -1,0 +1,172 @@
+"""From a table to the series of a compartment model, with every cell checked."""
+
+import datetime
+import re
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import numpy as np
+import pandas as pd
+from pydantic import BeforeValidator
+
+from bpm_cli.arrays import Floats, Ints
+from bpm_cli.errors import InputError
+from bpm_cli.files.series import TimeKey, timeline
+from bpm_cli.files.table import Table, counted
+from bpm_cli.files.times import read_times
+from bpm_cli.models.dynamics.observations import DISTRIBUTIONS
+from bpm_cli.models.dynamics.series import Series
+from bpm_cli.models.dynamics.system import Observation, System
+from bpm_cli.spec.fields import to_number
+
+_MOST_STEPS = 2_000_000
+
+
+def _to_start(value: Any) -> Any:
+    if value is None or isinstance(value, datetime.date):
+        return value and value.isoformat()
+    try:
+        return to_number(value)
+    except ValueError:
+        if isinstance(value, str):
+            return value
+        raise
+
+
+Start = Annotated[float | str | None, BeforeValidator(_to_start)]
+
+
+def is_date(text: str) -> bool:
+    if not re.match(r"\d+[-/.]\d+", text):
+        return False
+    try:
+        datetime.datetime.fromisoformat(text)
+    except ValueError:
+        raise InputError(f"model.start: {text!r:.60} is not a date written as 2024-01-31. Write it so.") from None
+    return True
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """A series, and how its rows are called in the file."""
+
+    series: Series
+    source: str
+    places: list[str]
+    time: TimeKey
+    origin: float | None
+    """If the times are dates, the day since 1970-01-01 on which t is 0."""
+    group: str | None
+    group_names: list[str]
+
+    def labels(self, groups: Ints, times: Floats) -> dict[str, Any]:
+        """The columns that say which group and time a row of the outputs is for. The time is the last."""
+        shown: Any = times.astype(np.int64) if (times % 1 == 0).all() else times
+        if self.origin is not None:
+            shown = np.round((times + self.origin) * 86400).astype(np.int64).astype("datetime64[s]")
+        named = {self.group: np.array(self.group_names, object)[groups]} if self.group else {}
+        return named | {self.time if isinstance(self.time, str) else "time": shown}
+
+
+def read_data(
+    table: Table, system: System, time: TimeKey, group: str | None, start: Start, step: float | None, cuts: int
+) -> Data:
+    """Without a `step`, the usual gap between rows is cut into so many."""
+    codes, names = read_groups(table, group)
+    observed = [observation.column for observation in system.observations]
+    line = timeline(table, time, besides=[*observed, *filter(None, [group])], groups=codes if group else None)
+    if group and line.column is False:
+        raise InputError("model.time is required with model.group. Name the column of times.")
+    table, times = line.table, line.times
+    edges = np.append(0, np.cumsum(np.bincount(codes)))
+    gaps = np.delete(np.diff(times), edges[1:-1] - 1)
+    gap = float(np.median(gaps)) if len(gaps) else 1.0
+    starts = times[edges[:-1]] - gap if start is None else _starts(table, start, line.dated)[edges[:-1]]
+    if len(early := edges[:-1][times[edges[:-1]] < starts]):
+        raise InputError(
+            f"{table.where(early[0])}: this row comes before model.start, when the initial values hold. "
+            "Make the start earlier, or leave such rows out with data.rows."
+        )
+    origin = float(starts.min()) if line.dated else None
+    columns = read_inputs(table, system)
+    columns |= {observation.column: _observed(table, observation) for observation in system.observations}
+    series = Series(times - (origin or 0), columns, edges, starts - (origin or 0), step or gap / cuts)
+    places = [table.where(row) for row in range(len(table))]
+    data = Data(checked_length(series), table.source, places, line.column, origin, group, names)
+    if start is None:
+        first = pd.Series([*data.labels(codes[:1] * 0, series.starts[:1]).values()][-1]).astype(str)[0]
+        when = (
+            "one usual gap before each series' first row"
+            if group
+            else f"at {first}, one usual gap before the first row"
+        )
+        table.note(f"The initial values hold {when}. Set model.start to change that.")
+    return data
+
+
+def checked_length(series: Series) -> Series:
+    if (count := series.gaps.sum() / series.step) > _MOST_STEPS:
+        raise InputError(
+            f"From model.start to the last row there are {count:,.0f} steps of {series.step:g}, and the limit is "
+            f"{_MOST_STEPS:,}. Check model.start and the times, or lengthen model.step."
+        )
+    return series
+
+
+def read_groups(table: Table, group: str | None) -> tuple[Ints, list[str]]:
+    """Each row's group, and their names."""
+    if group is None:
+        return np.zeros(len(table), np.int64), [""]
+    text = table.coded(group)
+    if len(blank := np.flatnonzero(text.codes < 0)):
+        raise InputError(f"{table.where(blank[0])}: '{group}' is missing. Give every row its group.")
+    used, codes = np.unique(text.codes, return_inverse=True)
+    return codes, [text.levels[code] for code in used]
+
+
+def read_inputs(table: Table, system: System) -> dict[str, Floats]:
+    """The columns that expressions read."""
+    graph, columns = system.graph, {}
+    moving = graph.names(system.dynamics, "column")
+    for name in graph.names([*system.dynamics, *system.observed, *system.derived.values()], "column"):
+        columns[name] = table.numbers(name)
+        needed = np.full(len(table), name in moving)
+        for observation in system.observations:
+            if name in graph.names(observation.arguments.values(), "column") and observation.column in table.columns:
+                needed |= ~np.isnan(table.numbers(observation.column))
+        if len(blank := np.flatnonzero(np.isnan(columns[name]) & needed)):
+            raise InputError(
+                f"{table.where(blank[0])}: '{name}' is missing, but the model's expressions need it there "
+                f"({counted(len(blank), 'row')} in all). Fill it in: only observed columns may have gaps."
+            )
+    return columns
+
+
+def _starts(table: Table, start: float | str, dated: bool) -> Floats:
+    if isinstance(start, str) and not is_date(start):
+        times = read_times(table, [start], periods=dated)
+        values, is_dated = times.values, times.dated
+    else:
+        days = pd.Timestamp(start).timestamp() / 86400 if isinstance(start, str) else start
+        values, is_dated = np.full(len(table), days), isinstance(start, str)
+    if is_dated != dated:
+        kind = "dates, so it must be a date such as 2024-01-31" if dated else "numbers, so it must be a number"
+        raise InputError(f"model.start: the times are {kind}. Left out, it is one usual gap before the first row.")
+    return values
+
+
+def _observed(table: Table, observation: Observation) -> Floats:
+    name, values = observation.column, table.numbers(observation.column)
+    missing = np.isnan(values)
+    if missing.all():
+        raise InputError(f"{table.source} has no value in '{name}'. Remove it from model.observe.")
+    wrong = np.flatnonzero(~missing & ((values < 0) | (values % 1 != 0)))
+    if DISTRIBUTIONS[observation.distribution].counts and len(wrong):
+        raise InputError(
+            f"{table.where(wrong[0])}: '{name}' is {values[wrong[0]]:g}, but {observation.distribution} gives whole "
+            "numbers from 0. Correct it, leave it empty, or observe the column with normal(mean, sd)."
+        )
+    if missing.any():
+        places = table.places(np.flatnonzero(missing))
+        table.note(f"'{name}' has {counted(int(missing.sum()), 'missing value')}, which count as unobserved: {places}.")
+    return values
