@@ -10,7 +10,7 @@ from bpm_cli.spec.fields import to_word
 from bpm_cli.spec.validation import validate
 
 KINDS = {
-    "panel": "bpm_cli.models.panel.spec:PanelSpec",
+    "panel": "bpm_cli.models.regression.spec:PanelSpec",
     "state_space": "bpm_cli.models.state_space.spec:StateSpaceSpec",
     "diffusion": "bpm_cli.models.diffusion.spec:DiffusionSpec",
     "subsampling": "bpm_cli.models.subsampling.spec:SubsamplingSpec",

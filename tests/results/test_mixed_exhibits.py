@@ -8,7 +8,7 @@ from scipy import special, stats
 from bpm_cli.families.base import Own
 from bpm_cli.families.registry import parse_family
 from bpm_cli.models.exhibits import Posterior, describe_95
-from bpm_cli.models.panel.exhibits import mixed_exhibits
+from bpm_cli.models.regression.exhibits import mixed_exhibits
 from bpm_cli.workflow.prepare import prepare
 
 ROWS = 1200

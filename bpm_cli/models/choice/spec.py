@@ -13,7 +13,7 @@ from bpm_cli.models.base import Inputs, Model, ModelSpec, Simulated, Simulation
 from bpm_cli.models.choice.model import Choices, Logit, MixedLogit
 from bpm_cli.models.choice.offers import Offers, Wording
 from bpm_cli.models.choice.tastes import Tastes, declare_tastes
-from bpm_cli.models.panel.covariance import factor_of
+from bpm_cli.models.regression.covariance import factor_of
 from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.spec.fields import Count, Word
 

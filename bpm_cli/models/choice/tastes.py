@@ -18,7 +18,7 @@ from bpm_cli.files.table import Table
 from bpm_cli.formulas.design import Design, Part
 from bpm_cli.formulas.matrix import Column
 from bpm_cli.models.choice.situations import Situations
-from bpm_cli.models.panel.effects import MOST_EFFECTS, effect_parameters
+from bpm_cli.models.regression.effects import MOST_EFFECTS, effect_parameters
 from bpm_cli.models.vector.population import Population
 from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.spec.coefficients import WIDTH, normal_prior

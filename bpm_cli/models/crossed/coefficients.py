@@ -12,7 +12,7 @@ import numpy as np
 
 from bpm_cli.arrays import Floats
 from bpm_cli.integrate.joint.target import StandIns
-from bpm_cli.models.panel.mixed import Mixed
+from bpm_cli.models.regression.mixed import Mixed
 from bpm_cli.parameters.space import ParameterSpace
 
 MOST_HELD = 8

@@ -17,10 +17,10 @@ from bpm_cli.models.crossed.fitted import Effort, FittedEstimator, fit_following
 from bpm_cli.models.crossed.structure import Structure
 from bpm_cli.models.crossed.tabulated import Series, TabulatedEstimator, tabulate
 from bpm_cli.models.exhibits import Exhibit, Posterior
-from bpm_cli.models.panel.after_fit import AfterFit
-from bpm_cli.models.panel.exhibits import mixed_exhibits
-from bpm_cli.models.panel.mixed import Mixed
-from bpm_cli.models.panel.plateau import rows_on_plateaus
+from bpm_cli.models.regression.after_fit import AfterFit
+from bpm_cli.models.regression.exhibits import mixed_exhibits
+from bpm_cli.models.regression.mixed import Mixed
+from bpm_cli.models.regression.plateau import rows_on_plateaus
 from bpm_cli.randomness.layout import Layout
 
 _CALL_WORK, _DRAW_WORK = 4e4, 2e4

@@ -15,7 +15,7 @@ from bpm_cli.files.series import TimeKey, timeline
 from bpm_cli.formulas.design import Design
 from bpm_cli.formulas.formula import parse_formula
 from bpm_cli.models.base import Inputs, Model, Simulated, Simulation
-from bpm_cli.models.regression import ResponseKeys, Simulator, regression_parameters
+from bpm_cli.models.regression.keys import ResponseKeys, Simulator, regression_parameters
 from bpm_cli.models.state_space.model import Method, StateSpaceModel
 from bpm_cli.models.state_space.returns import note_levels, sigma_that_zeros_allow
 from bpm_cli.models.state_space.series import Series

@@ -12,7 +12,7 @@ from bpm_cli.formulas.new_rows import new_rows
 from bpm_cli.models.exhibits import Posterior
 from bpm_cli.models.forecasts import in_pieces, spread_of_draws
 from bpm_cli.models.prediction import Prediction, Predictive, Question
-from bpm_cli.models.regression import regression_parameters
+from bpm_cli.models.regression.keys import regression_parameters
 from bpm_cli.models.responses import ScoredRows, response_columns, response_notes
 from bpm_cli.models.subsampling.likelihood import TallLikelihood
 from bpm_cli.models.subsampling.model import SubsamplingModel

@@ -11,7 +11,7 @@ from bpm_cli.families.registry import FamilyField
 from bpm_cli.files.series import TimeKey, timeline
 from bpm_cli.files.time_columns import only_numeric_column
 from bpm_cli.models.base import Inputs, Model, Simulated, Simulation
-from bpm_cli.models.regression import ResponseKeys, Simulator
+from bpm_cli.models.regression.keys import ResponseKeys, Simulator
 from bpm_cli.models.subsampling.autoregression import (
     FEWEST_PAIRS,
     PAPER_VALUES,

@@ -11,8 +11,8 @@ import numpy as np
 
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.models.exhibits import Posterior
-from bpm_cli.models.panel.mixed import Mixed
-from bpm_cli.models.panel.predictions import Predictor
+from bpm_cli.models.regression.mixed import Mixed
+from bpm_cli.models.regression.predictions import Predictor
 
 _CELLS_AT_ONCE = 2**22
 _RISKY_VARIANCE = 0.15

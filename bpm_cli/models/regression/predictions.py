@@ -14,8 +14,8 @@ from bpm_cli.formulas.design import Design
 from bpm_cli.formulas.new_rows import new_rows
 from bpm_cli.models.exhibits import Posterior
 from bpm_cli.models.forecasts import in_pieces, spread_of_draws
-from bpm_cli.models.panel.mixed import Mixed
 from bpm_cli.models.prediction import Prediction, Question
+from bpm_cli.models.regression.mixed import Mixed
 from bpm_cli.models.responses import divisor, each_draw, likelihood_at, response_columns, response_notes
 
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from bpm_cli.arrays import Floats
-from bpm_cli.models.panel.covariance import Block, change_basis
+from bpm_cli.models.regression.covariance import Block, change_basis
 from bpm_cli.parameters import kernels
 from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.spec.parameter import Parameter

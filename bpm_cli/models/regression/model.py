@@ -14,13 +14,13 @@ from bpm_cli.integrate.maps import Sites
 from bpm_cli.models.base import Estimator, Model, Request
 from bpm_cli.models.capabilities import Guide, Preferences, Separable
 from bpm_cli.models.exhibits import Exhibit, Posterior
-from bpm_cli.models.panel.after_fit import AfterFit
-from bpm_cli.models.panel.covariance import Blocks
-from bpm_cli.models.panel.estimators import FittedEstimator, PriorEstimator, Totals
-from bpm_cli.models.panel.exhibits import mixed_exhibits
-from bpm_cli.models.panel.guarded import GuardedEstimator, needs_guard
-from bpm_cli.models.panel.mixed import Mixed
-from bpm_cli.models.panel.plateau import plateaus
+from bpm_cli.models.regression.after_fit import AfterFit
+from bpm_cli.models.regression.covariance import Blocks
+from bpm_cli.models.regression.estimators import FittedEstimator, PriorEstimator, Totals
+from bpm_cli.models.regression.exhibits import mixed_exhibits
+from bpm_cli.models.regression.guarded import GuardedEstimator, needs_guard
+from bpm_cli.models.regression.mixed import Mixed
+from bpm_cli.models.regression.plateau import plateaus
 from bpm_cli.randomness.layout import Layout
 
 _MANY_PANELS = 2500

@@ -12,8 +12,8 @@ from bpm_cli.arrays import Floats, Ints
 from bpm_cli.families.likelihood import Likelihood
 from bpm_cli.formulas.design import Design
 from bpm_cli.models.exhibits import Exhibit, Posterior, describe, predictive_failure, tails
-from bpm_cli.models.panel.mixed import Mixed
-from bpm_cli.models.panel.predictions import Predictor
+from bpm_cli.models.regression.mixed import Mixed
+from bpm_cli.models.regression.predictions import Predictor
 
 _MOST_BINS = 14
 _MOST_FACTORS = 4

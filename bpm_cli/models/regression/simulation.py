@@ -15,8 +15,8 @@ from bpm_cli.files.table import Table
 from bpm_cli.formulas.design import Design
 from bpm_cli.formulas.formula import Formula
 from bpm_cli.models.base import Simulated, Simulation
-from bpm_cli.models.panel.covariance import factor_of, pairs
-from bpm_cli.models.panel.effects import effect_names
+from bpm_cli.models.regression.covariance import factor_of, pairs
+from bpm_cli.models.regression.effects import effect_names
 from bpm_cli.spec.fields import Count
 from bpm_cli.spec.parameter import Parameter
 

@@ -19,8 +19,8 @@ from bpm_cli.integrate.groups.logits import Trials
 from bpm_cli.integrate.groups.rows import Rows
 from bpm_cli.integrate.maps import ROOT
 from bpm_cli.integrate.shapes import SCALE, SHIFT, SKEW
-from bpm_cli.models.panel.covariance import Blocks
-from bpm_cli.models.panel.estimators import FittedEstimator
+from bpm_cli.models.regression.covariance import Blocks
+from bpm_cli.models.regression.estimators import FittedEstimator
 from bpm_cli.randomness.layout import Layout
 
 _LOG_PRIOR_WEIGHT = math.log(0.25)

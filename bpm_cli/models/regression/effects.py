@@ -12,8 +12,8 @@ import numpy as np
 
 from bpm_cli.errors import InputError
 from bpm_cli.formulas.design import Part
-from bpm_cli.models.panel.covariance import Block, pairs
-from bpm_cli.models.panel.recentring import RecentredSpace
+from bpm_cli.models.regression.covariance import Block, pairs
+from bpm_cli.models.regression.recentring import RecentredSpace
 from bpm_cli.parameters.space import ParameterSpace, choose_priors
 from bpm_cli.spec.coefficients import WIDTH, centre_columns
 from bpm_cli.spec.parameter import Parameter

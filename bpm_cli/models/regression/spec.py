@@ -14,9 +14,9 @@ from bpm_cli.formulas.brms import translated
 from bpm_cli.formulas.design import Design, build_design
 from bpm_cli.formulas.formula import parse_formula
 from bpm_cli.models.base import Inputs, Model, ModelSpec, Simulated, Simulation
-from bpm_cli.models.panel.effects import MOST_EFFECTS
-from bpm_cli.models.panel.mixed import build_mixed
-from bpm_cli.models.panel.simulation import PanelSimulation, simulate_panel
+from bpm_cli.models.regression.effects import MOST_EFFECTS
+from bpm_cli.models.regression.mixed import build_mixed
+from bpm_cli.models.regression.simulation import PanelSimulation, simulate_panel
 from bpm_cli.spec.fields import Word
 
 MOST_COEFFICIENTS = 2000
@@ -110,7 +110,7 @@ class PanelSpec(ModelSpec):
         least = _LEAST_CARRIED if mixed.likelihood.response.zi is None else _LEAST_CARRIED_WITH_ZEROS
         is_large = len(mixed.space) > _MOST_MOVED and mixed.coefficient_count >= least
         if is_one_factor and (self.coefficients or ("u" if is_free and is_large else "theta")) == "theta":
-            from bpm_cli.models.panel.model import PanelModel
+            from bpm_cli.models.regression.model import PanelModel
 
             return PanelModel.of(mixed, self.importance == "fitted")
         from bpm_cli.models.crossed.model import CrossedModel

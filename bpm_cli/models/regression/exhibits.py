@@ -5,9 +5,9 @@ import pandas as pd
 
 from bpm_cli.formulas.design import Design
 from bpm_cli.models.exhibits import Exhibit, Posterior, describe, describe_95, tails
-from bpm_cli.models.panel.checks import fit_checks
-from bpm_cli.models.panel.covariate_effects import covariate_effects
-from bpm_cli.models.panel.mixed import Mixed
+from bpm_cli.models.regression.checks import fit_checks
+from bpm_cli.models.regression.covariate_effects import covariate_effects
+from bpm_cli.models.regression.mixed import Mixed
 
 _SHARE_DRAWS = 1000
 

@@ -14,7 +14,7 @@ from bpm_cli.formulas.design import Design
 from bpm_cli.formulas.matrix import Column
 from bpm_cli.formulas.new_rows import new_rows
 from bpm_cli.models.exhibits import Exhibit, Posterior, describe_95
-from bpm_cli.models.panel.mixed import Mixed
+from bpm_cli.models.regression.mixed import Mixed
 from bpm_cli.models.responses import likelihood_at
 from bpm_cli.spec.data import DataSpec
 
