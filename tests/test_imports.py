@@ -8,7 +8,7 @@ import pytest
 from tests.support import ROOT
 
 LAYERS = [
-    {"arrays", "errors", "memory", "shipped", "version"},
+    {"arrays", "conventions", "errors", "memory", "shipped", "version"},
     {"spec", "compiled"},
     {"files", "parameters", "randomness"},
     {"formulas"},

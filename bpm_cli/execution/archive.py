@@ -14,11 +14,8 @@ from typing import Any
 
 import numpy as np
 
+from bpm_cli.conventions import FORMAT_VERSION
 from bpm_cli.errors import BpmError, InputError
-
-FORMAT_VERSION = 2
-"""Of everything in `checkpoints/`. Raise it when a field changes, or the reading of a file that was accepted, or
-the scale on which chains move; and go on honouring the earlier versions."""
 
 
 def pack(values: dict[str, Any]) -> bytes:

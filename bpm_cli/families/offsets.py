@@ -42,7 +42,7 @@ def check_offset(family: Family, design: Design, y: Floats, counted: Flags, tabl
         f"offset {name} runs from {offset.min():.4g} to {offset.max():.4g} and is added on the log scale, which "
         f"{design.response_name} does not bear out. If it is an exposure, write offset(log({name}))."
     )
-    if np.ptp(offset) > _ABSURD_RANGE and table.stored_format is None:
+    if np.ptp(offset) > _ABSURD_RANGE and table.conventions.checks_offsets:
         raise InputError(f"{table.source}: the {finding}")
     table.note(f"The {finding}")
 

@@ -19,8 +19,8 @@ def read_stata(content: bytes, reading: Reading) -> Source:
     """The values come through pandas, which is many times faster, and their labels through pyreadstat."""
     import pandas as pd
 
-    if reading.as_format_1:
-        return _as_format_1(content, reading, "stata")
+    if not reading.conventions.repairs_data:
+        return _by_pandas(content, reading, "stata")
     encoding = reading.options.encoding
     about = _read("dta", content, encoding=encoding, metadataonly=True)[1]
     frame = pd.read_stata(io.BytesIO(content), convert_categoricals=False, convert_dates=False)
@@ -38,14 +38,14 @@ def read_stata(content: bytes, reading: Reading) -> Source:
 
 
 def read_sas(content: bytes, reading: Reading) -> Source:
-    if reading.as_format_1:
-        return _as_format_1(content, reading, "sas7bdat")
+    if not reading.conventions.repairs_data:
+        return _by_pandas(content, reading, "sas7bdat")
     return FrameSource(_read("sas7bdat", content, encoding=reading.options.encoding)[0])
 
 
 def read_transport(content: bytes, reading: Reading) -> Source:
-    if reading.as_format_1:
-        return _as_format_1(content, reading, "xport")
+    if not reading.conventions.repairs_data:
+        return _by_pandas(content, reading, "xport")
     if len(re.findall(rb"HEADER RECORD\*{7}MEMB", content)) > 1:
         raise InputError(f"{reading.source} holds several data sets. Export the one that you want by itself.")
     try:
@@ -77,8 +77,8 @@ def _read(suffix: str, content: bytes, **options: Any) -> tuple[Any, Any]:
     return getattr(pyreadstat, f"read_{suffix}")(io.BytesIO(content), **options)
 
 
-def _as_format_1(content: bytes, reading: Reading, kind: str) -> Source:
-    """Runs of format 1 read these files with pandas alone."""
+def _by_pandas(content: bytes, reading: Reading, kind: str) -> Source:
+    """For a stored run that began without the repairs, and read these files with pandas alone."""
     import pandas as pd
 
     if kind != "sas7bdat":

@@ -16,6 +16,7 @@ from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
 
+from bpm_cli.conventions import CURRENT, Conventions
 from bpm_cli.errors import InputError
 from bpm_cli.files import intake
 from bpm_cli.files.cells import Source
@@ -32,12 +33,12 @@ TALL_BYTES = 4 * 2**20
 """From this size on, Arrow's speed repays its import."""
 
 
-def read_table(path: Path, options: DataSpec, stored_format: int | None = None) -> Table:
+def read_table(path: Path, options: DataSpec, conventions: Conventions = CURRENT) -> Table:
     """The table in a file, or in a pipe. What it leaves in doubt is settled by `options`, or else noted or refused.
 
-    `stored_format` is that of the run being continued, which keeps the reading that it began with.
+    `conventions` are those of the run being continued, which keeps the reading that it began with.
     """
-    reading = Reading(intake.source_name(path), options, stored_format)
+    reading = Reading(intake.source_name(path), options, conventions)
     try:
         with ExitStack() as copies:
             file = path

@@ -41,7 +41,6 @@ class Timeline:
     dated: bool
     order: Ints
     """Where each row stood in the table that was given."""
-    as_in_format_1: bool
 
     @property
     def name(self) -> str:
@@ -50,16 +49,16 @@ class Timeline:
     @property
     def chosen(self) -> dict[str, Any]:
         """For the config that a run records."""
-        return {} if self.as_in_format_1 else {"time": self.column}
+        return {"time": self.column} if self.table.conventions.reads_calendars else {}
 
     @cached_property
     def calendar(self) -> Calendar:
-        return Calendar.of(self.times, self.dated, closures=not self.as_in_format_1)
+        return Calendar.of(self.times, self.dated, closures=self.table.conventions.reads_calendars)
 
     @cached_property
     def steps(self) -> Ints:
         """Each row's step from 0, for a model in discrete time. Steps that have no row are skipped."""
-        if self.column is False or self.as_in_format_1:
+        if self.column is False or not self.table.conventions.reads_calendars:
             return np.arange(len(self.table))
         table, spell = self.table, self.calendar.spell
         found, lengths = self.calendar.steps(), np.diff(self.calendar.ticks)
@@ -94,17 +93,15 @@ def timeline(
     besides: Collection[str] = (),
     groups: Ints | None = None,
     discrete: bool = False,
-    stored_format: int | None = None,
 ) -> Timeline:
     """The table in order of `time`, within each of any `groups`.
 
     If `time` is None, a column that is plainly the time is used, but none of `besides`, and for a `discrete`
-    model none that is too irregular to count in steps. Runs of format 1 knew no such column, and no calendar.
+    model none that is too irregular to count in steps.
     """
-    old = stored_format == 1
-    if time is None and not old and (names := evident_time(table, besides)):
+    if time is None and table.conventions.reads_calendars and (names := evident_time(table, besides)):
         try:
-            line = _ordered(table, names[0] if len(names) == 1 else names, groups, old)
+            line = _ordered(table, names[0] if len(names) == 1 else names, groups)
         except AmbiguousDates as error:
             table.note(f"{error} Until then each row is one step.")
         except InputError as error:
@@ -114,20 +111,20 @@ def timeline(
                 return line
             table.note(f"The times in {line.name} do not fall on equal steps, so each row is taken as one step.")
     elif time:
-        return _ordered(table, time, groups, old)
+        return _ordered(table, time, groups)
     order = np.arange(len(table))
     ordered, order = (table.take(order[::-1]), order[::-1]) if runs_backwards(table) else (table, order)
-    return Timeline(ordered, False, np.arange(1.0, len(table) + 1), False, order, old)
+    return Timeline(ordered, False, np.arange(1.0, len(table) + 1), False, order)
 
 
 def time_columns(time: TimeKey) -> list[str]:
     return [time] if isinstance(time, str) else list(time or [])
 
 
-def _ordered(table: Table, time: str | list[str], groups: Ints | None, old: bool) -> Timeline:
-    times = read_times(table, time_columns(time), periods=not old)
+def _ordered(table: Table, time: str | list[str], groups: Ints | None) -> Timeline:
+    times = read_times(table, time_columns(time), periods=table.conventions.reads_calendars)
     order = np.argsort(times.values, kind="stable") if groups is None else np.lexsort([times.values, groups])
-    line = Timeline(table.take(order), time, times.values[order], times.dated, order, old)
+    line = Timeline(table.take(order), time, times.values[order], times.dated, order)
     together = np.full(len(order) - 1, True) if groups is None else np.diff(groups[order]) == 0
     if len(ties := np.flatnonzero(together & (np.diff(line.times) == 0))):
         first, second = order[ties[0]], order[ties[0] + 1]

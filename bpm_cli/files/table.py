@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from bpm_cli.arrays import Floats, Ints
+from bpm_cli.conventions import CURRENT, Conventions
 from bpm_cli.errors import InputError, suggestion
 from bpm_cli.files.cells import (
     SHEET_ERROR,
@@ -65,7 +66,9 @@ class Table:
 
     def __init__(self, cells: Source, checksum: str, reading: Reading):
         source, options = reading.source, reading.options
-        self.source, self.options, self.stored_format = source, options, reading.stored_format
+        self.source = source
+        self.options = options
+        self.conventions = reading.conventions
         self.checksum = checksum
         self.notes = reading.notes
         """Sentences for the run to print. Tables derived from this one add to the same list."""
@@ -99,10 +102,10 @@ class Table:
 
     @classmethod
     def from_frame(
-        cls, frame: "DataFrame", source: str, options: DataSpec | None = None, stored_format: int | None = None
+        cls, frame: "DataFrame", source: str, options: DataSpec | None = None, conventions: Conventions = CURRENT
     ) -> "Table":
         cells = FrameSource(frame)
-        return cls(cells, cells.checksum(), Reading(source, options or DataSpec(), stored_format))
+        return cls(cells, cells.checksum(), Reading(source, options or DataSpec(), conventions))
 
     def __len__(self) -> int:
         return self._cells.row_count if self._rows is None else len(self._rows)
@@ -179,7 +182,7 @@ class Table:
         if not isinstance(cells, Text):
             return self._blanked(cells)
         text = cells.cleaned(set(USUAL_MISSING if self.options.missing is None else self.options.missing))
-        text = replace(text, orders=()) if self._reading.as_format_1 else text
+        text = text if self.conventions.repairs_data else replace(text, orders=())
         if text.stores_numbers:
             gone = np.isnan(self._blanked(np.array([text.stored[level] for level in text.levels])))
             return text.cleaned({text.levels[index] for index in np.flatnonzero(gone)})

@@ -42,7 +42,7 @@ class TallSource(Source):
         self.names, self.other_names, self.decimal = layout.names, layout.other_names, layout.decimal
         self._file, self._separator, self._layout, self._stated = file, separator, layout, options.decimal
         self._missing = ["", *(USUAL_MISSING if options.missing is None else options.missing)]
-        self._any_nan_is_missing = reading.as_format_1
+        self._any_nan_is_missing = not reading.conventions.repairs_data
         self._stamp = self._modified()
         self._words: dict[int, dict[int, str]] = {}
         if (

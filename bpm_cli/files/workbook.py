@@ -32,7 +32,7 @@ def read_workbook(content: bytes, reading: Reading) -> Source:
 
     errors, merges = sheet_marks(content, name, sheet)
     for (row, column), error in errors.items():
-        if in_data(row, column) and not reading.as_format_1:
+        if in_data(row, column) and reading.conventions.repairs_data:
             rows[row - top][column - left] = error
     merges = [(first, last, column) for first, last, column in merges if last > first and in_data(first, column)]
     if merges and reading.mends(f"A merged cell of {reading.source} gives its value to every row that it spans."):

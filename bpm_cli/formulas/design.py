@@ -145,7 +145,7 @@ def build_design(
     with no observation: its response is NaN, a term that cannot be computed is zero, and its label's code is -1.
     """
     options = {"trials": trials, "weights": weights, "offset": offset, "zi": zi, "dispersion": dispersion}
-    parsed = parse_formula(formula, grouped, options, table.stored_format == 1)
+    parsed = parse_formula(formula, grouped, options, table.conventions)
     if parsed.modifiers and not modifiers:
         parsed.refuse("this kind of model takes no cbind(), trials, weights or censoring.")
     left, right = [parsed.response, *parsed.modifiers.values()], [*parsed.terms, *parsed.offsets]

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from itertools import accumulate, pairwise
 from typing import NoReturn
 
+from bpm_cli.conventions import CURRENT, Conventions
 from bpm_cli.errors import InputError
 from bpm_cli.formulas.expressions import NAME
 from bpm_cli.formulas.functions import refusal
@@ -52,8 +53,7 @@ class Formula:
     """A formula's parts. Terms are lists of operators and of placeholders, the keys of `variables`."""
 
     text: str
-    first_format: bool = False
-    """Whether it is read as for a run that was stored in format 1, where that differs from R's reading."""
+    conventions: Conventions = CURRENT
     variables: dict[str, Variable] = field(default_factory=dict)
     response: str = ""
     modifiers: dict[str, str] = field(default_factory=dict)
@@ -78,7 +78,7 @@ class Formula:
     def add(self, text: str, expression: bool = False) -> str:
         """The placeholder of a column or call, or with `expression` of any arithmetic."""
         try:
-            variable = parse_variable(text.strip(), expression, self.first_format)
+            variable = parse_variable(text.strip(), expression, self.conventions)
         except InputError as error:
             self.refuse(str(error))
         key = next((key for key, known in self.variables.items() if known.name == variable.name), None)
@@ -123,10 +123,10 @@ def split_outside(text: str, mark: str) -> list[str]:
 
 
 def parse_formula(
-    text: str, grouped: bool, options: Mapping[str, str | None] | None = None, first_format: bool = False
+    text: str, grouped: bool, options: Mapping[str, str | None] | None = None, conventions: Conventions = CURRENT
 ) -> Formula:
     """`options` may hold `trials`, `weights`, `offset`, `zi` and `dispersion`, as a config spells them."""
-    formula = Formula(" ".join(text.split()), first_format)
+    formula = Formula(" ".join(text.split()), conventions)
     given = {name: " ".join(value.split()) for name, value in (options or {}).items() if value is not None}
     if len(text) + sum(map(len, given.values())) > LONGEST_FORMULA:
         formula.refuse(f"it is longer than the limit of {LONGEST_FORMULA:,} characters.")
@@ -202,7 +202,7 @@ def _read_terms(formula: Formula, text: str) -> tuple[Tokens, list[str], list[Ra
     """The fixed terms, the offsets and the random parts of a sum."""
     tokens = _tokens(formula, text)
     _check_grammar(formula, tokens)
-    if not formula.first_format:  # Formulaic's `b %in% a` would add the term a, and R's does not.
+    if formula.conventions.parses_as_r:  # Formulaic's `b %in% a` would add the term a, and R's does not.
         if any(pair == ("%in%", "(") for pair in pairwise(tokens)):
             formula.refuse("write what follows %in% without brackets, as in `b %in% a:c`.")
         tokens = [":" if token == "%in%" else token for token in tokens]

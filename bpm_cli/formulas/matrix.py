@@ -57,7 +57,7 @@ def build_matrix(formula: Formula, tokens: Tokens, values: Mapping[str, Value], 
     plain = all(sign == "+" and len(term) == 1 and term != ["0"] for sign, term in terms)
     # As in R, a comparison is a factor, so that it has a column for false too where no simpler term stands for that.
     logical = {key for key in placeholders(tokens) if formula.variables[key].logical}
-    if not plain and not formula.first_format:
+    if not plain and formula.conventions.parses_as_r:
         values = {**values, **{key: Text(np.asarray(values[key], np.int64), ["False", "True"]) for key in logical}}
     matrix, names = (_plain_sum if plain else _expanded)(formula, tokens, values, row_count)
 

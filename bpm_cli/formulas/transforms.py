@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from bpm_cli.arrays import Floats
+from bpm_cli.conventions import CURRENT, Conventions
 from bpm_cli.errors import InputError
 from bpm_cli.files.cells import Text
 from bpm_cli.formulas import functions
@@ -100,17 +101,17 @@ def _plain_arguments(call: ast.Call) -> list[ast.expr]:
     return call.args[:1] if _named_coding(call) else call.args
 
 
-def parse_variable(text: str, expression: bool = False, first_format: bool = False) -> Variable:
+def parse_variable(text: str, expression: bool = False, conventions: Conventions = CURRENT) -> Variable:
     """Check one variable of a formula, which as an `expression` may be a constant. Nothing is evaluated.
 
-    A run stored in the `first_format` grouped `&` and `|` as Python does, and took knots in the order given.
+    Under old `conventions`, `&` and `|` group as in Python, and knots are taken in the order given.
     """
     if re.fullmatch(rf"`[^`]+`|{NAME}", text):
         name = text.strip("`")
         return Variable(name, ast.Name(f"`{name}`"), {name: "either"})
     called = re.match(r"([\w.:]+) ?\(", text)
     try:
-        tree = parse_expression(text, first_format)
+        tree = parse_expression(text, not conventions.parses_as_r)
     except ValueError as error:
         if called and called[1] != "c":
             _check_function(ast.Call(ast.Name(called[1]), [], []))
@@ -122,7 +123,7 @@ def parse_variable(text: str, expression: bool = False, first_format: bool = Fal
     if not reads and not expression:
         raise InputError(f"`{text[:80]}` uses no column.")
     for call in ast.walk(tree):
-        if isinstance(call, ast.Call) and _function(call) in ("bs", "ns") and not first_format:
+        if isinstance(call, ast.Call) and _function(call) in ("bs", "ns") and conventions.parses_as_r:
             _sort_knots(call)
     return Variable(ast.unparse(tree), tree, reads)
 

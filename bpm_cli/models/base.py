@@ -16,6 +16,7 @@ import pandas as pd
 
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.compiled.averages import log_mean_weights
+from bpm_cli.conventions import CURRENT, Conventions
 from bpm_cli.errors import InputError, suggestion
 from bpm_cli.files.table import Table
 from bpm_cli.models.capabilities import Carried, Guide, Preferences, Reporting, Separable
@@ -197,8 +198,8 @@ class Inputs:
     data: Table | None
     priors: Mapping[str, Prior]
     seed: int
-    stored_format: int | None = None
-    """The format of the stored run that is being resumed or predicted from, whose conventions then hold."""
+    conventions: Conventions = CURRENT
+    """Of the stored run, if one is being resumed or predicted from."""
     tunes_freely: bool = True
     """Whether every method leaves N to the tuner, so that the model may choose any estimator."""
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from bpm_cli.conventions import Conventions
 from bpm_cli.files.table import Table
 from bpm_cli.models.base import Model
 from bpm_cli.models.exhibits import Posterior
@@ -17,7 +18,7 @@ class Fit:
     chains: int
     seed: int
     reading: DataSpec
-    stored_format: int | None
+    conventions: Conventions
     """With `reading`, how the run read its data."""
     table: Callable[[], Table]
     """Reads the run's own data again."""

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from bpm_cli.conventions import Conventions
 from bpm_cli.errors import InputError
 from bpm_cli.execution.checkpoint import Checkpoint
 from bpm_cli.files.frames import cell_text
@@ -37,23 +38,23 @@ def has_sequel(prepared: Prepared) -> bool:
 
 
 def fit_in_memory(prepared: Prepared, method: int, posterior: Posterior) -> Fit:
-    experiment, stored_format = prepared.experiment, prepared.origin.earlier_format
-    table = partial(_own_table, experiment, prepared.frame, stored_format, prepared.checksums.get("data"))
+    experiment, conventions = prepared.experiment, prepared.origin.conventions
+    table = partial(_own_table, experiment, prepared.frame, conventions, prepared.checksums.get("data"))
     model = prepared.model_of(experiment.methods[method])
-    return Fit(model, posterior, experiment.mcmc.chains, experiment.seed, experiment.data, stored_format, table)
+    return Fit(model, posterior, experiment.mcmc.chains, experiment.seed, experiment.data, conventions, table)
 
 
 def _own_table(
-    experiment: Experiment, frame: pd.DataFrame | None, stored_format: int | None, checksum: str | None
+    experiment: Experiment, frame: pd.DataFrame | None, conventions: Conventions, checksum: str | None
 ) -> Table:
     section = experiment.data
     if frame is not None:
-        table = Table.from_frame(frame, "the data frame", section, stored_format)
+        table = Table.from_frame(frame, "the data frame", section, conventions)
     elif section.path is not None:
-        table = read_table(Path(section.path), section, stored_format)
+        table = read_table(Path(section.path), section, conventions)
     else:
         frame = simulate_data(section, model_spec(experiment.model, "config"), "config", experiment.priors)[0]
-        table = Table.from_frame(frame, "the simulated data", section, stored_format)
+        table = Table.from_frame(frame, "the simulated data", section, conventions)
     if table.checksum != checksum:
         raise InputError(f"{table.source} has changed since the fit. Give the rows to predict.")
     return table

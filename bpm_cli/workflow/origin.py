@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from bpm_cli.execution.archive import FORMAT_VERSION
+from bpm_cli.conventions import FORMAT_VERSION, Conventions
 from bpm_cli.models.base import ModelSpec
 from bpm_cli.parameters.space import ParameterSpace, choose_priors
 from bpm_cli.spec.priors import Prior
@@ -13,7 +13,7 @@ from bpm_cli.spec.priors import Prior
 @dataclass(frozen=True)
 class Origin:
     format: int = FORMAT_VERSION
-    """That of the release that began the run, whose reading of the data holds."""
+    """That of the release that began the run, whose conventions hold."""
     model: Mapping[str, Any] = field(default_factory=dict)
     priors: Mapping[str, Prior] = field(default_factory=dict)
     """Both with every default filled in."""
@@ -21,8 +21,8 @@ class Origin:
     """The keys, such as `priors.sd`, that its config gave. To drop one is a change, and not a default's doing."""
 
     @property
-    def earlier_format(self) -> int | None:
-        return self.format if self.format < FORMAT_VERSION else None
+    def conventions(self) -> Conventions:
+        return Conventions.of_format(self.format)
 
     def inherited_by(self, spec: ModelSpec) -> ModelSpec:
         """The model section, with the run's own value for each key that was and is left to the default."""

@@ -66,8 +66,8 @@ def _new_table(fit: Fit, rows: Path | pd.DataFrame, overrides: Mapping[str, Any]
         settings = fit.reading.model_dump(exclude_none=True, exclude={"path", "rows"})
     options = validate(DataSpec, apply_overrides({"data": settings}, overrides)["data"], "--set", under=["data"])
     if isinstance(rows, pd.DataFrame):
-        return Table.from_frame(rows, "the data frame", options, fit.stored_format)
-    return read_table(rows, options, fit.stored_format)
+        return Table.from_frame(rows, "the data frame", options, fit.conventions)
+    return read_table(rows, options, fit.conventions)
 
 
 def _spelt(table: Table) -> pd.DataFrame:

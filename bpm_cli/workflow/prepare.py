@@ -111,20 +111,20 @@ def prepare(
 def prepare_read(experiment: Experiment, spec: ModelSpec, source: str, data: Data, origin: Origin | None) -> Prepared:
     origin = origin or Origin()
     stated = [f"model.{key}" for key in sorted(spec.model_fields_set)] + [f"priors.{key}" for key in experiment.priors]
-    spec, stored_format = origin.inherited_by(spec), origin.earlier_format
+    spec, conventions = origin.inherited_by(spec), origin.conventions
     section, table, notes = experiment.data, None, []
     truth: dict[str, float] = {}
     if isinstance(data, pd.DataFrame):
-        table = Table.from_frame(data, "the data frame", section, stored_format)
+        table = Table.from_frame(data, "the data frame", section, conventions)
     elif section.path is not None:
-        table = read_table(Path(section.path), section, stored_format)
+        table = read_table(Path(section.path), section, conventions)
     elif section.simulate is not None:
         frame, truth, section = simulate_data(section, spec, source, experiment.priors)
-        table = Table.from_frame(frame, "the simulated data", section, stored_format)
+        table = Table.from_frame(frame, "the simulated data", section, conventions)
         notes.append("The data are simulated.")
     try:
         is_free = all(method.N == "auto" for method in experiment.methods)
-        model, inputs = _build(spec, Inputs(table, experiment.priors, experiment.seed, stored_format, is_free), origin)
+        model, inputs = _build(spec, Inputs(table, experiment.priors, experiment.seed, conventions, is_free), origin)
         variants = _variants(experiment, spec, inputs, model)
         for method in experiment.methods:
             check_method(variants.get(method.label, model), method)

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
+from bpm_cli.conventions import CURRENT, Conventions
 from bpm_cli.errors import InputError
 from bpm_cli.files import reader
 from bpm_cli.formulas.design import build_design
@@ -76,7 +77,7 @@ def test_small_tables_of_small_numbers_are_not_taken_for_summaries(read):
 def test_a_run_of_format_1_keeps_the_rows_and_labels_that_it_began_with(tmp_path):
     frame = panel().replace({"id": {"S2": "S\u200b1"}})
     (path := tmp_path / "d.csv").write_text(as_text([frame, summary(frame, "Summe", "sum")]), encoding="utf-8")
-    old, new = (reader.read_table(path, DataSpec(), stored_format) for stored_format in (1, None))
+    old, new = (reader.read_table(path, DataSpec(), each) for each in (Conventions.of_format(1), CURRENT))
     assert [(len(table), len(table.coded("id").levels)) for table in (old, new)] == [(41, 9), (40, 7)]
     assert all(note.startswith("This run keeps the reading") for note in old.notes[:2])
 

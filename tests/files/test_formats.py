@@ -11,6 +11,7 @@ import pytest
 import rdata
 from numpy.testing import assert_array_equal
 
+from bpm_cli.conventions import Conventions
 from bpm_cli.errors import InputError
 from bpm_cli.files import reader
 from bpm_cli.formulas.design import build_design
@@ -93,7 +94,7 @@ def test_value_labels(read, suffix):
 
 def test_a_run_of_format_1_keeps_the_order_of_labels_that_it_began_with(tmp_path):
     (path := tmp_path / "d.dta").write_bytes(by_readstat("dta", LABELLED, variable_value_labels={"ill": LABELS["ill"]}))
-    table = reader.read_table(path, DataSpec(), stored_format=1)
+    table = reader.read_table(path, DataSpec(), Conventions.of_format(1))
     assert_array_equal(build_design("ill ~ age", table).response, 1 - LABELLED.ill)
     assert "keeps the reading" in table.notes[0]
 

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from bpm_cli.conventions import CURRENT, Conventions
 from bpm_cli.errors import InputError
 from bpm_cli.files.reader import read_table
 from bpm_cli.files.series import timeline
@@ -158,9 +159,10 @@ def test_a_mistyped_year_is_refused_by_row():
         timeline(frame_table(date=["2021-01-04", "2021-01-11", "2021-01-18", "2201-01-25"]), "date").steps.max()
 
 
-@pytest.mark.parametrize(("time", "stored_format"), [(False, None), (None, 1)])
-def test_rows_stand_as_they_are_when_asked_and_in_a_run_of_format_1(read, time, stored_format):
-    line = timeline(read("t,y\n2024-01-02,2\n2024-01-01,1\n2024-01-07,3\n"), time, stored_format=stored_format)
+@pytest.mark.parametrize(("time", "conventions"), [(False, CURRENT), (None, Conventions.of_format(1))])
+def test_rows_stand_as_they_are_when_asked_and_in_a_run_of_format_1(time, conventions):
+    frame = pd.DataFrame({"t": ["2024-01-02", "2024-01-01", "2024-01-07"], "y": [2, 1, 3]})
+    line = timeline(Table.from_frame(frame, "the frame", conventions=conventions), time)
     assert (list(line.table.numbers("y")), list(line.steps)) == ([2, 1, 3], [0, 1, 2])
     assert "not in order" in line.table.notes[0]
 

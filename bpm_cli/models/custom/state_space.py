@@ -84,7 +84,7 @@ class StateSpaceModel(Definition):
 
     def _frame(self, inputs: Inputs) -> tuple[pd.DataFrame, Flags | None]:
         table = inputs.table
-        if self.time is False or inputs.stored_format == 1:
+        if self.time is False or not inputs.conventions.reads_calendars:
             return table.frame(), None
         if self.time is None and (self.steps or self.prepare):  # The user's code may keep the time itself.
             if names := evident_time(table):

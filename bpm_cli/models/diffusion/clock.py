@@ -23,11 +23,10 @@ class Reading:
     scale: float
     time: TimeKey
     delta: float | None
-    stored_format: int | None
 
     def __call__(self, table: Table) -> tuple[Timeline, Floats, Floats, float | None]:
         """The rows in order, their values as written, their times, and the `delta` that gives those."""
-        line = timeline(table, self.time, besides=[self.column], stored_format=self.stored_format)
+        line = timeline(table, self.time, besides=[self.column])
         if len(table) < 2:
             raise InputError(f"{table.source} has one row, and a diffusion needs at least two.")
         return line, line.table.numbers(self.column), *_model_times(line, self.delta, named=bool(self.time))

@@ -53,7 +53,7 @@ class DiffusionSpec(ModelSpec):
 
     def build(self, inputs: Inputs) -> Model:
         column = self.column or only_numeric_column(inputs.table)
-        reading = Reading(column, self.scale, self.time, self.delta, inputs.stored_format)
+        reading = Reading(column, self.scale, self.time, self.delta)
         line, values, times, delta = reading(inputs.table)
         table, rows = line.table, np.flatnonzero(~np.isnan(values))
         self._check_values(values[rows], table.take(rows), column)

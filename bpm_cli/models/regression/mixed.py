@@ -115,16 +115,20 @@ def build_mixed(design: Design, family: Family, inputs: Inputs) -> Mixed:
 
 def _build(design: Design, likelihood: Likelihood, inputs: Inputs) -> Mixed:
     cautions = check_groups(design, likelihood, inputs.table.source)
-    if inputs.stored_format is None:  # A run that was stored before this check must still resume.
+    if inputs.conventions.checks_noise:
         cautions += check_noise(design, likelihood, inputs.priors, inputs.table.source)
     has_thresholds, unit = likelihood.family.thresholds, likelihood.unit
     centring = centre_columns(design.fixed, design.fixed_columns, has_thresholds)
     pooled = fit_pooled(likelihood, design.fixed, design.offset, centring)
     starts = centring.basis @ pooled.coefficients
     coefficients = coefficient_parameters(design.fixed_names, centring, likelihood.level, unit, starts)
-    # Format 1 stored its draws on the scale of the effects as written.
     effects = effect_parameters(
-        design.parts, len(coefficients), unit, pooled.residual_sd, inputs.priors, centre=inputs.stored_format != 1
+        design.parts,
+        len(coefficients),
+        unit,
+        pooled.residual_sd,
+        inputs.priors,
+        centre=inputs.conventions.centres_effects,
     )
     own = list(likelihood.parameters)
     threshold_count = sum(each.group == "coefficients" for each in own) if has_thresholds else 0

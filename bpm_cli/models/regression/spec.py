@@ -106,7 +106,7 @@ class PanelSpec(ModelSpec):
                 )
         if self.importance == "prior" and self.coefficients == "u":
             raise InputError("model.coefficients: u needs importance: fitted. Remove one of the two keys.")
-        is_free = self.importance == "fitted" and inputs.tunes_freely and inputs.stored_format != 1
+        is_free = self.importance == "fitted" and inputs.tunes_freely and inputs.conventions.integrates_coefficients
         least = _LEAST_CARRIED if mixed.likelihood.response.zi is None else _LEAST_CARRIED_WITH_ZEROS
         is_large = len(mixed.space) > _MOST_MOVED and mixed.coefficient_count >= least
         if is_one_factor and (self.coefficients or ("u" if is_free and is_large else "theta")) == "theta":

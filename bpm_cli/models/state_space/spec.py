@@ -65,7 +65,7 @@ class StateSpaceSpec(ResponseKeys):
         responses = [
             name for key in (formula.response, *formula.modifiers.values()) for name in formula.variables[key].reads
         ]
-        line = timeline(inputs.table, self.time, besides=responses, discrete=True, stored_format=inputs.stored_format)
+        line = timeline(inputs.table, self.time, besides=responses, discrete=True)
         table, largest_sigma = line.table, math.inf
         design, likelihood = self.read(self.formula, self.family, table, keep_missing=True)
         if (observed := int(np.isfinite(design.response).sum())) < _FEWEST_OBSERVATIONS:
@@ -106,7 +106,7 @@ class StateSpaceSpec(ResponseKeys):
 
 def _space(parameters: list[Parameter], series: Series, inputs: Inputs) -> ParameterSpace:
     plain = ParameterSpace(parameters, inputs.priors)
-    if inputs.stored_format == 1:  # Its draws are stored on the plain scale.
+    if not inputs.conventions.rescales_series:
         return plain
     noise = series.noise(plain.start()[series.term_count + 2 :])
     return SeriesSpace(parameters, inputs.priors, series.terms[:-1].T, noise)

@@ -103,7 +103,7 @@ class SubsamplingSpec(ResponseKeys):
             return regression
         assert self.df and self.form
         column = self.column or only_numeric_column(inputs.table)
-        line = timeline(inputs.table, self.time, besides=[column], stored_format=inputs.stored_format)
+        line = timeline(inputs.table, self.time, besides=[column])
         likelihood, parameters = read_series(line, column, self.df, self.form)
         space, name = ParameterSpace(parameters, inputs.priors), f"AR(1) with Student-t({self.df:g}) errors"
         model = Autoregression(space, likelihood, name, **self._estimation(len(likelihood), inputs))
