@@ -20,7 +20,7 @@ def compare(
     from bpm_cli.results.csv_files import to_csv
     from bpm_cli.results.results import load
     from bpm_cli.workflow import compare as workflow
-    from bpm_cli.workflow.sequels import show, write_file
+    from bpm_cli.workflow.post_fit import show, write_file
 
     answer = workflow.compare({folder: load(folder, data) for folder in results})
     path = out and write_file(out, "compare", "comparison.csv", to_csv(answer.table), overwrite)

@@ -28,7 +28,7 @@ def predict(
     from bpm_cli.results.results import load
     from bpm_cli.spec.overrides import parse_overrides
     from bpm_cli.workflow import predict as workflow
-    from bpm_cli.workflow.sequels import show, write_file
+    from bpm_cli.workflow.post_fit import show, write_file
 
     answer = workflow.predict(load(results, data), file, ahead, parse_overrides(settings or []), as_text=True)
     path = write_file(out or results, "predict", "predictions.csv", to_csv(answer.table), overwrite)

@@ -32,7 +32,7 @@ class Density(NamedTuple):
     """The first derivative of `value` in eta, and minus the second."""
 
 
-class Own(NamedTuple):
+class Auxiliary(NamedTuple):
     """All that a row's distribution depends on beside the predictor."""
 
     trials: Any
@@ -62,7 +62,7 @@ class Family(ABC):
     """The name of the first of `parameters`, if it is positive and may have a formula."""
     takes_trials: ClassVar[bool] = False
     thresholds: ClassVar[bool] = False
-    """Whether the family's own parameters stand in for the intercept."""
+    """Whether the auxiliary parameters stand in for the intercept."""
     merges: ClassVar[bool] = False
     """Whether rows with one predictor enter only by their mean response and total weight."""
     compiles_tails: ClassVar[bool] = False
@@ -109,26 +109,26 @@ class Family(ABC):
         raise NotImplementedError
 
     @abstractmethod
-    def draw(self, eta: Floats, own: Own, generator: np.random.Generator) -> Floats: ...
+    def draw(self, eta: Floats, auxiliary: Auxiliary, generator: np.random.Generator) -> Floats: ...
 
     @abstractmethod
-    def log_tail(self, y: Floats, eta: Floats, own: Own, upper: bool) -> Floats:
+    def log_tail(self, y: Floats, eta: Floats, auxiliary: Auxiliary, upper: bool) -> Floats:
         """log P(Y > y) if `upper`, or else log P(Y <= y), for a y that the family can give."""
 
-    def mean(self, eta: Floats, own: Own) -> Floats:
-        return own.trials * LINKS[self.link].inverse(eta)
+    def mean(self, eta: Floats, auxiliary: Auxiliary) -> Floats:
+        return auxiliary.trials * LINKS[self.link].inverse(eta)
 
-    def noise_variance(self, eta: float, own: Own) -> Any:
+    def noise_variance(self, eta: float, auxiliary: Auxiliary) -> Any:
         """Of one observation or trial about its predictor, on the predictor's scale. NaN if it is not stated."""
         return LINKS[self.link].variance
 
     def parameters(self, y: Floats, unit: float) -> list[Parameter]:
-        """The family's own, with default priors and starting values. `unit` is that of `scale`."""
+        """The auxiliary parameters, with default priors and starting values. `unit` is that of `scale`."""
         return []
 
-    def arguments(self, y: Floats, own: Own) -> tuple[Any, Any]:
+    def arguments(self, y: Floats, auxiliary: Auxiliary) -> tuple[Any, Any]:
         """The last two arguments of `Density.terms` and `Density.constant`."""
-        return own.dispersion, float(own.others[0]) if len(own.others) else 0.0
+        return auxiliary.dispersion, float(auxiliary.others[0]) if len(auxiliary.others) else 0.0
 
     def rough(self, y: Floats, trials: Any) -> Floats:
         """The predictor as each row alone suggests it. It is always finite."""
@@ -144,7 +144,7 @@ class Family(ABC):
             level = float(LINKS[self.link].function(mean))
         return (level if math.isfinite(level) else float(self.rough(y, trials).mean())) - float(offset.mean()), 1.0
 
-    def scatter_term(self, scatter: float, own: Own) -> float:
+    def scatter_term(self, scatter: float, auxiliary: Auxiliary) -> float:
         """What merging leaves out of the log density, given the sum of squares about the merged rows' means."""
         return 0.0
 

@@ -9,7 +9,7 @@ from bpm_cli.arrays import Floats
 from bpm_cli.compiled.jit import inline
 from bpm_cli.compiled.special import gamma_slopes, log_gamma
 from bpm_cli.compiled.vector_math import log, log1p
-from bpm_cli.families.base import Density, Family, Own, Terms
+from bpm_cli.families.base import Auxiliary, Density, Family, Terms
 from bpm_cli.families.links import logistic_chances
 from bpm_cli.families.support import SHARES
 from bpm_cli.families.tails import log_beta_tail
@@ -42,8 +42,8 @@ def slopes(eta: float, log_share: float, log_rest: float, phi: float) -> tuple[f
     return slope, rest * rest * up_bend + mean * mean * down_bend - (rest - mean) * slope
 
 
-def beta_shapes(eta: Floats, own: Own) -> tuple[Floats, Floats]:
-    first, second = (np.fmax(special.expit(side) * own.dispersion, 1e-300) for side in (eta, -eta))
+def beta_shapes(eta: Floats, auxiliary: Auxiliary) -> tuple[Floats, Floats]:
+    first, second = (np.fmax(special.expit(side) * auxiliary.dispersion, 1e-300) for side in (eta, -eta))
     return first, second
 
 
@@ -57,11 +57,11 @@ class Beta(Family):
     def parameters(self, y: Floats, unit: float) -> list[Parameter]:
         return [PRECISION]
 
-    def noise_variance(self, eta: float, own: Own) -> Any:
-        return sum(special.zeta(2, shape) for shape in beta_shapes(np.asarray(eta), own))
+    def noise_variance(self, eta: float, auxiliary: Auxiliary) -> Any:
+        return sum(special.zeta(2, shape) for shape in beta_shapes(np.asarray(eta), auxiliary))
 
-    def draw(self, eta: Floats, own: Own, generator: np.random.Generator) -> Floats:
-        return generator.beta(*beta_shapes(eta, own)).clip(1e-300, 1 - 1e-16)
+    def draw(self, eta: Floats, auxiliary: Auxiliary, generator: np.random.Generator) -> Floats:
+        return generator.beta(*beta_shapes(eta, auxiliary)).clip(1e-300, 1 - 1e-16)
 
-    def log_tail(self, y: Floats, eta: Floats, own: Own, upper: bool) -> Floats:
-        return log_beta_tail(*beta_shapes(eta, own), special.logit(y), upper)
+    def log_tail(self, y: Floats, eta: Floats, auxiliary: Auxiliary, upper: bool) -> Floats:
+        return log_beta_tail(*beta_shapes(eta, auxiliary), special.logit(y), upper)

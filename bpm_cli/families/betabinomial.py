@@ -9,7 +9,7 @@ from bpm_cli.arrays import Floats
 from bpm_cli.compiled.jit import inline, kernel
 from bpm_cli.compiled.special import log_choose, log_rising, rising_slopes
 from bpm_cli.compiled.vector_math import exp, log
-from bpm_cli.families.base import Density, Family, Own, Terms
+from bpm_cli.families.base import Auxiliary, Density, Family, Terms
 from bpm_cli.families.beta import PRECISION, beta_shapes
 from bpm_cli.families.links import logistic_chances
 from bpm_cli.families.support import SUCCESSES
@@ -72,16 +72,16 @@ class BetaBinomial(Family):
     def parameters(self, y: Floats, unit: float) -> list[Parameter]:
         return [PRECISION]
 
-    def noise_variance(self, eta: float, own: Own) -> Any:
-        return np.pi**2 / 3 + sum(special.zeta(2, shape) for shape in beta_shapes(np.asarray(eta), own))
+    def noise_variance(self, eta: float, auxiliary: Auxiliary) -> Any:
+        return np.pi**2 / 3 + sum(special.zeta(2, shape) for shape in beta_shapes(np.asarray(eta), auxiliary))
 
-    def draw(self, eta: Floats, own: Own, generator: np.random.Generator) -> Floats:
-        return generator.binomial(np.asarray(own.trials, np.int64), generator.beta(*beta_shapes(eta, own))).astype(
-            float
-        )
+    def draw(self, eta: Floats, auxiliary: Auxiliary, generator: np.random.Generator) -> Floats:
+        return generator.binomial(
+            np.asarray(auxiliary.trials, np.int64), generator.beta(*beta_shapes(eta, auxiliary))
+        ).astype(float)
 
-    def log_tail(self, y: Floats, eta: Floats, own: Own, upper: bool) -> Floats:
-        y, trials, a, b = np.broadcast_arrays(y, own.trials, *beta_shapes(eta, own))
+    def log_tail(self, y: Floats, eta: Floats, auxiliary: Auxiliary, upper: bool) -> Floats:
+        y, trials, a, b = np.broadcast_arrays(y, auxiliary.trials, *beta_shapes(eta, auxiliary))
         tail, few = np.full(a.shape, -np.inf if upper else 0.0), trials <= _MOST_SUMMED
         first, last = (y + 1, trials) if upper else (0 * y, y)
         tail[few] = _log_sums(first[few], last[few], trials[few], a[few], b[few])

@@ -7,7 +7,7 @@ import numpy as np
 from bpm_cli.arrays import Floats
 from bpm_cli.compiled.jit import inline
 from bpm_cli.compiled.special import log_choose
-from bpm_cli.families.base import Density, Family, Own, Terms
+from bpm_cli.families.base import Auxiliary, Density, Family, Terms
 from bpm_cli.families.links import LINKS
 from bpm_cli.families.support import SUCCESSES
 from bpm_cli.families.tails import log_beta_tail
@@ -48,12 +48,12 @@ class Binomial(Family):
 
         return Density(terms, constant, value, slopes)
 
-    def draw(self, eta: Floats, own: Own, generator: np.random.Generator) -> Floats:
-        return generator.binomial(np.asarray(own.trials, np.int64), LINKS[self.link].inverse(eta)).astype(float)
+    def draw(self, eta: Floats, auxiliary: Auxiliary, generator: np.random.Generator) -> Floats:
+        return generator.binomial(np.asarray(auxiliary.trials, np.int64), LINKS[self.link].inverse(eta)).astype(float)
 
-    def log_tail(self, y: Floats, eta: Floats, own: Own, upper: bool) -> Floats:
-        tail = log_beta_tail(y + 1, np.maximum(own.trials - y, 1), LINKS[self.link].log_odds(eta), not upper)
-        return np.where(y < own.trials, tail, -np.inf if upper else 0.0)
+    def log_tail(self, y: Floats, eta: Floats, auxiliary: Auxiliary, upper: bool) -> Floats:
+        tail = log_beta_tail(y + 1, np.maximum(auxiliary.trials - y, 1), LINKS[self.link].log_odds(eta), not upper)
+        return np.where(y < auxiliary.trials, tail, -np.inf if upper else 0.0)
 
 
 class Bernoulli(Binomial):

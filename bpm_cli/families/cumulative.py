@@ -9,7 +9,7 @@ from scipy import special
 from bpm_cli.arrays import Floats
 from bpm_cli.compiled.jit import inline
 from bpm_cli.compiled.vector_math import exp, expm1, log_one_less_exp
-from bpm_cli.families.base import Density, Family, Own, Terms
+from bpm_cli.families.base import Auxiliary, Density, Family, Terms
 from bpm_cli.families.links import LINKS
 from bpm_cli.families.support import NUMBERS
 from bpm_cli.spec.coefficients import WIDTH, normal_prior
@@ -65,21 +65,21 @@ class Cumulative(Family):
             for name, start, before in zip(names, starts, [None, *names], strict=False)
         ]
 
-    def arguments(self, y: Floats, own: Own) -> tuple[Any, Any]:
-        edges, level = np.concatenate(([-np.inf], own.others, [np.inf])), np.array(self.levels).searchsorted(y)
+    def arguments(self, y: Floats, auxiliary: Auxiliary) -> tuple[Any, Any]:
+        edges, level = np.concatenate(([-np.inf], auxiliary.others, [np.inf])), np.array(self.levels).searchsorted(y)
         return edges[level], edges[1:][level]
 
-    def mean(self, eta: Floats, own: Own) -> Floats:
-        steps = zip(np.diff(self.levels), own.others, strict=True)
+    def mean(self, eta: Floats, auxiliary: Auxiliary) -> Floats:
+        steps = zip(np.diff(self.levels), auxiliary.others, strict=True)
         gains = (step * LINKS[self.link].inverse(eta - threshold) for step, threshold in steps)
         return sum(gains, np.full(eta.shape, self.levels[0]))
 
-    def draw(self, eta: Floats, own: Own, generator: np.random.Generator) -> Floats:
+    def draw(self, eta: Floats, auxiliary: Auxiliary, generator: np.random.Generator) -> Floats:
         latent = eta + LINKS[self.link].function(generator.random(eta.shape))
-        return np.array(self.levels)[np.searchsorted(own.others, latent)]
+        return np.array(self.levels)[np.searchsorted(auxiliary.others, latent)]
 
-    def log_tail(self, y: Floats, eta: Floats, own: Own, upper: bool) -> Floats:
-        room = self.arguments(y, own)[1] - eta
+    def log_tail(self, y: Floats, eta: Floats, auxiliary: Auxiliary, upper: bool) -> Floats:
+        room = self.arguments(y, auxiliary)[1] - eta
         return (special.log_expit if self.link == "logit" else special.log_ndtr)(-room if upper else room)
 
     def rough(self, y: Floats, trials: Any) -> Floats:

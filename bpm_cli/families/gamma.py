@@ -9,7 +9,7 @@ from bpm_cli.arrays import Floats
 from bpm_cli.compiled.jit import inline
 from bpm_cli.compiled.special import log_gamma
 from bpm_cli.compiled.vector_math import exp, log
-from bpm_cli.families.base import Density, Family, Own, Terms
+from bpm_cli.families.base import Auxiliary, Density, Family, Terms
 from bpm_cli.families.support import POSITIVE
 from bpm_cli.families.tails import log_gamma_tail
 from bpm_cli.spec.parameter import Parameter
@@ -46,11 +46,11 @@ class Gamma(Family):
     def parameters(self, y: Floats, unit: float) -> list[Parameter]:
         return [Parameter("shape", "log_normal(1.5, 2.5)", low=0, start=float((y / y.mean()).var() or 1.0) ** -1)]
 
-    def noise_variance(self, eta: float, own: Own) -> Any:
-        return special.zeta(2, own.dispersion)
+    def noise_variance(self, eta: float, auxiliary: Auxiliary) -> Any:
+        return special.zeta(2, auxiliary.dispersion)
 
-    def draw(self, eta: Floats, own: Own, generator: np.random.Generator) -> Floats:
-        return np.fmax(generator.gamma(own.dispersion, np.exp(eta) / own.dispersion), 1e-300)
+    def draw(self, eta: Floats, auxiliary: Auxiliary, generator: np.random.Generator) -> Floats:
+        return np.fmax(generator.gamma(auxiliary.dispersion, np.exp(eta) / auxiliary.dispersion), 1e-300)
 
-    def log_tail(self, y: Floats, eta: Floats, own: Own, upper: bool) -> Floats:
-        return log_gamma_tail(own.dispersion, np.log(own.dispersion * y) - eta, upper)
+    def log_tail(self, y: Floats, eta: Floats, auxiliary: Auxiliary, upper: bool) -> Floats:
+        return log_gamma_tail(auxiliary.dispersion, np.log(auxiliary.dispersion * y) - eta, upper)

@@ -10,7 +10,7 @@ from bpm_cli.arrays import Floats
 from bpm_cli.compiled.jit import inline
 from bpm_cli.compiled.special import LOG_ROOT_TWO_PI
 from bpm_cli.compiled.vector_math import log
-from bpm_cli.families.base import Density, Family, Own, Terms, sigma_parameter
+from bpm_cli.families.base import Auxiliary, Density, Family, Terms, sigma_parameter
 from bpm_cli.families.censoring import with_censoring
 from bpm_cli.families.links import LINKS
 from bpm_cli.families.support import NUMBERS
@@ -71,18 +71,18 @@ class Gaussian(Family):
     def parameters(self, y: Floats, unit: float) -> list[Parameter]:
         return [sigma_parameter(unit if self.link == "identity" else float(y.std() or 1.0))]
 
-    def noise_variance(self, eta: float, own: Own) -> Any:
-        return np.log1p((own.dispersion * np.exp(-eta)) ** 2) if self.link == "log" else own.dispersion**2
+    def noise_variance(self, eta: float, auxiliary: Auxiliary) -> Any:
+        return np.log1p((auxiliary.dispersion * np.exp(-eta)) ** 2) if self.link == "log" else auxiliary.dispersion**2
 
-    def draw(self, eta: Floats, own: Own, generator: np.random.Generator) -> Floats:
-        return generator.normal(LINKS[self.link].inverse(eta), own.dispersion)
+    def draw(self, eta: Floats, auxiliary: Auxiliary, generator: np.random.Generator) -> Floats:
+        return generator.normal(LINKS[self.link].inverse(eta), auxiliary.dispersion)
 
-    def log_tail(self, y: Floats, eta: Floats, own: Own, upper: bool) -> Floats:
-        error = (y - LINKS[self.link].inverse(eta)) / own.dispersion
+    def log_tail(self, y: Floats, eta: Floats, auxiliary: Auxiliary, upper: bool) -> Floats:
+        error = (y - LINKS[self.link].inverse(eta)) / auxiliary.dispersion
         return special.log_ndtr(-error if upper else error)
 
     def rough(self, y: Floats, trials: Any) -> Floats:
         return y if self.link == "identity" else np.log(np.maximum(y, 0.05 * np.abs(y).mean() or 1.0))
 
-    def scatter_term(self, scatter: float, own: Own) -> float:
-        return -0.5 * scatter / own.dispersion**2
+    def scatter_term(self, scatter: float, auxiliary: Auxiliary) -> float:
+        return -0.5 * scatter / auxiliary.dispersion**2

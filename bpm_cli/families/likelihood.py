@@ -1,9 +1,9 @@
 """A family, a link and the modifiers, bound to the rows of a response.
 
     likelihood = bind(parse_family("poisson"), design, table)  # binding.py
-    given = likelihood.at(own)          # own: the values of likelihood.parameters
-    given.log_density(eta, out)         # eta and out: (samples, rows)
-    total = out.sum(axis=1) + given.constant
+    conditional = likelihood.at(auxiliary)  # auxiliary: the values of likelihood.parameters
+    conditional.log_density(eta, out)       # eta and out: (samples, rows)
+    total = out.sum(axis=1) + conditional.constant
 
 Weights, zero inflation, hurdles, censoring and a formula for the dispersion are written here once, for all families.
 """
@@ -20,7 +20,7 @@ from scipy.special import log_expit
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.compiled.jit import Function
 from bpm_cli.families import kernels
-from bpm_cli.families.base import Family, Own
+from bpm_cli.families.base import Auxiliary, Family
 from bpm_cli.families.response import Response, run_starts
 from bpm_cli.spec.parameter import Parameter
 
@@ -81,8 +81,10 @@ class Likelihood:
     def fixed_cost(self) -> float:
         """Likewise those of `at`, with the terms and the constant, and of one call for the censored rows."""
         with_formula = self.response.dispersion is not None or self.response.zi is not None
-        own = 6000 + len(self) * (1.0 + 10.0 * with_formula) + 15.0 * len(self.distinct) if self.parameters else 0.0
-        return own + 25000.0 * len(self.censored)
+        auxiliary = (
+            6000 + len(self) * (1.0 + 10.0 * with_formula) + 15.0 * len(self.distinct) if self.parameters else 0.0
+        )
+        return auxiliary + 25000.0 * len(self.censored)
 
     @property
     def title(self) -> str:
@@ -98,12 +100,12 @@ class Likelihood:
             y = np.where(y == 0, y.max() if not y.any() else np.median(y[y != 0]), y)
         return self.family.rough(y, self.response.trials)
 
-    def at(self, own: Floats) -> "Given":
-        return Given(self, own) if self.parameters else self._only_given
+    def at(self, auxiliary: Floats) -> "ConditionalLikelihood":
+        return ConditionalLikelihood(self, auxiliary) if self.parameters else self._only_conditional
 
     @cached_property
-    def _only_given(self) -> "Given":
-        return Given(self, np.empty(0))
+    def _only_conditional(self) -> "ConditionalLikelihood":
+        return ConditionalLikelihood(self, np.empty(0))
 
     def compiled(self, template: Function, summing: bool = False) -> Function:
         """A loop of the caller's own as a kernel (see kernels.py). It gives the `censored` rows no weight."""
@@ -173,9 +175,9 @@ class Likelihood:
         rows = self.response
         return rows.weights if rows.censoring is None else rows.weights * (rows.censoring == 0)
 
-    def constants(self, own: Own, odds: Any, out: Floats) -> float:
+    def constants(self, auxiliary: Auxiliary, odds: Any, out: Floats) -> float:
         """Write each row's terms that are free of the predictor, and return their sum."""
-        rows, (first, second) = self.response, self.family.arguments(self.response.y, own)
+        rows, (first, second) = self.response, self.family.arguments(self.response.y, auxiliary)
         total = self.compiled(kernels.fill_constants)(
             rows.y, self.trials_or_sides, first, second, self.plain_weights, out
         )
@@ -193,42 +195,44 @@ class Likelihood:
     def uncensored(self) -> "Likelihood":
         return self.with_response(replace(self.response, censoring=None))
 
-    def own_units(self, own: Floats) -> Floats:
-        """A large change in each own parameter, or in the log or logit of one that is bounded."""
-        units, rows = np.ones(len(own)), self.response
+    def auxiliary_units(self, auxiliary: Floats) -> Floats:
+        """A large change in each auxiliary parameter, or in the log or logit of one that is bounded."""
+        units, rows = np.ones(len(auxiliary)), self.response
         if rows.dispersion is not None:
             units[: rows.dispersion.shape[1]] /= np.abs(rows.dispersion).max(axis=0)
         if rows.zi is not None:
             units[-rows.zi.shape[1] :] /= np.abs(rows.zi).max(axis=0)
         if self.family.thresholds:
-            units = np.minimum(units, np.diff(own).min(initial=1.0))
+            units = np.minimum(units, np.diff(auxiliary).min(initial=1.0))
         return units
 
-    def split(self, own: Floats) -> tuple[Own, Any]:
+    def split(self, auxiliary: Floats) -> tuple[Auxiliary, Any]:
         """What the family needs, and the log odds against a structural zero."""
-        rows, first, last = self.response, 0, len(own)
+        rows, first, last = self.response, 0, len(auxiliary)
         dispersion: Any = 1.0
         odds: Any = np.inf
         if rows.dispersion is not None:
             first = rows.dispersion.shape[1]
-            dispersion = np.exp((rows.dispersion @ own[:first]).clip(-_LOG_DISPERSION_LIMIT, _LOG_DISPERSION_LIMIT))
+            dispersion = np.exp(
+                (rows.dispersion @ auxiliary[:first]).clip(-_LOG_DISPERSION_LIMIT, _LOG_DISPERSION_LIMIT)
+            )
         elif self.family.dispersion:
-            first, dispersion = 1, min(max(float(own[0]), 1e-100), 1e100)
+            first, dispersion = 1, min(max(float(auxiliary[0]), 1e-100), 1e100)
         if rows.zi is not None:
             last -= rows.zi.shape[1]
-            odds = -(rows.zi @ own[last:])
+            odds = -(rows.zi @ auxiliary[last:])
         elif self.models_zeros:
-            last, chance = last - 1, min(max(float(own[-1]), 1e-300), 1 - 1e-16)
+            last, chance = last - 1, min(max(float(auxiliary[-1]), 1e-300), 1 - 1e-16)
             odds = math.log((1 - chance) / chance)
-        return Own(rows.trials, dispersion, own[first:last]), odds
+        return Auxiliary(rows.trials, dispersion, auxiliary[first:last]), odds
 
 
-class Given:
-    """A likelihood at the values of its own parameters. The last axis of any predictor runs over its rows."""
+class ConditionalLikelihood:
+    """A likelihood at the values of its auxiliary parameters. The last axis of any predictor runs over its rows."""
 
     def __init__(self, likelihood: Likelihood, values: Floats) -> None:
         self.likelihood, self.values = likelihood, np.array(values)
-        self.own, self._odds = likelihood.split(self.values)
+        self.auxiliary, self._odds = likelihood.split(self.values)
         self._censored = [(rows, part.at(values), upper) for rows, part, upper in likelihood.censored]
         # A chain makes one of these at each iteration, and `cached_property` would take as long as the kernels.
         self._terms: Floats | None = None
@@ -239,7 +243,7 @@ class Given:
         """Shape (5, rows): each row as `kernels.read_row` reads it."""
         if self._terms is None:
             likelihood, y = self.likelihood, self.likelihood.response.y
-            self._terms, (first, second) = np.empty((5, len(y))), likelihood.family.arguments(y, self.own)
+            self._terms, (first, second) = np.empty((5, len(y))), likelihood.family.arguments(y, self.auxiliary)
             fill = likelihood.compiled(kernels.fill_terms)
             fill(y, likelihood.trials_or_sides, first, second, likelihood.plain_weights, self._odds, self._terms)
         return self._terms
@@ -272,7 +276,7 @@ class Given:
         flat = np.ascontiguousarray(eta, dtype=float).reshape(-1, eta.shape[-1])
         out, constants = np.empty(flat.shape), np.empty(flat.shape[1])
         self.log_density(flat, out)
-        self.likelihood.constants(self.own, self._odds, constants)
+        self.likelihood.constants(self.auxiliary, self._odds, constants)
         return (out + constants).reshape(eta.shape)
 
     @property
@@ -282,28 +286,28 @@ class Given:
             likelihood, distinct = self.likelihood, self.likelihood.distinct
             rows = distinct.response
             is_shared = rows.zi is None and rows.dispersion is None
-            own, odds = (self.own, self._odds) if is_shared else distinct.split(self.values)
-            self._constant = distinct.constants(own, odds, np.empty(len(rows.y)))
+            auxiliary, odds = (self.auxiliary, self._odds) if is_shared else distinct.split(self.values)
+            self._constant = distinct.constants(auxiliary, odds, np.empty(len(rows.y)))
             if likelihood.scatter:
-                self._constant += likelihood.family.scatter_term(likelihood.scatter, self.own)
+                self._constant += likelihood.family.scatter_term(likelihood.scatter, self.auxiliary)
         return self._constant
 
     @np.errstate(over="ignore")
     def mean(self, eta: Floats) -> Floats:
         """The expected response, structural zeros included and censoring apart."""
-        return self.likelihood.family.mean(eta, self.own) * np.exp(log_expit(self._odds))
+        return self.likelihood.family.mean(eta, self.auxiliary) * np.exp(log_expit(self._odds))
 
     @np.errstate(all="ignore")
     def draw(self, eta: Floats, generator: np.random.Generator) -> Floats:
         """A new response for each predictor, uncensored."""
-        y = self.likelihood.family.draw(eta, self.own, generator)
+        y = self.likelihood.family.draw(eta, self.auxiliary, generator)
         return np.where(generator.logistic(size=y.shape) > self._odds, 0.0, y) if self.likelihood.models_zeros else y
 
     @np.errstate(all="ignore")
     def log_tail(self, eta: Floats, upper: bool) -> Floats:
         """log P(Y > y) if `upper`, or else log P(Y <= y), for each row's own y."""
         family, y = self.likelihood.family, self.likelihood.response.y
-        tail = family.log_tail(y, eta, self.own, upper)
+        tail = family.log_tail(y, eta, self.auxiliary, upper)
         if not self.likelihood.models_zeros:
             return tail
         tail = np.where(family.support.holds(y), tail, 0.0 if upper else -np.inf) + log_expit(self._odds)

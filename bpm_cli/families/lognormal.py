@@ -8,7 +8,7 @@ from bpm_cli.arrays import Floats
 from bpm_cli.compiled.jit import inline
 from bpm_cli.compiled.vector_math import log
 from bpm_cli.families import gaussian
-from bpm_cli.families.base import Density, Own, Terms
+from bpm_cli.families.base import Auxiliary, Density, Terms
 from bpm_cli.families.support import POSITIVE
 
 
@@ -33,14 +33,14 @@ class Lognormal(gaussian.Gaussian):
     def density(self) -> Density:
         return super().density()._replace(terms=terms, constant=constant)
 
-    def mean(self, eta: Floats, own: Own) -> Floats:
-        return np.exp(eta + own.dispersion**2 / 2)
+    def mean(self, eta: Floats, auxiliary: Auxiliary) -> Floats:
+        return np.exp(eta + auxiliary.dispersion**2 / 2)
 
-    def draw(self, eta: Floats, own: Own, generator: np.random.Generator) -> Floats:
-        return np.exp(super().draw(eta, own, generator))
+    def draw(self, eta: Floats, auxiliary: Auxiliary, generator: np.random.Generator) -> Floats:
+        return np.exp(super().draw(eta, auxiliary, generator))
 
-    def log_tail(self, y: Floats, eta: Floats, own: Own, upper: bool) -> Floats:
-        return super().log_tail(np.log(y), eta, own, upper)
+    def log_tail(self, y: Floats, eta: Floats, auxiliary: Auxiliary, upper: bool) -> Floats:
+        return super().log_tail(np.log(y), eta, auxiliary, upper)
 
     def rough(self, y: Floats, trials: Any) -> Floats:
         return np.log(y)

@@ -8,7 +8,7 @@ from bpm_cli.arrays import Floats
 from bpm_cli.compiled.jit import inline
 from bpm_cli.compiled.special import log_gamma, log_rising, rising_slopes
 from bpm_cli.compiled.vector_math import exp, log1p
-from bpm_cli.families.base import Density, Family, Own, Terms
+from bpm_cli.families.base import Auxiliary, Density, Family, Terms
 from bpm_cli.families.poisson import draw_counts
 from bpm_cli.families.support import COUNTS
 from bpm_cli.families.tails import log_beta_tail
@@ -49,11 +49,11 @@ class Nbinom1(Family):
     def parameters(self, y: Floats, unit: float) -> list[Parameter]:
         return [Parameter("phi", "log_normal(0, 2.5)", low=0, start=max(float(y.var() / y.mean()) / 2, 0.5))]
 
-    def noise_variance(self, eta: float, own: Own) -> Any:
-        return np.log1p(np.exp(-eta) * (1 + own.dispersion))
+    def noise_variance(self, eta: float, auxiliary: Auxiliary) -> Any:
+        return np.log1p(np.exp(-eta) * (1 + auxiliary.dispersion))
 
-    def draw(self, eta: Floats, own: Own, generator: np.random.Generator) -> Floats:
-        return draw_counts(generator.gamma(np.exp(eta) / own.dispersion, own.dispersion), generator)
+    def draw(self, eta: Floats, auxiliary: Auxiliary, generator: np.random.Generator) -> Floats:
+        return draw_counts(generator.gamma(np.exp(eta) / auxiliary.dispersion, auxiliary.dispersion), generator)
 
-    def log_tail(self, y: Floats, eta: Floats, own: Own, upper: bool) -> Floats:
-        return log_beta_tail(y + 1, np.exp(eta) / own.dispersion, np.log(own.dispersion), not upper)
+    def log_tail(self, y: Floats, eta: Floats, auxiliary: Auxiliary, upper: bool) -> Floats:
+        return log_beta_tail(y + 1, np.exp(eta) / auxiliary.dispersion, np.log(auxiliary.dispersion), not upper)

@@ -8,7 +8,7 @@ from bpm_cli.arrays import Floats
 from bpm_cli.compiled.jit import inline
 from bpm_cli.compiled.special import log_gamma, log_rising
 from bpm_cli.compiled.vector_math import log, softplus
-from bpm_cli.families.base import Density, Family, Own, Terms
+from bpm_cli.families.base import Auxiliary, Density, Family, Terms
 from bpm_cli.families.links import logistic_chances
 from bpm_cli.families.poisson import draw_counts
 from bpm_cli.families.support import COUNTS
@@ -47,11 +47,13 @@ class NegativeBinomial(Family):
     def parameters(self, y: Floats, unit: float) -> list[Parameter]:
         return [Parameter("shape", "log_normal(1, 2)", low=0, start=3.0)]
 
-    def noise_variance(self, eta: float, own: Own) -> Any:
-        return np.log1p(np.exp(-eta) + 1 / own.dispersion)
+    def noise_variance(self, eta: float, auxiliary: Auxiliary) -> Any:
+        return np.log1p(np.exp(-eta) + 1 / auxiliary.dispersion)
 
-    def draw(self, eta: Floats, own: Own, generator: np.random.Generator) -> Floats:
-        return draw_counts(np.exp(eta) * generator.gamma(own.dispersion, 1 / own.dispersion, eta.shape), generator)
+    def draw(self, eta: Floats, auxiliary: Auxiliary, generator: np.random.Generator) -> Floats:
+        return draw_counts(
+            np.exp(eta) * generator.gamma(auxiliary.dispersion, 1 / auxiliary.dispersion, eta.shape), generator
+        )
 
-    def log_tail(self, y: Floats, eta: Floats, own: Own, upper: bool) -> Floats:
-        return log_beta_tail(y + 1, own.dispersion, eta - np.log(own.dispersion), not upper)
+    def log_tail(self, y: Floats, eta: Floats, auxiliary: Auxiliary, upper: bool) -> Floats:
+        return log_beta_tail(y + 1, auxiliary.dispersion, eta - np.log(auxiliary.dispersion), not upper)

@@ -8,7 +8,7 @@ from bpm_cli.arrays import Floats
 from bpm_cli.compiled.jit import inline
 from bpm_cli.compiled.special import log_gamma
 from bpm_cli.compiled.vector_math import exp
-from bpm_cli.families.base import Density, Family, Own, Terms
+from bpm_cli.families.base import Auxiliary, Density, Family, Terms
 from bpm_cli.families.support import COUNTS
 from bpm_cli.families.tails import log_gamma_tail
 
@@ -45,11 +45,11 @@ class Poisson(Family):
     def density(self) -> Density:
         return Density(terms, constant, value, slopes)
 
-    def noise_variance(self, eta: float, own: Own) -> Any:
+    def noise_variance(self, eta: float, auxiliary: Auxiliary) -> Any:
         return np.log1p(np.exp(-eta))
 
-    def draw(self, eta: Floats, own: Own, generator: np.random.Generator) -> Floats:
+    def draw(self, eta: Floats, auxiliary: Auxiliary, generator: np.random.Generator) -> Floats:
         return draw_counts(np.exp(eta), generator)
 
-    def log_tail(self, y: Floats, eta: Floats, own: Own, upper: bool) -> Floats:
+    def log_tail(self, y: Floats, eta: Floats, auxiliary: Auxiliary, upper: bool) -> Floats:
         return log_gamma_tail(y + 1, eta, not upper)

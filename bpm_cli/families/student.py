@@ -9,7 +9,7 @@ from bpm_cli.arrays import Floats
 from bpm_cli.compiled.jit import inline
 from bpm_cli.compiled.special import log_rising
 from bpm_cli.compiled.vector_math import log, log1p
-from bpm_cli.families.base import Density, Family, Own, Terms, sigma_parameter
+from bpm_cli.families.base import Auxiliary, Density, Family, Terms, sigma_parameter
 from bpm_cli.families.support import NUMBERS
 from bpm_cli.families.tails import log_beta_tail
 from bpm_cli.spec.parameter import Parameter
@@ -48,13 +48,13 @@ class Student(Family):
         """The prior of Juárez and Steel (2010). Above 1, the response has a mean."""
         return [sigma_parameter(unit), Parameter("nu", "gamma(2, 0.1)", low=1, start=6.0)]
 
-    def noise_variance(self, eta: float, own: Own) -> Any:
-        return own.dispersion**2 * (nu / (nu - 2) if (nu := own.others[0]) > 2 else math.inf)
+    def noise_variance(self, eta: float, auxiliary: Auxiliary) -> Any:
+        return auxiliary.dispersion**2 * (nu / (nu - 2) if (nu := auxiliary.others[0]) > 2 else math.inf)
 
-    def draw(self, eta: Floats, own: Own, generator: np.random.Generator) -> Floats:
-        return eta + own.dispersion * generator.standard_t(own.others[0], eta.shape)
+    def draw(self, eta: Floats, auxiliary: Auxiliary, generator: np.random.Generator) -> Floats:
+        return eta + auxiliary.dispersion * generator.standard_t(auxiliary.others[0], eta.shape)
 
-    def log_tail(self, y: Floats, eta: Floats, own: Own, upper: bool) -> Floats:
-        error, nu = (y - eta) / own.dispersion, own.others[0]
+    def log_tail(self, y: Floats, eta: Floats, auxiliary: Auxiliary, upper: bool) -> Floats:
+        error, nu = (y - eta) / auxiliary.dispersion, auxiliary.others[0]
         outer = log_beta_tail(nu / 2, 0.5, np.log(nu / error**2), upper=False) - math.log(2)
         return np.where((error > 0) == upper, outer, np.log1p(-np.exp(outer)))

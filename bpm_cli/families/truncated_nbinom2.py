@@ -7,7 +7,7 @@ from bpm_cli.arrays import Floats
 from bpm_cli.compiled.jit import inline
 from bpm_cli.compiled.vector_math import expm1, log_one_less_exp, softplus
 from bpm_cli.families import negative_binomial as whole
-from bpm_cli.families.base import Density, Own
+from bpm_cli.families.base import Auxiliary, Density
 from bpm_cli.families.links import logistic_chances
 from bpm_cli.families.poisson import draw_counts
 from bpm_cli.families.support import POSITIVE_COUNTS
@@ -31,8 +31,8 @@ def slopes(eta: float, y: float, shape: float, log_shape: float) -> tuple[float,
     return slope - pull, bend + pull * (rest - shape * chance - pull)
 
 
-def _rate(eta: Floats, own: Own) -> Floats:
-    return own.dispersion * np.logaddexp(0, eta - np.log(own.dispersion))
+def _rate(eta: Floats, auxiliary: Auxiliary) -> Floats:
+    return auxiliary.dispersion * np.logaddexp(0, eta - np.log(auxiliary.dispersion))
 
 
 class TruncatedNbinom2(whole.NegativeBinomial):
@@ -42,17 +42,17 @@ class TruncatedNbinom2(whole.NegativeBinomial):
     def density(self) -> Density:
         return Density(whole.terms, whole.constant, value, slopes)
 
-    def mean(self, eta: Floats, own: Own) -> Floats:
+    def mean(self, eta: Floats, auxiliary: Auxiliary) -> Floats:
         eta = np.maximum(eta, -300)
-        return np.exp(eta) / -np.expm1(-_rate(eta, own))
+        return np.exp(eta) / -np.expm1(-_rate(eta, auxiliary))
 
-    def draw(self, eta: Floats, own: Own, generator: np.random.Generator) -> Floats:
+    def draw(self, eta: Floats, auxiliary: Auxiliary, generator: np.random.Generator) -> Floats:
         """The count is a Poisson number of logarithmic jumps: the first, and a negative binomial for the rest."""
-        rate, log_odds = _rate(eta, own), eta - np.log(own.dispersion)
-        shape = own.dispersion * rate_after_first(rate, generator) / np.fmax(rate, _TINY)
+        rate, log_odds = _rate(eta, auxiliary), eta - np.log(auxiliary.dispersion)
+        shape = auxiliary.dispersion * rate_after_first(rate, generator) / np.fmax(rate, _TINY)
         first = generator.logseries(np.fmin(special.expit(log_odds), 1 - 1e-16))
         return first + draw_counts(np.exp(log_odds) * generator.gamma(np.fmax(shape, 0)), generator)
 
-    def log_tail(self, y: Floats, eta: Floats, own: Own, upper: bool) -> Floats:
-        above, below = super().log_tail(y, eta, own, True), super().log_tail(y, eta, own, False)
-        return without_zero(above, below, -_rate(eta, own), upper)
+    def log_tail(self, y: Floats, eta: Floats, auxiliary: Auxiliary, upper: bool) -> Floats:
+        above, below = super().log_tail(y, eta, auxiliary, True), super().log_tail(y, eta, auxiliary, False)
+        return without_zero(above, below, -_rate(eta, auxiliary), upper)

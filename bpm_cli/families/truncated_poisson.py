@@ -6,7 +6,7 @@ from scipy import special
 from bpm_cli.arrays import Floats
 from bpm_cli.compiled.jit import inline
 from bpm_cli.families import poisson
-from bpm_cli.families.base import Density, Own
+from bpm_cli.families.base import Auxiliary, Density
 from bpm_cli.families.links import LINKS
 from bpm_cli.families.support import POSITIVE_COUNTS
 from bpm_cli.families.tails import without_zero
@@ -38,12 +38,12 @@ class TruncatedPoisson(poisson.Poisson):
     def density(self) -> Density:
         return Density(poisson.terms, poisson.constant, value, slopes)
 
-    def mean(self, eta: Floats, own: Own) -> Floats:
+    def mean(self, eta: Floats, auxiliary: Auxiliary) -> Floats:
         return 1 / special.exprel(-np.exp(eta))
 
-    def draw(self, eta: Floats, own: Own, generator: np.random.Generator) -> Floats:
+    def draw(self, eta: Floats, auxiliary: Auxiliary, generator: np.random.Generator) -> Floats:
         return 1 + poisson.draw_counts(rate_after_first(np.exp(eta), generator), generator)
 
-    def log_tail(self, y: Floats, eta: Floats, own: Own, upper: bool) -> Floats:
-        above, below = super().log_tail(y, eta, own, True), super().log_tail(y, eta, own, False)
+    def log_tail(self, y: Floats, eta: Floats, auxiliary: Auxiliary, upper: bool) -> Floats:
+        above, below = super().log_tail(y, eta, auxiliary, True), super().log_tail(y, eta, auxiliary, False)
         return without_zero(above, below, -np.exp(eta), upper)

@@ -10,7 +10,7 @@ from bpm_cli.arrays import Floats
 from bpm_cli.compiled.jit import inline
 from bpm_cli.compiled.special import LOG_ROOT_TWO_PI
 from bpm_cli.compiled.vector_math import exp
-from bpm_cli.families.base import Density, Family, Own, Terms
+from bpm_cli.families.base import Auxiliary, Density, Family, Terms
 from bpm_cli.families.support import NUMBERS
 
 
@@ -47,13 +47,13 @@ class Volatility(Family):
     def density(self) -> Density:
         return Density(terms, constant, value, slopes)
 
-    def mean(self, eta: Floats, own: Own) -> Floats:
+    def mean(self, eta: Floats, auxiliary: Auxiliary) -> Floats:
         return np.zeros_like(eta)
 
-    def draw(self, eta: Floats, own: Own, generator: np.random.Generator) -> Floats:
+    def draw(self, eta: Floats, auxiliary: Auxiliary, generator: np.random.Generator) -> Floats:
         return np.exp(eta / 2) * generator.normal(size=eta.shape)
 
-    def log_tail(self, y: Floats, eta: Floats, own: Own, upper: bool) -> Floats:
+    def log_tail(self, y: Floats, eta: Floats, auxiliary: Auxiliary, upper: bool) -> Floats:
         return special.log_ndtr((-y if upper else y) * np.exp(-eta / 2))
 
     def rough(self, y: Floats, trials: Any) -> Floats:

@@ -9,7 +9,7 @@ from bpm_cli.arrays import Floats
 from bpm_cli.compiled.jit import inline
 from bpm_cli.compiled.special import log_gamma
 from bpm_cli.compiled.vector_math import exp, log
-from bpm_cli.families.base import Density, Family, Own, Terms
+from bpm_cli.families.base import Auxiliary, Density, Family, Terms
 from bpm_cli.families.censoring import with_censoring
 from bpm_cli.families.links import LINKS
 from bpm_cli.families.support import POSITIVE
@@ -56,13 +56,15 @@ class Weibull(Family):
     def parameters(self, y: Floats, unit: float) -> list[Parameter]:
         return [Parameter("shape", "log_normal(0.5, 1.5)", low=0, start=1.3 / float(np.log(y).std() or 1.0))]
 
-    def noise_variance(self, eta: float, own: Own) -> Any:
-        return np.pi**2 / (6 * own.dispersion**2)
+    def noise_variance(self, eta: float, auxiliary: Auxiliary) -> Any:
+        return np.pi**2 / (6 * auxiliary.dispersion**2)
 
-    def draw(self, eta: Floats, own: Own, generator: np.random.Generator) -> Floats:
-        return np.exp(eta - special.gammaln(1 + 1 / own.dispersion)) * generator.weibull(own.dispersion, eta.shape)
+    def draw(self, eta: Floats, auxiliary: Auxiliary, generator: np.random.Generator) -> Floats:
+        return np.exp(eta - special.gammaln(1 + 1 / auxiliary.dispersion)) * generator.weibull(
+            auxiliary.dispersion, eta.shape
+        )
 
-    def log_tail(self, y: Floats, eta: Floats, own: Own, upper: bool) -> Floats:
-        log_hazard = own.dispersion * (np.log(y) + special.gammaln(1 + 1 / own.dispersion) - eta)
+    def log_tail(self, y: Floats, eta: Floats, auxiliary: Auxiliary, upper: bool) -> Floats:
+        log_hazard = auxiliary.dispersion * (np.log(y) + special.gammaln(1 + 1 / auxiliary.dispersion) - eta)
         hazard = np.exp(log_hazard)
         return -hazard if upper else np.where(log_hazard < -40, log_hazard, np.log(-np.expm1(-hazard)))

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from bpm_cli.arrays import Floats
-from bpm_cli.models.exhibits import Exhibit, Posterior
 from bpm_cli.parameters.space import ParameterSpace
+from bpm_cli.posterior.draws import Posterior
+from bpm_cli.posterior.sections import ReportSection
 from bpm_cli.randomness.layout import Layout
 from bpm_cli.spec.experiment import ProposalName
 
@@ -97,5 +98,5 @@ class Reporting:
     def warnings(self, posterior: Posterior) -> list[str]:
         return []
 
-    def exhibits(self, posterior: Posterior, generator: np.random.Generator) -> list[Exhibit]:
+    def report_sections(self, posterior: Posterior, generator: np.random.Generator) -> list[ReportSection]:
         return []

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from bpm_cli.conventions import Conventions
 from bpm_cli.files.table import Table
 from bpm_cli.models.base import Model
-from bpm_cli.models.exhibits import Posterior
+from bpm_cli.posterior.draws import Posterior
 from bpm_cli.spec.data import DataSpec
 
 

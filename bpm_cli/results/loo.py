@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from bpm_cli.arrays import Floats
-from bpm_cli.models.exhibits import Posterior
-from bpm_cli.models.prediction import Pointwise
+from bpm_cli.posterior.draws import Posterior
+from bpm_cli.posterior.prediction import Pointwise
 
 LEAST_DRAWS = 25
 """Fewer leave under five in the tail, to which no Pareto distribution can be fitted."""

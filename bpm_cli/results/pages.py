@@ -5,7 +5,7 @@ from typing import Any
 
 import jinja2
 
-from bpm_cli.models.exhibits import Exhibit
+from bpm_cli.posterior.sections import ReportSection
 from bpm_cli.results import plots
 from bpm_cli.results.formatting import is_numeric, readable, shown_summary, stated_model
 from bpm_cli.results.results import Results
@@ -27,14 +27,14 @@ def render(template: str, **values: Any) -> str:
     return environment.get_template(template).render(**values)
 
 
-def run_page(results: Results, samples: list[Sample], exhibits: list[Exhibit]) -> str:
+def run_page(results: Results, samples: list[Sample], sections: list[ReportSection]) -> str:
     return render(
         "run.html",
         title=results.config["name"],
         results=results,
         config=dump_yaml(results.config),
-        exhibits=[
-            (each, plots.exhibit_figure(each), plots.facet_count(each)) for each in exhibits if each.plot != "table"
+        sections=[
+            (each, plots.section_figure(each), plots.facet_count(each)) for each in sections if each.plot != "table"
         ],
         chain_figures=[(sample.plan.name, plots.chain_figure(sample)) for sample in samples],
         most_plotted=plots.MOST_PLOTTED,

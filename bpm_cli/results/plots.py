@@ -6,7 +6,7 @@ from markupsafe import Markup
 from scipy.special import betaincinv, ndtri
 
 from bpm_cli.arrays import Floats, Ints
-from bpm_cli.models.exhibits import Exhibit
+from bpm_cli.posterior.sections import ReportSection
 from bpm_cli.results import svg
 from bpm_cli.results.sample import Sample
 from bpm_cli.results.svg import COLOURS, Axis, Canvas, shorten
@@ -21,7 +21,7 @@ _MOST_BAND_POINTS = 2000
 _MOST_LABELS = 40
 _LEAST_FOR_QUARTILES = 30
 _RESIDUAL_PIXELS = 260
-_CHAIN_PIXELS, _EXHIBIT_PIXELS, _LEFT_PIXELS = 80, 190, 56
+_CHAIN_PIXELS, _SECTION_PIXELS, _LEFT_PIXELS = 80, 190, 56
 
 
 def chain_figure(sample: Sample) -> Markup:
@@ -64,25 +64,25 @@ def _lags(draws: Floats) -> Canvas:
     return _lines(lags.astype(float), correlations[:, lags], axes)
 
 
-def exhibit_figure(exhibit: Exhibit) -> Markup:
-    table, layout = exhibit.table, "stacked" if exhibit.plot in ("band", "intervals") else "abreast"
-    if exhibit.plot == "residuals":
-        charts = [_normal_quantiles(table["residual"].to_numpy()), _scatter(table, exhibit.x)]
+def section_figure(section: ReportSection) -> Markup:
+    table, layout = section.table, "stacked" if section.plot in ("band", "intervals") else "abreast"
+    if section.plot == "residuals":
+        charts = [_normal_quantiles(table["residual"].to_numpy()), _scatter(table, section.x)]
     else:
-        draw = {"forest": _forest, "band": _band, "intervals": _intervals, "curves": _curves}[exhibit.plot]
-        charts = [draw(rows, exhibit, shorten(title, 70)) for title, rows in _facets(exhibit)[:MOST_FACETS]]
-    return svg.figure([chart.html(_LEFT_PIXELS) for chart in charts], exhibit.title, layout)
+        draw = {"forest": _forest, "band": _band, "intervals": _intervals, "curves": _curves}[section.plot]
+        charts = [draw(rows, section, shorten(title, 70)) for title, rows in _facets(section)[:MOST_FACETS]]
+    return svg.figure([chart.html(_LEFT_PIXELS) for chart in charts], section.title, layout)
 
 
-def facet_count(exhibit: Exhibit) -> int:
-    return len(_facets(exhibit))
+def facet_count(section: ReportSection) -> int:
+    return len(_facets(section))
 
 
-def _facets(exhibit: Exhibit) -> list[tuple[str, pd.DataFrame]]:
-    if exhibit.facet is None:
-        return [("", exhibit.table)] * bool(len(exhibit.table))
-    names = [exhibit.facet] if isinstance(exhibit.facet, str) else list(exhibit.facet)
-    return [(": ".join(map(str, key)), rows) for key, rows in exhibit.table.groupby(names, sort=False)]
+def _facets(section: ReportSection) -> list[tuple[str, pd.DataFrame]]:
+    if section.facet is None:
+        return [("", section.table)] * bool(len(section.table))
+    names = [section.facet] if isinstance(section.facet, str) else list(section.facet)
+    return [(": ".join(map(str, key)), rows) for key, rows in section.table.groupby(names, sort=False)]
 
 
 def _interval(table: pd.DataFrame) -> tuple[Floats, Floats, str]:
@@ -94,15 +94,15 @@ def _labels(column: pd.Series) -> list[str]:
     return [shorten(str(label), 24) for label in column]
 
 
-def _forest(table: pd.DataFrame, exhibit: Exhibit, title: str) -> Canvas:
+def _forest(table: pd.DataFrame, section: ReportSection, title: str) -> Canvas:
     ranks = np.unique(np.linspace(0, len(table) - 1, _MOST_FOREST_ROWS).round().astype(int))
     shown, labelled = table.sort_values("q50").iloc[ranks], len(table) <= _MOST_LABELS
     low, high, _ = _interval(shown)
-    x = svg.linear_axis(np.r_[low, high, 0], exhibit.y_label)
+    x = svg.linear_axis(np.r_[low, high, 0], section.y_label)
     if labelled:
-        y = svg.labelled_axis(_labels(shown[exhibit.x]), exhibit.x, _MOST_LABELS)
+        y = svg.labelled_axis(_labels(shown[section.x]), section.x, _MOST_LABELS)
     else:
-        y = svg.linear_axis(ranks := ranks + 1, f"{exhibit.x}, by rank", whole=True)
+        y = svg.linear_axis(ranks := ranks + 1, f"{section.x}, by rank", whole=True)
     canvas = Canvas(x, y, 20 + 16 * len(table) if labelled else 400, title)
     canvas.line([0, 0], [y.low, y.high], "#999999", 0.8)
     canvas.segments((low, ranks, high, ranks), width=2 if labelled else 0.8, opacity=0.7)
@@ -110,9 +110,9 @@ def _forest(table: pd.DataFrame, exhibit: Exhibit, title: str) -> Canvas:
     return canvas
 
 
-def _band(table: pd.DataFrame, exhibit: Exhibit, title: str) -> Canvas:
-    x, axis = svg.placed(table[exhibit.x], exhibit.x)
-    canvas = Canvas(axis, _value_axis(table, exhibit), _EXHIBIT_PIXELS, title)
+def _band(table: pd.DataFrame, section: ReportSection, title: str) -> Canvas:
+    x, axis = svg.placed(table[section.x], section.x)
+    canvas = Canvas(axis, _value_axis(table, section), _SECTION_PIXELS, title)
     # Rows that would share a pixel are drawn as one, which spans all their intervals.
     starts = np.arange(0, len(x), 1 + len(x) // _MOST_BAND_POINTS)
     low, high, label = _interval(table)
@@ -123,9 +123,9 @@ def _band(table: pd.DataFrame, exhibit: Exhibit, title: str) -> Canvas:
     return canvas
 
 
-def _intervals(table: pd.DataFrame, exhibit: Exhibit, title: str) -> Canvas:
-    x, axis = np.arange(len(table)), svg.labelled_axis(_labels(table[exhibit.x]))
-    canvas = Canvas(axis, _value_axis(table, exhibit), _EXHIBIT_PIXELS, title)
+def _intervals(table: pd.DataFrame, section: ReportSection, title: str) -> Canvas:
+    x, axis = np.arange(len(table)), svg.labelled_axis(_labels(table[section.x]))
+    canvas = Canvas(axis, _value_axis(table, section), _SECTION_PIXELS, title)
     low, high, label = _interval(table)
     canvas.segments((x, low, x, high), width=12, opacity=0.4, label=label)
     canvas.points(x, table["q50"], COLOURS[0], 7, label="median")
@@ -134,11 +134,11 @@ def _intervals(table: pd.DataFrame, exhibit: Exhibit, title: str) -> Canvas:
     return canvas
 
 
-def _curves(table: pd.DataFrame, exhibit: Exhibit, title: str) -> Canvas:
+def _curves(table: pd.DataFrame, section: ReportSection, title: str) -> Canvas:
     places, levels = pd.factorize(table["level"])
-    table = table.assign(place=places if len(levels) else table[exhibit.x])
+    table = table.assign(place=places if len(levels) else table[section.x])
     axis = svg.labelled_axis(_labels(levels), title) if len(levels) else svg.placed(table["place"], title)[1]
-    canvas = Canvas(axis, _value_axis(table, exhibit), _EXHIBIT_PIXELS)
+    canvas = Canvas(axis, _value_axis(table, section), _SECTION_PIXELS)
     curves = table.groupby(table["curve"].fillna(""), sort=False)
     for index, ((label, rows), colour) in enumerate(zip(curves, COLOURS, strict=False)):
         x, (low, high, _), label = rows["place"].to_numpy(float), _interval(rows), shorten(label)
@@ -185,11 +185,11 @@ def _scatter(table: pd.DataFrame, name: str) -> Canvas:
     return canvas
 
 
-def _value_axis(table: pd.DataFrame, exhibit: Exhibit) -> Axis:
+def _value_axis(table: pd.DataFrame, section: ReportSection) -> Axis:
     values = np.column_stack([*_interval(table)[:2], table.filter(["observed"])])
     if "observed" in table:
         observed = table["observed"]
         # A few large counts would flatten all the rest.
         if observed.min() >= 0 and observed.max() > max(10 * observed.median(), 50):
-            return svg.count_axis(svg.limits(values, 0)[1], exhibit.y_label)
-    return svg.linear_axis(values, exhibit.y_label, 6)
+            return svg.count_axis(svg.limits(values, 0)[1], section.y_label)
+    return svg.linear_axis(values, section.y_label, 6)

@@ -7,7 +7,7 @@ import numpy as np
 
 from bpm_cli.arrays import Floats
 from bpm_cli.models.base import Model
-from bpm_cli.models.exhibits import Posterior
+from bpm_cli.posterior.draws import Posterior
 from bpm_cli.samplers.state import ChainState, Draws, Schedule
 from bpm_cli.tuning.plan import Plan
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from bpm_cli.models.exhibits import Exhibit
+from bpm_cli.posterior.sections import ReportSection
 from bpm_cli.randomness.seeds import generator_for
 from bpm_cli.results.assessment import Assessment
 from bpm_cli.results.evidence import log_marginal_likelihood
@@ -15,7 +15,7 @@ from bpm_cli.results.results import Results
 from bpm_cli.samplers.diagnostics import LEAST_DRAWS_FOR_PAPER_IACT
 from bpm_cli.spec.experiment import Experiment
 from bpm_cli.tuning.plan import Tuning
-from bpm_cli.workflow.fitted import fit_in_memory, has_sequel
+from bpm_cli.workflow.fitted import fit_in_memory, has_post_fit_commands
 from bpm_cli.workflow.length import reached
 from bpm_cli.workflow.prepare import Prepared
 
@@ -65,7 +65,7 @@ def collect(prepared: Prepared, assessments: list[Assessment], proposal: str) ->
     }
     groups = {assessment.sample.plan.name: assessment.groups for assessment in assessments}
     best = next(index for index, each in enumerate(assessments) if each is _best(assessments))
-    fit = fit_in_memory(prepared, best, assessments[best].sample.posterior) if has_sequel(prepared) else None
+    fit = fit_in_memory(prepared, best, assessments[best].sample.posterior) if has_post_fit_commands(prepared) else None
     return Results(as_config(experiment.model_copy(update=chosen)), record, tables, groups.__getitem__, _fit=fit)
 
 
@@ -73,11 +73,11 @@ def _best(assessments: list[Assessment]) -> Assessment:
     return max(assessments, key=lambda assessment: assessment.least_ess)
 
 
-def with_extras(results: Results, assessments: list[Assessment], seed: int) -> tuple[Results, list[Exhibit]]:
-    """Add the model's exhibits and its marginal likelihood, from the method that mixed best."""
+def with_extras(results: Results, assessments: list[Assessment], seed: int) -> tuple[Results, list[ReportSection]]:
+    """Add the model's report sections and its marginal likelihood, from the method that mixed best."""
     best = _best(assessments)
     model, record = best.sample.plan.sampler.model, dict(results.record)
-    exhibits = model.exhibits(best.sample.posterior, generator_for(seed, "exhibits"))
+    sections = model.report_sections(best.sample.posterior, generator_for(seed, "exhibits"))
     if model.reports_evidence:
         evidence, obstacle = None, "the chains have not mixed"
         if improper := model.reported_space.improper():
@@ -89,7 +89,7 @@ def with_extras(results: Results, assessments: list[Assessment], seed: int) -> t
             record["notes"] = [*record["notes"], f"There is no marginal likelihood, because {obstacle}."]
         else:
             record["log_marginal_likelihood"], record["log_marginal_likelihood_se"] = evidence
-    record["printed"] = {each.name: [each.title, each.caption] for each in exhibits if each.plot == "table"}
-    record["failed_checks"] = [f"{each.title}: {each.failure}" for each in exhibits if each.failure]
-    tables = results._tables | {exhibit.name: exhibit.table for exhibit in exhibits}
-    return replace(results, record=record, _tables=tables), exhibits
+    record["printed"] = {each.name: [each.title, each.caption] for each in sections if each.plot == "table"}
+    record["failed_checks"] = [f"{each.title}: {each.failure}" for each in sections if each.failure]
+    tables = results._tables | {section.name: section.table for section in sections}
+    return replace(results, record=record, _tables=tables), sections

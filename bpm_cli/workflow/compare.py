@@ -10,12 +10,12 @@ from threadpoolctl import threadpool_limits
 from bpm_cli.arrays import Floats
 from bpm_cli.errors import InputError
 from bpm_cli.files.table import counted
-from bpm_cli.models.exhibits import Posterior
-from bpm_cli.models.prediction import Pointwise
+from bpm_cli.posterior.draws import Posterior
+from bpm_cli.posterior.prediction import Pointwise
 from bpm_cli.results.loo import LEAST_DRAWS, Loo
 from bpm_cli.results.results import Results
 from bpm_cli.workflow.fitted import doubts, fit_of
-from bpm_cli.workflow.sequels import Answer
+from bpm_cli.workflow.post_fit import Answer
 
 _COLUMNS = ["model", "elpd_loo", "se", "elpd_diff", "se_diff", "log_marginal_likelihood"]
 _DIAGNOSTICS = ["left_out", "pareto_k_max", "pareto_k_high"]

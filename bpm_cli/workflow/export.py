@@ -11,7 +11,7 @@ import xarray as xr
 from bpm_cli.arrays import Floats
 from bpm_cli.errors import InputError
 from bpm_cli.memory import memory_limit
-from bpm_cli.models.prediction import Pointwise
+from bpm_cli.posterior.prediction import Pointwise
 from bpm_cli.results.netcdf import to_dataset, variable_name
 from bpm_cli.results.results import Results
 from bpm_cli.workflow.fitted import fit_of

@@ -15,9 +15,9 @@ from bpm_cli.execution.checkpoint import Checkpoint
 from bpm_cli.files.frames import cell_text
 from bpm_cli.files.reader import read_table
 from bpm_cli.files.table import Table
-from bpm_cli.models.exhibits import Posterior
-from bpm_cli.models.prediction import Pointwise, Predictive
 from bpm_cli.models.registry import model_spec
+from bpm_cli.posterior.draws import Posterior
+from bpm_cli.posterior.prediction import Pointwise, Predictive
 from bpm_cli.results.fit import Fit
 from bpm_cli.results.results import Results
 from bpm_cli.results.sample import posterior_of, strided_latents
@@ -32,7 +32,7 @@ _MOST_COPIED_CELLS = 10**7
 _GIVE_DATA = "Give the data of the fit with --data FILE, or in Python with bpm_cli.load(folder, data=...)."
 
 
-def has_sequel(prepared: Prepared) -> bool:
+def has_post_fit_commands(prepared: Prepared) -> bool:
     """Whether anything can be asked of the model after its fit."""
     return isinstance(prepared.model, Predictive | Pointwise)
 
@@ -63,7 +63,7 @@ def _own_table(
 def frame_copy(prepared: Prepared) -> bytes | None:
     """The DataFrame that was fitted, as a file, since the config has no path to name."""
     frame = prepared.frame
-    if frame is None or not has_sequel(prepared) or frame.size > _MOST_COPIED_CELLS:
+    if frame is None or not has_post_fit_commands(prepared) or frame.size > _MOST_COPIED_CELLS:
         return None
     import pyarrow as pa
     from pyarrow import feather

@@ -13,7 +13,7 @@ from bpm_cli.errors import InputError
 from bpm_cli.files.cells import Cells, Text
 from bpm_cli.files.reader import read_table
 from bpm_cli.files.table import Table
-from bpm_cli.models.prediction import Predictive, Question
+from bpm_cli.posterior.prediction import Predictive, Question
 from bpm_cli.randomness.seeds import generator_for
 from bpm_cli.results.fit import Fit
 from bpm_cli.results.results import Results
@@ -21,8 +21,8 @@ from bpm_cli.spec.data import DataSpec
 from bpm_cli.spec.overrides import apply_overrides
 from bpm_cli.spec.validation import validate
 from bpm_cli.workflow.fitted import doubts, fit_of
+from bpm_cli.workflow.post_fit import Answer
 from bpm_cli.workflow.prepare import Data
-from bpm_cli.workflow.sequels import Answer
 
 
 def predict(

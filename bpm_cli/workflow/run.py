@@ -11,7 +11,7 @@ from bpm_cli.execution.checkpoint import Checkpoint
 from bpm_cli.execution.folder import Folder, explained, open_folder
 from bpm_cli.execution.runner import Key, Runner, Workers
 from bpm_cli.execution.signals import interruptible
-from bpm_cli.models.exhibits import Exhibit
+from bpm_cli.posterior.sections import ReportSection
 from bpm_cli.results.assessment import Assessment
 from bpm_cli.results.results import Results, file_names, write
 from bpm_cli.results.sample import Sample
@@ -38,7 +38,7 @@ class Destination:
     resume: bool = False
     overwrite: bool = False
     brief: bool = False
-    """Whether to leave out the model's exhibits, its marginal likelihood and `report.html`."""
+    """Whether to leave out the model's report sections, its marginal likelihood and `report.html`."""
 
     def __post_init__(self) -> None:
         if self.resume and self.overwrite:
@@ -102,12 +102,12 @@ def run_prepared(prepared: Prepared, destination: Destination, workers: Workers,
         runner.save()
         results = collect(prepared, assessments, setup.proposal_name)
         record = {"notes": results.record["notes"] + setup.notes, "stored_format": prepared.origin.format}
-        results, exhibits = replace(results, record=results.record | record, folder=path), None
+        results, sections = replace(results, record=results.record | record, folder=path), None
         reporter.stage("Writing the results")
         if not destination.brief:
-            results, exhibits = with_extras(results, assessments, experiment.seed)
+            results, sections = with_extras(results, assessments, experiment.seed)
         if folder:
-            _write(results, assessments, exhibits, folder, checkpoints)
+            _write(results, assessments, sections, folder, checkpoints)
     # Only now, so that nothing which befalls the output can lose the run.
     reporter.stage(None)
     reporter.tables(results)
@@ -178,16 +178,16 @@ def _joined(runner: Runner, index: int, chains: int, schedule: Schedule) -> Samp
 def _write(
     results: Results,
     assessments: list[Assessment],
-    exhibits: list[Exhibit] | None,
+    sections: list[ReportSection] | None,
     folder: Folder,
     checkpoints: dict[Key, Checkpoint],
 ) -> None:
     page, names = None, file_names(results.methods)
-    if exhibits is not None:
+    if sections is not None:
         from bpm_cli.results.pages import run_page
 
-        page = run_page(results, [each.sample for each in assessments], exhibits)
-        names += [f"{exhibit.name}.csv" for exhibit in exhibits]
+        page = run_page(results, [each.sample for each in assessments], sections)
+        names += [f"{section.name}.csv" for section in sections]
     try:
         folder.refuse_foreign(names)
     except InputError as error:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bpm_cli.arrays import Floats
-from bpm_cli.families.base import Family, Own
+from bpm_cli.families.base import Auxiliary, Family
 from bpm_cli.families.registry import FAMILIES, parse_family
 
 _STRUCTURES = {
@@ -92,10 +92,10 @@ def _covariates(kind: str, g: Any, generator: np.random.Generator) -> dict[str, 
 
 def _response(family: Family, eta: Floats, trials: Any, generator: np.random.Generator) -> Floats:
     if family.thresholds:
-        family, own = replace(family, levels=(1.0, 2.0, 3.0, 4.0)), Own(trials, 1.0, _THRESHOLDS)
+        family, own = replace(family, levels=(1.0, 2.0, 3.0, 4.0)), Auxiliary(trials, 1.0, _THRESHOLDS)
     else:
         others = family.parameters(np.array([1.0, 2.0]), 1.0)[family.dispersion is not None :]
         dispersion = _log_uniform(generator, *_DISPERSIONS[family.dispersion]) if family.dispersion else 1.0
-        own = Own(trials, dispersion, np.array([each.start for each in others], float))
+        own = Auxiliary(trials, dispersion, np.array([each.start for each in others], float))
     with np.errstate(all="ignore"):
         return family.draw(eta, own, generator)

@@ -9,7 +9,7 @@ from bpm_cli.errors import InputError
 from bpm_cli.files.table import Table
 from bpm_cli.models.base import Inputs, Request
 from bpm_cli.models.diffusion.spec import DiffusionSpec, PathSimulation
-from bpm_cli.models.exhibits import Posterior
+from bpm_cli.posterior.draws import Posterior
 from bpm_cli.randomness.source import Source
 from bpm_cli.spec.priors import parse_prior
 

@@ -69,7 +69,7 @@ def by_quadrature(model, theta):
 def fitted_draw(model, theta, panel, u):
     """The NumPy twin of the fitted density: the effects at u, and log(prior / density) there."""
     sites, factor, first = model.sites, factor_of(model, theta), model.design.fixed.shape[1]
-    own = np.log(theta[model.mixed.own] / sites.theta[model.mixed.own])
+    own = np.log(theta[model.mixed.auxiliary] / sites.theta[model.mixed.auxiliary])
     own /= 1 + np.where(own > 0, sites.levelling[:, 1], sites.levelling[:, 0]) * abs(own)
     growth = np.exp(own @ sites.elasticity[:, panel])
     change = sites.drift[..., panel] @ np.r_[(theta - sites.theta)[:first], own]
@@ -197,7 +197,7 @@ def test_the_estimate_is_unbiased_for_rows_that_are_not_plain(left, keys):
     estimator, source, v = model.estimator(layout), Source(layout), np.linspace(-7, 7, 701)[:, np.newaxis]
     estimates = np.array([estimator(theta, source.draw(generator)) for _ in range(2000)])
     for sd, is_right in ((theta[count], True), (2 * theta[count], False)):
-        rows = mixed.likelihood.at(theta[mixed.own]).pointwise(mixed.design.fixed @ theta[:count] + sd * v)
+        rows = mixed.likelihood.at(theta[mixed.auxiliary]).pointwise(mixed.design.fixed @ theta[:count] + sd * v)
         exact = logsumexp(rows.reshape(-1, 6, 4).sum(axis=2) + stats.norm.logpdf(v) + np.log(0.02), axis=0).sum()
         ratios = np.exp(estimates - exact)
         assert (abs(ratios.mean() - 1) < 4 * stats.sem(ratios)) == is_right

@@ -7,9 +7,9 @@ from scipy import stats
 
 from bpm_cli import InputError
 from bpm_cli.files.table import Table
-from bpm_cli.models.exhibits import Posterior
-from bpm_cli.models.prediction import Question
 from bpm_cli.models.state_space.future import continued
+from bpm_cli.posterior.draws import Posterior
+from bpm_cli.posterior.prediction import Question
 from bpm_cli.workflow.prepare import prepare
 
 LENGTH, AHEAD, THETA = 36, 4, np.array([1.0, 0.5, 0.8, 0.6, 0.4])

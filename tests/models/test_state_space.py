@@ -12,8 +12,8 @@ from bpm_cli.integrate.chain import paths, smoother
 from bpm_cli.integrate.chain.density import Density, Sampler
 from bpm_cli.integrate.particles.resampling import resample
 from bpm_cli.models.base import Inputs, Request
-from bpm_cli.models.exhibits import Posterior
 from bpm_cli.models.state_space.spec import SeriesSimulation, StateSpaceSpec
+from bpm_cli.posterior.draws import Posterior
 from bpm_cli.randomness.source import Source
 
 FORMULA = "y ~ x + offset(log(exposure))"
@@ -255,9 +255,9 @@ def test_the_states_table_covers_steps_that_lack_covariates():
     frame = {"y": [1, 2, 3, 1, 0], "x": [0, 1, np.nan, 3, 2]}
     model = build(frame, family="poisson", formula="y ~ x")[0]
     thetas = np.tile([0.5, 1, 0.5, 1], (3, 1))
-    (exhibit,) = model.exhibits(Posterior(thetas, {}, thetas, np.ones((3, 5))), np.random.default_rng(1))
-    assert exhibit.table.q50.to_numpy() == pytest.approx(np.exp(1.5 + np.array([0, 1, 2, 3, 2])))
-    assert exhibit.table.state_q50.tolist() == [1] * 5
+    (section,) = model.report_sections(Posterior(thetas, {}, thetas, np.ones((3, 5))), np.random.default_rng(1))
+    assert section.table.q50.to_numpy() == pytest.approx(np.exp(1.5 + np.array([0, 1, 2, 3, 2])))
+    assert section.table.state_q50.tolist() == [1] * 5
 
 
 def test_simulation_honours_its_parameters():

@@ -10,9 +10,9 @@ from scipy.special import expit, logsumexp
 
 import bpm_cli
 from bpm_cli.models.base import Request
-from bpm_cli.models.exhibits import Posterior
 from bpm_cli.models.subsampling.accuracy import log_bias
 from bpm_cli.models.subsampling.estimators import poisson_tails
+from bpm_cli.posterior.draws import Posterior
 from bpm_cli.randomness.source import Source
 from bpm_cli.workflow.prepare import prepare
 from tests.support import ROOT

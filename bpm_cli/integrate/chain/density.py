@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from bpm_cli.arrays import Flags, Floats
-from bpm_cli.families.likelihood import Given, Likelihood
+from bpm_cli.families.likelihood import ConditionalLikelihood, Likelihood
 from bpm_cli.integrate.chain import paths, smoother
 from bpm_cli.integrate.chain.smoother import BENDS, MEAN, NODES, POINT, PRECISION, SLOPES, SPREAD
 
@@ -32,7 +32,7 @@ class Chain(NamedTuple):
     """The predictor where the state is zero."""
     phi: float
     sigma: float
-    given: Given
+    given: ConditionalLikelihood
 
 
 @dataclass(frozen=True, eq=False)

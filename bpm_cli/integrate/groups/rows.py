@@ -7,7 +7,7 @@ import numpy as np
 
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.compiled.jit import summing_kernel
-from bpm_cli.families.likelihood import Given, Likelihood
+from bpm_cli.families.likelihood import ConditionalLikelihood, Likelihood
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +49,7 @@ class Rows:
         places = np.repeat(np.arange(len(panels)), lengths)
         return np.arange(len(places)) + (self.panel_offsets[panels] - np.cumsum(lengths) + lengths)[places], places
 
-    def at(self, theta: Floats, predictor: Floats) -> Given:
+    def at(self, theta: Floats, predictor: Floats) -> ConditionalLikelihood:
         """Write the predictor without the effects, and return the likelihood at this theta."""
         linear_predictor(theta, self.fixed, self.offset, predictor)
         return self.likelihood.at(theta[len(theta) - len(self.likelihood.parameters) :])

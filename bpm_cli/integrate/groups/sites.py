@@ -14,7 +14,7 @@ from functools import partial
 import numpy as np
 
 from bpm_cli.arrays import Floats, Ints
-from bpm_cli.families.likelihood import Given
+from bpm_cli.families.likelihood import ConditionalLikelihood
 from bpm_cli.integrate.groups.laplace import Laplace
 from bpm_cli.integrate.groups.rows import Rows
 from bpm_cli.integrate.groups.sums import along_lines
@@ -48,7 +48,7 @@ def fit_sites(rows: Rows, theta: Floats, factor_at: Callable[[Floats], Floats], 
         roots = _roots(factor, _precision(rows, np.maximum(given.expansion(eta)[2], 0)))[rows.panel_of_row]
         points = eta + np.outer(nodes, np.linalg.norm(np.einsum("rij,rj->ri", roots, rows.random.T @ factor), axis=1))
 
-    def slopes(given: Given) -> Floats:
+    def slopes(given: ConditionalLikelihood) -> Floats:
         return masses @ np.nan_to_num(given.expansion(points)[1:], posinf=0, neginf=0) / masses.sum()
 
     slope, bend = slopes(given)
@@ -78,7 +78,9 @@ def _roots(factor: Floats, precision: Floats) -> Floats:
     return np.linalg.inv(np.linalg.cholesky(np.eye(len(factor)) + factor.T @ precision @ factor))
 
 
-def _follow_own(rows: Rows, given: Given, slopes: Callable[[Given], Floats]) -> tuple[Ints, Floats, Floats, Floats]:
+def _follow_own(
+    rows: Rows, given: ConditionalLikelihood, slopes: Callable[[ConditionalLikelihood], Floats]
+) -> tuple[Ints, Floats, Floats, Floats]:
     """For each of the family's own parameters: its scale, how soon its effect levels off, how fast the site grows
     with it, and how fast it drifts."""
     likelihood, count = rows.likelihood, len(given.values)
@@ -97,7 +99,7 @@ def _follow_own(rows: Rows, given: Given, slopes: Callable[[Given], Floats]) -> 
 
     levelling = np.zeros((count, 2))
     elasticity, drift = np.zeros((count, rows.panel_count)), np.zeros((len(rows.random), count, rows.panel_count))
-    for index, step in enumerate(_NUDGE * likelihood.own_units(given.values)):
+    for index, step in enumerate(_NUDGE * likelihood.auxiliary_units(given.values)):
         (above, up), (below, down) = site(index, step), site(index, -step)
         # A threshold acts as a coefficient does, whose effect on the curvature the shapes' trends already follow.
         is_threshold = likelihood.parameters[index].group == "coefficients"
@@ -112,7 +114,7 @@ def _follow_own(rows: Rows, given: Given, slopes: Callable[[Given], Floats]) -> 
 
 
 def _shapes_and_trends(
-    rows: Rows, predictor: Floats, given: Given, factor: Floats, precision: Floats, pull: Floats
+    rows: Rows, predictor: Floats, given: ConditionalLikelihood, factor: Floats, precision: Floats, pull: Floats
 ) -> tuple[Floats, Floats]:
     size, owner = len(factor), rows.panel_of_row
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.compiled.jit import inline
 from bpm_cli.families.kernels import read_row, row_slopes, row_value
-from bpm_cli.families.likelihood import Given
+from bpm_cli.families.likelihood import ConditionalLikelihood
 from bpm_cli.families.terms import Terms
 from bpm_cli.integrate.groups.rows import Rows, linear_predictor
 
@@ -89,7 +89,7 @@ def _gather(values: Floats, rows: Indices, in_order: bool, room: Floats) -> Floa
     return room
 
 
-def along_lines(rows: Rows, given: Given, eta: Floats, way: Floats, x: Floats, panels: Ints) -> Floats:
+def along_lines(rows: Rows, given: ConditionalLikelihood, eta: Floats, way: Floats, x: Floats, panels: Ints) -> Floats:
     """Where the predictor is eta + way x, for x shaped (panels, points): the log likelihood and its slope in x."""
     out = np.zeros((2, *x.shape))
     rows.likelihood.compiled(_add_lines)(eta, way, given.terms, rows.panel_offsets, panels, x, out[0], out[1])

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from bpm_cli.arrays import Floats
-from bpm_cli.families.likelihood import Given
+from bpm_cli.families.likelihood import ConditionalLikelihood
 from bpm_cli.integrate.joint.gaussian import Priors
 
 
@@ -34,7 +34,7 @@ class StandIns:
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    given: Given
+    given: ConditionalLikelihood
     base: Floats
     """Each row's predictor when all latent variables are zero."""
     inverse: Floats

@@ -11,8 +11,8 @@ from bpm_cli.models.abc.kernel import MOST_AUTO_BLOCKS, pilot_spreads
 from bpm_cli.models.abc.stable import SUMMARY_NAMES, Samples, log_estimate, summarise
 from bpm_cli.models.base import Estimator, Model, Request
 from bpm_cli.models.capabilities import Guide, Preferences
-from bpm_cli.models.exhibits import Posterior
 from bpm_cli.parameters.space import ParameterSpace
+from bpm_cli.posterior.draws import Posterior
 from bpm_cli.randomness.layout import Layout
 from bpm_cli.randomness.seeds import generator_for
 from bpm_cli.randomness.source import Source

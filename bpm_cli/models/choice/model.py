@@ -8,15 +8,16 @@ import numpy as np
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.models.base import Estimator, Model, Request
 from bpm_cli.models.capabilities import Guide, Preferences
-from bpm_cli.models.choice.exhibits import predictive_check, willingness_to_pay
 from bpm_cli.models.choice.likelihood import Choosers
 from bpm_cli.models.choice.offers import Offers, Wording
 from bpm_cli.models.choice.predictions import TasteDraws, predict_chances
+from bpm_cli.models.choice.sections import predictive_check, willingness_to_pay
 from bpm_cli.models.choice.tastes import Tastes
-from bpm_cli.models.exhibits import Exhibit, Posterior
-from bpm_cli.models.prediction import Labelled, Pointwise, Prediction, Predictive, Question
 from bpm_cli.models.vector.model import VectorModel
 from bpm_cli.parameters.space import ParameterSpace
+from bpm_cli.posterior.draws import Posterior
+from bpm_cli.posterior.prediction import Labelled, Pointwise, Prediction, Predictive, Question
+from bpm_cli.posterior.sections import ReportSection
 from bpm_cli.randomness.layout import Layout
 
 
@@ -48,7 +49,7 @@ class _Logit(Model, Pointwise, Predictive):
             if sign
         )
 
-    def exhibits(self, posterior: Posterior, generator: np.random.Generator) -> list[Exhibit]:
+    def report_sections(self, posterior: Posterior, generator: np.random.Generator) -> list[ReportSection]:
         paid = [] if self.price is None else [willingness_to_pay(self.tastes, self.price, posterior, generator)]
         return [*paid, predictive_check(self.offers, self.tastes, posterior, generator)]
 
@@ -85,8 +86,11 @@ class MixedLogit(_Logit, VectorModel):
     def latent_variables(self, latents: Floats) -> dict[str, Labelled]:
         return self.labelled_effects(latents)
 
-    def exhibits(self, posterior: Posterior, generator: np.random.Generator) -> list[Exhibit]:
-        return [*VectorModel.exhibits(self, posterior, generator), *super().exhibits(posterior, generator)]
+    def report_sections(self, posterior: Posterior, generator: np.random.Generator) -> list[ReportSection]:
+        return [
+            *VectorModel.report_sections(self, posterior, generator),
+            *super().report_sections(posterior, generator),
+        ]
 
 
 class Logit(_Logit):

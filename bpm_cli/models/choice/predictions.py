@@ -13,9 +13,9 @@ from bpm_cli.formulas.new_rows import new_rows
 from bpm_cli.models.choice.offers import Offers
 from bpm_cli.models.choice.situations import Situations
 from bpm_cli.models.choice.tastes import Tastes, signed
-from bpm_cli.models.exhibits import Posterior
-from bpm_cli.models.forecasts import spread_of_draws
-from bpm_cli.models.prediction import Prediction, Question
+from bpm_cli.posterior.draws import Posterior
+from bpm_cli.posterior.forecasts import spread_of_draws
+from bpm_cli.posterior.prediction import Prediction, Question
 
 _LEVELS = 0.025, 0.975
 _MOST_VALUES = 2_000_000

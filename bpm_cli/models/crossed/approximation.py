@@ -30,7 +30,7 @@ _BARRIER = 1e100
 
 def approximation(structure: Structure) -> Callable[[Floats], float]:
     fitter = SiteFitter(structure.graph, structure.coefficients.stand_ins)
-    if len(structure.space) == structure.own.start and len(structure.graph.fixed) >= _LEAST_ROWS:
+    if len(structure.space) == structure.auxiliary.start and len(structure.graph.fixed) >= _LEAST_ROWS:
         with np.errstate(all="ignore"):
             if frozen := _frozen_at_mode(structure, fitter):
                 return frozen

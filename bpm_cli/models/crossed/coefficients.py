@@ -26,7 +26,7 @@ _PRIOR_SHARE = 0.3
 class Coefficients:
     def __init__(self, mixed: Mixed, must_hold: bool) -> None:
         space, centring, count = mixed.space, mixed.centring, mixed.coefficient_count
-        thresholds = np.arange(mixed.threshold_count) + mixed.own.start
+        thresholds = np.arange(mixed.threshold_count) + mixed.auxiliary.start
         self.places = np.r_[np.arange(count), thresholds]
         """Of the linked parameters, in the theta that users see."""
         columns, stated = centring.apply(mixed.design.fixed), space.centring[np.ix_(self.places, self.places)]

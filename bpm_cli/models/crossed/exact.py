@@ -26,7 +26,7 @@ class Marginal:
         self._at_unit_sd: tuple[float, Floats, np.ndarray] | None = None
         if structure.only_scales:
             theta = structure.space.start()
-            theta[structure.own] = 1.0
+            theta[structure.auxiliary] = 1.0
             height, places = self._accumulate(structure.target(theta)), np.flatnonzero(self.gaussian.sums)
             self._at_unit_sd = height, self.gaussian.sums[places][np.newaxis], places
 
@@ -44,7 +44,7 @@ class Marginal:
 
     def factor(self, theta: Floats) -> tuple[Target, float]:
         target = self.structure.target(theta)
-        height = self.write_at(target.given.own.dispersion) if self._at_unit_sd else self._accumulate(target)
+        height = self.write_at(target.given.auxiliary.dispersion) if self._at_unit_sd else self._accumulate(target)
         if not self.gaussian.factor(priors := target.priors(self.stand_ins)):
             return target, -math.inf
         return target, height + target.given.constant + self.gaussian.log_integral(priors)
@@ -108,7 +108,7 @@ class NoiselessEstimator(ExactEstimator):
     def __init__(self, layout: Layout, structure: Structure, stand_ins: StandIns) -> None:
         super().__init__(layout, structure, stand_ins)
         theta = structure.space.start()
-        self._sigma, target = float(theta[structure.own][0]), structure.target(theta)
+        self._sigma, target = float(theta[structure.auxiliary][0]), structure.target(theta)
         self._priors = target.priors(stand_ins)
         # With the latent variables at zero, the rows' log density is a + b log(r) + c / r^2, at r times this sigma.
         ratios = np.array([0.5, 1.0, 2.0])
@@ -119,7 +119,7 @@ class NoiselessEstimator(ExactEstimator):
 
     def __call__(self, theta: Floats, u: Floats) -> float:
         structure, gaussian = self._structure, self._marginal.gaussian
-        sigma = min(max(float(theta[structure.own.start]), 1e-100), 1e100)
+        sigma = min(max(float(theta[structure.auxiliary.start]), 1e-100), 1e100)
         self._marginal.write_at(sigma)
         self._priors = self._priors_at(theta)
         if not gaussian.factor(self._priors):

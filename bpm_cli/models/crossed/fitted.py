@@ -56,7 +56,7 @@ def fitted_layout(graph: Graph, samples: int) -> Layout:
 def fit_following(structure: Structure, theta: Floats) -> tuple[Following, StandIns]:
     fitter, steps = SiteFitter(structure.graph, structure.coefficients.stand_ins), _KNOT_STEP * structure.guessed_sds
     # Held coefficients have white axes. Along its own, one of a collinear pair would move the predictor absurdly far.
-    first, basis = structure.own.stop, np.eye(len(theta))
+    first, basis = structure.auxiliary.stop, np.eye(len(theta))
     basis[first:, first:], steps[first:] = structure.coefficients.held_root, _HELD_KNOT_STEP
     parameters, coordinates = structure.space.parameters, np.linalg.inv(basis).astype(float)
     unbounded = [replace(each, low=-math.inf, high=math.inf) for each in parameters[first:]]

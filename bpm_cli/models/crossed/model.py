@@ -16,11 +16,12 @@ from bpm_cli.models.crossed.exact import ExactEstimator, Marginal, NoiselessEsti
 from bpm_cli.models.crossed.fitted import Effort, FittedEstimator, fit_following, fitted_layout
 from bpm_cli.models.crossed.structure import Structure
 from bpm_cli.models.crossed.tabulated import Series, TabulatedEstimator, tabulate
-from bpm_cli.models.exhibits import Exhibit, Posterior
 from bpm_cli.models.regression.after_fit import AfterFit
-from bpm_cli.models.regression.exhibits import mixed_exhibits
 from bpm_cli.models.regression.mixed import Mixed
 from bpm_cli.models.regression.plateau import rows_on_plateaus
+from bpm_cli.models.regression.sections import mixed_sections
+from bpm_cli.posterior.draws import Posterior
+from bpm_cli.posterior.sections import ReportSection
 from bpm_cli.randomness.layout import Layout
 
 _CALL_WORK, _DRAW_WORK = 4e4, 2e4
@@ -123,8 +124,8 @@ class CrossedModel(Model, AfterFit):
         mixed = self.mixed
         if not mixed.likelihood.family.levels_off:
             return mixed.cautions
-        given = mixed.likelihood.at(np.median(posterior.theta[:, mixed.own], axis=0))
+        given = mixed.likelihood.at(np.median(posterior.theta[:, mixed.auxiliary], axis=0))
         return mixed.cautions + rows_on_plateaus(mixed.design, given)
 
-    def exhibits(self, posterior: Posterior, generator: np.random.Generator) -> list[Exhibit]:
-        return mixed_exhibits(self.mixed, posterior, generator)
+    def report_sections(self, posterior: Posterior, generator: np.random.Generator) -> list[ReportSection]:
+        return mixed_sections(self.mixed, posterior, generator)

@@ -67,9 +67,11 @@ class Structure:
 
     def _declare_theta(self) -> None:
         mixed, coefficients, count = self.mixed, self.coefficients, self.mixed.coefficient_count
-        self.own = slice(mixed.own.start - count, mixed.own.stop - count)
-        self._thresholds = slice(self.own.start, self.own.start + mixed.threshold_count)
-        self.held = np.r_[self.own.stop + np.arange(len(coefficients.held)), np.r_[self._thresholds]].astype(np.int64)
+        self.auxiliary = slice(mixed.auxiliary.start - count, mixed.auxiliary.stop - count)
+        self._thresholds = slice(self.auxiliary.start, self.auxiliary.start + mixed.threshold_count)
+        self.held = np.r_[self.auxiliary.stop + np.arange(len(coefficients.held)), np.r_[self._thresholds]].astype(
+            np.int64
+        )
         parameters = [*_with_knees(mixed, coefficients.offset)[count:], *coefficients.held]
         if not parameters:
             raise InputError(
@@ -82,7 +84,7 @@ class Structure:
         restated = [replace(block, first=block.first - count) for block in mixed.effects.restated]
         self.space = replace(mixed.effects, restated=restated).space(parameters, priors)
         self._threshold_space = ParameterSpace(coefficients.thresholds) if coefficients.thresholds else None
-        self.guessed_sds = np.r_[mixed.guessed_sds(parameters[: self.own.stop]), coefficients.held_sds]
+        self.guessed_sds = np.r_[mixed.guessed_sds(parameters[: self.auxiliary.stop]), coefficients.held_sds]
         self.constant = coefficients.log_jacobian
         if not mixed.space.improper():
             self.constant += mixed.space.log_normaliser(mixed.space.start())
@@ -109,7 +111,7 @@ class Structure:
         log_scale += self.constant
         if self._threshold_space:
             log_scale -= self._threshold_space.log_prior(theta[self._thresholds])
-        given = self.likelihood.at(theta[self.own])
+        given = self.likelihood.at(theta[self.auxiliary])
         return Target(
             given, base, inverse, precision, log_scale, coefficients.centres(held), coefficients.finite_log_priors
         )
@@ -117,7 +119,9 @@ class Structure:
     def whole_theta(self, theta: Floats, latent: Floats) -> Floats:
         """The theta that users see, given the latent coefficients."""
         each = self.coefficients
-        return _whole_theta(theta, latent, self.own.stop, self.held, each.places, each.origin, each.free, each.tied)
+        return _whole_theta(
+            theta, latent, self.auxiliary.stop, self.held, each.places, each.origin, each.free, each.tied
+        )
 
     def latent_draw(self, theta: Floats, values: Floats, leaf_effects: Floats) -> Floats:
         """The whole theta and each part's effects as written, from the graph's variables and leaves."""
@@ -136,7 +140,7 @@ def _with_knees(mixed: Mixed, pooled_predictor: Floats) -> list[Parameter]:
     An sd's knee is a rough standard error of one level's effect. Well below it, the likelihood is flat in the sd.
     """
     parameters, parts = list(mixed.space.parameters), mixed.design.parts
-    bends = mixed.likelihood.at(mixed.space.start()[mixed.own]).expansion(pooled_predictor)[2]
+    bends = mixed.likelihood.at(mixed.space.start()[mixed.auxiliary]).expansion(pooled_predictor)[2]
     bends, levels = np.abs(np.nan_to_num(bends, posinf=0, neginf=0)), [len(part.group_labels) for part in parts]
     variances = [
         (parameters[block.first].start or 0.0) ** 2 * np.mean(mixed.loadings(index)[:, 0] ** 2)

@@ -98,7 +98,7 @@ class TabulatedEstimator(NoiselessEstimator):
         self._series = series
 
     def __call__(self, theta: Floats, u: Floats) -> float:
-        series, split, sigma = self._series, self._series.split, theta[self._structure.own.start]
+        series, split, sigma = self._series, self._series.split, theta[self._structure.auxiliary.start]
         with np.errstate(all="ignore"):
             values = series.at(np.log(theta[split.sds] / sigma)) if 1e-3 < sigma / series.sigma < 1e3 else None
         if values is None:
@@ -127,7 +127,7 @@ def tabulate(structure: Structure, stand_ins: StandIns, layout: Layout, theta: F
     """The series about this theta, if one pays and is accurate."""
     if (split := Split.of(structure)) is None or not structure.graph.fixed.shape[1]:
         return None
-    marginal, sigma = Marginal(structure, stand_ins), float(theta[structure.own.start])
+    marginal, sigma = Marginal(structure, stand_ins), float(theta[structure.auxiliary.start])
 
     def moved(steps: Floats) -> Floats:
         other = theta.copy()

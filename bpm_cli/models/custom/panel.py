@@ -15,13 +15,13 @@ from bpm_cli.models.custom.calls import call
 from bpm_cli.models.custom.data import as_data, field_name
 from bpm_cli.models.custom.definition import Definition, Setting, UserModel, before_sampling
 from bpm_cli.models.custom.rows import UserRows
-from bpm_cli.models.exhibits import Posterior
-from bpm_cli.models.prediction import Labelled, Pointwise
 from bpm_cli.models.regression.covariance import Block, factor_of, pairs
 from bpm_cli.models.regression.effects import MOST_EFFECTS, check_effect_priors
 from bpm_cli.models.vector.model import VectorModel
 from bpm_cli.models.vector.population import Population
 from bpm_cli.parameters.space import ParameterSpace
+from bpm_cli.posterior.draws import Posterior
+from bpm_cli.posterior.prediction import Labelled, Pointwise
 from bpm_cli.randomness.seeds import generator_for
 from bpm_cli.spec.parameter import Parameter
 

@@ -35,7 +35,8 @@ from bpm_cli.models.custom.calls import (
     read_only,
 )
 from bpm_cli.models.custom.definition import Definition, Setting, Size, UserModel, before_sampling
-from bpm_cli.models.exhibits import Exhibit, Posterior, describe
+from bpm_cli.posterior.draws import Posterior
+from bpm_cli.posterior.sections import ReportSection, describe
 from bpm_cli.randomness.layout import Layout
 from bpm_cli.randomness.seeds import generator_for
 from bpm_cli.randomness.source import Source
@@ -163,7 +164,7 @@ class FilteredModel(UserModel):
     def scratch_bytes(self, layout: Layout) -> float:
         return 8.0 * (layout.size + (self.components + 1) * layout.cell_count)
 
-    def exhibits(self, posterior: Posterior, generator: np.random.Generator) -> list[Exhibit]:
+    def report_sections(self, posterior: Posterior, generator: np.random.Generator) -> list[ReportSection]:
         if len(posterior.latents) == 0:
             return []
         table = pd.DataFrame(
@@ -175,7 +176,7 @@ class FilteredModel(UserModel):
         )
         caption = "The posterior median and 90% band of the state at each step, given all the data."
         facet = "component" if self.components > 1 else None
-        return [Exhibit("states", "The hidden state", caption, table, "band", "t", "state", facet)]
+        return [ReportSection("states", "The hidden state", caption, table, "band", "t", "state", facet)]
 
 
 class FilterEstimator(Estimator):

@@ -13,9 +13,9 @@ from bpm_cli.models.capabilities import Guide, Preferences, Separable
 from bpm_cli.models.diffusion import bridge
 from bpm_cli.models.diffusion.clock import Reading
 from bpm_cli.models.diffusion.processes import Intervals, Process, advance, approximate_log_likelihood
-from bpm_cli.models.exhibits import Posterior
-from bpm_cli.models.forecasts import Stepwise
 from bpm_cli.parameters.space import ParameterSpace
+from bpm_cli.posterior.draws import Posterior
+from bpm_cli.posterior.forecasts import Stepwise
 from bpm_cli.randomness.layout import Layout
 
 _BRIDGES = {"ou": bridge.ou_bridge, "cir": bridge.cir_bridge, "ckls": bridge.ckls_bridge}

@@ -14,7 +14,7 @@ from bpm_cli.models.dynamics.observations import DISTRIBUTIONS
 from bpm_cli.models.dynamics.reading import Data, checked_length, read_groups, read_inputs
 from bpm_cli.models.dynamics.simulator import Simulator
 from bpm_cli.models.dynamics.system import System
-from bpm_cli.models.prediction import Prediction, Question, intervals
+from bpm_cli.posterior.prediction import Prediction, Question, intervals
 
 _MOST_AHEAD = 10_000
 _DRAWS = 4000, 100

@@ -13,16 +13,17 @@ from bpm_cli.errors import InputError
 from bpm_cli.files.table import counted
 from bpm_cli.models.base import Model, Request
 from bpm_cli.models.capabilities import Guide, Preferences, Separable
-from bpm_cli.models.dynamics import exhibits, faults
+from bpm_cli.models.dynamics import faults, sections
 from bpm_cli.models.dynamics.estimator import FilterEstimator
 from bpm_cli.models.dynamics.forecasts import Forecaster
 from bpm_cli.models.dynamics.helm import Bearing, Helm
 from bpm_cli.models.dynamics.machine import assemble
 from bpm_cli.models.dynamics.reading import Data
 from bpm_cli.models.dynamics.system import System
-from bpm_cli.models.exhibits import Exhibit, Posterior
-from bpm_cli.models.prediction import Prediction, Predictive, Question
 from bpm_cli.parameters.space import ParameterSpace
+from bpm_cli.posterior.draws import Posterior
+from bpm_cli.posterior.prediction import Prediction, Predictive, Question
+from bpm_cli.posterior.sections import ReportSection
 from bpm_cli.randomness.layout import Layout
 from bpm_cli.randomness.seeds import generator_for
 from bpm_cli.randomness.source import Source
@@ -145,9 +146,9 @@ class CompartmentModel(Model, Predictive):
         paths = self._paths(posterior)
         return [*faults.misfits(*paths), *faults.long_steps(*paths)] if len(posterior.latents) else []
 
-    def exhibits(self, posterior: Posterior, generator: np.random.Generator) -> list[Exhibit]:
-        bands = exhibits.over_time(*self._paths(posterior), generator) if len(posterior.latents) else []
-        return [*exhibits.derived(self.system, posterior.theta), *bands]
+    def report_sections(self, posterior: Posterior, generator: np.random.Generator) -> list[ReportSection]:
+        bands = sections.over_time(*self._paths(posterior), generator) if len(posterior.latents) else []
+        return [*sections.derived(self.system, posterior.theta), *bands]
 
     def predict(self, posterior: Posterior, question: Question, generator: np.random.Generator) -> Prediction:
         if not len(posterior.latents):

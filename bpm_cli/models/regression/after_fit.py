@@ -6,12 +6,12 @@ import numpy as np
 
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.families.likelihood import Likelihood
-from bpm_cli.models.exhibits import Posterior
-from bpm_cli.models.prediction import Labelled, Prediction, Predictive, Question
 from bpm_cli.models.regression.mixed import Mixed
 from bpm_cli.models.regression.pointwise import log_likelihoods
 from bpm_cli.models.regression.predictions import predict_rows
-from bpm_cli.models.responses import ScoredRows
+from bpm_cli.posterior.draws import Posterior
+from bpm_cli.posterior.prediction import Labelled, Prediction, Predictive, Question
+from bpm_cli.posterior.responses import ScoredRows
 
 
 class AfterFit(Predictive, ScoredRows):

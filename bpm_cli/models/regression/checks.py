@@ -11,9 +11,10 @@ from scipy import special
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.families.likelihood import Likelihood
 from bpm_cli.formulas.design import Design
-from bpm_cli.models.exhibits import Exhibit, Posterior, describe, predictive_failure, tails
 from bpm_cli.models.regression.mixed import Mixed
 from bpm_cli.models.regression.predictions import Predictor
+from bpm_cli.posterior.draws import Posterior
+from bpm_cli.posterior.sections import ReportSection, describe, predictive_failure, tails
 
 _MOST_BINS = 14
 _MOST_FACTORS = 4
@@ -30,19 +31,19 @@ _OUTER_SHARE = 0.002
 """Of the rows, those that a right model puts in its far tails. The check fails at three times as many."""
 
 
-def fit_checks(mixed: Mixed, posterior: Posterior, generator: np.random.Generator) -> list[Exhibit]:
+def fit_checks(mixed: Mixed, posterior: Posterior, generator: np.random.Generator) -> list[ReportSection]:
     weights = np.broadcast_to(mixed.likelihood.response.weights, len(mixed.likelihood))
     counts_cases = bool((weights % 1 == 0).all() and weights.sum() <= max(_MOST_CASES, len(weights)))
     rows = np.repeat(np.arange(len(weights)), weights.astype(int) if counts_cases else weights > 0)
-    exhibits = _residuals(mixed, rows, posterior, generator)
+    sections = _residuals(mixed, rows, posterior, generator)
     if (
         mixed.likelihood.response.censoring is None
     ):  # The model does not say which rows of a new data set would be censored.
-        exhibits = _predictive_check(mixed, rows, posterior, generator) + exhibits
+        sections = _predictive_check(mixed, rows, posterior, generator) + sections
     if counts_cases:
-        return exhibits
+        return sections
     remark = " Each row counts once here, whatever its weight, so no verdict is given."
-    return [replace(each, caption=each.caption + remark, failure=None) for each in exhibits]
+    return [replace(each, caption=each.caption + remark, failure=None) for each in sections]
 
 
 def _on_rows(mixed: Mixed, rows: Ints) -> tuple[Design, Likelihood]:
@@ -51,7 +52,7 @@ def _on_rows(mixed: Mixed, rows: Ints) -> tuple[Design, Likelihood]:
     return mixed.design.take(rows), mixed.likelihood.take(rows)
 
 
-def _residuals(mixed: Mixed, rows: Ints, posterior: Posterior, generator: np.random.Generator) -> list[Exhibit]:
+def _residuals(mixed: Mixed, rows: Ints, posterior: Posterior, generator: np.random.Generator) -> list[ReportSection]:
     """At one joint draw, a right model's residuals are exactly independent normals. At the mean they would not be."""
     thetas, latents = posterior.joint()
     if latents.shape[1] != mixed.latent_size:
@@ -76,7 +77,7 @@ def _residuals(mixed: Mixed, rows: Ints, posterior: Posterior, generator: np.ran
         "Under a right model the points follow the line, and show no pattern against the predictor."
     ) + f" These are {len(rows):,} rows chosen at random." * is_sample
     failure = _residual_failure(len(rows), distances[shown], outer)
-    return [Exhibit("residuals", "Quantile residuals", caption, table, "residuals", "predictor", failure=failure)]
+    return [ReportSection("residuals", "Quantile residuals", caption, table, "residuals", "predictor", failure=failure)]
 
 
 def _residual_failure(count: int, distance: float, outer: int) -> str | None:
@@ -97,7 +98,9 @@ class _Check:
     """The change that one row or group makes, which no check can resolve."""
 
 
-def _predictive_check(mixed: Mixed, rows: Ints, posterior: Posterior, generator: np.random.Generator) -> list[Exhibit]:
+def _predictive_check(
+    mixed: Mixed, rows: Ints, posterior: Posterior, generator: np.random.Generator
+) -> list[ReportSection]:
     design, likelihood = _on_rows(mixed, rows)
     thetas = posterior.some(int(np.clip(_REPLICATED_VALUES / len(rows), _LEAST_REPLICATES, _MOST_REPLICATES)))
     if not (checks := _checks(design, likelihood, thetas.mean(axis=0))):
@@ -109,7 +112,7 @@ def _predictive_check(mixed: Mixed, rows: Ints, posterior: Posterior, generator:
             effects = factor @ generator.standard_normal((len(factor), len(part.group_labels)))
             for column, values in zip(part.random.T, effects, strict=True):
                 eta += column * values[part.group]
-        y = likelihood.at(theta[mixed.own]).draw(eta, generator)
+        y = likelihood.at(theta[mixed.auxiliary]).draw(eta, generator)
         replicates.append(np.concatenate([check.statistic(y) for check in checks]))
     draws = np.array(replicates)
     observed = np.concatenate([check.statistic(likelihood.response.y) for check in checks])
@@ -123,7 +126,7 @@ def _predictive_check(mixed: Mixed, rows: Ints, posterior: Posterior, generator:
     steps = np.concatenate([np.broadcast_to(check.step, len(check.labels)) for check in checks])
     failure = predictive_failure(table, draws, steps)
     title = "Posterior predictive check"
-    return [Exhibit("predictive_check", title, caption, table, "intervals", "bin", "", "check", failure)]
+    return [ReportSection("predictive_check", title, caption, table, "intervals", "bin", "", "check", failure)]
 
 
 def _checks(design: Design, likelihood: Likelihood, theta: Floats) -> list[_Check]:

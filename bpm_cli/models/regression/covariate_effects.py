@@ -13,9 +13,10 @@ from bpm_cli.files.table import Cells, Table, Text, number_label
 from bpm_cli.formulas.design import Design
 from bpm_cli.formulas.matrix import Column
 from bpm_cli.formulas.new_rows import new_rows
-from bpm_cli.models.exhibits import Exhibit, Posterior, describe_95
 from bpm_cli.models.regression.mixed import Mixed
-from bpm_cli.models.responses import likelihood_at
+from bpm_cli.posterior.draws import Posterior
+from bpm_cli.posterior.responses import likelihood_at
+from bpm_cli.posterior.sections import ReportSection, describe_95
 from bpm_cli.spec.data import DataSpec
 
 _DRAWS = 1000
@@ -26,7 +27,7 @@ _MOST_LEVELS = 8
 """An ordinal response with more is shown by its mean."""
 
 
-def covariate_effects(mixed: Mixed, posterior: Posterior) -> list[Exhibit]:
+def covariate_effects(mixed: Mixed, posterior: Posterior) -> list[ReportSection]:
     design = mixed.design
     columns = [*design.fixed_columns, *(design.zi.columns if design.zi else [])]
     seen = {
@@ -48,7 +49,7 @@ def covariate_effects(mixed: Mixed, posterior: Posterior) -> list[Exhibit]:
     thetas = posterior.some(_DRAWS)
     eta = thetas[:, : mixed.coefficient_count] @ rows.fixed.T + rows.offset
     if levels:
-        below = LINKS[mixed.likelihood.family.link].inverse(thetas[:, mixed.own].T[..., np.newaxis] - eta)
+        below = LINKS[mixed.likelihood.family.link].inverse(thetas[:, mixed.auxiliary].T[..., np.newaxis] - eta)
         chances = zip(levels, np.diff(below, axis=0, prepend=0.0, append=1.0), strict=True)
         pieces = [
             table.assign(curve=f"{design.response_name} = {level}", **describe_95(each)) for level, each in chances
@@ -61,7 +62,9 @@ def covariate_effects(mixed: Mixed, posterior: Posterior) -> list[Exhibit]:
     caption = f"The {what}{' in a group whose effects are zero' * bool(design.parts)}: median and 95% interval."
     caption += f" The other covariates stay at their median or commonest value ({held})." * (len(typical) > 1)
     return [
-        Exhibit("covariate_effects", "Effect of each covariate", caption, table, "curves", "value", what, "covariate")
+        ReportSection(
+            "covariate_effects", "Effect of each covariate", caption, table, "curves", "value", what, "covariate"
+        )
     ]
 
 
@@ -69,7 +72,9 @@ def _means(mixed: Mixed, rows: Design, thetas: Floats, eta: Floats) -> Floats:
     likelihood = likelihood_at(mixed.likelihood, rows)
     if not likelihood.parameters:
         return likelihood.at(np.empty(0)).mean(eta)
-    return np.array([likelihood.at(own).mean(each) for own, each in zip(thetas[:, mixed.own], eta, strict=True)])
+    return np.array(
+        [likelihood.at(auxiliary).mean(each) for auxiliary, each in zip(thetas[:, mixed.auxiliary], eta, strict=True)]
+    )
 
 
 def _grid(

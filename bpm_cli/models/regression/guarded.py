@@ -45,7 +45,7 @@ def needs_guard(rows: Rows, theta: Floats, factor: Floats) -> bool:
     if rows.likelihood.family.levels_off:
         return True
     given, loadings = rows.at(theta, predictor := np.empty(len(rows))), rows.random.T @ factor
-    loadings = loadings / np.mean(given.own.dispersion) if is_plain else loadings
+    loadings = loadings / np.mean(given.auxiliary.dispersion) if is_plain else loadings
     reach = math.sqrt((loadings**2).sum(axis=1).mean()) * math.exp(_REACH / math.sqrt(rows.panel_count))
     if len(factor) > 1 or not rows.likelihood.concave:
         return reach > _WIDE

@@ -56,12 +56,12 @@ def regression_parameters(
     """The coefficients and the family's own. `starts` are guesses at the coefficients of the centred columns."""
     written = None if starts is None else centring.basis @ starts
     coefficients = coefficient_parameters(names, centring, likelihood.level, likelihood.unit, written)
-    centre, own = dict(zip(names, centring.threshold_weights, strict=True)), list(likelihood.parameters)
-    for index, each in enumerate(own):
+    centre, auxiliary = dict(zip(names, centring.threshold_weights, strict=True)), list(likelihood.parameters)
+    for index, each in enumerate(auxiliary):
         if each.group == "coefficients" and centre:  # A threshold.
             start = (each.start or 0.0) + (0.0 if starts is None else float(centring.means @ starts))
-            own[index] = replace(each, prior=f"centred({each.prior})", centre=centre, start=start)
-    return coefficients, own
+            auxiliary[index] = replace(each, prior=f"centred({each.prior})", centre=centre, start=start)
+    return coefficients, auxiliary
 
 
 class Simulator:
@@ -110,9 +110,11 @@ class Simulator:
         self, settings: Simulation, defaults: Mapping[str, float], named: Callable[[str], str] = str
     ) -> dict[str, float]:
         """`defaults` are of all but the family's own parameters, which follow them under the names of `named`."""
-        own = self._likelihood.parameters
-        truth = settings.truth({**defaults, **{named(p.name): _SIMULATED.get(p.name, p.start or 0.0) for p in own}})
-        for each in own:
+        auxiliary = self._likelihood.parameters
+        truth = settings.truth(
+            {**defaults, **{named(p.name): _SIMULATED.get(p.name, p.start or 0.0) for p in auxiliary}}
+        )
+        for each in auxiliary:
             low = truth[each.after] if each.after else each.low
             if not low < truth[name := named(each.name)] < each.high:
                 raise InputError(f"data.simulate.parameters: {name} must lie between {low:g} and {each.high:g}.")
@@ -121,11 +123,11 @@ class Simulator:
     def data(self, truth: dict[str, float], states: Any = 0.0) -> Simulated:
         design, likelihood, family = self.design, self._likelihood, self._likelihood.family
         predictor = design.fixed @ np.array([truth[name] for name in design.fixed_names]) + design.offset + states
-        own = np.array(list(truth.values()))[len(truth) - len(likelihood.parameters) :]
+        auxiliary = np.array(list(truth.values()))[len(truth) - len(likelihood.parameters) :]
         if str(family) == "bernoulli" and not likelihood.models_zeros:  # As stored runs drew their data.
             y = (self._generator.logistic(size=len(predictor)) < predictor).astype(float)
         else:
-            y = likelihood.at(own).draw(predictor, self._generator)
+            y = likelihood.at(auxiliary).draw(predictor, self._generator)
         with np.errstate(invalid="ignore"):
             if not (family.support.holds(y) | ((y == 0) & likelihood.models_zeros)).all():
                 raise InputError(

@@ -47,7 +47,7 @@ class Mixed:
         return len(self.design.fixed_names)
 
     @property
-    def own(self) -> slice:
+    def auxiliary(self) -> slice:
         """Where the family's parameters are in theta. Any thresholds come first."""
         return slice(len(self.space) - len(self.likelihood.parameters), len(self.space))
 
@@ -96,7 +96,7 @@ class Mixed:
 
     def start_covariance(self) -> Floats:
         """A guess at the posterior covariance of theta."""
-        count, first = self.coefficient_count, self.own.start
+        count, first = self.coefficient_count, self.auxiliary.start
         covariance = np.diag(np.r_[np.zeros(count), self.guessed_sds(self.space.parameters[count:]) ** 2])
         covariance[:count, :count] = self.pooled.covariance
         uncentre = np.eye(len(covariance))
@@ -130,15 +130,15 @@ def _build(design: Design, likelihood: Likelihood, inputs: Inputs) -> Mixed:
         inputs.priors,
         centre=inputs.conventions.centres_effects,
     )
-    own = list(likelihood.parameters)
-    threshold_count = sum(each.group == "coefficients" for each in own) if has_thresholds else 0
+    auxiliary = list(likelihood.parameters)
+    threshold_count = sum(each.group == "coefficients" for each in auxiliary) if has_thresholds else 0
     centre: Mapping[str, float] = dict(zip(design.fixed_names, centring.threshold_weights, strict=True))
-    for index, each in enumerate(own):
+    for index, each in enumerate(auxiliary):
         if index < threshold_count and centre:
             start = (each.start or 0.0) + float(centring.means @ pooled.coefficients)
-            own[index] = replace(each, prior=f"centred({each.prior})", centre=centre, start=start)
+            auxiliary[index] = replace(each, prior=f"centred({each.prior})", centre=centre, start=start)
         elif each.name == "sigma" and likelihood.family.link == "identity":
-            own[index] = replace(each, start=0.8 * pooled.residual_sd)
-    space = effects.space([*coefficients, *effects.parameters, *own], inputs.priors)
+            auxiliary[index] = replace(each, start=0.8 * pooled.residual_sd)
+    space = effects.space([*coefficients, *effects.parameters, *auxiliary], inputs.priors)
     cautions += separation(design, pooled.separating, space)
     return Mixed(design, likelihood, space, centring, pooled, effects, threshold_count, cautions)

@@ -13,14 +13,15 @@ from bpm_cli.integrate.groups.sites import fit_sites
 from bpm_cli.integrate.maps import Sites
 from bpm_cli.models.base import Estimator, Model, Request
 from bpm_cli.models.capabilities import Guide, Preferences, Separable
-from bpm_cli.models.exhibits import Exhibit, Posterior
 from bpm_cli.models.regression.after_fit import AfterFit
 from bpm_cli.models.regression.covariance import Blocks
 from bpm_cli.models.regression.estimators import FittedEstimator, PriorEstimator, Totals
-from bpm_cli.models.regression.exhibits import mixed_exhibits
 from bpm_cli.models.regression.guarded import GuardedEstimator, needs_guard
 from bpm_cli.models.regression.mixed import Mixed
 from bpm_cli.models.regression.plateau import plateaus
+from bpm_cli.models.regression.sections import mixed_sections
+from bpm_cli.posterior.draws import Posterior
+from bpm_cli.posterior.sections import ReportSection
 from bpm_cli.randomness.layout import Layout
 
 _MANY_PANELS = 2500
@@ -118,5 +119,5 @@ class PanelModel(Model, AfterFit):
         laplace = Laplace(self.rows, self.blocks.factor)
         return self.mixed.cautions + plateaus(self.design, laplace, np.median(posterior.theta, axis=0))
 
-    def exhibits(self, posterior: Posterior, generator: np.random.Generator) -> list[Exhibit]:
-        return mixed_exhibits(self.mixed, posterior, generator)
+    def report_sections(self, posterior: Posterior, generator: np.random.Generator) -> list[ReportSection]:
+        return mixed_sections(self.mixed, posterior, generator)

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from bpm_cli.arrays import Floats
-from bpm_cli.families.likelihood import Given
+from bpm_cli.families.likelihood import ConditionalLikelihood
 from bpm_cli.formulas.design import Design
 
 _FAR = 20.0
@@ -41,9 +41,9 @@ def plateaus(design: Design, log_likelihood: Callable[[Floats], float], theta: F
     ]
 
 
-def rows_on_plateaus(design: Design, given: Given) -> list[str]:
+def rows_on_plateaus(design: Design, given: ConditionalLikelihood) -> list[str]:
     """For an estimator with no draws from the prior to reach a plateau by, it is enough that some rows have one."""
-    if not (count := int((given.likelihood.response.y < _NEAR_ZERO * given.own.dispersion).sum())):
+    if not (count := int((given.likelihood.response.y < _NEAR_ZERO * given.auxiliary.dispersion).sum())):
         return []
     return [
         f"the likelihood levels off for {count:,} of the rows: a mean of zero fits their {design.response_name} nearly "

@@ -10,9 +10,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from bpm_cli.arrays import Floats, Ints
-from bpm_cli.models.exhibits import Posterior
 from bpm_cli.models.regression.mixed import Mixed
 from bpm_cli.models.regression.predictions import Predictor
+from bpm_cli.posterior.draws import Posterior
 
 _CELLS_AT_ONCE = 2**22
 _RISKY_VARIANCE = 0.15
@@ -35,7 +35,7 @@ def log_likelihoods(mixed: Mixed, posterior: Posterior, integrated: bool) -> Ite
     limits = np.full(count, _RISKY_VARIANCE)
     for part in mixed.design.parts:  # A row that is alone in its group costs next to nothing to integrate.
         limits[np.bincount(part.group)[part.group] == 1] = 0.0
-    own = predictor.thetas[:, mixed.own].mean(axis=0)
+    auxiliary = predictor.thetas[:, mixed.auxiliary].mean(axis=0)
     integrated = integrated and bool(mixed.design.parts)
 
     def plain(asked: Ints) -> Iterator[tuple[Ints, Floats, Floats]]:
@@ -46,7 +46,7 @@ def log_likelihoods(mixed: Mixed, posterior: Posterior, integrated: bool) -> Ite
     for rows, eta, densities in plain(np.arange(count)):
         if integrated:
             variances[rows] = densities.var(axis=0)
-            bends[rows] = np.abs(mixed.likelihood.take(rows).at(own).expansion(eta.mean(axis=0))[2])
+            bends[rows] = np.abs(mixed.likelihood.take(rows).at(auxiliary).expansion(eta.mean(axis=0))[2])
             if not (safe := variances[rows] < limits[rows]).any():
                 continue
             rows, densities = rows[safe], densities[:, safe]
@@ -136,7 +136,7 @@ class _Factor:
             widths = 2 / np.sqrt(np.einsum("li,lij,lj->l", directions, precisions, directions))
             angles = _NODES * np.arcsinh((_REACH + np.abs(places)) / widths)
             steps, rates = widths * np.sinh(angles), (columns * (directions @ root.T)[line_of]).sum(axis=1)
-            densities = likelihood.at(theta[mixed.own]).pointwise(etas[draw] + steps[:, line_of] * rates)
+            densities = likelihood.at(theta[mixed.auxiliary]).pointwise(etas[draw] + steps[:, line_of] * rates)
             np.fmax(densities, _FLOOR, out=densities)
             whole = np.add.reduceat(densities, starts, axis=1) + np.log(np.cosh(angles)) - (places + steps) ** 2 / 2
             found[draw] = _log_sum(whole)[lines] - _log_sum(whole[:, lines] - densities[:, asked])

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bpm_cli.arrays import Floats
-from bpm_cli.families.likelihood import Given, Likelihood
+from bpm_cli.families.likelihood import ConditionalLikelihood, Likelihood
 from bpm_cli.spec.coefficients import WIDTH, Centring
 
 _STEPS = 25
@@ -53,7 +53,9 @@ def _definite(matrix: Floats) -> Floats:
 
 
 @np.errstate(all="ignore")
-def _climb(given: Given, columns: Floats, offset: Floats, start: Floats, ridge: float) -> tuple[Floats, Floats, Floats]:
+def _climb(
+    given: ConditionalLikelihood, columns: Floats, offset: Floats, start: Floats, ridge: float
+) -> tuple[Floats, Floats, Floats]:
     """Newton's method, with a ridge about the start: the coefficients, their information, and the last full step."""
     values, terms = start, given.expansion(offset + columns @ start)
     height = terms[0].sum()

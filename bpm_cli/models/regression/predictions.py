@@ -12,11 +12,11 @@ from bpm_cli.families.likelihood import Likelihood
 from bpm_cli.files.table import counted
 from bpm_cli.formulas.design import Design
 from bpm_cli.formulas.new_rows import new_rows
-from bpm_cli.models.exhibits import Posterior
-from bpm_cli.models.forecasts import in_pieces, spread_of_draws
-from bpm_cli.models.prediction import Prediction, Question
 from bpm_cli.models.regression.mixed import Mixed
-from bpm_cli.models.responses import divisor, each_draw, likelihood_at, response_columns, response_notes
+from bpm_cli.posterior.draws import Posterior
+from bpm_cli.posterior.forecasts import in_pieces, spread_of_draws
+from bpm_cli.posterior.prediction import Prediction, Question
+from bpm_cli.posterior.responses import divisor, each_draw, likelihood_at, response_columns, response_notes
 
 
 class Predictor:
@@ -61,7 +61,7 @@ class Predictor:
 
     def each(self, likelihood: Likelihood, eta: Floats, compute: Callable[..., Floats]) -> Floats:
         """`compute(given, eta)` at each draw's own parameters of the family, stacked along the first axis."""
-        return each_draw(likelihood, eta, self.thetas[:, self.mixed.own], compute)
+        return each_draw(likelihood, eta, self.thetas[:, self.mixed.auxiliary], compute)
 
     def expected(self, design: Design) -> Floats:
         """The expected response, shaped (draws, rows)."""
@@ -83,7 +83,9 @@ def predict_rows(mixed: Mixed, posterior: Posterior, question: Question, generat
 
     def columns(piece: slice) -> dict[str, Floats]:
         rows = design.take(np.arange(len(design.rows))[piece])
-        return response_columns(mixed.likelihood, rows, predictor.eta(rows), predictor.thetas[:, mixed.own], generator)
+        return response_columns(
+            mixed.likelihood, rows, predictor.eta(rows), predictor.thetas[:, mixed.auxiliary], generator
+        )
 
     notes += response_notes(mixed.likelihood.family, mixed.design)
     table: pd.DataFrame = in_pieces(columns, design.rows, len(question.table), len(picks))

@@ -14,12 +14,12 @@ from bpm_cli.files.table import Table, folded
 from bpm_cli.files.times import read_times
 from bpm_cli.formulas.design import Design
 from bpm_cli.formulas.new_rows import new_rows
-from bpm_cli.models.exhibits import Posterior
-from bpm_cli.models.forecasts import MOST_AHEAD, forecast, in_pieces, spread_of_draws, steps_ahead
-from bpm_cli.models.prediction import Prediction, Question
-from bpm_cli.models.responses import response_columns, response_notes
 from bpm_cli.models.state_space.future import future_rows
 from bpm_cli.models.state_space.series import Series
+from bpm_cli.posterior.draws import Posterior
+from bpm_cli.posterior.forecasts import MOST_AHEAD, forecast, in_pieces, spread_of_draws, steps_ahead
+from bpm_cli.posterior.prediction import Prediction, Question
+from bpm_cli.posterior.responses import response_columns, response_notes
 
 
 @dataclass(frozen=True, eq=False)

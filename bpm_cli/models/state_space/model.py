@@ -17,14 +17,15 @@ from bpm_cli.integrate.chain.density import Density, Sampler
 from bpm_cli.integrate.chain.smoother import MEAN
 from bpm_cli.models.base import Estimator, Model, Request
 from bpm_cli.models.capabilities import Guide, Preferences
-from bpm_cli.models.exhibits import Exhibit, Posterior, describe
-from bpm_cli.models.prediction import Labelled, Prediction, Predictive, Question
-from bpm_cli.models.responses import ScoredRows
 from bpm_cli.models.state_space.estimators import FilterEstimator, ImportanceEstimator
 from bpm_cli.models.state_space.forecaster import Forecaster
 from bpm_cli.models.state_space.pointwise import integrated_densities
 from bpm_cli.models.state_space.series import Series
 from bpm_cli.parameters.space import ParameterSpace
+from bpm_cli.posterior.draws import Posterior
+from bpm_cli.posterior.prediction import Labelled, Prediction, Predictive, Question
+from bpm_cli.posterior.responses import ScoredRows
+from bpm_cli.posterior.sections import ReportSection, describe
 from bpm_cli.randomness.layout import Layout
 
 Method = Literal["fitted", "laplace", "particle_filter"]
@@ -151,7 +152,7 @@ class StateSpaceModel(Model, Predictive, ScoredRows):
             densities.append(whole[steps])
         yield np.arange(len(steps)), np.array(densities)
 
-    def exhibits(self, posterior: Posterior, generator: np.random.Generator) -> list[Exhibit]:
+    def report_sections(self, posterior: Posterior, generator: np.random.Generator) -> list[ReportSection]:
         if not len(posterior.latents):
             return []
         series, thetas, states = self.series, posterior.latent_theta, posterior.latents
@@ -159,9 +160,10 @@ class StateSpaceModel(Model, Predictive, ScoredRows):
         if volatility:
             signals = np.exp(np.minimum(predictors / 2, math.log(_LARGEST)))
         else:
-            own = thetas[:, series.term_count + 2 :]
+            auxiliary = thetas[:, series.term_count + 2 :]
             signals = np.minimum(
-                [series.likelihood.at(each).mean(eta) for each, eta in zip(own, predictors, strict=True)], _LARGEST
+                [series.likelihood.at(each).mean(eta) for each, eta in zip(auxiliary, predictors, strict=True)],
+                _LARGEST,
             )
         table = pd.DataFrame(
             {
@@ -179,4 +181,4 @@ class StateSpaceModel(Model, Predictive, ScoredRows):
             f"interval from {len(states):,} posterior paths. Points are the "
             f"{'absolute ' * volatility}observations."
         )
-        return [Exhibit("states", "Smoothed states", caption, table, "band", "step", self._response_name)]
+        return [ReportSection("states", "Smoothed states", caption, table, "band", "step", self._response_name)]

@@ -56,9 +56,9 @@ class Series:
         """For each row of theta, the predictor at each step were the state zero."""
         return thetas[:, : self.term_count] @ self.terms[:-1] + self.terms[-1]
 
-    def noise(self, own: Floats) -> float:
+    def noise(self, auxiliary: Floats) -> float:
         """Roughly, the variance of the predictor given one step's observation alone."""
-        bends = self.likelihood.at(own).expansion(self.likelihood.level + self.terms[-1])[2]
+        bends = self.likelihood.at(auxiliary).expansion(self.likelihood.level + self.terms[-1])[2]
         return 1 / float(np.clip(np.fmax(bends, 0).mean(), 1e-200, 1e200))
 
     def rough_predictor(self) -> Floats:

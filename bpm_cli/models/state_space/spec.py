@@ -93,7 +93,7 @@ class StateSpaceSpec(ResponseKeys):
         level, phi, sigma = _TRUTHS.get(self.family.name, _OTHER_TRUTH)
         terms = {name: level if name == "Intercept" else 0.3 for name in simulator.design.fixed_names}
         truth = simulator.truth(
-            settings, terms | {"phi": phi, "sigma": sigma}, partial(_own_name, self.family.dispersion)
+            settings, terms | {"phi": phi, "sigma": sigma}, partial(_auxiliary_name, self.family.dispersion)
         )
         if not (abs(truth["phi"]) < 1 and truth["sigma"] > 0):
             raise InputError("data.simulate.parameters: phi must lie in (-1, 1), and sigma above 0.")
@@ -112,7 +112,7 @@ def _space(parameters: list[Parameter], series: Series, inputs: Inputs) -> Param
     return SeriesSpace(parameters, inputs.priors, series.terms[:-1].T, noise)
 
 
-def _own_name(dispersion: str | None, name: str) -> str:
+def _auxiliary_name(dispersion: str | None, name: str) -> str:
     """`phi` and `sigma` are the state's, so a family's are `obs_phi` and `obs_sigma`, with any terms after."""
     return f"obs_{name}" if dispersion in ("phi", "sigma") and name.startswith(dispersion) else name
 
@@ -127,11 +127,11 @@ def _parameters(series: Series, design: Design, largest_sigma: float) -> tuple[l
     spread = max(float(np.std(target - covariates @ inverse.dot(target))), 0.05 * likelihood.unit)
     phi = 0.9 if family.name == "volatility" else 0.6
     sigma = spread * math.sqrt(1 - phi**2)
-    coefficients, own = regression_parameters(design.fixed_names, centring, likelihood, inverse @ target)
-    named = partial(_own_name, family.dispersion)
-    for index, each in enumerate(own):
+    coefficients, auxiliary = regression_parameters(design.fixed_names, centring, likelihood, inverse @ target)
+    named = partial(_auxiliary_name, family.dispersion)
+    for index, each in enumerate(auxiliary):
         start = 0.6 * spread if each.name == "sigma" and family.link == "identity" else each.start
-        own[index] = replace(
+        auxiliary[index] = replace(
             each,
             name=named(each.name),
             centre={named(key): w for key, w in each.centre.items()} if each.group is None else each.centre,
@@ -140,7 +140,7 @@ def _parameters(series: Series, design: Design, largest_sigma: float) -> tuple[l
     others = [
         Parameter("phi", "uniform(-1, 1)", low=-1, high=1, start=phi),
         Parameter("sigma", f"half_normal({WIDTH * likelihood.unit:.3g})", 0, largest_sigma, "sd", start=sigma),
-        *own,
+        *auxiliary,
     ]
     sds = np.array([1 - phi**2] + [2 * (each.start or 1.0) if each.low == 0 else 2.0 for each in others[1:]])
     root = np.diag(np.r_[np.ones(count), sds / math.sqrt(len(target))])

@@ -14,10 +14,10 @@ from bpm_cli.families.response import Response
 from bpm_cli.files.calendars import usual_step
 from bpm_cli.files.series import Timeline, timeline
 from bpm_cli.files.table import Table, counted
-from bpm_cli.models.exhibits import Posterior
-from bpm_cli.models.forecasts import Stepwise
 from bpm_cli.models.subsampling.likelihood import TallLikelihood
 from bpm_cli.models.subsampling.model import SubsamplingModel
+from bpm_cli.posterior.draws import Posterior
+from bpm_cli.posterior.forecasts import Stepwise
 from bpm_cli.spec.parameter import Parameter
 
 PAPER_VALUES = {"intercept": {"beta0": 0.3, "beta1": 0.6}, "mean": {"mu": 0.3, "rho": 0.99}}

@@ -46,7 +46,7 @@ class ControlVariates:
     """A column for each cluster: its size, then the lower triangle of its sum of centred outer products."""
     ellipsoid: Floats
     """The arguments at the mode, and under them the information in the rows that are subsampled."""
-    own_room: Floats
+    auxiliary_room: Floats
     table: Floats | None = None
     """Each row's expansion, if the likelihood is not plain and there is room for them."""
     shift: float = 0.0
@@ -77,7 +77,7 @@ class ControlVariates:
         total += float(values[: len(exact)].sum())
         if len(picks):
             if self.table is None:
-                table = part.row_expansions(part.indices(centre), centre[width:], self.own_room)
+                table = part.row_expansions(part.indices(centre), centre[width:], self.auxiliary_room)
             else:
                 table = self.table[rows].T.copy()
             passes.subtract_expansions(values, table, part.indices(moves)[0], moves[width:])
@@ -109,7 +109,7 @@ def _ellipsoid(centre: Floats, hessian: Floats) -> Floats:
 
 def around_parameter(likelihood: TallLikelihood, fit: Fit) -> ControlVariates:
     """Expand every row about the mode, except the most influential ones."""
-    centre, whole, room = likelihood.arguments(fit.anchor), fit.expansion, fit.own_room
+    centre, whole, room = likelihood.arguments(fit.anchor), fit.expansion, fit.auxiliary_room
     if (influence := whole.influence) is None:
         influence = likelihood.expand(centre, room, likelihood.jacobian(fit.theta) @ fit.factor).influence
     assert influence is not None
@@ -117,8 +117,8 @@ def around_parameter(likelihood: TallLikelihood, fit: Fit) -> ControlVariates:
     apart = likelihood.of_rows(exact)
     part, table = apart.expand(centre, room), None
     if not likelihood.plain and len(likelihood) * (len(room) + 2) * (len(room) + 3) // 2 <= _MOST_STORED:
-        pieces, own = map(likelihood.of_rows, likelihood.pieces()), centre[likelihood.width :]
-        table = np.vstack([piece.row_expansions(piece.indices(centre), own, room).T.copy() for piece in pieces])
+        pieces, auxiliary = map(likelihood.of_rows, likelihood.pieces()), centre[likelihood.width :]
+        table = np.vstack([piece.row_expansions(piece.indices(centre), auxiliary, room).T.copy() for piece in pieces])
     groups = np.zeros(len(likelihood), np.int32)
     groups[exact] = kernels.EXACT
     return ControlVariates(
@@ -129,7 +129,7 @@ def around_parameter(likelihood: TallLikelihood, fit: Fit) -> ControlVariates:
         points=np.ascontiguousarray(np.vstack([apart.rows.T, apart.response.response.y])),
         scatters=np.empty((0, 0)),
         ellipsoid=_ellipsoid(likelihood.arguments(fit.theta), whole.hessian - part.hessian),
-        own_room=room,
+        auxiliary_room=room,
         table=table,
         least_samples=least_samples,
     )
@@ -193,7 +193,9 @@ def around_clusters(likelihood: TallLikelihood, fit: Fit, cluster_count: int) ->
     quadratic = np.vstack([np.zeros(width), likelihood.response.response.y @ rows, np.zeros((width, width))])
     ellipsoid = _ellipsoid(likelihood.arguments(fit.theta), fit.expansion.hessian)
     points = np.vstack([centroids, np.zeros(len(sizes))])
-    variates = ControlVariates(likelihood, 0.0, groups, quadratic, points, np.array(scatters), ellipsoid, fit.own_room)
+    variates = ControlVariates(
+        likelihood, 0.0, groups, quadratic, points, np.array(scatters), ellipsoid, fit.auxiliary_room
+    )
 
     gap = fit.expansion.value - variates.evaluator()(fit.anchor, np.empty(0, np.int64), np.empty(0))
     variates = replace(variates, level=float(gap), shift=float(gap) / len(rows))

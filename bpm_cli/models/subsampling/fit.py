@@ -35,8 +35,8 @@ class Fit:
     slope: Floats
     factor: Floats
     """A square root of the covariance that the curvature implies."""
-    own_room: Floats
-    """How far each of the family's own parameters can move."""
+    auxiliary_room: Floats
+    """How far each of the auxiliary parameters can move."""
 
     def squared_distance(self, theta: Floats) -> float:
         return float(np.sum(np.linalg.solve(self.factor, theta - self.theta) ** 2))
@@ -62,8 +62,12 @@ def fit_at(likelihood: TallLikelihood, space: ParameterSpace, theta: Floats, rea
     if not (room > 0).all():
         return None
     count = len(likelihood.mixing)
-    own_room = np.where(np.isfinite(room[count:]), room[count:], likelihood.response.own_units(theta[count:]))
-    expansion = likelihood.expand(likelihood.arguments(theta), own_room, None if reach is None else jacobian @ reach)
+    auxiliary_room = np.where(
+        np.isfinite(room[count:]), room[count:], likelihood.response.auxiliary_units(theta[count:])
+    )
+    expansion = likelihood.expand(
+        likelihood.arguments(theta), auxiliary_room, None if reach is None else jacobian @ reach
+    )
     curvature = -jacobian.T @ expansion.hessian @ jacobian
     steps = 0.05 * np.minimum(room, np.maximum(np.abs(np.diag(curvature)), 1.0) ** -0.5)
     prior = _expand_prior(space, theta, steps)
@@ -72,7 +76,7 @@ def fit_at(likelihood: TallLikelihood, space: ParameterSpace, theta: Floats, rea
         return None
     scales, vectors, values = principal_axes(curvature - prior.hessian)
     factor = vectors / np.sqrt(values) / scales[:, np.newaxis]
-    return Fit(theta, theta, expansion, float(height), slope, factor, own_room)
+    return Fit(theta, theta, expansion, float(height), slope, factor, auxiliary_room)
 
 
 def _room(space: ParameterSpace, theta: Floats) -> Floats:

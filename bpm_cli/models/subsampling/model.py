@@ -10,7 +10,6 @@ from bpm_cli.arrays import Floats
 from bpm_cli.errors import InputError
 from bpm_cli.models.base import Estimator, Model, Request
 from bpm_cli.models.capabilities import Guide, Preferences
-from bpm_cli.models.exhibits import Posterior
 from bpm_cli.models.subsampling.accuracy import posterior_error
 from bpm_cli.models.subsampling.control_variates import (
     LEAST_SAMPLES,
@@ -23,6 +22,7 @@ from bpm_cli.models.subsampling.estimators import BlockPoissonEstimator, Correct
 from bpm_cli.models.subsampling.fit import Fit, fit_at, fit_mode
 from bpm_cli.models.subsampling.likelihood import TallLikelihood
 from bpm_cli.parameters.space import ParameterSpace
+from bpm_cli.posterior.draws import Posterior
 from bpm_cli.randomness.layout import Layout
 
 _SMALL_ERROR = 0.1

@@ -28,8 +28,8 @@ def _dot(first: Floats, second: Floats) -> float:
 @summing_kernel
 def add_rows(columns: Floats, table: Floats, gradient: Floats, bends: Floats) -> float:
     """Add these rows to the gradient and to the lower triangle of minus the Hessian, and return their value."""
-    width, own_count = len(columns), len(gradient) - len(columns)
-    weighted, ones, entry = np.empty(columns.shape[1]), np.ones(columns.shape[1]), 2 + own_count
+    width, auxiliary_count = len(columns), len(gradient) - len(columns)
+    weighted, ones, entry = np.empty(columns.shape[1]), np.ones(columns.shape[1]), 2 + auxiliary_count
     for column in range(width):
         gradient[column] += _dot(table[1], columns[column])
         for row in range(len(weighted)):
@@ -41,13 +41,13 @@ def add_rows(columns: Floats, table: Floats, gradient: Floats, bends: Floats) ->
                 second += weighted[row] * columns[beside, row]
             bends[column, other] += first
             bends[column, beside] += second if beside > other else 0.0
-    for own in range(own_count):
-        gradient[width + own] += _dot(table[2 + own], ones)
+    for auxiliary in range(auxiliary_count):
+        gradient[width + auxiliary] += _dot(table[2 + auxiliary], ones)
         for column in range(width):
-            bends[width + own, column] += _dot(table[entry + 1], columns[column])
-        for other in range(own + 1):
-            bends[width + own, width + other] += _dot(table[entry + 2 + other], ones)
-        entry += own + 2
+            bends[width + auxiliary, column] += _dot(table[entry + 1], columns[column])
+        for other in range(auxiliary + 1):
+            bends[width + auxiliary, width + other] += _dot(table[entry + 2 + other], ones)
+        entry += auxiliary + 2
     return _dot(table[0], ones)
 
 
@@ -120,18 +120,18 @@ def expand_plain(
 
 @kernel
 def subtract_expansions(values: Floats, table: Floats, gaps: Floats, moves: Floats) -> None:
-    """Take from each row's value its expansion, with the index moved by its gap and the own parameters by `moves`."""
+    """Take from each row's value its expansion, with the index moved by its gap, the auxiliaries by `moves`."""
     entry = 2 + len(moves)
     for row in range(len(values)):
         values[row] -= table[0, row] + gaps[row] * (table[1, row] - 0.5 * gaps[row] * table[entry, row])
-    for own in range(len(moves)):
+    for auxiliary in range(len(moves)):
         for row in range(len(values)):
-            values[row] -= moves[own] * (table[2 + own, row] - gaps[row] * table[entry + 1, row])
-        for other in range(own + 1):
-            weight = moves[own] * moves[other] * (0.5 if other == own else 1.0)
+            values[row] -= moves[auxiliary] * (table[2 + auxiliary, row] - gaps[row] * table[entry + 1, row])
+        for other in range(auxiliary + 1):
+            weight = moves[auxiliary] * moves[other] * (0.5 if other == auxiliary else 1.0)
             for row in range(len(values)):
                 values[row] += weight * table[entry + 2 + other, row]
-        entry += own + 2
+        entry += auxiliary + 2
 
 
 @kernel

@@ -9,13 +9,13 @@ from bpm_cli.errors import InputError
 from bpm_cli.families.likelihood import Likelihood
 from bpm_cli.formulas.design import Design
 from bpm_cli.formulas.new_rows import new_rows
-from bpm_cli.models.exhibits import Posterior
-from bpm_cli.models.forecasts import in_pieces, spread_of_draws
-from bpm_cli.models.prediction import Prediction, Predictive, Question
 from bpm_cli.models.regression.keys import regression_parameters
-from bpm_cli.models.responses import ScoredRows, response_columns, response_notes
 from bpm_cli.models.subsampling.likelihood import TallLikelihood
 from bpm_cli.models.subsampling.model import SubsamplingModel
+from bpm_cli.posterior.draws import Posterior
+from bpm_cli.posterior.forecasts import in_pieces, spread_of_draws
+from bpm_cli.posterior.prediction import Prediction, Predictive, Question
+from bpm_cli.posterior.responses import ScoredRows, response_columns, response_notes
 from bpm_cli.spec.coefficients import centre_columns
 from bpm_cli.spec.parameter import Parameter
 
@@ -61,7 +61,10 @@ class Regression(SubsamplingModel, Predictive, ScoredRows):
             yield (
                 rows,
                 np.array(
-                    [part.given(own).pointwise(eta) for own, eta in zip(arguments[:, width:], indices, strict=True)]
+                    [
+                        part.given(auxiliary).pointwise(eta)
+                        for auxiliary, eta in zip(arguments[:, width:], indices, strict=True)
+                    ]
                 ),
             )
 
@@ -79,5 +82,5 @@ def tall_regression(design: Design, response: Likelihood) -> tuple[TallLikelihoo
     likelihood = TallLikelihood(rows, response, centring.weights)
     for piece in likelihood.pieces():
         rows[piece, :count] = rows[piece, :count] @ centring.basis
-    coefficients, own = regression_parameters(design.fixed_names, centring, response)
-    return likelihood, coefficients + own
+    coefficients, auxiliary = regression_parameters(design.fixed_names, centring, response)
+    return likelihood, coefficients + auxiliary

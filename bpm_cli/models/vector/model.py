@@ -11,11 +11,12 @@ from bpm_cli.integrate.vector.fit import basis_for, fit_density
 from bpm_cli.integrate.vector.target import Groups
 from bpm_cli.models.base import Estimator, Model, Request
 from bpm_cli.models.capabilities import Guide, Preferences, Separable
-from bpm_cli.models.exhibits import Exhibit, Posterior, describe
-from bpm_cli.models.prediction import Labelled
 from bpm_cli.models.vector.estimator import VectorEstimator
 from bpm_cli.models.vector.population import Population
 from bpm_cli.models.vector.search import search
+from bpm_cli.posterior.draws import Posterior
+from bpm_cli.posterior.prediction import Labelled
+from bpm_cli.posterior.sections import ReportSection, describe
 from bpm_cli.randomness.layout import Layout
 
 _CALL_WORK = 12_000.0
@@ -95,11 +96,13 @@ class VectorModel(Model):
         draws = latents.reshape(len(latents), len(effects), self.groups.count).swapaxes(1, 2)
         return {f"r_{name}": Labelled(draws, {name: self.group_labels, f"{name}__effect": effects})}
 
-    def exhibits(self, posterior: Posterior, generator: np.random.Generator) -> list[Exhibit]:
+    def report_sections(self, posterior: Posterior, generator: np.random.Generator) -> list[ReportSection]:
         names, labels = self.population.names, self.group_labels
         columns = {"group": labels * len(names), "effect": np.repeat(names, len(labels))}
         table = pd.DataFrame({**columns, **describe(posterior.latents)})
         caption = f"Each group's departure from the mean: median and 90% interval of {len(posterior.latents):,} draws."
         return [
-            Exhibit("effects", f"Effects of {self.group_name}", caption, table, "forest", "group", "effect", "effect")
+            ReportSection(
+                "effects", f"Effects of {self.group_name}", caption, table, "forest", "group", "effect", "effect"
+            )
         ]

@@ -8,38 +8,13 @@ import pandas as pd
 
 from bpm_cli.arrays import Floats
 
-_MOST_JOINT_DRAWS = 2000
 _FAR_ALONE, _FAR_TOGETHER = 4.0, 2.5
 """The sds at which one of dozens of bins fails a predictive check: on its own, or when the data as a whole are further
 out than every simulated set."""
 
 
 @dataclass(frozen=True)
-class Posterior:
-    """The pooled draws of the method that mixed best."""
-
-    theta: Floats
-    """Shape (draws, parameters), as the estimator takes them."""
-    statistics: dict[str, Floats]
-    """The estimator's statistics at each draw."""
-    latent_theta: Floats
-    latents: Floats
-    """Exact joint draws of theta and the latent variables: a few hundred rows each, or none."""
-
-    def some(self, count: int) -> Floats:
-        """This many draws of theta, evenly spread over the chains."""
-        return self.theta[np.linspace(0, len(self.theta) - 1, count).astype(int)]
-
-    def joint(self) -> tuple[Floats, Floats]:
-        """Draws of theta and of the latent variables, row by row. A model that has none gets some of theta's draws."""
-        if len(self.latents):
-            return self.latent_theta, self.latents
-        theta = self.theta[:: -(-len(self.theta) // _MOST_JOINT_DRAWS)]
-        return theta, np.empty((len(theta), 0))
-
-
-@dataclass(frozen=True)
-class Exhibit:
+class ReportSection:
     """A table, drawn in `report.html` and saved as `<name>.csv`.
 
     A plot reads the median `q50` and an interval, which is `q2.5` to `q97.5` if the table has those and otherwise `q5`
@@ -65,7 +40,7 @@ class Exhibit:
 
 
 def describe(draws: Floats) -> dict[str, Floats]:
-    """The summary columns of an exhibit, from draws along the first axis."""
+    """The summary columns of a report section, from draws along the first axis."""
     low, median, high = _quantiles(draws, [0.05, 0.5, 0.95])
     return {"mean": draws.mean(axis=0), "sd": draws.std(axis=0), "q5": low, "q50": median, "q95": high}
 

@@ -5,7 +5,8 @@ import pandas as pd
 
 from bpm_cli.models.choice.offers import Offers
 from bpm_cli.models.choice.tastes import Tastes
-from bpm_cli.models.exhibits import Exhibit, Posterior, describe, predictive_failure, tails
+from bpm_cli.posterior.draws import Posterior
+from bpm_cli.posterior.sections import ReportSection, describe, predictive_failure, tails
 
 _DRAWS, _PEOPLE = 2000, 500
 """Of theta, and of new people at each, for the quantiles of willingness to pay."""
@@ -14,7 +15,9 @@ _RARE = 0.005
 _MOST_REPLICATED_VALUES = 2_000_000
 
 
-def willingness_to_pay(tastes: Tastes, price: int, posterior: Posterior, generator: np.random.Generator) -> Exhibit:
+def willingness_to_pay(
+    tastes: Tastes, price: int, posterior: Posterior, generator: np.random.Generator
+) -> ReportSection:
     """A ratio to a normal taste has no mean, so there are only quantiles."""
     normals = generator.standard_normal((_DRAWS, tastes.varying, _PEOPLE // 2 if tastes.varying else 1))
     people = np.array(
@@ -34,10 +37,12 @@ def willingness_to_pay(tastes: Tastes, price: int, posterior: Posterior, generat
             f" The taste for {name} is positive for {share:.1%} of people, so the outer quantiles mean little; "
             f"--negative {name} keeps it below zero."
         )
-    return Exhibit("willingness_to_pay", "Willingness to pay", caption, table, "intervals", "term", name)
+    return ReportSection("willingness_to_pay", "Willingness to pay", caption, table, "intervals", "term", name)
 
 
-def predictive_check(offers: Offers, tastes: Tastes, posterior: Posterior, generator: np.random.Generator) -> Exhibit:
+def predictive_check(
+    offers: Offers, tastes: Tastes, posterior: Posterior, generator: np.random.Generator
+) -> ReportSection:
     utilities, situations, people = offers.utilities(tastes), offers.situations, len(offers.labels)
     typical = tastes.of_people(posterior.theta.mean(axis=0), np.zeros((tastes.varying, people)))
     chances = situations.log_chances(utilities(typical))
@@ -58,6 +63,6 @@ def predictive_check(offers: Offers, tastes: Tastes, posterior: Posterior, gener
         "Points far outside their bars suggest a missing term, or tastes that are not normal."
     )
     failure = predictive_failure(table, shares[1:], 1 / np.bincount(bins))
-    return Exhibit(
+    return ReportSection(
         "predictive_check", "Posterior predictive check", caption, table, "intervals", "bin", "", "check", failure
     )

@@ -5,10 +5,11 @@ import pandas as pd
 import pytest
 from scipy import special, stats
 
-from bpm_cli.families.base import Own
+from bpm_cli.families.base import Auxiliary
 from bpm_cli.families.registry import parse_family
-from bpm_cli.models.exhibits import Posterior, describe_95
-from bpm_cli.models.regression.exhibits import mixed_exhibits
+from bpm_cli.models.regression.sections import mixed_sections
+from bpm_cli.posterior.draws import Posterior
+from bpm_cli.posterior.sections import describe_95
 from bpm_cli.workflow.prepare import prepare
 
 ROWS = 1200
@@ -31,12 +32,12 @@ def reported(frame, formula, family, values, effects=(), **options):
     mixed = prepare({"model": {"kind": "panel", "formula": formula, "family": family, **options}}, frame).model.mixed
     thetas = np.tile([values[name] for name in mixed.space.names], (20, 1)).astype(float)
     latents = np.tile(np.concatenate([[], *effects]), (20, 1))
-    exhibits = mixed_exhibits(mixed, Posterior(thetas, {}, thetas, latents), np.random.default_rng(2))
-    return {each.name: each for each in exhibits}
+    sections = mixed_sections(mixed, Posterior(thetas, {}, thetas, latents), np.random.default_rng(2))
+    return {each.name: each for each in sections}
 
 
-def failures(exhibits):
-    return {name for name, each in exhibits.items() if each.failure}
+def failures(sections):
+    return {name for name, each in sections.items() if each.failure}
 
 
 def test_counts_with_an_interaction_and_an_offset(frame, generator):
@@ -107,7 +108,7 @@ def test_an_ordinal_table_of_frequencies():
     "name", ["gaussian", "student", "lognormal", "Gamma", "weibull", "beta", "poisson", "nbinom1", "nbinom2"]
 )
 def test_a_family_states_the_variance_of_its_own_draws(name, generator):
-    family, own = parse_family(name), Own(1.0, 3.0, np.array([9.0]))
+    family, own = parse_family(name), Auxiliary(1.0, 3.0, np.array([9.0]))
     y = family.draw(np.full(40_000, 0.5), own, generator)
     scaled = np.log(y) if name == "lognormal" else family.rough(y, 1.0)
     simulated = np.log1p(y.var() / y.mean() ** 2) if family.support.whole else scaled.var()

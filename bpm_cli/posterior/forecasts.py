@@ -11,8 +11,8 @@ from bpm_cli.errors import InputError
 from bpm_cli.files.calendars import Grid
 from bpm_cli.files.series import Timeline
 from bpm_cli.files.table import Table, counted
-from bpm_cli.models.exhibits import Posterior
-from bpm_cli.models.prediction import Prediction, Predictive, Question, intervals
+from bpm_cli.posterior.draws import Posterior
+from bpm_cli.posterior.prediction import Prediction, Predictive, Question, intervals
 
 MOST_AHEAD = 10_000
 _DRAWS = 4000, 500

@@ -7,12 +7,12 @@ from bpm_cli.arrays import Floats
 from bpm_cli.models.dynamics.reading import Data
 from bpm_cli.models.dynamics.simulator import Simulator
 from bpm_cli.models.dynamics.system import System
-from bpm_cli.models.exhibits import Exhibit, describe, tails
+from bpm_cli.posterior.sections import ReportSection, describe, tails
 
 
 def over_time(
     system: System, data: Data, thetas: Floats, states: Floats, generator: np.random.Generator
-) -> list[Exhibit]:
+) -> list[ReportSection]:
     simulator, graph, columns = Simulator(system, data.series, thetas, generator), system.graph, data.series.columns
     fitted = {
         each.column: describe(simulator.observe(each, states)[1]) | {"observed": columns[each.column]}
@@ -39,7 +39,7 @@ def over_time(
     ]
 
 
-def _band(data: Data, name: str, title: str, caption: str, parts: dict[str, dict[str, Floats]]) -> Exhibit:
+def _band(data: Data, name: str, title: str, caption: str, parts: dict[str, dict[str, Floats]]) -> ReportSection:
     labels = data.labels(data.series.groups, data.series.times)
     labels = {
         f"{key}_" if key in ("name", "panel", *next(iter(parts.values()))) else key: labels[key] for key in labels
@@ -48,10 +48,10 @@ def _band(data: Data, name: str, title: str, caption: str, parts: dict[str, dict
     if data.group:  # The page shows the first few panels, so those are of one group.
         order = np.argsort(np.tile(data.series.groups, len(parts)), kind="stable")
         table = table.assign(panel=table["name"] + ", " + table.iloc[:, 0]).iloc[order].reset_index(drop=True)
-    return Exhibit(name, title, caption, table, "band", [*labels][-1], "", "panel" if data.group else "name")
+    return ReportSection(name, title, caption, table, "band", [*labels][-1], "", "panel" if data.group else "name")
 
 
-def derived(system: System, thetas: Floats) -> list[Exhibit]:
+def derived(system: System, thetas: Floats) -> list[ReportSection]:
     """The derived quantities that depend on the parameters alone."""
     fixed = {name: value for name, value in system.derived.items() if system.graph.kinds[value] == {"parameter"}}
     if not fixed:
@@ -60,4 +60,4 @@ def derived(system: System, thetas: Floats) -> list[Exhibit]:
     draws = np.column_stack(system.graph.evaluate(list(fixed.values()), scope))
     table = pd.DataFrame({"name": list(fixed), **describe(draws), **tails(draws)})
     caption = "The median and the 95% interval of each function of the parameters under model.derived."
-    return [Exhibit("derived", "Derived quantities", caption, table, "forest", "name", "value")]
+    return [ReportSection("derived", "Derived quantities", caption, table, "forest", "name", "value")]

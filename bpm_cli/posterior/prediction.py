@@ -10,7 +10,7 @@ import pandas as pd
 
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.files.table import Table
-from bpm_cli.models.exhibits import Posterior
+from bpm_cli.posterior.draws import Posterior
 
 
 @dataclass(frozen=True)

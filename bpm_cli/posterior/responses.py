@@ -7,11 +7,11 @@ import numpy as np
 
 from bpm_cli.arrays import Floats
 from bpm_cli.families.base import Family
-from bpm_cli.families.likelihood import Given, Likelihood
+from bpm_cli.families.likelihood import ConditionalLikelihood, Likelihood
 from bpm_cli.families.links import LINKS
 from bpm_cli.families.response import Response
 from bpm_cli.formulas.design import Design
-from bpm_cli.models.prediction import Pointwise, intervals
+from bpm_cli.posterior.prediction import Pointwise, intervals
 
 
 def likelihood_at(fitted: Likelihood, rows: Design) -> Likelihood:
@@ -28,25 +28,32 @@ def divisor(rows: Design) -> Floats | float:
     return np.where(rows.trials > 0, rows.trials, np.nan) if rows.is_share and rows.trials is not None else 1.0
 
 
-def each_draw(likelihood: Likelihood, eta: Floats, owns: Floats, compute: Callable[[Given, Floats], Floats]) -> Floats:
+def each_draw(
+    likelihood: Likelihood, eta: Floats, auxiliaries: Floats, compute: Callable[[ConditionalLikelihood, Floats], Floats]
+) -> Floats:
     """`compute(given, eta)` along the draws of the predictor and of the family's own parameters, which may repeat."""
-    starts = np.flatnonzero(np.r_[True, np.diff(owns, axis=0).any(axis=1)])
-    pieces = zip(owns[starts], np.split(eta, starts[1:]), strict=True)
-    return np.concatenate([compute(likelihood.at(own), piece) for own, piece in pieces])
+    starts = np.flatnonzero(np.r_[True, np.diff(auxiliaries, axis=0).any(axis=1)])
+    pieces = zip(auxiliaries[starts], np.split(eta, starts[1:]), strict=True)
+    return np.concatenate([compute(likelihood.at(auxiliary), piece) for auxiliary, piece in pieces])
 
 
 def response_columns(
-    fitted: Likelihood, rows: Design, eta: Floats, owns: Floats, generator: np.random.Generator
+    fitted: Likelihood, rows: Design, eta: Floats, auxiliaries: Floats, generator: np.random.Generator
 ) -> dict[str, Floats]:
     """Those of `intervals`, and for an ordinal response the chance of each level."""
     family, likelihood = fitted.family, likelihood_at(fitted, rows)
-    both = each_draw(likelihood, eta, owns, lambda given, at: np.stack([given.mean(at), given.draw(at, generator)], 1))
+    both = each_draw(
+        likelihood,
+        eta,
+        auxiliaries,
+        lambda conditional, at: np.stack([conditional.mean(at), conditional.draw(at, generator)], 1),
+    )
     with np.errstate(invalid="ignore"):
         expected, simulated = (both / divisor(rows)).swapaxes(0, 1)
         found = intervals(expected, simulated, discrete=family.support.whole)
     if not rows.response_levels:
         return found
-    below = [LINKS[family.link].inverse(threshold[:, np.newaxis] - eta).mean(axis=0) for threshold in owns.T]
+    below = [LINKS[family.link].inverse(threshold[:, np.newaxis] - eta).mean(axis=0) for threshold in auxiliaries.T]
     chances = np.diff(below, axis=0, prepend=0.0, append=1.0)
     return found | {f"p[{label}]": chance for label, chance in zip(rows.response_levels, chances, strict=True)}
 

@@ -4,15 +4,16 @@ import numpy as np
 import pandas as pd
 
 from bpm_cli.formulas.design import Design
-from bpm_cli.models.exhibits import Exhibit, Posterior, describe, describe_95, tails
 from bpm_cli.models.regression.checks import fit_checks
 from bpm_cli.models.regression.covariate_effects import covariate_effects
 from bpm_cli.models.regression.mixed import Mixed
+from bpm_cli.posterior.draws import Posterior
+from bpm_cli.posterior.sections import ReportSection, describe, describe_95, tails
 
 _SHARE_DRAWS = 1000
 
 
-def mixed_exhibits(mixed: Mixed, posterior: Posterior, generator: np.random.Generator) -> list[Exhibit]:
+def mixed_sections(mixed: Mixed, posterior: Posterior, generator: np.random.Generator) -> list[ReportSection]:
     with np.errstate(all="ignore"):  # Chains that have gone astray must still get their page.
         return [
             *ratios(mixed, posterior),
@@ -23,7 +24,7 @@ def mixed_exhibits(mixed: Mixed, posterior: Posterior, generator: np.random.Gene
         ]
 
 
-def ratios(mixed: Mixed, posterior: Posterior) -> list[Exhibit]:
+def ratios(mixed: Mixed, posterior: Posterior) -> list[ReportSection]:
     """The exponential of each coefficient that is the log of a ratio."""
     design = mixed.design
     kinds: dict[str, str] = {}
@@ -39,10 +40,10 @@ def ratios(mixed: Mixed, posterior: Posterior) -> list[Exhibit]:
     caption = "The exponential of each coefficient: the factor for one more unit of its term, with the others fixed"
     caption += " and within a group." if design.parts else "."
     caption += " The odds are those of a higher level." * (mixed.threshold_count > 0)
-    return [Exhibit("ratios", f"{(kind or 'odds').capitalize()} ratios", caption, table, "table")]
+    return [ReportSection("ratios", f"{(kind or 'odds').capitalize()} ratios", caption, table, "table")]
 
 
-def variance_shares(mixed: Mixed, posterior: Posterior) -> list[Exhibit]:
+def variance_shares(mixed: Mixed, posterior: Posterior) -> list[ReportSection]:
     """On the predictor's scale. A part with slopes counts by its mean variance over the rows."""
     design, likelihood, thetas = mixed.design, mixed.likelihood, posterior.some(_SHARE_DRAWS)
     if not design.parts:
@@ -56,8 +57,8 @@ def variance_shares(mixed: Mixed, posterior: Posterior) -> list[Exhibit]:
         typical = typical + sum(variances.values()) / 2
     rows = likelihood.take(np.arange(0, len(likelihood), 1 + len(likelihood) // _SHARE_DRAWS))
     noise = [
-        np.mean(likelihood.family.noise_variance(eta, rows.split(own)[0]))
-        for eta, own in zip(typical, thetas[:, mixed.own], strict=True)
+        np.mean(likelihood.family.noise_variance(eta, rows.split(auxiliary)[0]))
+        for eta, auxiliary in zip(typical, thetas[:, mixed.auxiliary], strict=True)
     ]
     if np.isnan(noise).any():
         return []
@@ -69,10 +70,10 @@ def variance_shares(mixed: Mixed, posterior: Posterior) -> list[Exhibit]:
         "predictor. A factor's share is its intraclass correlation."
     )
     caption += " The model of the zeros is left out." * likelihood.models_zeros
-    return [Exhibit("variance_shares", "Share of variance at each level", caption, table, "table")]
+    return [ReportSection("variance_shares", "Share of variance at each level", caption, table, "table")]
 
 
-def group_effects(design: Design, posterior: Posterior) -> list[Exhibit]:
+def group_effects(design: Design, posterior: Posterior) -> list[ReportSection]:
     if not design.parts or not len(latents := posterior.latents):
         return []
     labels = [
@@ -85,4 +86,4 @@ def group_effects(design: Design, posterior: Posterior) -> list[Exhibit]:
     table = pd.DataFrame({"group": groups, "effect": effects, **describe(latents), "factor": factors, **tails(latents)})
     title = f"Effects of {', '.join(dict.fromkeys(factors))}"
     caption = f"Each group's departure from the coefficients: median and 95% interval of {len(latents):,} draws."
-    return [Exhibit("effects", title, caption, table, "forest", "group", "effect", ("factor", "effect"))]
+    return [ReportSection("effects", title, caption, table, "forest", "group", "effect", ("factor", "effect"))]
