@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Callable
 from typing import Self
 
 import numpy as np
@@ -19,6 +20,7 @@ from bpm_cli.models.dynamics.forecasts import Forecaster
 from bpm_cli.models.dynamics.helm import Bearing, Helm
 from bpm_cli.models.dynamics.machine import assemble
 from bpm_cli.models.dynamics.reading import Data
+from bpm_cli.models.dynamics.skeleton import Skeleton
 from bpm_cli.models.dynamics.system import System
 from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.posterior.draws import Posterior
@@ -78,6 +80,14 @@ class CompartmentModel(Model, Predictive):
     def scratch_bytes(self, layout: Layout) -> float:
         traced = layout.samples * (self.latent_size + len(self.data.series) + len(self.assembled.numbers))
         return 8.0 * (traced + layout.size)
+
+    def skeleton(self) -> Skeleton:
+        """The cheapest approximation. Its peak is broad and near the truth, and it can read the first rows alone."""
+        return Skeleton(self.assembled)
+
+    def linearised(self) -> Callable[[Floats], float]:
+        """The extended Kalman filter's log likelihood, in one pass. It is close near the mode, and has false peaks."""
+        return Helm(self.assembled).log_likelihood
 
     def _candidates(self, count: int) -> Floats:
         """Thetas from the prior, or around its middle if it is improper. They are the same for every seed."""

@@ -124,9 +124,7 @@ def _step(machine: Machine, point: int, steering: Steering, swarm: Swarm, u: Flo
                 count = binomial(where(exploded, 0.0, heads), odds * scale, later * scale, uniform)
                 heads -= count
                 weight = where(exploded, -np.inf, weight - count * load(work, (steps.TILT, flow, column)))
-                for end, sign in ((steps.SOURCE, -1.0), (steps.TARGET, 1.0), (steps.COUNTER, 1.0)):
-                    place = machine.flows[flow, end], column
-                    store(registers, place, load(registers, place) + sign * count)
+                steps.move(machine, flow, count, registers, column)
         store(swarm.vectors, (_WEIGHT, column), weight)
     return True
 

@@ -137,3 +137,11 @@ def tilted_odds(machine: Machine, length: float, registers: Floats, column: int,
             later, excess = later + odds, excess + (odds - chance)
         cumulant += heads * lanes.log1p(excess)
     return cumulant, illegal
+
+
+@bare_inline
+def move(machine: Machine, flow: int, count: Lanes, registers: Floats, column: int) -> None:
+    """Take so many heads from a flow's source to its target, and count them."""
+    for end, sign in ((SOURCE, -1.0), (TARGET, 1.0), (COUNTER, 1.0)):
+        place = machine.flows[flow, end], column
+        store(registers, place, load(registers, place) + sign * count)
