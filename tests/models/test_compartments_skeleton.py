@@ -3,14 +3,16 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import integrate, special
+from scipy import integrate, optimize, special
 
 from bpm_cli.workflow.prepare import prepare
 from tests.models.outbreaks import outbreak, sir
 
 
 def plain_log_likelihood(beta, rho, cases, heads, seeds):
-    susceptible, infected, totals = heads, seeds, np.zeros(8)
+    luck = np.linspace(-2.1, 2.1, 8)
+    susceptible, infected = (count * np.exp(luck / np.sqrt(count)) for count in (heads, seeds))
+    totals = np.tile(special.log_softmax(-(luck**2) / 2), (4, 1))
     for y in cases:
         new = 0.0
         for _ in range(4):
@@ -18,11 +20,11 @@ def plain_log_likelihood(beta, rho, cases, heads, seeds):
             susceptible -= infections
             infected += infections - infected * -np.expm1(-0.3 / 2)
             new += infections
-        for index, widening in enumerate(np.geomspace(0.05, 6.4, 8)):
+        for index, widening in enumerate([0.1, 0.4, 1.6, 6.4]):
             variance = np.polynomial.Polynomial([0.25, 1, widening**2])
-            error = integrate.quad(lambda m, variance=variance: variance(m) ** -0.5, rho * new + 0.01, y)[0]
-            totals[index] -= (error**2 + np.log(2 * np.pi * variance(y))) / 2
-    return special.logsumexp(totals) - np.log(8)
+            errors = [integrate.quad(lambda m, v=variance: v(m) ** -0.5, mean, y)[0] for mean in rho * new + 0.01]
+            totals[index] -= (np.square(errors) + np.log(2 * np.pi * variance(y))) / 2
+    return special.logsumexp(totals) - np.log(4)
 
 
 @pytest.mark.parametrize("rows", [2, 5])
@@ -40,4 +42,5 @@ def test_the_skeleton_is_finite_and_peaks_near_the_truth(heads, seeds):
     thetas = np.dstack(np.meshgrid(np.geomspace(0.05, 10, 80), np.geomspace(0.005, 1, 20))).reshape(-1, 2)
     heights = np.array([skeleton.log_likelihood(theta) for theta in thetas])
     assert np.isfinite(heights).all()
-    assert thetas[heights.argmax()] == pytest.approx([0.7, 0.06], rel=0.35)
+    peak = optimize.fmin(lambda theta: -skeleton.log_likelihood(theta), thetas[heights.argmax()], disp=False)
+    assert peak == pytest.approx([0.7, 0.06], rel=0.35)
