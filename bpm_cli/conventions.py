@@ -28,6 +28,12 @@ class Conventions:
     """A series finds its column of times and counts its gaps. Otherwise each row is one step."""
     parses_as_r: bool = _since(2)
     """In a formula, `&`, `|`, `%in%` and a spline's knots mean what they do in R. Otherwise they are formulaic's."""
+    computes_as_r: bool = _since(3)
+    """`%%` and `round` are R's in every expression. Otherwise a rate groups `%%` like `*` and rounds a half upwards,
+    and a formula rounds to decimals as NumPy does."""
+    codes_as_r: bool = _since(3)
+    """A formula takes a file's dates, logical columns, contrasts and orders of levels as R does, and so the codes and
+    positions of a factor's levels. Otherwise dates are labels, a logical is a number, and the rest is ignored."""
     checks_offsets: bool = _since(2)
     """An exposure that was given without its logarithm is refused. Otherwise it gets a note."""
     checks_noise: bool = _since(2)

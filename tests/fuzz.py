@@ -181,10 +181,10 @@ def try_formula(case):
 
 
 def make_expression(chance):
-    from bpm_cli.models.dynamics.expressions import FUNCTIONS
+    from bpm_cli.expressions.functions import CALLABLE
 
     atoms = [*NUMBERS, "S", "I", "beta", "N", "t", "pi", "x", "flow", "unknown"]
-    operators, functions = [*"+-*/+-*/^<>&|%", "**", "<=", "==", "!=", " and "], ["", "-", "!", *FUNCTIONS]
+    operators, functions = [*"+-*/+-*/^<>&|%", "**", "<=", "==", "!=", " and "], ["", "-", "!", *CALLABLE]
     key = chance.choice(["rate", "rate", "initial", "observe", "constants"])
     pieces = expression(chance, atoms, functions, operators, 4)
     if key == "observe":

@@ -10,7 +10,7 @@ from tests.support import ROOT
 LAYERS = [
     {"arrays", "conventions", "errors", "memory", "shipped", "version"},
     {"spec", "compiled"},
-    {"files", "parameters", "randomness"},
+    {"expressions", "files", "parameters", "randomness"},
     {"formulas"},
     {"families"},
     {"terms"},

@@ -13,7 +13,7 @@ from typing import NoReturn
 
 from bpm_cli.conventions import CURRENT, Conventions
 from bpm_cli.errors import InputError
-from bpm_cli.formulas.expressions import NAME
+from bpm_cli.expressions.parser import NAME
 from bpm_cli.formulas.functions import refusal
 from bpm_cli.formulas.transforms import Variable, parse_variable
 

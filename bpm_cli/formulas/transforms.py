@@ -16,10 +16,10 @@ import numpy as np
 from bpm_cli.arrays import Floats
 from bpm_cli.conventions import CURRENT, Conventions
 from bpm_cli.errors import InputError
+from bpm_cli.expressions.parser import BITWISE_LOGIC, NAME, R_GRAMMAR, parse
 from bpm_cli.files.cells import Text
 from bpm_cli.formulas import functions
 from bpm_cli.formulas.contrasts import CODINGS
-from bpm_cli.formulas.expressions import NAME, parse_expression
 from bpm_cli.formulas.functions import FACTORS, FUNCTIONS, LEARNING, OF_LABELS, Basis, Learnt, level_of
 
 Value = Floats | Text | Basis
@@ -111,7 +111,7 @@ def parse_variable(text: str, expression: bool = False, conventions: Conventions
         return Variable(name, ast.Name(f"`{name}`"), {name: "either"})
     called = re.match(r"([\w.:]+) ?\(", text)
     try:
-        tree = parse_expression(text, not conventions.parses_as_r)
+        tree = parse(text, R_GRAMMAR if conventions.parses_as_r else BITWISE_LOGIC)
     except ValueError as error:
         if called and called[1] != "c":
             _check_function(ast.Call(ast.Name(called[1]), [], []))
@@ -146,6 +146,8 @@ def _uses(node: ast.expr, use: str) -> list[tuple[str, str]]:
     """The columns under a node, each with how it is used. Every function on the way is checked."""
     children: list[tuple[ast.expr, str]]
     match node:
+        case ast.Subscript() | ast.Compare(ops=[_, _, *_]):
+            raise InputError(f"`{ast.unparse(node)}` is not allowed.")
         case ast.Name(id=spelling):
             return [] if spelling in _CONSTANTS else [(spelling.strip("`"), use)]
         case ast.Compare(left=left, comparators=[right]):

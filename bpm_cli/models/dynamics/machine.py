@@ -6,9 +6,9 @@ import numpy as np
 
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.compiled.lanes import aligned_zeros, padded
+from bpm_cli.expressions.program import Assembler
 from bpm_cli.models.dynamics.extinction import carriers
 from bpm_cli.models.dynamics.observations import DISTRIBUTIONS
-from bpm_cli.models.dynamics.program import Assembler
 from bpm_cli.models.dynamics.series import Series
 from bpm_cli.models.dynamics.steps import Machine
 from bpm_cli.models.dynamics.system import Observation, System

@@ -15,9 +15,9 @@ from bpm_cli.arrays import Floats, Ints
 from bpm_cli.compiled import lanes
 from bpm_cli.compiled.jit import bare_inline, bare_kernel
 from bpm_cli.compiled.lanes import WIDTH, aligned_zeros, load, store, where
+from bpm_cli.expressions.program import run
 from bpm_cli.models.dynamics import steps
 from bpm_cli.models.dynamics.counts import binomial
-from bpm_cli.models.dynamics.program import run
 from bpm_cli.models.dynamics.steps import Machine, Steering
 
 LARGEST_COUNT = 1e12

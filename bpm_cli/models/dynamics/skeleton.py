@@ -26,10 +26,10 @@ from bpm_cli.arrays import Floats
 from bpm_cli.compiled import lanes
 from bpm_cli.compiled.jit import bare_inline, bare_kernel
 from bpm_cli.compiled.lanes import WIDTH, Lanes, aligned_zeros, load, store, where
+from bpm_cli.expressions.program import run
 from bpm_cli.models.dynamics import steps
 from bpm_cli.models.dynamics.machine import Assembled
 from bpm_cli.models.dynamics.particles import LARGEST_COUNT
-from bpm_cli.models.dynamics.program import run
 from bpm_cli.models.dynamics.steps import Machine
 
 _OVERDISPERSIONS = (0.1, 0.4, 1.6, 6.4)

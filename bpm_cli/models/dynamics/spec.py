@@ -78,7 +78,7 @@ class CompartmentSpec(ModelSpec):
     observe: Annotated[dict[str, str], Field(min_length=1)]
     """Each observed column, and its distribution, such as `poisson(rho * I)`."""
 
-    def system(self, parameters: Sequence[str], columns: Sequence[str]) -> System:
+    def system(self, parameters: Sequence[str], columns: Sequence[str], as_r: bool = True) -> System:
         return System(
             constants=self.constants,
             derived=self.derived,
@@ -87,10 +87,11 @@ class CompartmentSpec(ModelSpec):
             observe=self.observe,
             parameters=parameters,
             columns=columns,
+            as_r=as_r,
         )
 
     def build(self, inputs: Inputs) -> Model:
-        system = self.system(list(inputs.priors), inputs.table.columns)
+        system = self.system(list(inputs.priors), inputs.table.columns, inputs.conventions.computes_as_r)
         if not inputs.priors:
             raise InputError("priors: the model has no parameter. Put a name in a rate, and give it a prior.")
         data = read_data(inputs.table, system, self.time, self.group, self.start, self.step, _STEPS_IN_A_GAP)

@@ -18,8 +18,8 @@ from bpm_cli.arrays import Flags, Floats
 from bpm_cli.compiled import lanes
 from bpm_cli.compiled.jit import bare_inline, bare_kernel
 from bpm_cli.compiled.lanes import WIDTH, aligned_zeros, load, store
+from bpm_cli.expressions.program import run
 from bpm_cli.models.dynamics import steps
-from bpm_cli.models.dynamics.program import run
 from bpm_cli.models.dynamics.steps import Machine, Steering
 
 _NUDGE = 1e-6

@@ -1,12 +1,14 @@
 """A config's compartments, flows and observations as expressions, with every name checked."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 from bpm_cli.errors import InputError, suggestion
-from bpm_cli.models.dynamics.expressions import NAME, Graph, Parser
+from bpm_cli.expressions.graph import Graph
+from bpm_cli.expressions.parser import NAME
 from bpm_cli.models.dynamics.observations import DISTRIBUTIONS
 
 MOST_STATES = 400
@@ -42,8 +44,9 @@ class System:
         observe: Mapping[str, str],
         parameters: Sequence[str],
         columns: Sequence[str],
+        as_r: bool = True,
     ) -> None:
-        self.graph = graph = Graph()
+        self.graph = graph = Graph(as_r)
         self.parameters, self.compartments, self.states = list(parameters), list(initial), [*initial, *flows]
         sections = {"initial": initial, "flows": flows, "constants": constants, "derived": derived}
         _check_names({f"model.{key}": list(names) for key, names in sections.items()} | {"priors": self.parameters})
@@ -51,7 +54,7 @@ class System:
             raise InputError(
                 f"model: there are {len(self.states):,} compartments and flows; the limit is {MOST_STATES}."
             )
-        self._symbols = {"pi": graph.number(math.pi)} | {name: graph.symbol("column", name) for name in columns}
+        self._symbols = graph.constants() | {name: graph.symbol("column", name) for name in columns}
         self._symbols |= {name: graph.symbol("parameter", name) for name in parameters}
         self._symbols |= {name: graph.symbol("state", name) for name in self.states} | {"t": graph.symbol("time", "t")}
         self._later = {*constants, *derived}
@@ -88,11 +91,11 @@ class System:
             )
         return self._symbols[name]
 
-    def _parser(self, text: str, key: str, resolve: Callable[[str], int] | None = None) -> Parser:
-        return Parser(self.graph, text, key, resolve or partial(self._resolve, key))
+    def _read(self, text: str, key: str) -> int:
+        return self.graph.read(text, key, partial(self._resolve, key))
 
     def _define(self, name: str, text: str, key: str) -> int:
-        self._symbols[name] = self._parser(text, key).whole()
+        self._symbols[name] = self._read(text, key)
         self._later.remove(name)
         return self._symbols[name]
 
@@ -104,11 +107,11 @@ class System:
 
         def resolve(other: str) -> int:
             if other in texts:
-                return self.graph.apply("round", self._start(other, texts, (*waiting, name)))
+                return self.graph.fill("round(x)", {"x": self._start(other, texts, (*waiting, name))})
             return self._resolve(key, other)
 
         if name not in self.initial:
-            self.initial[name] = self._parser(texts[name], key, resolve).whole()
+            self.initial[name] = self.graph.read(texts[name], key, resolve)
             if states := self.graph.names([self.initial[name]], "state"):
                 raise InputError(f"{key} depends on '{states[0]}', which has no value yet. Write it without that.")
         return self.initial[name]
@@ -123,14 +126,15 @@ class System:
                 )
         if source == target:
             raise InputError(f"{key} moves nobody. Give it a `from`, a `to`, or both, and make them differ.")
-        rate = self._parser(text, f"{key}.rate").whole()
+        rate = self._read(text, f"{key}.rate")
         if counts := [state for state in self.graph.names([rate], "state") if state not in self.compartments]:
             raise InputError(f"{key}.rate uses the flow '{counts[0]}', which only model.observe can. Use compartments.")
         return Flow(name, source, target, rate)
 
     def _observation(self, column: str, text: str) -> Observation:
         key = f"model.observe.{column}"
-        name, given = self._parser(text, key).call({name: each.arguments for name, each in DISTRIBUTIONS.items()})
+        signatures = {name: each.arguments for name, each in DISTRIBUTIONS.items()}
+        name, given = self.graph.read_distribution(text, key, partial(self._resolve, key), signatures)
         if column in self.graph.names(given, "column"):
             raise InputError(f"{key} explains the column '{column}' by itself. Name a compartment or a flow instead.")
         distribution = DISTRIBUTIONS[name]
@@ -143,7 +147,7 @@ def _check_names(sections: Mapping[str, list[str]]) -> None:
     homes = {"t": "the time"}
     for section, names in sections.items():
         for name in names:
-            if not NAME.fullmatch(name):
+            if not re.fullmatch(NAME, name):
                 raise InputError(f"{section}: {name!r:.60} cannot be a name. Use a letter, then letters, digits or _.")
             if name in homes:
                 raise InputError(f"{section}: '{name}' already names {homes[name]}. Rename one of them.")

@@ -13,19 +13,31 @@ from bpm_cli.arrays import Floats, Ints
 from bpm_cli.compiled import lanes
 from bpm_cli.compiled.jit import bare_inline, bare_kernel
 from bpm_cli.compiled.lanes import WIDTH, Lanes, load, where
-from bpm_cli.models.dynamics.expressions import PRIMITIVES, Graph
+from bpm_cli.expressions.graph import KNOWN, PRIMITIVES, Graph
 
 _OPERATIONS = ["read", *PRIMITIVES]
-_READ, _ADD, _SUBTRACT, _MULTIPLY, _DIVIDE, _LESS, _EQUAL, _WHERE, _EXP, _LOG, _SQRT, _FLOOR, _LGAMMA, _SIN = range(14)
+_READ = _OPERATIONS.index("read")
+_ADD = _OPERATIONS.index("+")
+_SUBTRACT = _OPERATIONS.index("-")
+_MULTIPLY = _OPERATIONS.index("*")
+_DIVIDE = _OPERATIONS.index("/")
+_LESS = _OPERATIONS.index("<")
+_WHERE = _OPERATIONS.index("where")
+_EXP = _OPERATIONS.index("exp")
+_LOG = _OPERATIONS.index("ln")
+_SQRT = _OPERATIONS.index("sqrt")
+_FLOOR = _OPERATIONS.index("floor")
+_LGAMMA = _OPERATIONS.index("lgamma")
 _STIRLING_SERIES = (1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
-_KNOWN = {"column", "time"}
+"""The coefficients B(2k) / (2k (2k - 1)), highest first."""
 
 
 class Assembler:
     """Gives registers to expressions. An instruction is an operation, its target register, and three arguments."""
 
     def __init__(self, graph: Graph, states: list[str], parameters: list[str]) -> None:
-        self._graph, self._parameters = graph, parameters
+        self._graph = graph
+        self._parameters = parameters
         self._registers = {graph.symbol("state", name): row for row, name in enumerate(states)}
         self._on_theta: dict[int, list[int]] = {}
         self.inputs: list[int] = []
@@ -36,17 +48,21 @@ class Assembler:
 
     def assemble(self, expressions: list[int]) -> Ints:
         """Instructions that leave each expression in its register, once those of `on_theta` have run."""
-        graph, code = self._graph, []
+        graph = self._graph
+        code = []
         used = set(expressions)
         for index in reversed(graph.needed(expressions)):
-            if index in used and not graph.kinds[index] <= _KNOWN:
+            if index in used and not graph.kinds[index] <= KNOWN:
                 used.update(graph.nodes[index].arguments)
         for index in sorted(used):
-            (operation, arguments, label), kinds, target = graph.nodes[index], graph.kinds[index], self.register(index)
+            operation, arguments, label = graph.nodes[index]
+            kinds = graph.kinds[index]
+            target = self.register(index)
             if operation in ("number", "state"):
                 continue
-            if kinds <= _KNOWN:
-                self.inputs += [index] * (index not in self.inputs)
+            if kinds <= KNOWN:
+                if index not in self.inputs:
+                    self.inputs.append(index)
                 instruction = [_READ, target, 0, self.inputs.index(index), 0]
             elif operation == "parameter":
                 instruction = [_READ, target, 0, self._parameters.index(label), 0]
