@@ -12,8 +12,8 @@ from bpm_cli.arrays import Floats
 from bpm_cli.errors import InputError
 from bpm_cli.models.base import Model
 from bpm_cli.models.custom.loading import import_file
-from bpm_cli.models.regression.covariance import change_basis
 from bpm_cli.randomness.seeds import generator_for
+from bpm_cli.terms.covariance import change_basis
 from bpm_cli.workflow.prepare import prepare
 from calibration.case import ROOT, Case
 from calibration.cases import CASES

@@ -13,8 +13,8 @@ from scipy.special import expit, logsumexp
 from bpm_cli.integrate.groups import laplace
 from bpm_cli.integrate.shapes import MOST_SKEW
 from bpm_cli.models.base import Request
-from bpm_cli.models.regression.covariance import correlations, effect_factor, pairs
 from bpm_cli.randomness.source import Source
+from bpm_cli.terms.covariance import correlations, effect_factor, pairs
 from bpm_cli.tuning.modes import find_modes
 from bpm_cli.tuning.watch import Watch
 from bpm_cli.workflow.prepare import prepare

@@ -13,9 +13,9 @@ from bpm_cli.models.base import Inputs, Model, ModelSpec, Simulated, Simulation
 from bpm_cli.models.choice.model import Choices, Logit, MixedLogit
 from bpm_cli.models.choice.offers import Offers, Wording
 from bpm_cli.models.choice.tastes import Tastes, declare_tastes
-from bpm_cli.models.regression.covariance import factor_of
 from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.spec.fields import Count, Word
+from bpm_cli.terms.covariance import factor_of
 
 _MOST_ROWS = 50_000_000
 

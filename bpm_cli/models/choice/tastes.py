@@ -18,12 +18,12 @@ from bpm_cli.files.table import Table
 from bpm_cli.formulas.design import Design, Part
 from bpm_cli.formulas.matrix import Column
 from bpm_cli.models.choice.situations import Situations
-from bpm_cli.models.regression.effects import MOST_EFFECTS, effect_parameters
 from bpm_cli.models.vector.population import Population
 from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.spec.coefficients import WIDTH, normal_prior
 from bpm_cli.spec.parameter import Parameter
 from bpm_cli.spec.priors import Prior
+from bpm_cli.terms.groups import MOST_EFFECTS, effect_parameters
 
 _UNIT = 2.0
 """A large change in utility. Tastes that differ between people are larger than a plain logit's coefficients."""

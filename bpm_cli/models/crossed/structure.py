@@ -16,10 +16,10 @@ from bpm_cli.integrate.joint.elimination import invert_factor
 from bpm_cli.integrate.joint.graph import Factor, Graph, build_graph
 from bpm_cli.integrate.joint.target import Target
 from bpm_cli.models.crossed.coefficients import Coefficients
-from bpm_cli.models.regression.covariance import effect_factor
 from bpm_cli.models.regression.mixed import Mixed
 from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.spec.parameter import Parameter
+from bpm_cli.terms.covariance import effect_factor
 
 MOST_DENSE = 4000
 """Effects and coefficients that do not fall apart. Factoring their matrix then takes about a second."""

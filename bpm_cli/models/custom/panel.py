@@ -15,8 +15,6 @@ from bpm_cli.models.custom.calls import call
 from bpm_cli.models.custom.data import as_data, field_name
 from bpm_cli.models.custom.definition import Definition, Setting, UserModel, before_sampling
 from bpm_cli.models.custom.rows import UserRows
-from bpm_cli.models.regression.covariance import Block, factor_of, pairs
-from bpm_cli.models.regression.effects import MOST_EFFECTS, check_effect_priors
 from bpm_cli.models.vector.model import VectorModel
 from bpm_cli.models.vector.population import Population
 from bpm_cli.parameters.space import ParameterSpace
@@ -24,6 +22,8 @@ from bpm_cli.posterior.draws import Posterior
 from bpm_cli.posterior.prediction import Labelled, Pointwise
 from bpm_cli.randomness.seeds import generator_for
 from bpm_cli.spec.parameter import Parameter
+from bpm_cli.terms.covariance import Block, factor_of, pairs
+from bpm_cli.terms.groups import MOST_EFFECTS, check_effect_priors
 
 _VAGUE_SCALE = 2.5
 """Of the default prior of an sd, if the parameter's own prior has no scale."""

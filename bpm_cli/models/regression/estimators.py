@@ -13,8 +13,8 @@ from bpm_cli.integrate.groups.rows import Rows, linear_predictor
 from bpm_cli.integrate.groups.sums import CellSums
 from bpm_cli.models.base import WeightedEstimator
 from bpm_cli.models.regression import intercept_kernels
-from bpm_cli.models.regression.covariance import Blocks
 from bpm_cli.randomness.layout import Layout
+from bpm_cli.terms.covariance import Blocks
 
 
 class Totals:

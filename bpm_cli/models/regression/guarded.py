@@ -19,9 +19,9 @@ from bpm_cli.integrate.groups.logits import Trials
 from bpm_cli.integrate.groups.rows import Rows
 from bpm_cli.integrate.maps import ROOT
 from bpm_cli.integrate.shapes import SCALE, SHIFT, SKEW
-from bpm_cli.models.regression.covariance import Blocks
 from bpm_cli.models.regression.estimators import FittedEstimator
 from bpm_cli.randomness.layout import Layout
+from bpm_cli.terms.covariance import Blocks
 
 _LOG_PRIOR_WEIGHT = math.log(0.25)
 """h is q / (q + 0.25 p). More of the prior would add noise to the panels that the fitted density q suits."""

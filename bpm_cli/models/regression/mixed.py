@@ -14,13 +14,13 @@ from bpm_cli.families.binding import bind
 from bpm_cli.families.likelihood import Likelihood
 from bpm_cli.formulas.design import Design
 from bpm_cli.models.base import Inputs
-from bpm_cli.models.regression.covariance import Block
-from bpm_cli.models.regression.effects import Effects, effect_parameters
 from bpm_cli.models.regression.identification import check_groups, check_noise, separation
 from bpm_cli.models.regression.pooled import Pooled, fit_pooled
 from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.spec.coefficients import Centring, centre_columns, coefficient_parameters
 from bpm_cli.spec.parameter import Parameter
+from bpm_cli.terms.covariance import Block
+from bpm_cli.terms.groups import Effects, effect_parameters
 
 _GUESSED_SD = 0.1
 """Of a parameter that the pooled fit says nothing about, as a share of its starting value."""

@@ -14,7 +14,6 @@ from bpm_cli.integrate.maps import Sites
 from bpm_cli.models.base import Estimator, Model, Request
 from bpm_cli.models.capabilities import Guide, Preferences, Separable
 from bpm_cli.models.regression.after_fit import AfterFit
-from bpm_cli.models.regression.covariance import Blocks
 from bpm_cli.models.regression.estimators import FittedEstimator, PriorEstimator, Totals
 from bpm_cli.models.regression.guarded import GuardedEstimator, needs_guard
 from bpm_cli.models.regression.mixed import Mixed
@@ -23,6 +22,7 @@ from bpm_cli.models.regression.sections import mixed_sections
 from bpm_cli.posterior.draws import Posterior
 from bpm_cli.posterior.sections import ReportSection
 from bpm_cli.randomness.layout import Layout
+from bpm_cli.terms.covariance import Blocks
 
 _MANY_PANELS = 2500
 """The cost of a precise weight grows faster than the panels, and from about here a pilot chain is the quicker."""

@@ -15,10 +15,10 @@ from bpm_cli.files.table import Table
 from bpm_cli.formulas.design import Design
 from bpm_cli.formulas.formula import Formula
 from bpm_cli.models.base import Simulated, Simulation
-from bpm_cli.models.regression.covariance import factor_of, pairs
-from bpm_cli.models.regression.effects import effect_names
 from bpm_cli.spec.fields import Count
 from bpm_cli.spec.parameter import Parameter
+from bpm_cli.terms.covariance import factor_of, pairs
+from bpm_cli.terms.groups import effect_names
 
 _TRIAL_PANELS = (53, 60, 183, 576, 811)
 """How many of the trial's patients had 1, 2, 3, 4 and 5 yearly visits."""

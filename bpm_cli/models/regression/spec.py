@@ -14,10 +14,10 @@ from bpm_cli.formulas.brms import translated
 from bpm_cli.formulas.design import Design, build_design
 from bpm_cli.formulas.formula import parse_formula
 from bpm_cli.models.base import Inputs, Model, ModelSpec, Simulated, Simulation
-from bpm_cli.models.regression.effects import MOST_EFFECTS
 from bpm_cli.models.regression.mixed import build_mixed
 from bpm_cli.models.regression.simulation import PanelSimulation, simulate_panel
 from bpm_cli.spec.fields import Word
+from bpm_cli.terms.groups import MOST_EFFECTS
 
 MOST_COEFFICIENTS = 2000
 _MOST_MOVED, _LEAST_CARRIED = 14, 5

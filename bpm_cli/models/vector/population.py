@@ -8,7 +8,7 @@ import numpy as np
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.compiled.jit import kernel
 from bpm_cli.integrate.vector.target import Point
-from bpm_cli.models.regression.covariance import Block, effect_factor
+from bpm_cli.terms.covariance import Block, effect_factor
 
 
 @dataclass(frozen=True, eq=False)

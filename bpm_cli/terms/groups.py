@@ -12,12 +12,12 @@ import numpy as np
 
 from bpm_cli.errors import InputError
 from bpm_cli.formulas.design import Part
-from bpm_cli.models.regression.covariance import Block, pairs
-from bpm_cli.models.regression.recentring import RecentredSpace
 from bpm_cli.parameters.space import ParameterSpace, choose_priors
 from bpm_cli.spec.coefficients import WIDTH, centre_columns
 from bpm_cli.spec.parameter import Parameter
 from bpm_cli.spec.priors import Prior
+from bpm_cli.terms.covariance import Block, pairs
+from bpm_cli.terms.recentring import RecentredSpace
 
 MOST_EFFECTS = 12
 """For one group. Their correlations are already 66 parameters."""

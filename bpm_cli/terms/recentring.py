@@ -6,11 +6,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from bpm_cli.arrays import Floats
-from bpm_cli.models.regression.covariance import Block, change_basis
 from bpm_cli.parameters import kernels
 from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.spec.parameter import Parameter
 from bpm_cli.spec.priors import Prior
+from bpm_cli.terms.covariance import Block, change_basis
 
 
 class RecentredSpace(ParameterSpace):
