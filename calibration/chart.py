@@ -1,4 +1,4 @@
-"""The chart of docs/calibration.md: every fit of the sweep, and every sampler beside the broken ones."""
+"""The chart of docs/calibration.md: every fit of the sweeps, and every sampler beside the broken ones."""
 
 from pathlib import Path
 
@@ -8,32 +8,46 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from calibration.outcomes import is_broken, threshold
-from calibration.sweep.verdicts import MOST_SDS
+from calibration.sweeps.fitting import LIMIT
+from calibration.sweeps.references import quantiles, truth
+from calibration.sweeps.verdicts import FATAL, RIGHT
 
 _BLUE, _AMBER, _RED = "#1f6fb2", "#e0a030", "#c8553d"
 _LEAST_P, _LEAST_NOISE = 1e-16, 1e-3
 """Smaller values are drawn at the edge."""
 
 
-def draw(outcomes: pd.DataFrame, sweep: pd.DataFrame, path: Path) -> None:
-    figure = Figure(figsize=(10, 3.8), layout="constrained")
-    left, right = figure.subplots(1, 2)
-    _fits(left, sweep)
-    _samplers(right, outcomes)
-    for axes in (left, right):
+def draw(outcomes: pd.DataFrame, sweeps: dict[str, pd.DataFrame], path: Path) -> None:
+    figure = Figure(figsize=(13, 3.8), layout="constrained")
+    left, middle, right = figure.subplots(1, 3)
+    for rows in sweeps.values():
+        by_quantiles = rows["reference_ess"].notna()
+        _fits(left, rows[by_quantiles], 1.0)
+        _fits(middle, rows[~by_quantiles], 2 * truth.MOST_SDS)
+    left.axhline(quantiles.MOST_SDS, color="black", linewidth=0.8, label="Wrong above this, unless by chance")
+    left.set(ylabel="Worst 5% or 95% quantile's error, in sds", title="Fits beside their exact posteriors")
+    middle.axhline(truth.MOST_SDS, color="black", linewidth=0.8, label="Wrong above this")
+    middle.set(ylabel="Farthest true value, in sds", title="Fits under wide priors")
+    if len(outcomes):
+        _samplers(right, outcomes)
+        right.legend(frameon=False, fontsize=8, loc="upper left")
+    for axes in (left, middle):
+        axes.plot([], [], "o", color=_BLUE, markersize=4, label="Right and converged")
+        axes.plot([], [], "o", color=_AMBER, markersize=4, label="Not converged, or not judged")
+        axes.plot([], [], "o", color=_RED, markersize=4, label="Wrong and converged")
+        axes.legend(frameon=False, fontsize=8, loc="upper left")
+    for axes in (left, middle, right):
         axes.spines[["top", "right"]].set_visible(False)
         axes.xaxis.set_major_formatter("{x:g}")
-        axes.legend(frameon=False, fontsize=8, loc="upper left")
     figure.savefig(path, dpi=110)
 
 
-def _fits(axes: Axes, sweep: pd.DataFrame) -> None:
-    warned, gaps = sweep["warning"].notna(), sweep["gap"].clip(upper=1)
-    for rows, label, colour in ((~warned, "No warning", _BLUE), (warned, "With a warning", _AMBER)):
-        axes.scatter(sweep["groups"][rows], gaps[rows], 12, colour, label=label)
-    axes.axhline(MOST_SDS, color="black", linewidth=0.8, label="Wrong above this, unless within Monte Carlo error")
-    axes.set(xscale="log", xlabel="Groups", ylim=(0, 1.03), ylabel="Worst 5% or 95% quantile's error, in sds")
-    axes.set_title("Default fits beside quadrature")
+def _fits(axes: Axes, rows: pd.DataFrame, top: float) -> None:
+    """Gaps above `top` are drawn there."""
+    colours = [_BLUE if each == RIGHT else _RED if each in FATAL else _AMBER for each in rows["verdict"]]
+    if len(rows):
+        axes.scatter(rows["fit_seconds"], rows["gap"].clip(upper=top), 12, colours)
+    axes.set(xscale="log", xlabel="CPU seconds of the fit", xlim=(0.05, LIMIT), ylim=(0, 1.03 * top))
 
 
 def _samplers(axes: Axes, outcomes: pd.DataFrame) -> None:

@@ -7,17 +7,19 @@ left. Several factors have a Gaussian response, and so a closed form.
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.linalg import cho_factor, cho_solve
 
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.families.binding import bind
 from bpm_cli.families.kernels import read_row, row_slopes, row_value
+from bpm_cli.families.registry import parse_family
 from bpm_cli.files.table import Table
 from bpm_cli.formulas.design import build_design
 from bpm_cli.spec.data import DataSpec
-from calibration.sweep.problems import Problem
 
 Values = dict[str, float]
 _DROP = 11.0
@@ -27,18 +29,19 @@ _STEP, _EDGE_STEP, _LEAST_STEP = 1.1, 0.8, 0.1
 step, in local sds, bounds the cost at absurd parameters."""
 
 
-def log_likelihood(problem: Problem) -> Callable[[Values], float]:
-    return _closed_form(problem) if "h" in problem.model["formula"] else _by_quadrature(problem)
+def log_likelihood(model: dict[str, Any], frame: pd.DataFrame) -> Callable[[Values], float]:
+    """`model` is a config's section. The rows are in the order of the factor `g`."""
+    return _closed_form(frame) if "h" in model["formula"] else _by_quadrature(model, frame)
 
 
-def _predictor(problem: Problem) -> Callable[[Values], Floats]:
-    x, w = problem.frame["x"].to_numpy(), np.asarray(problem.frame.get("w", 0.0))
+def _predictor(frame: pd.DataFrame) -> Callable[[Values], Floats]:
+    x, w = frame["x"].to_numpy(), np.asarray(frame.get("w", 0.0))
     return lambda values: values.get("Intercept", 0.0) + values["x"] * x + values.get("w", 0.0) * w
 
 
-def _closed_form(problem: Problem) -> Callable[[Values], float]:
-    y, g, h = (problem.frame[name].to_numpy() for name in "ygh")
-    same_g, same_h, predictor = g[:, None] == g, h[:, None] == h, _predictor(problem)
+def _closed_form(frame: pd.DataFrame) -> Callable[[Values], float]:
+    y, g, h = (frame[name].to_numpy() for name in "ygh")
+    same_g, same_h, predictor = g[:, None] == g, h[:, None] == h, _predictor(frame)
     shared = {"g": same_g, "h": same_h, "g:h": same_g & same_h, "h:g": same_g & same_h}
 
     def at(values: Values) -> float:
@@ -56,10 +59,10 @@ def _closed_form(problem: Problem) -> Callable[[Values], float]:
     return at
 
 
-def _by_quadrature(problem: Problem) -> Callable[[Values], float]:
-    frame, family, predictor = problem.frame, problem.family, _predictor(problem)
+def _by_quadrature(model: dict[str, Any], frame: pd.DataFrame) -> Callable[[Values], float]:
+    family, predictor = parse_family(model["family"]), _predictor(frame)
     table = Table.from_frame(frame, "the sweep's data", DataSpec())
-    design = build_design("y ~ x", table, trials=problem.model.get("trials"), **family.design_options)
+    design = build_design("y ~ x", table, trials=model.get("trials"), **family.design_options)
     likelihood = bind(family, design, table)
     integrate, x = likelihood.compiled(_integrate), frame["x"].to_numpy()
     starts = np.searchsorted(frame["g"], np.arange(frame["g"].max() + 2))

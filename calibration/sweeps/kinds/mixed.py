@@ -1,14 +1,22 @@
-"""The sweep's mixed models and their data. Each depends on its index and on the list of families alone."""
+"""Awkward mixed models of every family, under the default priors, whose effects quadrature can integrate out."""
 
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bpm_cli import InputError
 from bpm_cli.arrays import Floats
 from bpm_cli.families.base import Auxiliary, Family
 from bpm_cli.families.registry import FAMILIES, parse_family
+from bpm_cli.workflow.prepare import prepare
+from calibration.sweeps.problem import Comparison, Fit, Kind, Problem, log_uniform
+from calibration.sweeps.references.importance import Reference
+from calibration.sweeps.references.quadrature import log_likelihood
+from calibration.sweeps.references.quantiles import compare_quantiles
 
 _STRUCTURES = {
     "(1 | g)": (0.72, 500),
@@ -27,19 +35,24 @@ _THRESHOLDS = np.array([-1.0, 0.2, 1.5])
 _DISPERSIONS = {"sigma": (0.3, 2.0), "shape": (0.7, 10.0), "phi": (0.7, 10.0)}
 
 
-@dataclass(frozen=True, eq=False)
-class Problem:
-    model: dict[str, Any]
-    """The config's `model` section. Everything else is left to the defaults."""
-    frame: pd.DataFrame
-    family: Family
-    traits: dict[str, Any]
+def _accepted(generator: np.random.Generator) -> Problem:
+    """Data that `bpm` refuses, such as a response of zeros alone, are drawn again."""
+    while True:
+        problem = _draw(generator)
+        with suppress(InputError):
+            prepare(problem.config(seed=0), problem.frame)
+            return problem
 
 
-def draw_problem(generator: np.random.Generator) -> Problem:
+def _judge(model: dict[str, Any], frame: pd.DataFrame, fit: Fit, generator: np.random.Generator) -> Comparison:
+    with np.errstate(all="ignore"):
+        return compare_quantiles(fit, Reference(fit.model, log_likelihood(model, frame), generator).stages())
+
+
+def _draw(generator: np.random.Generator) -> Problem:
     structure = str(generator.choice(list(_STRUCTURES), p=[share for share, _ in _STRUCTURES.values()]))
     family = parse_family("gaussian") if "h" in structure else _family(generator)
-    groups, rows = round(_log_uniform(generator, 3, _STRUCTURES[structure][1])), int(generator.integers(2, 9))
+    groups, rows = round(log_uniform(generator, 3, _STRUCTURES[structure][1])), int(generator.integers(2, 9))
     rows = min(rows, 3) if groups > 100 else max(rows, 4) if structure != "(1 | g)" else rows
     g = np.repeat(np.arange(groups), generator.integers(max(rows // 2, 1), rows + rows // 2 + 1, groups))
     covariate, sd = str(generator.choice(_COVARIATES)), float(generator.choice(_SDS))
@@ -60,11 +73,9 @@ def draw_problem(generator: np.random.Generator) -> Problem:
         model["trials"] = "n"
     frame["y"] = _response(family, eta, trials, generator)
     traits = {"groups": groups, "rows": len(g), "sd": sd, "covariate": covariate, "rare": rare}
-    return Problem(model, frame, family, {"family": model["family"], "formula": model["formula"], **traits})
-
-
-def _log_uniform(generator: np.random.Generator, low: float, high: float) -> float:
-    return float(low * (high / low) ** generator.random())
+    return Problem(
+        model, frame, partial(_judge, model, frame), {"family": model["family"], "formula": model["formula"], **traits}
+    )
 
 
 def _family(generator: np.random.Generator) -> Family:
@@ -95,7 +106,10 @@ def _response(family: Family, eta: Floats, trials: Any, generator: np.random.Gen
         family, own = replace(family, levels=(1.0, 2.0, 3.0, 4.0)), Auxiliary(trials, 1.0, _THRESHOLDS)
     else:
         others = family.parameters(np.array([1.0, 2.0]), 1.0)[family.dispersion is not None :]
-        dispersion = _log_uniform(generator, *_DISPERSIONS[family.dispersion]) if family.dispersion else 1.0
+        dispersion = log_uniform(generator, *_DISPERSIONS[family.dispersion]) if family.dispersion else 1.0
         own = Auxiliary(trials, dispersion, np.array([each.start for each in others], float))
     with np.errstate(all="ignore"):
         return family.draw(eta, own, generator)
+
+
+KINDS = [Kind("glmm", "mixed", 300, _accepted, stream="sweep")]

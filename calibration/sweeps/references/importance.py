@@ -1,20 +1,21 @@
 """A problem's exact posterior, by adaptive importance sampling of the integrated likelihood. No chain enters it."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from bpm_cli.arrays import Floats
 from bpm_cli.models.base import Model
 from bpm_cli.models.capabilities import Guide
 from bpm_cli.samplers.mixture import Mixture, blend, fit_mixture, single_t
 from bpm_cli.tuning.mode import Centre, Surface, find_mode
 from bpm_cli.tuning.pool import Pool
 from bpm_cli.tuning.watch import Watch
-from calibration.sweep.integration import Values
+from calibration.sweeps.references.quadrature import Values
+from calibration.sweeps.references.quantiles import LEVELS, STAGES, Exact
 
-LEVELS = (0.05, 0.95)
+_MOST_DRAWS = (8_000, 30_000, 100_000)
+"""At each stage."""
 _FIRST_BATCH, _GROWTH, _RESAMPLED = 400, 1.5, 1500
 _WIDE_SHARE, _WIDE = 0.2, 2.0
 """Every batch has this share from a t with 3 degrees of freedom, this many times wider than what is known."""
@@ -42,7 +43,12 @@ class Reference:
     def ess(self) -> float:
         return 1 / float(self._pool.weights @ self._pool.weights or math.inf)
 
-    def grow(self, ess: float, most_draws: int) -> None:
+    def stages(self) -> Iterator[Exact]:
+        for ess, most_draws in zip(STAGES, _MOST_DRAWS, strict=True):
+            self._grow(ess, most_draws)
+            yield self._summary()
+
+    def _grow(self, ess: float, most_draws: int) -> None:
         while (self._batches < 2 or self.ess < ess) and len(self.values) < most_draws:
             density = self._density()
             positions = density.draw(self._generator, int(_FIRST_BATCH * _GROWTH**self._batches))
@@ -63,9 +69,9 @@ class Reference:
             fitted = blend([fitted, self._pool.tails(centre)], [1 - _TAIL_SHARE, _TAIL_SHARE])
         return blend([fitted, single_t(centre.position, _WIDE * centre.factor, 3)], [1 - _WIDE_SHARE, _WIDE_SHARE])
 
-    def summary(self) -> tuple[Floats, Floats]:
-        """The quantiles at `LEVELS`, shaped (levels, parameters), and the sds."""
+    def _summary(self) -> Exact:
         live = self._pool.weights > 0
         values, weights = self.values[live], self._pool.weights[live]
         quantiles = np.quantile(values, LEVELS, axis=0, weights=weights, method="inverted_cdf")
-        return quantiles, np.sqrt(weights @ (values - weights @ values) ** 2)
+        sds = np.sqrt(weights @ (values - weights @ values) ** 2)
+        return Exact(self._space.names, quantiles, sds, round(self.ess))

@@ -1,1 +1,0 @@
-"""Default fits of awkward simulated mixed models, each set beside its posterior as quadrature gives it."""
