@@ -42,10 +42,10 @@ def _options() -> argparse.Namespace:
     add("--replications", type=int, default=_REPLICATIONS, help=f"of each case (default: {_REPLICATIONS})")
     add("--trial", type=int, metavar="COUNT", help="run this few of each case and kind, and store nothing")
     options = parser.parse_args()
-    if options.jobs < 1 or options.replications < _REPLICATIONS or options.seed < 0 or not options.limit > 0:
-        parser.error(
-            f"--jobs and --limit must be positive, --seed not negative, --replications {_REPLICATIONS} or more"
-        )
+    if options.jobs < 1 or options.replications < _REPLICATIONS:
+        parser.error(f"--jobs must be at least 1, and --replications at least {_REPLICATIONS}")
+    if options.seed < 0 or not options.limit > 0 or not 0 < options.share <= 1:
+        parser.error("--seed must be at least 0, --limit above 0, and --share above 0 and at most 1")
     if options.only is None:
         options.only = [*SWEEPS] if options.seed or options.failed or options.write else [*SWEEPS, store.SAMPLERS]
     options.only = list(dict.fromkeys(name for part in options.only for name in _PARTS.get(part, [part])))

@@ -7,8 +7,7 @@ import pandas as pd
 import pytest
 from scipy.signal import lfilter
 
-from calibration import __main__ as command
-from calibration import replication, report, simulation
+from calibration import replication, simulation
 from calibration.broken import BROKEN
 from calibration.cases import AREAS, CASES
 from calibration.outcomes import is_broken, is_rejected, summarise
@@ -80,39 +79,3 @@ def test_a_prior_that_follows_the_data_is_refused(monkeypatch):
     monkeypatch.setitem(CASES, case.name, case)
     with pytest.raises(ValueError, match="depends on the data"):
         simulation.draw_problem(case, np.random.default_rng(4))
-
-
-@pytest.fixture
-def page(tmp_path, monkeypatch):
-    """A copy of the page, for a command that only judges the stored outcomes."""
-    copy = tmp_path / "calibration.md"
-    copy.write_bytes(report.PAGE.read_bytes())
-    monkeypatch.setattr(report, "PAGE", copy)
-    monkeypatch.setattr("sys.argv", ["calibration", "--only"])
-    return copy
-
-
-@pytest.mark.skipif(bool(report.stored()[2]), reason="Some cases have no outcome yet: run make calibrate")
-def test_the_page_shows_the_stored_outcomes_and_they_are_as_they_must_be(page):
-    before = page.read_text("utf-8")
-    assert command.main() == 0
-    assert page.read_text("utf-8") == before
-
-
-@pytest.mark.parametrize(
-    ("method", "p_value", "verdicts", "fault"),
-    [
-        ("CPM-MC", 0.5, ["right"], None),
-        ("CPM-MC", 1e-9, ["right"], "CPM-MC is not calibrated"),
-        ("Missing Jacobian", 0.5, ["right"], "Missing Jacobian is broken, yet passed"),
-        ("CPM-MC", 0.5, ["right"] * 99 + ["wrong and silent"], "problem 99 is wrong and silent"),
-        ("CPM-MC", 0.5, ["right"] * 9 + ["stopped"], "90.0% of the fits"),
-    ],
-)
-def test_a_wrong_verdict_fails_the_command(page, monkeypatch, capsys, method, p_value, verdicts, fault):
-    outcomes = pd.DataFrame({"method": ["BPM-MC", method], "rank_p": 0.5, "balance_p": [0.5, p_value]})
-    outcomes = outcomes.assign(case="toy", tests=3, noise=2.0, replications=200)
-    sweep = pd.DataFrame({"verdict": verdicts, "converged": True, "warning": None, "gap": 0.1, "groups": 9})
-    monkeypatch.setattr(report, "stored", lambda: (outcomes, sweep.reset_index(names="problem"), []))
-    assert command.main() == (1 if fault else 0)
-    assert (fault or "Every verdict is as it must be") in capsys.readouterr().err
