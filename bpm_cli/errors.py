@@ -21,6 +21,10 @@ class RunError(BpmError):
     """The input was accepted but the run could not finish."""
 
 
+class EstimatorError(RunError):
+    """The estimator raised, or returned NaN or +inf."""
+
+
 class FailedCheck(InputError, RunError):
     """A model failed under `bpm check`, which refuses it. In a run, the same failure is a plain `RunError`."""
 

@@ -11,7 +11,7 @@ LAYERS = [
     {"arrays", "conventions", "errors", "memory", "shipped", "version"},
     {"spec", "compiled"},
     {"expressions", "files", "parameters", "randomness"},
-    {"formulas"},
+    {"formulas", "search"},
     {"families"},
     {"terms"},
     {"integrate", "posterior"},

@@ -108,6 +108,9 @@ class Model(Reporting, ABC):
     most_latents: int = 400
     """How many of those draws a chain may keep."""
 
+    checked_at_mode: str = ""
+    """What `centred_at` verifies, if it can refuse a model. `bpm check` then seeks the mode as a run does."""
+
     separable: Separable | None = None
     carried: Carried | None = None
     preferences: Preferences = Preferences()
@@ -141,10 +144,6 @@ class Model(Reporting, ABC):
     def centred_at(self, theta: Floats) -> "Model":
         """The same likelihood with its estimator fitted near this theta. Called with the mode before sampling."""
         return self
-
-    def checked(self) -> list[str]:
-        """For `bpm check`: raise on a fault that a run would find only as it tunes, or say what was checked."""
-        return []
 
     def stand_in(self) -> "Model":
         """A model of the very same likelihood whose estimator is cheaper, for the pilot and the checks to run on."""

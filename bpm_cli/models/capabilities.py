@@ -1,7 +1,7 @@
 """What a model may declare beyond its core. Each type holds things that go together, and says who reads them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,7 @@ from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.posterior.draws import Posterior
 from bpm_cli.posterior.sections import ReportSection
 from bpm_cli.randomness.layout import Layout
+from bpm_cli.search.surface import Approximation
 from bpm_cli.spec.experiment import ProposalName
 
 
@@ -26,19 +27,18 @@ class Separable:
 
 
 @dataclass(frozen=True, eq=False)
-class Guide:
-    """Help for the search for the mode."""
+class Guide(Approximation):
+    """Help for the search over theta: the model's best approximation. With none, the search climbs the estimate."""
 
-    log_likelihood: Callable[[Floats], float] | None = None
-    """A cheap, deterministic approximation. Without one, the search climbs the estimate at a fixed u."""
     covariance: Floats | None = None
-    """A guess at the posterior covariance of theta, which the search needs if scales differ wildly."""
-    smooth: bool = True
-    """Whether what the search climbs is differentiable in theta and close to the log likelihood."""
-    starts: Floats | None = None
-    """Rows of theta, each near a mode, for an approximation that holds only there. No other start is tried."""
+    """Of theta, from a rough fit to the data that also gave the parameters their starts. The search then climbs from
+    there first, and only glances at the rest of the prior unless it finds something."""
+    coarse: tuple[Approximation, ...] = ()
+    """Further approximations, which need not be close, but are cheap and lead towards the mode from far away."""
+    start: Floats | None = None
+    """A better first theta than the parameters' starts."""
     unimodal: bool = False
-    """Whether the log likelihood is known to be concave, so that no other mode need be sought."""
+    """Whether the approximation is known to have one maximum, so that no other need be sought."""
 
 
 @dataclass(frozen=True)

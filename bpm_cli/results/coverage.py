@@ -11,8 +11,8 @@ from bpm_cli.randomness.seeds import generator_for
 from bpm_cli.results.sample import Sample
 from bpm_cli.samplers.diagnostics import ess_mean
 from bpm_cli.samplers.mixture import Mixture, blend, fit_mixture
+from bpm_cli.search.centre import Centre
 from bpm_cli.tuning.importance import Weigher, Weighted
-from bpm_cli.tuning.mode import Centre
 
 _SURVEY_WORK = 1.2e8
 _MOST_FITTED_DRAWS = 2000

@@ -16,10 +16,11 @@ import numpy as np
 
 from bpm_cli.arrays import Floats
 from bpm_cli.compiled.clock import cpu_clock
-from bpm_cli.errors import RunError, failure_message
+from bpm_cli.errors import EstimatorError, RunError
 from bpm_cli.randomness.seeds import generator_for, numbered_generators
 from bpm_cli.samplers import adaptation
 from bpm_cli.samplers.adaptive import AdaptiveEstimator
+from bpm_cli.samplers.estimates import checked_estimate
 from bpm_cli.samplers.proposals import Proposal
 from bpm_cli.samplers.sampler import Sampler
 from bpm_cli.samplers.span import Iteration, Span, first_of_span
@@ -28,16 +29,9 @@ from bpm_cli.samplers.updates import Update
 
 _Visit = tuple[int, Floats, float, tuple[float, ...]]
 """An accepted move: its place in the span, the position, the log estimate and the estimator's statistics."""
-_ABSURD_PRIOR_DROP = 700.0
-"""Heavy-tailed jumps now and then propose a theta whose prior density, next to the current one's, is below the
-smallest float. An estimator that overflows there has made no mistake, so its failure is a rejection."""
 _START_TRIES = 200
 _START_DISPERSION = 1.5
 _WORK_BETWEEN_STOPS = 2e7
-
-
-class EstimatorError(RunError):
-    """The estimator raised, or returned NaN or +inf."""
 
 
 class Chain:
@@ -58,6 +52,7 @@ class Chain:
         self._latent_generator = numbered_generators(seed, *name, "latent")
         self._space = sampler.model.space
         self._estimator = sampler.estimator()
+        self._estimate = partial(checked_estimate, self._estimator, self._space.names)
         self._state = copy.deepcopy(state) if state else self._start()
         self._update = self.update_type(sampler.source, sampler.correlation, self._state.u)
         self._state.u = self._update.current
@@ -140,22 +135,6 @@ class Chain:
                 self._draw_latent(first := pause, visits[-1][1], span.first + visits[-1][0] + 1 == pause)
         yield from span.iterations(first, last)
 
-    def _estimate(self, theta: Floats, u: Floats, prior_drop: float = 0.0) -> float:
-        """The estimator is not asked about a theta that the prior rules out."""
-        if prior_drop == math.inf:
-            return -math.inf
-        try:
-            estimate = self._estimator(theta, u)
-        except Exception as error:
-            if prior_drop < _ABSURD_PRIOR_DROP:
-                raise EstimatorError(failure_message(self._space.names, theta, error)) from error
-            return -math.inf
-        if estimate < math.inf:
-            return estimate
-        if prior_drop < _ABSURD_PRIOR_DROP:
-            raise EstimatorError(failure_message(self._space.names, theta, estimate))
-        return -math.inf
-
     def _record(self, span: Span, log_ratios: list[float], visits: list[_Visit]) -> None:
         """Turn the states that a piece visited into one row for each of its iterations."""
         state, count, start = self._state, len(log_ratios), self._state.iteration - span.first
@@ -203,7 +182,7 @@ class Chain:
             position = proposal.centre + spread * proposal.factor @ generator.standard_normal(len(self._space))
             theta, log_prior = self._space.constrain(position)
             u = self.sampler.source.draw(generator)
-            if log_prior > -math.inf and (estimate := self._estimate(theta, u)) > -math.inf:
+            if log_prior > -math.inf and (estimate := self._estimate(theta, u, 0.0)) > -math.inf:
                 statistics = np.array(self._estimator.statistics, dtype=float)
                 self._take_samples()
                 return ChainState(0, position, u, estimate, statistics, adaptation.Walk.start(proposal.factor))

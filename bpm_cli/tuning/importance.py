@@ -17,9 +17,10 @@ import numpy as np
 
 from bpm_cli.arrays import Floats
 from bpm_cli.models.base import Estimator, Model, Request
+from bpm_cli.samplers.estimates import checked_estimate
 from bpm_cli.samplers.mixture import Mixture, blend, single_t
 from bpm_cli.samplers.sampler import Sampler
-from bpm_cli.tuning.mode import Centre
+from bpm_cli.search.centre import Centre
 from bpm_cli.tuning.noise import plain_variance, replicates
 
 _VARIANCE = 0.6
@@ -79,7 +80,8 @@ class Weigher:
     """Draws importance samples with an estimator that is made precise enough at a central position."""
 
     def __init__(self, model: Model, central: Floats, generator: np.random.Generator) -> None:
-        self._model, self._theta, self._generator = model, model.space.constrain(central)[0], generator
+        self._model, self._generator = model, generator
+        self._theta, self._log_prior = model.space.constrain(central)
         self._sampler, variance = _precise_enough(model, self._theta, generator)
         self.pooled = max(math.ceil(variance / _VARIANCE), 1) if model.separable else 1
         self.variance = variance / self.pooled
@@ -96,8 +98,8 @@ class Weigher:
         sampler, model, shared = self._sampler, self._model, min(self.pooled, _MOST_THETAS_A_WEIGHT)
         count = replicates(sampler, budget / self.pooled, max(least // shared, 40), _MOST_DRAWS)
         positions = density.draw(self._generator, count * shared)
-        thetas, log_weights = model.space.constrain_many(positions)
-        log_weights -= density.log_density(positions)
+        thetas, log_priors = model.space.constrain_many(positions)
+        log_weights = log_priors - density.log_density(positions)
         reported = np.zeros((len(thetas), model.carried_size)) if model.carried else thetas
         reuse = _SILENT_REUSE if self.variance < _SILENT and not model.carried else shared
         with np.errstate(all="ignore"):
@@ -105,7 +107,7 @@ class Weigher:
                 if index % reuse == 0:
                     u, correction = self._numbers()
                 if log_weights[index] > -math.inf:
-                    log_weights[index] += correction + self._estimate(theta, u)
+                    log_weights[index] += correction + self._estimate(theta, u, log_priors[index])
                 if model.carried and log_weights[index] > -math.inf:
                     reported[index] = self._estimator.statistics[: model.carried_size]
         return Weighted(positions, reported, log_weights.reshape(count, shared))
@@ -121,7 +123,7 @@ class Weigher:
         with np.errstate(all="ignore"):
             for row, own in zip(rows, np.split(thetas, count), strict=True):
                 u = self._sampler.source.draw(self._generator)
-                row += [self._estimate(theta, u) for theta in own]
+                row += [self._estimate(theta, u, self._log_prior) for theta in own]
             return positions, (rows - rows.mean(axis=1, keepdims=True)).ravel()
 
     def survey(self, proposal: Mixture, centre: Centre, budget: float) -> tuple[Mixture, Weighted]:
@@ -158,13 +160,8 @@ class Weigher:
     def _estimator(self) -> Estimator:
         return self._sampler.estimator()
 
-    def _estimate(self, theta: Floats, u: Floats) -> float:
-        """These draws go further out than any chain. An estimator that fails there has made no mistake."""
-        try:
-            estimate = self._estimator(theta, u)
-        except Exception:
-            return -math.inf
-        return estimate if estimate < math.inf else -math.inf
+    def _estimate(self, theta: Floats, u: Floats, log_prior: float) -> float:
+        return checked_estimate(self._estimator, self._model.space.names, theta, u, self._log_prior - log_prior)
 
     def _numbers(self) -> tuple[Floats, float]:
         """Each unit's numbers from one of the pooled draws, and the log of the pooled estimate over theirs."""

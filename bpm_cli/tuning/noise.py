@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from bpm_cli.arrays import Floats
-from bpm_cli.errors import failure_message
+from bpm_cli.errors import EstimatorError, failure_message
 from bpm_cli.models.base import Model
 from bpm_cli.randomness.layout import Layout
 from bpm_cli.randomness.source import Source, draw_keys
-from bpm_cli.samplers.chain import Chain, EstimatorError
+from bpm_cli.samplers.chain import Chain
 from bpm_cli.samplers.proposals import Proposal
 from bpm_cli.samplers.sampler import Sampler
 from bpm_cli.samplers.state import Schedule

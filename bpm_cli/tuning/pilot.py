@@ -18,11 +18,11 @@ from bpm_cli.samplers.diagnostics import ess_mean
 from bpm_cli.samplers.mixture import Mixture, blend, fit_mixture, single_t
 from bpm_cli.samplers.proposals import Proposal
 from bpm_cli.samplers.state import ChainState, Schedule
+from bpm_cli.search.centre import Centre, Mode
 from bpm_cli.spec.experiment import Method
 from bpm_cli.tuning import auto
 from bpm_cli.tuning.importance import Weigher
 from bpm_cli.tuning.ladder import Ladders
-from bpm_cli.tuning.mode import Centre, Mode
 from bpm_cli.tuning.watch import Watch
 from bpm_cli.tuning.weighted import corrected, fit_by_weights
 

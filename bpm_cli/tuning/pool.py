@@ -9,7 +9,7 @@ import numpy as np
 
 from bpm_cli.arrays import Floats
 from bpm_cli.samplers.mixture import Mixture, blend
-from bpm_cli.tuning.mode import Centre
+from bpm_cli.search.centre import Centre
 
 _TAILS, _TAIL_FREEDOM, _LEAST_WIDTH = (0.01, 0.08), 4.0, 0.4
 """A tail's component is a t fitted to so much of the mass, and at least this many posterior sds wide."""

@@ -13,8 +13,8 @@ from bpm_cli.arrays import Floats
 from bpm_cli.models.base import Model, Request
 from bpm_cli.randomness.source import Source
 from bpm_cli.samplers.mixture import Mixture, blend, fit_mixture
+from bpm_cli.search.centre import Centre
 from bpm_cli.tuning.importance import Weigher
-from bpm_cli.tuning.mode import Centre
 from bpm_cli.tuning.pool import Pool
 from bpm_cli.tuning.watch import Watch
 

@@ -5,6 +5,8 @@ from typing import Any
 
 from bpm_cli.errors import FailedCheck, RunError
 from bpm_cli.models.capabilities import Audited
+from bpm_cli.tuning.modes import find_modes
+from bpm_cli.tuning.watch import Watch
 from bpm_cli.workflow.prepare import Config, Data, Prepared, prepare
 
 
@@ -17,7 +19,11 @@ def check_config(config: Config, data: Data, overrides: Mapping[str, Any] | None
 
 def _describe(prepared: Prepared) -> list[str]:
     experiment, model, mcmc = prepared.experiment, prepared.model, prepared.experiment.mcmc
-    passed = model.audit(experiment.seed, thorough=True) if isinstance(model, Audited) else model.checked()
+    passed = model.audit(experiment.seed, thorough=True) if isinstance(model, Audited) else []
+    if model.checked_at_mode:
+        mode = find_modes(model, model.guide(), experiment.seed, Watch())[0]
+        model.centred_at(model.space.constrain(mode.position)[0])
+        passed.append(model.checked_at_mode)
     lines = [f"{model.description}.", *prepared.notes, "Priors:"]
     lines += [f"  {name} ~ {prior}" for name, prior in model.reported_space.priors.items()]
     lines.append("Methods:")

@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from bpm_cli.errors import EstimatorError
 from bpm_cli.models.base import Inputs, Request
 from bpm_cli.models.toy import ToySpec
 from bpm_cli.randomness.layout import Layout
 from bpm_cli.randomness.source import Source, draw_keys
-from bpm_cli.samplers.chain import Chain, EstimatorError
+from bpm_cli.samplers.chain import Chain
 from bpm_cli.samplers.mixture import fit_mixture, single_t
 from bpm_cli.samplers.proposals import PriorJumps, Proposal
 from bpm_cli.samplers.sampler import Sampler

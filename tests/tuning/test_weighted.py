@@ -10,9 +10,9 @@ from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.randomness.layout import Layout
 from bpm_cli.samplers.mixture import single_t
 from bpm_cli.samplers.sampler import Sampler
+from bpm_cli.search.centre import Centre
 from bpm_cli.spec.experiment import Mcmc
 from bpm_cli.spec.parameter import Parameter
-from bpm_cli.tuning.mode import Centre
 from bpm_cli.tuning.noise import spread_across
 from bpm_cli.tuning.pool import Pool
 from bpm_cli.tuning.tuner import Tuner

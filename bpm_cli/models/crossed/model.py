@@ -11,7 +11,7 @@ from bpm_cli.integrate.joint.gaussian import Gaussian
 from bpm_cli.integrate.joint.target import StandIns
 from bpm_cli.models.base import Estimator, Model, Request
 from bpm_cli.models.capabilities import Carried, Guide, Preferences
-from bpm_cli.models.crossed.approximation import approximation
+from bpm_cli.models.crossed.approximation import propagation_guide
 from bpm_cli.models.crossed.exact import ExactEstimator, Marginal, NoiselessEstimator
 from bpm_cli.models.crossed.fitted import Effort, FittedEstimator, fit_following, fitted_layout
 from bpm_cli.models.crossed.structure import Structure
@@ -112,7 +112,7 @@ class CrossedModel(Model, AfterFit):
         structure, covariance = self.structure, np.diag(self.structure.guessed_sds**2)
         if self._is_exact:
             return Guide(Marginal(structure, structure.coefficients.stand_ins), covariance)
-        return Guide(approximation(structure), covariance)
+        return propagation_guide(structure, covariance)
 
     def centred_at(self, theta: Floats) -> "CrossedModel":
         return replace(self, central_theta=theta, is_centred=True)

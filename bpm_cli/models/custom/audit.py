@@ -15,13 +15,15 @@ from bpm_cli.models.base import Model, Request
 from bpm_cli.models.custom.drift import Estimates, agree, check_drift
 from bpm_cli.randomness.seeds import generator_for
 from bpm_cli.randomness.source import Source
+from bpm_cli.search.centre import Centre
+from bpm_cli.search.peaks import ascend
+from bpm_cli.search.surface import Approximation, Surface
 
 _SAMPLES = 5
 _START_TRIES = 10
 _NEARBY_THETAS = 12
 _NEARBY_SPREAD = 0.5
 _SEARCH_WORK = 3e8
-_SEARCH_CALLS_PER_PARAMETER = 40
 
 
 def quick_audit(model: Model, seed: int) -> None:
@@ -120,23 +122,12 @@ class _Trial:
 
     def climb(self, theta: Floats, u: Floats) -> Floats:
         """A theta that fits the data better. Elsewhere an estimator is seldom precise enough to judge."""
-        from scipy.optimize import minimize
-
-        space = self.model.space
-
-        def loss(position: Floats) -> float:
-            candidate, log_prior = space.constrain(position)
-            try:
-                return -log_prior - self.estimate(candidate, u) if log_prior > -math.inf else math.inf
-            except RunError:  # A search strays where no chain would.
-                return math.inf
-
-        start, size = space.unconstrain(theta), len(theta)
-        calls = min(_SEARCH_CALLS_PER_PARAMETER * size, int(_SEARCH_WORK / self.model.work(self.layout)))
-        options = {"initial_simplex": start + 0.5 * np.eye(size + 1, size), "maxfev": max(calls, size + 1)}
+        space, work = self.model.space, self.model.work(self.layout)
+        fixed = Approximation(lambda each: self.estimate(each, u), work=work, smooth=self.model.guide().smooth)
+        surface, start = Surface(space, fixed), Centre(space.unconstrain(theta), _NEARBY_SPREAD * np.eye(len(theta)))
         with np.errstate(all="ignore"):
-            best = minimize(loss, start, method="Nelder-Mead", options=options)
-        return space.constrain(best.x)[0] if best.fun < math.inf else theta
+            best = ascend(surface, start, lambda reached: surface.spent > _SEARCH_WORK, self.generator)
+        return space.constrain(best.position)[0] if surface(best.position) > -math.inf else theta
 
     def cautions(self, theta: Floats, u: Floats) -> list[str]:
         """What is legal, but more often a slip."""

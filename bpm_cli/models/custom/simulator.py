@@ -129,7 +129,10 @@ class AbcModel(UserModel):
         return np.array(summaries, ndmin=1)
 
     def _pilot_scales(self, generator: np.random.Generator) -> Floats:
-        """The summaries' spreads where simulations resemble the data, which becomes the model's start."""
+        """The summaries' spreads where simulations resemble the data, which becomes the model's start.
+
+        The scales are part of the target, so a stored run needs these very steps, and not the general search.
+        """
         from scipy.optimize import minimize
 
         def summaries_at(theta: Floats, u: Floats) -> Floats:

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Self
 
 import numpy as np
-from scipy.optimize import minimize
 
 from bpm_cli.arrays import Floats
 from bpm_cli.compiled.lanes import WIDTH, padded
@@ -29,11 +28,16 @@ from bpm_cli.posterior.sections import ReportSection
 from bpm_cli.randomness.layout import Layout
 from bpm_cli.randomness.seeds import generator_for
 from bpm_cli.randomness.source import Source
+from bpm_cli.search.surface import Approximation
 
-_SCREENED = 40, 400
-"""The fewest and the most draws from the prior among which the searches for the mode get their starts."""
-_SCREENING_WORK = 4e7
-_STARTS = 3
+_CANDIDATES = 400
+"""Draws from the prior at which the initial state is checked."""
+_SKELETON_MOVE_WORK = 70.0
+"""The nanoseconds of one flow in one step of the skeleton."""
+_SKELETON_ROW_WORK = 250.0
+"""The same for scoring one row."""
+_LINEARISED_MOVE_WORK = 170.0
+"""The same for one flow in one step of the Kalman filter."""
 _PROBES = (32, 2e7), (1024, 1e9)
 """The most particles and work with which a live path is sought: at first, and before the data are refused."""
 _NEGLIGIBLE = 30.0
@@ -45,6 +49,7 @@ _WORK = {"call": 12_000.0, "particle": 28.0, "steering": 550.0}
 class CompartmentModel(Model, Predictive):
     preferences = Preferences(least_samples=WIDTH, skewed=True)
     reports_evidence = forecasts = True
+    checked_at_mode = "At the approximate mode, the rates are legal and the filter reaches every row."
 
     def __init__(self, space: ParameterSpace, system: System, data: Data) -> None:
         self.space, self.system, self.data, series = space, system, data, data.series
@@ -58,7 +63,7 @@ class CompartmentModel(Model, Predictive):
             f"{counted(len(system.flows), 'flow')}: {counted(len(series), 'row')}{groups}, "
             f"{counted(int(series.steps.sum()), 'step')}"
         )
-        self.notes = tuple(faults.initial_notes(system, data, self._candidates(_SCREENED[1])))
+        self.notes = tuple(faults.initial_notes(system, data, self._candidates(_CANDIDATES)))
 
     def unit_name(self, index: int) -> str:
         return f"{self.data.group} {self.data.group_names[index]}" if self.separable else self.data.places[index]
@@ -100,36 +105,18 @@ class CompartmentModel(Model, Predictive):
     def _height(self, helm: Helm, theta: Floats) -> float:
         return helm.log_likelihood(theta) + self.space.constrain(self.space.unconstrain(theta))[1]
 
-    def _starts(self, helm: Helm) -> Floats:
-        thetas = self._candidates(int(np.clip(_SCREENING_WORK / self.work(self.layout(Request(1))), *_SCREENED)))
-        with np.errstate(all="ignore"):
-            heights = np.array([self._height(helm, theta) for theta in thetas])
-        starts = thetas[np.argsort(-heights, kind="stable")[:_STARTS]]
-        if not np.nanmax(heights) > -math.inf:
-            self._probe(starts[0])
-        return starts
-
     def guide(self) -> Guide:
-        helm = Helm(self.assembled)
-        return Guide(helm.log_likelihood, smooth=self.system.graph.smooth, starts=self._starts(helm))
+        series, smooth = self.data.series, self.system.graph.smooth
+        moves = float(series.steps.sum()) * len(self.system.flows)
+        work = _SKELETON_MOVE_WORK * moves + _SKELETON_ROW_WORK * len(series)
+        skeleton = Approximation(self.skeleton().log_likelihood, work=work, smooth=smooth)
+        return Guide(self.linearised(), coarse=(skeleton,), work=_LINEARISED_MOVE_WORK * moves, smooth=smooth)
 
     def centred_at(self, theta: Floats) -> Self:
         centred, helm = copy.copy(self), Helm(self.assembled)
         centred._floor, centred._central = self._height(helm, theta) - _NEGLIGIBLE, helm.bearing(theta)
         self._probe(theta)
         return centred
-
-    def checked(self) -> list[str]:
-        helm, space = Helm(self.assembled), self.space
-        with np.errstate(all="ignore"):
-            best = minimize(
-                lambda position: -self._height(helm, space.constrain(position)[0]),
-                space.unconstrain(self._starts(helm)[0]),
-                method="Nelder-Mead",
-                options={"xatol": 0.01, "fatol": 0.1, "adaptive": True},
-            )
-        self.centred_at(space.constrain(best.x)[0])
-        return ["At the approximate mode, the rates are legal and the filter reaches every row."]
 
     def _probe(self, theta: Floats) -> None:
         """Refuse a model that is illegal at a likely theta, or that cannot make the data there."""

@@ -71,7 +71,8 @@ class SubsamplingModel(Model):
         return Guide(
             lambda theta: evaluate(theta, picks, out),
             self.fit.factor @ self.fit.factor.T,
-            starts=self.fit.theta[np.newaxis],
+            start=self.fit.theta,
+            unimodal=True,
         )
 
     def centred_at(self, theta: Floats) -> Model:

@@ -13,7 +13,7 @@ from bpm_cli.models.base import Estimator, Model, Request
 from bpm_cli.models.capabilities import Guide, Preferences, Separable
 from bpm_cli.models.vector.estimator import VectorEstimator
 from bpm_cli.models.vector.population import Population
-from bpm_cli.models.vector.search import search
+from bpm_cli.models.vector.search import guide
 from bpm_cli.posterior.draws import Posterior
 from bpm_cli.posterior.prediction import Labelled
 from bpm_cli.posterior.sections import ReportSection, describe
@@ -75,7 +75,7 @@ class VectorModel(Model):
         return f"{self.group_name} {self.group_labels[index]}"
 
     def guide(self) -> Guide:
-        return search(self.space, self.groups, self.population)
+        return guide(self.groups, self.population)
 
     def centred_at(self, theta: Floats) -> Self:
         if not self.fitted:

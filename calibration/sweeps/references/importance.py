@@ -8,7 +8,7 @@ import numpy as np
 from bpm_cli.models.base import Model
 from bpm_cli.models.capabilities import Guide
 from bpm_cli.samplers.mixture import Mixture, blend, fit_mixture, single_t
-from bpm_cli.tuning.mode import Centre, Surface, find_mode
+from bpm_cli.search.centre import Centre, Surface, find_mode
 from bpm_cli.tuning.pool import Pool
 from bpm_cli.tuning.watch import Watch
 from calibration.sweeps.references.quadrature import Values
