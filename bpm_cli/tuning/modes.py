@@ -57,7 +57,7 @@ def find_modes(model: Model, guide: Guide, seed: int, watch: Watch) -> list[Mode
         if not guide.unimodal:
             search.from_prior(_GLANCE_BUDGET if search.peaks else _BUDGET)
         watch.suspicion = _far_prior(space, np.vstack([search.screened, *(peak.position for peak in search.peaks)]))
-        if not search.peaks:
+        if not search.peaks or (watch.suspicion and _is_impossible(model, search.peaks, generator)):
             model.centred_at(space.constrain(guess.position)[0])  # It may know better what is wrong.
             raise RunError(f"{watch.suspicion} {_nowhere(space, guess)}".lstrip())
         runners_up = search.runners_up() if guide.covariance is None else []
@@ -126,6 +126,10 @@ def _real_height(model: Model, position: Floats, generator: np.random.Generator)
     if not len(live):
         return -math.inf, 0.0
     return log_prior + float(np.logaddexp.reduce(live)) - math.log(len(estimates)), float(live.std())
+
+
+def _is_impossible(model: Model, modes: list[Mode], generator: np.random.Generator) -> bool:
+    return all(_real_height(model.stand_in(), mode.position, generator)[0] == -math.inf for mode in modes)
 
 
 def _nowhere(space: ParameterSpace, guess: Centre) -> str:

@@ -8,9 +8,11 @@ import numpy as np
 from bpm_cli.models.base import Model
 from bpm_cli.models.capabilities import Guide
 from bpm_cli.samplers.mixture import Mixture, blend, fit_mixture, single_t
-from bpm_cli.search.centre import Centre, Surface, find_mode
+from bpm_cli.search.centre import Centre
+from bpm_cli.search.peaks import climb
+from bpm_cli.search.surface import Surface
+from bpm_cli.tuning.modes import first_guess
 from bpm_cli.tuning.pool import Pool
-from bpm_cli.tuning.watch import Watch
 from calibration.sweeps.references.quadrature import Values
 from calibration.sweeps.references.quantiles import LEVELS, STAGES, Exact
 
@@ -34,8 +36,7 @@ class Reference:
             lambda theta: self._log_likelihood(model.reported(theta[np.newaxis])[0]),
             None if model.carried else model.guide().covariance,
         )
-        assert guide.log_likelihood
-        self._centre: Centre = find_mode(Surface(self._space, guide, guide.log_likelihood, 0.0, Watch()), generator)
+        self._centre: Centre = climb(Surface(self._space, guide), first_guess(self._space, guide), generator)
         self._pool, self._batches = Pool(len(self._space)), 0
         self.values = np.empty((0, len(self._space)))
 
