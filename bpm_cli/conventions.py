@@ -24,6 +24,11 @@ class Conventions:
     repairs_data: bool = _since(2)
     """Summary rows, merged cells and variant labels are repaired, and a file's own codes and order of labels hold.
     Otherwise the cells stand as pandas reads them."""
+    keeps_clean_files: bool = _since(3)
+    """A row is skipped only if it is marked as a summary and all its numbers agree, and only a column of groups is
+    filled down. Otherwise the rows in `recorded_notes` are skipped, and any column of sparse labels is filled."""
+    keeps_declared_labels: bool = _since(3)
+    """`NA` is a label where a file declares it to be one. Otherwise it is always a missing value."""
     reads_calendars: bool = _since(2)
     """A series finds its column of times and counts its gaps. Otherwise each row is one step."""
     parses_as_r: bool = _since(2)
@@ -45,9 +50,13 @@ class Conventions:
     integrates_coefficients: bool = _since(2)
     """A mixed model with many coefficients may integrate them unasked. Otherwise they are sampled."""
 
+    recorded_notes: tuple[str, ...] | None = None
+    """No option, but the notes of a stored run that has finished, which alone say what rows it skipped."""
+
     @classmethod
-    def of_format(cls, format_version: int) -> "Conventions":
-        return cls(**{option.name: format_version >= option.metadata["since"] for option in fields(cls)})
+    def of_format(cls, format_version: int, recorded_notes: tuple[str, ...] | None = None) -> "Conventions":
+        options = {each.name: format_version >= each.metadata["since"] for each in fields(cls) if each.metadata}
+        return cls(**options, recorded_notes=recorded_notes)
 
 
 CURRENT = Conventions()

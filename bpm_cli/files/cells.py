@@ -162,3 +162,11 @@ class Source(ABC):
     def marks_as_text(self, position: int) -> bool:
         """Whether a column that `read` gives as `Text` is text by the file's own account, whatever it spells."""
         return True
+
+    def quotes(self, position: int) -> bool:
+        """Whether a column's cells stand in quotes, in a file whose numbers do not."""
+        return False
+
+    def quoted_rows(self, position: int, spellings: Collection[str]) -> Ints:
+        """The rows in which such a column has one of these spellings in quotes."""
+        return np.empty(0, dtype=np.int64)

@@ -6,27 +6,42 @@ held as a few long strings, which cost about what the file does, and is split on
 
 import re
 from array import array
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from itertools import chain, pairwise
 
+import numpy as np
+
+from bpm_cli.arrays import Ints
 from bpm_cli.errors import InputError
 from bpm_cli.files.cells import END_ROWS, Cells, Source, Text, tidy
-from bpm_cli.files.layout import Layout, Record, is_blank
+from bpm_cli.files.layout import Layout, Record, cell_kind, is_blank
 from bpm_cli.files.numerals import is_number
+from bpm_cli.files.quotes import Quotes
 from bpm_cli.files.reading import Reading, counted
 
 _ROWS_AT_ONCE = 20_000
 _JOINT = "\0"
 _MOST_FOOTER_LINES = 20
+_COMPARED_LABELS = 20
+_FURTHER_WORDS = 2
+"""By how many words a label may be longer than those above it, before it is taken for a sentence."""
 
 
 class GridSource(Source):
     """The data rows among `records`. `unit` is what the file's editor calls a line."""
 
-    def __init__(self, records: Iterable[Record], layout: Layout, reading: Reading, unit: str = "line") -> None:
+    def __init__(
+        self,
+        records: Iterable[Record],
+        layout: Layout,
+        reading: Reading,
+        unit: str = "line",
+        quotes: Quotes | None = None,
+    ) -> None:
         self.names, self.other_names, self.decimal = layout.names, layout.other_names, layout.decimal
         self._source, self._note, self._unit = reading.source, reading.note, unit
-        self._quoted = layout.quoted
+        self._quotes = quotes
+        self._keeps_bare_labels = reading.conventions.keeps_clean_files
         self._lines = array("q")
         self._chunks: list[list[str]] = [[] for _ in self.names]
         self._pending: list[list[str]] = []
@@ -52,7 +67,14 @@ class GridSource(Source):
         return self._ends
 
     def marks_as_text(self, position: int) -> bool:
-        return position in self._quoted
+        return self.quotes(position)
+
+    def quotes(self, position: int) -> bool:
+        return self._quotes is not None and position in self._quotes.columns
+
+    def quoted_rows(self, position: int, spellings: Collection[str]) -> Ints:
+        lines = self._quotes.lines_with(position, spellings) if self._quotes else []
+        return np.flatnonzero(np.isin(self._lines, lines))
 
     def _add(self, line: int, cells: list[str]) -> None:
         if len(self._pending) == _ROWS_AT_ONCE:
@@ -87,6 +109,8 @@ class GridSource(Source):
                 self._add(*record)
             elif is_blank(cells) or (cells[0].startswith("#") and len(cells) != width):
                 continue
+            elif not loose and self._is_bare_label(record):
+                self._add(*record)
             elif self._is_prose(cells) and len(loose) < _MOST_FOOTER_LINES:
                 loose.append(record)
             else:
@@ -103,6 +127,18 @@ class GridSource(Source):
         if not re.search(r"[^\W\d]{3}|^[`=*_-]{3}", cells[0]):
             return False
         return is_blank(cells[1:]) or (len(cells) != len(self.names) and not any(map(is_number, cells)))
+
+    def _is_bare_label(self, record: Record) -> bool:
+        """Whether a row with only its first cell filled goes on from the rows above, as one more of their labels."""
+        cells = record.cells
+        if not (self._keeps_bare_labels and self._pending and len(cells) == len(self.names) and is_blank(cells[1:])):
+            return False
+        labels = [row[0] for row in self._pending[-_COMPARED_LABELS:]]
+        if record.line > self._lines[-1] + 1 or not any(cell_kind(label) == "word" for label in labels):
+            return False
+        if ":" in cells[0] and not any(":" in label for label in labels):
+            return False
+        return len(cells[0].split()) <= max(len(label.split()) for label in labels) + _FURTHER_WORDS
 
     def _known_label(self, records: list[Record]) -> bool:
         """Whether what looks like a footer is a last row that has only its first cell."""

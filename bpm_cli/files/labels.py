@@ -71,19 +71,3 @@ def _spellings(text: Text, key: Callable[[str], str]) -> list[list[str]]:
 def _listed(sets: list[list[str]]) -> str:
     shown = "; ".join(" and ".join(f"{label!r:.60}" for label in labels[:3]) for labels in sets[:3])
     return shown + (f"; and {len(sets) - 3:,} more" if len(sets) > 3 else "")
-
-
-def heads_blocks(text: Text) -> bool:
-    """Whether a column, in the file's order, is written once at the top of each block of rows and left empty below."""
-    filled = np.flatnonzero(text.codes >= 0)
-    if len(filled) < 2 or filled[0] != 0:
-        return False
-    followed = (np.diff(filled, append=len(text.codes)) > 1).mean()
-    # Values that are missing at random leave many filled cells next to each other, and repeat their labels.
-    return bool(followed >= 0.5 if len(text.levels) == len(filled) else followed >= 0.9 and len(filled) >= 4)
-
-
-def filled_down(text: Text) -> Text:
-    """A column as the file holds it, in which each empty cell takes the value above it. `NA` is a value."""
-    text = text.cleaned(())
-    return text[np.maximum.accumulate(np.where(text.codes >= 0, np.arange(len(text.codes)), 0))]

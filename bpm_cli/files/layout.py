@@ -22,7 +22,8 @@ from bpm_cli.files.reading import Reading
 from bpm_cli.spec.data import DataSpec
 
 SAMPLE_LINES = 400
-_LONG_LINE, _MOST_LONG_LINES = 1000, 50
+_LONG_LINE = 1000
+_MOST_LONG_LINES = 50
 """A few long lines show as many cells as the whole sample of a narrow file does."""
 _MOST_HEADER_ROWS = 4
 SPACES = " "
@@ -43,8 +44,6 @@ class Layout:
     """The first line that may hold data."""
     first_rows: list[list[str]]
     decimal: str | None
-    quoted: frozenset[int] = frozenset()
-    """The columns whose numbers stand in quotes, when those of other columns do not."""
     other_names: Mapping[str, int] = field(default_factory=dict)
     """The column that each cell of a header of several rows would name."""
 
@@ -75,24 +74,13 @@ def split_lines(lines: Iterable[str], separator: str, source: str) -> Iterator[R
         raise InputError(f"{source}, line {number}: a cell has no end. Look for a quote that is not closed.") from None
 
 
-def quoted_columns(lines: list[str], separator: str, source: str) -> frozenset[int]:
-    """The columns whose cells all stand in quotes, if other columns have numbers that do not."""
-    marked = [re.sub(r'"((?:[^"]|"")*+)"', '"\\1\'"', line) for line in lines[:100]]
-    if marked == lines[:100]:
-        return frozenset()
-    rows = [record.cells for record in split_lines(marked, separator, source) if len(record.cells) > 1]
-    columns = [[cell for cell in column if _kind(cell) != "missing"] for column in zip(*rows, strict=False)]
-    if not any(_kind(cell) == "number" for column in columns for cell in column):
-        return frozenset()
-    return frozenset(index for index, column in enumerate(columns) if all(cell.endswith("'") for cell in column))
-
-
 def is_blank(cells: list[str]) -> bool:
     return not tidy("".join(cells))
 
 
 @lru_cache(maxsize=4096)
-def _kind(cell: str) -> str:
+def cell_kind(cell: str) -> str:
+    """`missing`, `number`, `date` or `word`."""
     cell = tidy(cell)
     if not cell or cell in USUAL_MISSING:
         return "missing"
@@ -100,7 +88,7 @@ def _kind(cell: str) -> str:
 
 
 def _holds_values(cells: list[str]) -> bool:
-    return any(_kind(cell) in ("number", "date") for cell in cells)
+    return any(cell_kind(cell) in ("number", "date") for cell in cells)
 
 
 def _body(records: list[Record]) -> tuple[list[Record], float]:
@@ -198,14 +186,14 @@ def _filled_width(cells: list[str]) -> int:
 
 
 def _usual_kind(cells: list[str]) -> str | None:
-    counts = Counter(map(_kind, cells[:: len(cells) // 30 + 1]))
+    counts = Counter(map(cell_kind, cells[:: len(cells) // 30 + 1]))
     kind = max(("number", "date"), key=counts.__getitem__)
     return kind if counts[kind] and counts[kind] >= counts["word"] else None
 
 
 def _agreement(cells: list[str], kinds: list[str | None]) -> float:
     """The share of a row's filled cells, in columns of numbers or dates, that hold what the column does."""
-    pairs = [(_kind(cell), kind) for cell, kind in zip(cells, kinds, strict=False) if kind]
+    pairs = [(cell_kind(cell), kind) for cell, kind in zip(cells, kinds, strict=False) if kind]
     matches = [found == kind for found, kind in pairs if found != "missing"]
     return sum(matches) / len(matches) if matches else 0.0
 
@@ -215,7 +203,7 @@ def _names_rows(body: list[Record]) -> bool:
     first = [tidy(record.cells[0]) for record in body]
     if len(body[0].cells) == 2 and first[0].isdigit():  # `1 234` and `2 345` are more likely to be thousands.
         return first == [str(number) for number in range(1, len(first) + 1)]
-    return len(set(first)) == len(first) and all(cell.isdigit() or _kind(cell) != "number" for cell in first)
+    return len(set(first)) == len(first) and all(cell.isdigit() or cell_kind(cell) != "number" for cell in first)
 
 
 def _lower_header(below: list[Record], body: list[Record], kinds: list[str | None]) -> list[Record]:
@@ -227,10 +215,10 @@ def _lower_header(below: list[Record], body: list[Record], kinds: list[str | Non
             break
         data = (row.cells for row in body if _holds_values(row.cells))
         if any(
-            cell == label and _kind(cell) == "word" for row in data for cell, label in zip(cells, row, strict=False)
+            cell == label and cell_kind(cell) == "word" for row in data for cell, label in zip(cells, row, strict=False)
         ):
             break
-        worded = any(kind and _kind(cell) == "word" for cell, kind in zip(cells, kinds, strict=False))
+        worded = any(kind and cell_kind(cell) == "word" for cell, kind in zip(cells, kinds, strict=False))
         if not worded and not (rows and is_blank(cells[1:])):
             break
         rows.append(record)
@@ -245,7 +233,7 @@ def _header(above: list[Record], used: int, width: int, kinds: list[str | None])
         cells = [tidy(cell) for cell in record.cells]
         gap_below |= best is not None and below is not None and below.line > record.line + 1
         count = sum(
-            _kind(cell) == "word" or (cell != "" and not kind) for cell, kind in zip(cells, kinds, strict=False)
+            cell_kind(cell) == "word" or (cell != "" and not kind) for cell, kind in zip(cells, kinds, strict=False)
         )
         if len(cells) < max(used - 1, 1):
             if best is None and cells[0].startswith("#"):
@@ -279,10 +267,10 @@ def _named_layout(
         if len(record.cells) != len(first.cells) or record is header:
             break
         if _agreement(record.cells, kinds) == 0 and any(
-            kind and _kind(cell) == "word" for cell, kind in zip(record.cells, kinds, strict=True)
+            kind and cell_kind(cell) == "word" for cell, kind in zip(record.cells, kinds, strict=True)
         ):
             break
-        if _filled_width(record.cells) == 1 < used and _kind(record.cells[0]) == "word":
+        if _filled_width(record.cells) == 1 < used and cell_kind(record.cells[0]) == "word":
             break
         start = record.line
     if header is not None:

@@ -22,8 +22,9 @@ from bpm_cli.files import intake
 from bpm_cli.files.cells import Source
 from bpm_cli.files.formats import binary_source
 from bpm_cli.files.grid import GridSource
-from bpm_cli.files.layout import find_layout, find_separator, quoted_columns, sample_lines, split_lines
-from bpm_cli.files.reading import Reading
+from bpm_cli.files.layout import find_layout, find_separator, sample_lines, split_lines
+from bpm_cli.files.quotes import Quotes
+from bpm_cli.files.reading import Reading, with_notes
 from bpm_cli.files.table import Table
 from bpm_cli.files.text_file import TextFile
 from bpm_cli.memory import memory_limit
@@ -40,7 +41,7 @@ def read_table(path: Path, options: DataSpec, conventions: Conventions = CURRENT
     """
     reading = Reading(intake.source_name(path), options, conventions)
     try:
-        with ExitStack() as copies:
+        with with_notes(reading.notes), ExitStack() as copies:
             file = path
             if intake.is_stream(path):
                 intake.save_stream(path, file := _temporary(copies))
@@ -87,15 +88,16 @@ def _text_source(path: Path, reading: Reading) -> Source:
     layout = find_layout(split_lines(head, separator, source), reading)
     # Semicolons are the mark of a country where 1.234 may be a whole number.
     decimal = layout.decimal or (None if separator == ";" else ".")
-    layout = replace(layout, decimal=decimal, quoted=quoted_columns(head[layout.start - 1 :], separator, source))
+    layout = replace(layout, decimal=decimal)
+    quotes = Quotes.of(file, separator, head[layout.start - 1 :])
     if file.size >= TALL_BYTES:
         from bpm_cli.files.tall import Irregular, TallSource
 
         with suppress(Irregular):
-            return TallSource(file, separator, layout, reading)
+            return TallSource(file, quotes, layout, reading)
     if file.size > memory_limit() / 4:
         raise InputError(
             f"{source} holds {file.size / 1e9:.3g} GB of irregular text, over a quarter of the memory "
             "available. Save it as Parquet, or as CSV with one row on every line and no footer."
         )
-    return GridSource(split_lines(file.lines(), separator, source), layout, reading)
+    return GridSource(split_lines(file.lines(), separator, source), layout, reading, quotes=quotes)

@@ -6,7 +6,7 @@ matters, and a tall file costs only the memory of the arrays that the model hold
 
 import copy
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
@@ -16,6 +16,7 @@ import numpy as np
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.conventions import CURRENT, Conventions
 from bpm_cli.errors import InputError, suggestion
+from bpm_cli.files.blocks import filled_down, heads_blocks, plainly_heads_blocks
 from bpm_cli.files.cells import (
     SHEET_ERROR,
     USUAL_MISSING,
@@ -29,7 +30,7 @@ from bpm_cli.files.cells import (
 )
 from bpm_cli.files.dates import column_dates
 from bpm_cli.files.frames import FrameSource
-from bpm_cli.files.labels import filled_down, heads_blocks, joined_spellings
+from bpm_cli.files.labels import joined_spellings
 from bpm_cli.files.numerals import AmbiguousNumber, is_number, parse_numbers
 from bpm_cli.files.reading import Reading, counted
 from bpm_cli.files.summaries import summary_rows
@@ -53,12 +54,20 @@ __all__ = [
 ]
 
 MOST_NUMBERED_LEVELS = 20
+_MOST_ROWS_READ_AGAIN = 10**6
+"""To learn how a missing value was spelt, which is not worth a second pass over a larger file."""
+_COUNTER_COLUMNS = 8
+"""How many columns, from the left, are searched for one that counts the rows of each block."""
 _WHOLE_FLOAT = re.compile(r"-?[0-9]+[.,]0")
 
 
 def folded(name: str) -> str:
     """A column's name without what people vary: letter case, spaces, dots, dashes and underscores."""
     return re.sub(r"[\s._-]+", "", tidy(name).casefold())
+
+
+def _in_quotes(spellings: list[str]) -> str:
+    return ", ".join(f"'{spelling[:60]}'" for spelling in spellings[:5])
 
 
 class Table:
@@ -178,10 +187,10 @@ class Table:
 
     def _marked(self, position: int, cells: Cells) -> Cells:
         """This table's rows of a whole column, with missing values marked."""
-        cells = cells if self._rows is None else cells[self._rows]
         if not isinstance(cells, Text):
-            return self._blanked(cells)
-        text = cells.cleaned(set(USUAL_MISSING if self.options.missing is None else self.options.missing))
+            return self._blanked(cells if self._rows is None else cells[self._rows])
+        text = self._without_missing(position, cells)
+        text = text if self._rows is None else text[self._rows]
         text = text if self.conventions.repairs_data else replace(text, orders=())
         if text.stores_numbers:
             gone = np.isnan(self._blanked(np.array([text.stored[level] for level in text.levels])))
@@ -193,8 +202,55 @@ class Table:
                 f"In column '{self.columns[position]}' of {self.source}, a spreadsheet's error "
                 f"({', '.join(sorted(errors))}) counts as a missing value: {self.places(rows)}."
             ):
-                return text.cleaned(errors)
-        return text
+                text = text.cleaned(errors)
+        return self._with_quoted_classes(position, text)
+
+    def _without_missing(self, position: int, cells: Text) -> Text:
+        """A whole column with its missing values marked. `NA` is a label where the file declares it to be one."""
+        if self.options.missing is not None:
+            return cells.cleaned(self.options.missing)
+        usual = cells.cleaned(USUAL_MISSING)
+        if not self.conventions.keeps_declared_labels or not (cells.categorical or self._cells.quotes(position)):
+            return usual
+        spelt = cells.cleaned(())
+        spellings = set(spelt.levels) - set(usual.levels)
+        if not spellings or not (cells.categorical or self.is_factor(usual)):
+            return usual
+        if not cells.categorical:
+            declared = usual.codes >= 0
+            declared[self._cells.quoted_rows(position, spellings)] = True
+            spelt = replace(spelt, codes=np.where(declared, spelt.codes, -1))[:]
+        if labels := sorted(spellings.intersection(spelt.levels)):
+            self.note(
+                f"{self.source} marks {_in_quotes(labels)} in column '{self.columns[position]}' as a label, so it is "
+                "no missing value. List it in data.missing if it is one."
+            )
+        return spelt
+
+    def _with_quoted_classes(self, position: int, text: Text) -> Text:
+        """Numbers and words such as `01`, `23` and `7p` are a factor if the file quotes them."""
+        if len(text.levels) > MOST_NUMBERED_LEVELS or not self._cells.quotes(position):
+            return text
+        words = [level for level in text.levels if not is_number(level)]
+        if not words or self.is_factor(text) or not np.isnan(parse_numbers(words, ".", None)).all():
+            return text
+        self.note(
+            f"Column '{self.columns[position]}' of {self.source} is in quotes and has {_in_quotes(words)} among its "
+            "numbers, so it holds categories. If that marks a missing value, list it in data.missing."
+        )
+        return replace(text, categorical=True)
+
+    def missing_spellings(self, name: str) -> list[str]:
+        """How a column spells its missing values, other than by an empty cell."""
+        if self._cells.row_count > _MOST_ROWS_READ_AGAIN:
+            return []
+        position = self._position(name)
+        cells = self._cells.read([position], as_text=True)[0]
+        if not isinstance(cells, Text):
+            return []
+        marked = self._marked(position, cells)
+        spelt = (cells if self._rows is None else cells[self._rows]).cleaned(())
+        return sorted(spelt[is_missing(marked)].levels)
 
     def _blanked(self, numbers: Floats) -> Floats:
         """With NaN for codes such as -999 that `data.missing` lists."""
@@ -218,7 +274,7 @@ class Table:
         # Programs write 17 as 17.0 once its column has had a missing value.
         whole = [level[:-2] if _WHOLE_FLOAT.fullmatch(level) else level for level in text.levels]
         text = text.renamed(whole) if len(set(whole)) == len(whole) else text
-        text = joined_spellings(name, self._blocks_filled(name, text), self._reading)
+        text = joined_spellings(name, self._blocks_filled(name, text, groups=True), self._reading)
         return text.ordered(sorted(text.levels, key=natural_key))
 
     def as_variable(self, name: str, cells: Cells, term: bool = True) -> Cells:
@@ -227,7 +283,9 @@ class Table:
         For a `term`, as opposed to a response, a note says where the other reading was likely too.
         """
         if isinstance(cells, Text) and self.is_factor(cells):
-            return joined_spellings(name, self._blocks_filled(name, cells) if term else cells, self._reading)
+            if term:
+                cells = self._blocks_filled(name, cells, groups=False)
+            return joined_spellings(name, cells, self._reading)
         spelt = name if name.isidentifier() else f"`{name}`"
         advice = f" If the column holds categories, write factor({spelt})."
         numbers = self.as_numbers(name, cells, advice * term)
@@ -241,10 +299,7 @@ class Table:
         elif term and self._holds_codes(name, cells, numbers):
             self.note(f"{self.source} marks the numbers in '{name}' as text. They are used as numbers.{advice}")
         if term and self._in_blocks(name, numbers):
-            self.note(
-                f"Column '{name}' has a value only at the top of each block of rows. If that holds for the whole "
-                "block, list the column in data.fill_down."
-            )
+            self._note_blocks(name)
         return numbers
 
     def _holds_codes(self, name: str, cells: Cells, numbers: Floats) -> bool:
@@ -260,14 +315,41 @@ class Table:
             return False
         return heads_blocks(self._whole(self._position(name)).cleaned(()))
 
-    def _blocks_filled(self, name: str, text: Text) -> Text:
-        if self._in_blocks(name, text) and self._reading.mends(
+    def _note_blocks(self, name: str) -> None:
+        self.note(
+            f"Column '{name}' is empty in the rows below each of its values, and those cells count as missing. If a "
+            "value holds until the next, list the column in data.fill_down. If an empty cell means none, write that "
+            "in it."
+        )
+
+    def _blocks_filled(self, name: str, text: Text, groups: bool) -> Text:
+        """Only a column of `groups` is filled unasked, and only if it plainly comes in blocks."""
+        if not self._in_blocks(name, text):
+            return text
+        position = self._position(name)
+        whole = self._whole(position)
+        if self.conventions.keeps_clean_files and not (
+            groups and plainly_heads_blocks(whole.cleaned(()), self._first_numbers())
+        ):
+            self._note_blocks(name)
+            return text
+        if not self._reading.mends(
             f"Column '{name}' of {self.source} has a label only at the top of each block of rows, and it is used "
             "for the whole block. Set data.fill_down to [] if the empty cells are missing values."
         ):
-            position = self._position(name)
-            return cast(Text, self._marked(position, filled_down(self._whole(position))))
-        return text
+            return text
+        return cast(Text, self._marked(position, filled_down(whole)))
+
+    def _first_numbers(self) -> Iterator[Floats]:
+        """The first columns in every row of the file, with NaN for what is not a plain number."""
+        for position in range(min(_COUNTER_COLUMNS, len(self.columns))):
+            cells = self._cells.read([position], as_text=False)[0]
+            if isinstance(cells, Text):
+                text = cells.cleaned(())
+                cells = text.spread(
+                    parse_numbers(text.levels, self.options.decimal or self._cells.decimal or ",", None)
+                )
+            yield cells
 
     def as_numbers(self, name: str, cells: Cells, advice: str = "") -> Floats:
         """What `cells` gave for a column, as numbers. `advice` is added to the refusal of a word."""

@@ -7,7 +7,7 @@ with anything irregular is left to `grid.py`, which gives the same values more s
 
 import re
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import islice
 from typing import IO, Any, TypeVar
@@ -17,12 +17,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
-from bpm_cli.arrays import Flags, Floats
+from bpm_cli.arrays import Flags, Floats, Ints
 from bpm_cli.errors import InputError
 from bpm_cli.files.cells import END_ROWS, SHEET_ERROR, USUAL_MISSING, Cells, Source, Text, tidied
 from bpm_cli.files.intake import open_bytes
 from bpm_cli.files.layout import ONE_COLUMN, SPACES, Layout, is_blank, split_lines
 from bpm_cli.files.numerals import AmbiguousNumber, evident_decimal, is_number, parse_numbers
+from bpm_cli.files.quotes import Quotes
 from bpm_cli.files.reading import Reading
 from bpm_cli.files.text_file import LONGEST_LINE, TextFile, whole_lines
 
@@ -37,8 +38,9 @@ class Irregular(Exception):
 
 
 class TallSource(Source):
-    def __init__(self, file: TextFile, separator: str, layout: Layout, reading: Reading) -> None:
-        options = reading.options
+    def __init__(self, file: TextFile, quotes: Quotes, layout: Layout, reading: Reading) -> None:
+        options, separator = reading.options, quotes.separator
+        self._quotes = quotes
         self.names, self.other_names, self.decimal = layout.names, layout.other_names, layout.decimal
         self._file, self._separator, self._layout, self._stated = file, separator, layout, options.decimal
         self._missing = ["", *(USUAL_MISSING if options.missing is None else options.missing)]
@@ -121,7 +123,14 @@ class TallSource(Source):
         return self._words.get(position, {}).get(row)
 
     def marks_as_text(self, position: int) -> bool:
-        return position in self._layout.quoted
+        return self.quotes(position)
+
+    def quotes(self, position: int) -> bool:
+        return position in self._quotes.columns
+
+    def quoted_rows(self, position: int, spellings: Collection[str]) -> Ints:
+        rows = np.array(self._quotes.lines_with(position, spellings), dtype=np.int64) - self._layout.start
+        return rows[rows >= 0]
 
     def _modified(self) -> tuple[int, int]:
         status = self._file.path.stat()
@@ -203,7 +212,7 @@ class TallSource(Source):
 
     def _decimal_mark(self, position: int) -> str | None:
         """The column's decimal mark, if its first rows are all numbers that leave no doubt about it."""
-        if position in self._layout.quoted:
+        if self.quotes(position):
             return None
         cells = list(set(tidied([row[position] for row in self._layout.first_rows])) - set(self._missing))
         try:

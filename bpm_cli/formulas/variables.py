@@ -66,12 +66,17 @@ def present(columns: list[Cells], row_count: int) -> Flags:
     return known
 
 
+def _spelt_as(table: Table, name: str) -> str:
+    spellings = table.missing_spellings(name)
+    return " written as " + " or ".join(f"'{spelling}'" for spelling in spellings[:3]) if spellings else ""
+
+
 def complete_rows(columns: Columns, table: Table, keep_missing: bool) -> Flags:
     complete = present(list(columns.values()), len(table))
     if complete.all():
         return complete
     gaps = {name: int(is_missing(cells).sum()) for (name, _), cells in columns.items()}
-    causes = ", ".join(f"{count:,} in '{name}'" for name, count in gaps.items() if count)
+    causes = ", ".join(f"{count:,} in '{name}'{_spelt_as(table, name)}" for name, count in gaps.items() if count)
     if not complete.any():
         raise InputError(f"Every row of {table.source} lacks a value that the model uses ({causes}).")
     rows = np.flatnonzero(~complete)

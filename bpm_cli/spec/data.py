@@ -69,7 +69,7 @@ class DataSpec(Spec):
     """The spellings of a missing value, such as `[NA, -999]`, in place of the usual ones."""
 
     summary_rows: Annotated[Literal["skip", "keep"], Word] | None = None
-    """`keep` treats as data the rows that hold the sums or means of other rows, which are otherwise skipped."""
+    """For rows of sums or means: `keep` skips none, and `skip` also skips those that a note calls doubtful."""
 
     similar_labels: Annotated[Literal["join", "keep"], Word] | None = None
     """`join` makes one label of those that differ only in letter case or spacing. `keep` joins none."""

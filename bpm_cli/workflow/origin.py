@@ -19,10 +19,12 @@ class Origin:
     """Both with every default filled in."""
     stated: list[str] = field(default_factory=list)
     """The keys, such as `priors.sd`, that its config gave. To drop one is a change, and not a default's doing."""
+    notes: tuple[str, ...] | None = None
+    """Those of its results, if it has finished."""
 
     @property
     def conventions(self) -> Conventions:
-        return Conventions.of_format(self.format)
+        return Conventions.of_format(self.format, self.notes)
 
     def inherited_by(self, spec: ModelSpec) -> ModelSpec:
         """The model section, with the run's own value for each key that was and is left to the default."""

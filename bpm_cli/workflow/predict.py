@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from threadpoolctl import threadpool_limits
 from bpm_cli.errors import InputError
 from bpm_cli.files.cells import Cells, Text
 from bpm_cli.files.reader import read_table
+from bpm_cli.files.reading import with_notes
 from bpm_cli.files.table import Table
 from bpm_cli.posterior.prediction import Predictive, Question
 from bpm_cli.randomness.seeds import generator_for
@@ -45,7 +47,7 @@ def predict(
     if ahead and not fit.model.forecasts:
         raise InputError(f"--ahead is for series, and this is a {kind} model. Give a file of the rows to predict.")
     table = fit.table() if rows is None else _new_table(fit, rows, overrides or {})
-    with threadpool_limits(1):
+    with threadpool_limits(1), with_notes(table.notes):
         question = Question(table, rows is None, ahead and int(ahead))
         prediction = fit.model.predict(fit.posterior, question, generator_for(fit.seed, "predict"))
     notes, columns = [*table.notes * (rows is not None), *prediction.notes], prediction.columns
@@ -60,14 +62,16 @@ def predict(
 
 
 def _new_table(fit: Fit, rows: Path | pd.DataFrame, overrides: Mapping[str, Any]) -> Table:
-    # In a grid of values to predict at, one row may well be the mean of the others.
-    settings = fit.reading.for_another_file().model_dump(exclude_none=True) | {"summary_rows": "keep"}
+    # In a grid of values to predict at, one row may well be the mean of the others, and an empty group is a new one.
+    settings = fit.reading.for_another_file().model_dump(exclude_none=True) | {"summary_rows": "keep", "fill_down": []}
+    conventions = replace(fit.conventions, keeps_clean_files=True)
     if isinstance(rows, Path) and str(rows.resolve()) == fit.reading.path:  # All of a file of which some was fitted.
         settings = fit.reading.model_dump(exclude_none=True, exclude={"path", "rows"})
+        conventions = fit.conventions
     options = validate(DataSpec, apply_overrides({"data": settings}, overrides)["data"], "--set", under=["data"])
     if isinstance(rows, pd.DataFrame):
-        return Table.from_frame(rows, "the data frame", options, fit.conventions)
-    return read_table(rows, options, fit.conventions)
+        return Table.from_frame(rows, "the data frame", options, conventions)
+    return read_table(rows, options, conventions)
 
 
 def _spelt(table: Table) -> pd.DataFrame:

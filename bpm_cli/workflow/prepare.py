@@ -12,6 +12,7 @@ import pandas as pd
 from bpm_cli.errors import InputError
 from bpm_cli.files.intake import is_stream
 from bpm_cli.files.reader import read_table
+from bpm_cli.files.reading import noted
 from bpm_cli.files.table import Table
 from bpm_cli.models.base import Inputs, Model, ModelSpec
 from bpm_cli.models.registry import model_spec
@@ -131,7 +132,8 @@ def prepare_read(experiment: Experiment, spec: ModelSpec, source: str, data: Dat
         _check_mcmc(experiment, model)
     except InputError as error:
         names_data = table is not None and str(error).startswith(table.source)
-        raise InputError(str(error) if names_data or source == "config" else f"{source}: {error}") from None
+        refusal = str(error) if names_data or source == "config" else f"{source}: {error}"
+        raise InputError(refusal if table is None else noted(refusal, table.notes)) from None
     filled = {
         "model": {**spec.model_dump(mode="json", exclude_none=True), **model.chosen},
         "data": section,

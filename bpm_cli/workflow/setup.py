@@ -3,6 +3,7 @@
 Tuning is recorded and not repeated, because a later release, or another processor, might choose differently.
 """
 
+import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -81,4 +82,11 @@ def origin_of(folder: Path) -> Origin | None:
         return None
     with stored_setup(folder) as stored:
         priors = {name: parse_prior(text) for name, text in stored["config"]["priors"].items()}
-        return Origin(stored["began_in"], stored["config"]["model"], priors, stored["stated"])
+        return Origin(stored["began_in"], stored["config"]["model"], priors, stored["stated"], _recorded_notes(folder))
+
+
+def _recorded_notes(folder: Path) -> tuple[str, ...] | None:
+    try:
+        return tuple(map(str, json.loads((folder / "run.json").read_text("utf-8"))["notes"]))
+    except (OSError, ValueError, KeyError, TypeError):  # The run has not finished, or resuming is to mend the file.
+        return None

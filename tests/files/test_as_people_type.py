@@ -8,6 +8,7 @@ from numpy.testing import assert_array_equal
 from bpm_cli.conventions import CURRENT, Conventions
 from bpm_cli.errors import InputError
 from bpm_cli.files import reader
+from bpm_cli.files.table import Table
 from bpm_cli.formulas.design import build_design
 from bpm_cli.memory import memory_limit
 from bpm_cli.spec.data import DataSpec
@@ -36,6 +37,11 @@ def by_block(frame, label, statistic, blocks=None):
     return [part for key, block in groups for part in (block, summary(block, label.format(key), statistic))]
 
 
+def with_means(parts):
+    pairs = zip(parts[::2], parts[1::2], strict=True)
+    return [part for block, total in pairs for part in (block, total, summary(block, "mean", "mean"))]
+
+
 def as_text(parts):
     return pd.concat([part.astype(object) for part in parts]).to_csv(index=False)
 
@@ -47,7 +53,9 @@ SUMMARISED = {
     "a rounded mean": (panel(), lambda f: [f, summary(f, "Moyenne", "mean", 1)]),
     "several statistics": (panel(), lambda f: [f, *(summary(f, s, s) for s in ("count", "mean", "std", "max"))]),
     "subtotals": (panel(label="{}"), lambda f: [*by_block(f, "{} Ergebnis", "sum"), summary(f, "Gesamt", "sum")]),
-    "subtotals under their group's label": (panel(), lambda f: by_block(f, "{}", "sum")),
+    "a sum under an unknown word": (panel(), lambda f: [f, summary(f, "Kopā", "sum")]),
+    "sums and means of blocks": (panel(), lambda f: with_means(by_block(f, "{} total", "sum"))),
+    "subtotals above their blocks": (panel(), lambda f: by_block(f[::-1], "{} total", "sum")[::-1]),
     "means of long blocks": (panel(3, 500), lambda f: by_block(f, "{} media", "mean")),
     "the mean of a long file": (panel(3, 500), lambda f: [f, summary(f, "Keskiarvo", "mean")]),
     "the mean of a series": (MONTHS, lambda f: [f, summary(f, "Average", "mean", 1)]),
@@ -57,13 +65,68 @@ SUMMARISED = {
 
 @pytest.mark.parametrize("either_reader", ["small", "tall"], indirect=True)
 @pytest.mark.parametrize("name", SUMMARISED)
-def test_summary_rows_are_known_by_their_arithmetic(read, either_reader, name):
+def test_marked_rows_whose_numbers_all_agree_are_skipped(read, either_reader, monkeypatch, name):
+    monkeypatch.setattr("bpm_cli.files.summaries._FEW_CELLS", 1000)
     frame, parts = SUMMARISED[name]
     table = read(content := as_text(parts(frame)))
-    assert_array_equal(table.numbers("y"), frame.y)
+    assert sorted(table.numbers("y")) == sorted(frame.y)
     assert "data.summary_rows" in table.notes[0]
     assert len(read(content, summary_rows="keep")) == content.count("\n") - 1
     assert read(as_text([frame])).notes == []
+
+
+@pytest.mark.parametrize(
+    "parts",
+    [
+        lambda f: by_block(f, "{}", "sum"),
+        lambda f: [f, summary(f, "Total", "sum").assign(y=7)],
+    ],
+    ids=["subtotals with no mark", "a total whose response disagrees"],
+)
+def test_a_row_in_doubt_is_kept_until_the_user_says(read, parts):
+    table = read(content := as_text(parts(panel())))
+    assert len(table) == content.count("\n") - 1
+    assert "Used as data" in table.notes[0] and "data.summary_rows" in table.notes[0]
+    assert_array_equal(read(content, summary_rows="skip").numbers("y"), panel().y)
+
+
+def stored(tmp_path, content, notes):
+    """As a run of format 2 that recorded these notes reads a file."""
+    (path := tmp_path / "d.csv").write_bytes(content.encode())
+    return reader.read_table(path, DataSpec(), Conventions.of_format(2, notes))
+
+
+def skip_note(count, places):
+    start = f"Skipped {count} summary rows of d.csv, with the sums of other rows"
+    return f"{start}: {places}. Set data.summary_rows to `keep` if they are data."
+
+
+def test_a_stored_run_keeps_the_rows_that_its_notes_record(tmp_path):
+    frame = panel()
+    table = stored(tmp_path, as_text([frame]), (skip_note(2, "line 4 ('S1'), line 41 ('S8')"),))
+    assert_array_equal(table.numbers("x"), frame.x.drop([2, 39]))
+    assert "A new run would skip none" in table.notes[1]
+    assert len(stored(tmp_path, as_text([frame]), tuple(table.notes))) == 38
+    assert len(stored(tmp_path, as_text([frame, summary(frame, "Summe", "sum")]), ())) == 41
+    assert len(stored(tmp_path, as_text([frame, frame.tail(1).assign(id="Total")]), ())) == 40
+
+
+def test_a_stored_run_that_skipped_many_rows_goes_on_only_if_they_are_summaries(tmp_path):
+    notes = (skip_note(8, "line 7, line 13, line 19, line 25, line 31, ..."),)
+    assert_array_equal(stored(tmp_path, as_text(by_block(panel(), "{}", "sum")), notes).numbers("x"), panel().x)
+    with pytest.raises(InputError, match=r"fitted without 8 rows.*Fit again"):
+        stored(tmp_path, as_text([panel(8, 6)]), notes)
+
+
+def test_an_unfinished_stored_run_is_told_that_its_rows_are_not_on_record(tmp_path):
+    table = stored(tmp_path, content := as_text(by_block(panel(), "{} total", "sum")), None)
+    assert "no record" in table.notes[0]
+    assert len(table) == len(stored(tmp_path, content, tuple(table.notes))) == 40
+
+
+def test_a_stored_run_keeps_its_filled_cells(tmp_path):
+    table = stored(tmp_path, "event,y\nfair,1\n,2\n,9\nrace,4\n,7\n", ())
+    assert list(table.labels("event")) == ["fair", "fair", "fair", "race", "race"]
 
 
 def test_small_tables_of_small_numbers_are_not_taken_for_summaries(read):
@@ -126,6 +189,45 @@ def test_a_label_written_once_holds_for_its_block(read, either_reader, label):
     assert list(table.labels("id")) == list(frame.id)
     assert "data.fill_down" in table.notes[0]
     assert (read(content, fill_down=[]).coded("id").codes < 0).sum() == 32
+
+
+def test_uneven_blocks_are_filled_only_if_a_column_counts_their_rows(read):
+    frame = panel().assign(visit=np.tile(np.arange(5), 8)).drop([3, 4, 9, 17, 18, 19, 29])
+    sparse = frame.assign(id=frame.id.mask(frame.id.duplicated()))
+    assert list(read(as_text([sparse])).labels("id")) == list(frame.id)
+    table = read(content := as_text([sparse.drop(columns="visit")]))
+    assert (table.coded("id").codes >= 0).sum() == 8 and "data.fill_down" in table.notes[0]
+    assert list(read(content, fill_down=["id"]).labels("id")) == list(frame.id)
+
+
+def test_a_last_row_with_only_a_label_is_no_footer(read, either_reader):
+    assert list(read("name,x\nAnn,1\nBo,2\nMary Jo,\nDee,\n").labels("name")) == ["Ann", "Bo", "Mary Jo", "Dee"]
+    assert len(read("name,x\nAnn,1\nBo,2\nSource: a survey,\n")) == 2
+
+
+def test_a_quoted_na_is_a_label_and_a_bare_one_is_missing(read, either_reader):
+    content = '"land","y"\n"ZA",1\n"NA",2\nNA,9\n"BW",4\n"NA",5\n'
+    assert list(read(content).labels("land")) == ["ZA", "NA", None, "BW", "NA"]
+    assert list(read(content, missing=["NA"]).labels("land")) == ["ZA", None, None, "BW", None]
+    assert np.isnan(read('x,y\n"1.5",1\n"NA",2\n"2.5",7\n').numbers("x")[1])
+
+
+def test_a_declared_level_called_na_is_a_level():
+    table = Table.from_frame(pd.DataFrame({"land": pd.Categorical(["EU", "NA", None])}), "the frame")
+    assert list(table.labels("land")) == ["EU", "NA", None]
+
+
+def test_a_note_on_dropped_rows_shows_the_spelling_and_a_refusal_repeats_it(bpm, tmp_path):
+    (tmp_path / "d.csv").write_text("land,y\nEU,1\nNA,2\nEU,9\nNA,4\nEU,5\n")
+    done = bpm("fit", "d.csv", "y ~ land")
+    assert done.status == 2 and "\nNote: Dropped 2" in done.errors and "written as 'NA'" in done.errors
+
+
+def test_quoted_numbers_with_a_rare_word_are_a_factor(read, either_reader):
+    content = '"size","y"\n' + "".join(f'"{size}",{y}\n' for y, size in enumerate(["01", "23", "46"] * 3 + ["7p"]))
+    assert build_design("y ~ size", read(content)).fixed_names[-1] == "size[T.7p]"
+    with pytest.raises(InputError, match=r"'7p'.*not a number"):
+        build_design("y ~ size", read(content.replace('"', "")))
 
 
 def test_labels_missing_at_random_stay_missing(read):

@@ -43,9 +43,9 @@ def test_a_random_table_is_read_back_from_every_format(read, monkeypatch, name):
     for seed in range(6):
         frame = random_table(seed, accents=name != "por")
         content = WRITERS[name](frame)
-        for tall_bytes, short in ((0, 10), (2**40, 1000)):
+        for tall_bytes, few in ((0, 10), (2**40, 1000)):
             monkeypatch.setattr(reader, "TALL_BYTES", tall_bytes)
-            monkeypatch.setattr("bpm_cli.files.summaries._SHORT", short)
+            monkeypatch.setattr("bpm_cli.files.summaries._FEW_CELLS", few)
             table = read(content)
             assert list(table.labels("label")) == list(frame.label)
             for column in frame.columns[1:]:

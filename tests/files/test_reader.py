@@ -157,7 +157,7 @@ def test_values(read, either_reader, content, options, values):
 def test_guesses_are_noted(read):
     assert "blank line" in read("y\n1\n2\n\n3\n").notes[0]
     assert "cp1252" in read(TWINS["cp1252"]).notes[0]
-    assert "'Total' row" in read(TWINS["total"]).notes[0]
+    assert "line 5 ('Total')" in read(TWINS["total"]).notes[0]
     assert read(CLEAN).notes == []
 
 
