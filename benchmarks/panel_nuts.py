@@ -33,7 +33,7 @@ def config_of(name: str) -> dict:
 
 def save_design(config: dict, path: Path) -> Path:
     model = prepare(config).model
-    rows, basis = model.rows, model.mixed.blocks[0].basis
+    rows, basis = model.integrator.rows, model.mixed.blocks[0].basis
     likelihood, family = rows.likelihood, rows.likelihood.family
     response, distinct = likelihood.response, likelihood.distinct.response
     np.savez(

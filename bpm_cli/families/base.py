@@ -76,6 +76,11 @@ class Family(ABC):
         return self.name if plain else f"{self.name}({self.link})"
 
     @property
+    def cumulant(self) -> str | None:
+        """b, `exp` or `softplus`, if the log density is y eta - trials b(eta) but for a constant."""
+        return None
+
+    @property
     def levels_off(self) -> bool:
         """Whether every response keeps some density as the predictor falls without end."""
         return False

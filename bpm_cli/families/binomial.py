@@ -33,6 +33,10 @@ class Binomial(Family):
     name, title, links, support = "binomial", "Binomial", ("logit", "probit", "cloglog"), SUCCESSES
     cost, merges, takes_trials = 3.5, True, True
 
+    @property
+    def cumulant(self) -> str | None:
+        return "softplus" if self.link == "logit" else None
+
     def density(self) -> Density:
         log_chances, chance_slopes = LINKS[self.link].log_chances, LINKS[self.link].chance_slopes
 

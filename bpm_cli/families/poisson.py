@@ -42,6 +42,10 @@ class Poisson(Family):
     name, title, links, support = "poisson", "Poisson", ("log",), COUNTS
     cost, merges = 2.0, True
 
+    @property
+    def cumulant(self) -> str | None:
+        return "exp"
+
     def density(self) -> Density:
         return Density(terms, constant, value, slopes)
 

@@ -35,6 +35,10 @@ def rate_after_first(rate: Floats, generator: np.random.Generator) -> Floats:
 class TruncatedPoisson(poisson.Poisson):
     name, title, support, cost = "truncated_poisson", "Truncated Poisson", POSITIVE_COUNTS, 6.0
 
+    @property
+    def cumulant(self) -> str | None:
+        return None
+
     def density(self) -> Density:
         return Density(poisson.terms, poisson.constant, value, slopes)
 

@@ -40,6 +40,10 @@ class Guide(Approximation):
     unimodal: bool = False
     """Whether the approximation is known to have one maximum, so that no other need be sought."""
 
+    @classmethod
+    def of(cls, approximation: Approximation, **fields: Any) -> "Guide":
+        return cls(**vars(approximation), **fields)
+
 
 @dataclass(frozen=True)
 class Preferences:

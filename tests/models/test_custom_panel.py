@@ -70,7 +70,7 @@ def test_only_the_groups_with_two_modes_get_a_mixture():
     model = model.centred_at(theta)
     estimates = model.estimator(layout).unit_estimates(theta, Source(layout).draw(np.random.default_rng(1)))
     np.testing.assert_allclose(estimates, exact, atol=0.02)
-    assert list(np.ptp(model.density.shares, axis=0) > 0) == [False, False, False, True, False]
+    assert list(np.ptp(model.integrator.density.shares, axis=0) > 0) == [False, False, False, True, False]
 
 
 def exact_posterior():

@@ -1,8 +1,8 @@
 """The panel estimators against plain NumPy and quadrature."""
 
+import copy
 import itertools
 import weakref
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from scipy import stats
 from scipy.special import expit, logsumexp
 
 from bpm_cli.integrate.groups import laplace
-from bpm_cli.integrate.shapes import MOST_SKEW
+from bpm_cli.integrate.groups.shapes import MOST_SKEW
 from bpm_cli.models.base import Request
 from bpm_cli.randomness.source import Source
 from bpm_cli.terms.covariance import correlations, effect_factor, pairs
@@ -62,13 +62,13 @@ def by_quadrature(model, theta):
     axis = np.linspace(-7, 7, 1401 if len(factor) == 1 else 141)
     grid = np.array(list(itertools.product(axis, repeat=len(factor)))).T
     masses = (stats.norm.logpdf(grid) + np.log(axis[1] - axis[0])).sum(axis=0)
-    panels = range(model.rows.panel_count)
+    panels = range(model.integrator.rows.panel_count)
     return np.array([logsumexp(masses + log_likelihood(model, theta, panel, factor @ grid)) for panel in panels])
 
 
 def fitted_draw(model, theta, panel, u):
     """The NumPy twin of the fitted density: the effects at u, and log(prior / density) there."""
-    sites, factor, first = model.sites, factor_of(model, theta), model.design.fixed.shape[1]
+    sites, factor, first = model.integrator.sites, factor_of(model, theta), model.design.fixed.shape[1]
     own = np.log(theta[model.mixed.auxiliary] / sites.theta[model.mixed.auxiliary])
     own /= 1 + np.where(own > 0, sites.levelling[:, 1], sites.levelling[:, 0]) * abs(own)
     growth = np.exp(own @ sites.elasticity[:, panel])
@@ -93,7 +93,7 @@ def fitted_draw(model, theta, panel, u):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_estimates_equal_their_numpy_twin(family, importance, effects, counts):
     model, theta = build(family, effects, importance)
-    model.is_guarded, layout = False, model.layout(Request(1))
+    model.integrator.is_guarded, layout = False, model.layout(Request(1))
     layout = layout if counts == "one" else layout.with_counts(np.arange(12) % 3 + 1)
     u, twin = Source(layout).draw(np.random.default_rng(0)), 0.0
     for panel in range(12):
@@ -132,9 +132,11 @@ def test_products_of_logit_trials_equal_the_sums_over_rows(terms, sizes, samples
     config = {"model": {"kind": "panel", "formula": f"y ~ {terms}", "family": "bernoulli"}}
     model = prepare(config | {"data": {"simulate": sizes}}).model
     layout, theta = model.layout(Request(samples)), model.space.start()
-    quick, plain = (each.estimator(layout) for each in (model, replace(model, trials=None)))
+    general = copy.copy(model.integrator)
+    general.trials = None
+    quick, plain = model.estimator(layout), general.estimator(layout)
     u = Source(layout).draw(np.random.default_rng(0))
-    assert (model.trials.by_position is None) == ("rows" in sizes)
+    assert (model.integrator.trials.by_position is None) == ("rows" in sizes)
     for scale in (1, 20, 100, 3000):  # From 100 on, products overflow.
         moved = theta + np.r_[scale, -0.3 * scale, np.zeros(len(theta) - 2)]
         assert quick(moved, u) == pytest.approx(plain(moved, u), rel=1e-11)
@@ -144,11 +146,12 @@ def test_newtons_method_does_not_creep_down_from_a_far_predictor(monkeypatch):
     (model, theta), steps, newton = build("poisson"), [], laplace._newton
     monkeypatch.setattr(laplace, "_newton", lambda *arrays: steps.append(1) or newton(*arrays))
     theta[0] = 150.0
-    predictor = model.rows.offset + theta[:3] @ model.rows.fixed
-    search, counts = model.guide().log_likelihood, model.totals.counts
+    predictor = model.integrator.rows.offset + theta[:3] @ model.integrator.rows.fixed
+    search, counts = model.guide().log_likelihood, model.integrator.totals.counts
     search(theta)
-    rates = model.rows.by_panel(
-        model.totals.sizes * np.exp(predictor + theta[3] * search.modes[model.rows.panel_of_row, 0])
+    rates = model.integrator.rows.by_panel(
+        model.integrator.totals.sizes
+        * np.exp(predictor + theta[3] * search.modes[model.integrator.rows.panel_of_row, 0])
     )
     assert theta[3] * (counts - rates) == pytest.approx(search.modes[:, 0], rel=1e-5)
     assert len(steps) < 25
@@ -193,7 +196,7 @@ def test_the_estimate_is_unbiased_for_rows_that_are_not_plain(left, keys):
     section = {"kind": "panel", "formula": f"{left} ~ x + (1 | g)", **keys}
     model = prepare({"model": section}, frame.assign(c=1 * (frame["y"] == 3))).model
     mixed, count, layout = model.mixed, model.mixed.coefficient_count, model.layout(Request(1))
-    theta = model.space.constrain(model.space.unconstrain(model.central_theta) + 0.3)[0]
+    theta = model.space.constrain(model.space.unconstrain(model.integrator.theta) + 0.3)[0]
     estimator, source, v = model.estimator(layout), Source(layout), np.linspace(-7, 7, 701)[:, np.newaxis]
     estimates = np.array([estimator(theta, source.draw(generator)) for _ in range(2000)])
     for sd, is_right in ((theta[count], True), (2 * theta[count], False)):
@@ -216,14 +219,16 @@ def test_the_fitted_density_is_exact_for_a_gaussian_response_at_any_theta():
 )
 def test_the_guard_finds_the_likelihood_of_wedges_far_from_the_fit_and_draws_their_effects(family, effects):
     model, _ = build(family, effects, panels=6, rows=4, Intercept=-2, sd_g__Intercept=4)
-    theta, layout, generator = model.central_theta.copy(), model.layout(Request(2)), np.random.default_rng(0)
-    theta[model.blocks.sds] *= 5
-    assert model.is_guarded
-    plain = replace(model)
+    theta, layout, generator = model.integrator.theta.copy(), model.layout(Request(2)), np.random.default_rng(0)
+    theta[model.integrator.covariance.sds] *= 5
+    assert model.integrator.is_guarded
+    plain = copy.copy(model.integrator)
     plain.is_guarded = False
     numbers = [Source(layout).draw(generator) for _ in range(3000)]
     open_ = np.flatnonzero(np.bincount(model.design.group, model.design.response) == 0)[0]
-    share = model.rows.at(theta, np.empty(len(model.rows))).constant / 6  # Each unit has an even share of it.
+    share = (
+        model.integrator.rows.at(theta, np.empty(len(model.integrator.rows))).constant / 6
+    )  # Each unit has an even share of it.
     size, exact = layout.width, by_quadrature(model, theta)[open_] + share
     ratios, unguarded = (
         np.exp([estimator.unit_estimates(theta, u)[open_] - exact for u in numbers])
@@ -234,7 +239,9 @@ def test_the_guard_finds_the_likelihood_of_wedges_far_from_the_fit_and_draws_the
 
     estimator, prior = model.estimator(layout), factor_of(model, theta) @ generator.normal(size=(size, 50_000))
     drawn = np.array([estimator.latent(theta, u, generator)[open_] for u in numbers])
-    expected = np.average(model.blocks.basis[0] @ prior, weights=np.exp(log_likelihood(model, theta, open_, prior)))
+    expected = np.average(
+        model.integrator.covariance.basis[0] @ prior, weights=np.exp(log_likelihood(model, theta, open_, prior))
+    )
     assert abs(np.average(drawn, weights=ratios) - expected) < 4 * stats.sem(ratios * (drawn - expected))
 
 
@@ -244,12 +251,12 @@ def test_the_guard_finds_the_plateau_beside_a_peak_when_the_likelihood_is_not_co
     frame = pd.DataFrame({"y": generator.normal(np.exp(generator.normal(size=20))[group], 2), "x": x, "g": group})
     model = prepare({"model": {"kind": "panel", "formula": "y ~ x + (1 | g)", "family": "gaussian(log)"}}, frame).model
     model, theta = model.centred_at(np.array([0, 0, 1.5, 2.0])), np.array([-6, 1.5, 1.5, 2.0])
-    assert model.is_guarded
+    assert model.integrator.is_guarded
     grid = np.linspace(-20, 20, 4001)
     rows = stats.norm.logpdf(frame[["y"]], np.exp(theta[0] + theta[1] * x[:, np.newaxis] + grid), theta[3])
     masses = stats.norm.logpdf(grid, 0, theta[2]) + np.log(grid[1] - grid[0])
     exact = logsumexp(rows.reshape(20, 3, -1).sum(axis=1) + masses, axis=1).sum()
-    plain, layout = replace(model), model.layout(Request(32))
+    plain, layout = copy.copy(model.integrator), model.layout(Request(32))
     plain.is_guarded = False
     numbers = [Source(layout).draw(generator) for _ in range(200)]
     guarded, unguarded = (
@@ -264,7 +271,7 @@ def test_fitted_weights_have_a_small_variance_however_far_out_one_looks(family, 
     model, _ = build(family, panels=200, Intercept=-1.5, sd_g__Intercept=sd)
     theta = model.space.constrain(find_modes(model, model.guide(), 1, Watch())[0].position)[0]
     model, grid = model.centred_at(theta), np.linspace(-35, 35, 701)
-    model.is_guarded = False
+    model.integrator.is_guarded = False
     log_weights = model.estimator(model.layout(Request(701))).log_weights(theta, np.tile(grid, 200)[np.newaxis])
     log_weights, masses = log_weights.reshape(200, 701), stats.norm.logpdf(grid) + np.log(0.1)
     variances = np.exp(logsumexp(2 * log_weights + masses, axis=1) - 2 * logsumexp(log_weights + masses, axis=1)) - 1
@@ -298,7 +305,7 @@ def test_partial_correlations_under_lkj_give_the_lkj_distribution():
 def test_an_estimator_is_freed_as_soon_as_it_is_dropped(family):
     """A run builds one for each slice of each chain. In a reference cycle, they would pile up to gigabytes."""
     model, theta = build(family)
-    model.is_guarded, layout = False, model.layout(Request(1))
+    model.integrator.is_guarded, layout = False, model.layout(Request(1))
     u = Source(layout).draw(np.random.default_rng(0))
     model.estimator(layout)(theta, u)  # Compiling keeps its callers' frames.
     estimator = model.estimator(layout)
@@ -315,7 +322,7 @@ def test_an_estimator_is_freed_as_soon_as_it_is_dropped(family):
 def test_the_estimate_holds_far_along_a_dispersions_plateau(family, name, centre, tail):
     """The data favour the tail. If a density fitted at the centre gave far less there, no chain would find that."""
     model, _ = build(family, panels=150, rows=2, sd_g__Intercept=0.4, **{name: tail})
-    theta, layout, generator = model.central_theta, model.layout(Request(1)), np.random.default_rng(0)
+    theta, layout, generator = model.integrator.theta, model.layout(Request(1)), np.random.default_rng(0)
     elsewhere = model.centred_at(np.where(np.array(model.space.names) == name, centre, theta))
     numbers = [Source(layout).draw(generator) for _ in range(100)]
     estimators = elsewhere.estimator(layout), model.estimator(layout)

@@ -51,8 +51,8 @@ class Trials:
     @classmethod
     def of(cls, rows: Rows) -> "Trials | None":
         """If these rows have that form, and it is the quicker."""
-        likelihood, family = rows.likelihood, rows.likelihood.family
-        if family.name not in ("bernoulli", "binomial") or family.link != "logit":
+        likelihood = rows.likelihood
+        if likelihood.family.cumulant != "softplus":
             return None
         counts = likelihood.response.weights * likelihood.response.trials * np.ones(len(rows))
         plain_cost = len(rows) * likelihood.cost

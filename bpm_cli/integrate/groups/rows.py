@@ -2,12 +2,28 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.compiled.jit import summing_kernel
 from bpm_cli.families.likelihood import ConditionalLikelihood, Likelihood
+
+
+class Covariance(Protocol):
+    """The prior of one panel's effects."""
+
+    def factor(self, theta: Floats) -> Floats:
+        """The lower Cholesky factor of their covariance."""
+
+    @property
+    def sds(self) -> Ints:
+        """Where their sds are in theta."""
+
+    @property
+    def basis(self) -> Floats:
+        """The matrix that takes them to the effects that are reported."""
 
 
 @dataclass(frozen=True, eq=False)

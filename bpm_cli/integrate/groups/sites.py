@@ -16,10 +16,10 @@ import numpy as np
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.families.likelihood import ConditionalLikelihood
 from bpm_cli.integrate.groups.laplace import Laplace
+from bpm_cli.integrate.groups.maps import LOG, LOGIT, PLAIN, Sites
 from bpm_cli.integrate.groups.rows import Rows
+from bpm_cli.integrate.groups.shapes import SCALE, Slices, correction, fit_shapes
 from bpm_cli.integrate.groups.sums import along_lines
-from bpm_cli.integrate.maps import LOG, LOGIT, PLAIN, Sites
-from bpm_cli.integrate.shapes import SCALE, Slices, correction, fit_shapes
 
 _NUDGE = 0.02
 """The step of a central difference, small beside any posterior that the trends must follow."""

@@ -1,11 +1,11 @@
 """What the density is fitted to."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from bpm_cli.arrays import Flags, Floats
+from bpm_cli.arrays import Flags, Floats, Ints
 
 
 class Point(NamedTuple):
@@ -24,6 +24,20 @@ class Point(NamedTuple):
     def coloured(self, normals: Floats) -> Floats:
         """The inverse of `white`."""
         return self.factor @ normals + self.mean[:, np.newaxis]
+
+
+class Prior(Protocol):
+    """Where theta keeps the distribution of the effects, and the parameters that all groups share."""
+
+    def at(self, theta: Floats) -> Point: ...
+
+    @property
+    def sds(self) -> Ints:
+        """The place in theta of each effect's sd."""
+
+    @property
+    def shared(self) -> Ints:
+        """And of each shared parameter."""
 
 
 class Groups(ABC):

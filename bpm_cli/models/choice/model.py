@@ -80,8 +80,8 @@ class MixedLogit(_Logit, VectorModel):
     def __init__(self, choices: Choices, space: ParameterSpace, fitted: bool) -> None:
         super().__init__(choices, space)
         name, labels = self.offers.design.parts[0].group_name, self.offers.labels
-        self.set_groups(self.choosers, self.tastes.population, name, labels)
-        self.fitted, self.description = fitted, f"Mixed l{self.description[1:]}, by {len(labels):,} levels of {name}"
+        self.set_groups(self.choosers, self.tastes.population, name, labels, fitted)
+        self.description = f"Mixed l{self.description[1:]}, by {len(labels):,} levels of {name}"
 
     def latent_variables(self, latents: Floats) -> dict[str, Labelled]:
         return self.labelled_effects(latents)

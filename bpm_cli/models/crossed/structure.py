@@ -5,7 +5,6 @@ That theta holds each part's block, then the family's own parameters, then the h
 
 import math
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from bpm_cli.compiled.jit import kernel, summing_kernel
 from bpm_cli.errors import InputError
 from bpm_cli.integrate.joint.elimination import invert_factor
 from bpm_cli.integrate.joint.graph import Factor, Graph, build_graph
+from bpm_cli.integrate.joint.problem import JointProblem
 from bpm_cli.integrate.joint.target import Target
 from bpm_cli.models.crossed.coefficients import Coefficients
 from bpm_cli.models.regression.mixed import Mixed
@@ -26,15 +26,12 @@ MOST_DENSE = 4000
 _MOST_ENTRIES = 1e8
 _HIGHEST_KNEE = 4.0
 """Times the first guess at the sd. Where the data say less than that, the prior shapes the posterior."""
-_LEAST_SINGLE = 50
-"""With this many coefficients, reading their columns is most of an estimate, and single precision halves it. They
-multiply only the departure from the pooled fit, which is then right to a part in ten million."""
 _LEAST_SD, _LEAST_UNEXPLAINED = 1e-60, 1e-5
 """An effect's sd, and the share of it that the earlier effects leave, are kept above these so that precisions stay
 within what rounding allows. No data can tell either from zero."""
 
 
-class Structure:
+class Structure(JointProblem):
     def __init__(self, mixed: Mixed) -> None:
         self.mixed, count, design = mixed, mixed.coefficient_count, mixed.design
         self.coefficients = coefficients = Coefficients(mixed, must_hold=len(mixed.space) == count)
@@ -63,6 +60,14 @@ class Structure:
         factors = [replace(factor, codes=factor.codes[rows], loadings=factor.loadings[rows]) for factor in factors]
         self.graph = build_graph(factors, coefficients.fixed[rows])
         _check_size(self.graph, [design.parts[parts[0]].group_name for parts in self.factor_parts])
+        self.sds = [
+            np.concatenate([mixed.blocks[part].first - count + np.arange(mixed.blocks[part].size) for part in parts])
+            for parts in self.factor_parts
+        ]
+        self.sampled_root, self.stand_ins = coefficients.held_root, coefficients.stand_ins
+        self.whole_size = len(mixed.space)
+        has_one_sd = len(self.likelihood.parameters) == 1 and self.likelihood.response.dispersion is None
+        self.only_scales = has_one_sd and not len(self.held)
         del coefficients.fixed, coefficients.held_columns, coefficients.offset  # Every worker would get a copy.
 
     def _declare_theta(self) -> None:
@@ -90,16 +95,8 @@ class Structure:
             self.constant += mixed.space.log_normaliser(mixed.space.start())
             self.constant -= self.space.log_normaliser(self.space.start())
 
-    @cached_property
-    def quick_fixed(self) -> np.ndarray:
-        fixed = self.graph.fixed
-        return np.asfortranarray(fixed, np.float32 if fixed.shape[1] >= _LEAST_SINGLE else float)
-
-    @property
-    def only_scales(self) -> bool:
-        """For a normal response: whether theta changes the rows' log density through one sd and nothing else."""
-        likelihood = self.likelihood
-        return len(likelihood.parameters) == 1 and likelihood.response.dispersion is None and not len(self.held)
+    def log_priors(self, centres: Floats) -> Floats:
+        return self.coefficients.log_priors(centres)
 
     def effects_prior(self, theta: Floats) -> tuple[Floats, Floats, float]:
         return _effects_prior(theta, self._blocks)

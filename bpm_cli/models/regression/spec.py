@@ -17,13 +17,8 @@ from bpm_cli.models.base import Inputs, Model, ModelSpec, Simulated, Simulation
 from bpm_cli.models.regression.mixed import build_mixed
 from bpm_cli.models.regression.simulation import PanelSimulation, simulate_panel
 from bpm_cli.spec.fields import Word
-from bpm_cli.terms.groups import MOST_EFFECTS
 
 MOST_COEFFICIENTS = 2000
-_MOST_MOVED, _LEAST_CARRIED = 14, 5
-"""With more parameters than the first, of which the second are coefficients, carrying those in u is the faster."""
-_LEAST_CARRIED_WITH_ZEROS = 25
-"""The terms of `zi` move the coefficients far from where their density was fitted, which makes carrying them noisy."""
 
 
 def _to_labels(value: Any) -> Any:
@@ -96,28 +91,10 @@ class PanelSpec(ModelSpec):
                 "Drop terms, or write a factor f of many levels as (1 | f)."
             )
         mixed = build_mixed(design, self.family, inputs)
-        effect_count = sum(len(part.random_names) for part in design.parts)
-        is_one_factor = len({part.group_name for part in design.parts}) == 1 and effect_count <= MOST_EFFECTS
-        for key, value in (("importance", "prior"), ("coefficients", "theta")):
-            if getattr(self, key) == value and not is_one_factor:
-                raise InputError(
-                    f"model.{key}: {value} needs exactly one grouping factor, with at most {MOST_EFFECTS} effects. "
-                    "Remove the key."
-                )
-        if self.importance == "prior" and self.coefficients == "u":
-            raise InputError("model.coefficients: u needs importance: fitted. Remove one of the two keys.")
-        is_free = self.importance == "fitted" and inputs.tunes_freely and inputs.conventions.integrates_coefficients
-        least = _LEAST_CARRIED if mixed.likelihood.response.zi is None else _LEAST_CARRIED_WITH_ZEROS
-        is_large = len(mixed.space) > _MOST_MOVED and mixed.coefficient_count >= least
-        if is_one_factor and (self.coefficients or ("u" if is_free and is_large else "theta")) == "theta":
-            from bpm_cli.models.regression.model import PanelModel
+        from bpm_cli.models.regression.model import RegressionModel, choose_integrator
 
-            return PanelModel.of(mixed, self.importance == "fitted")
-        from bpm_cli.models.crossed.model import CrossedModel
-
-        model = CrossedModel.of(mixed)
-        model.chosen = {"coefficients": "u"} if is_one_factor else {}
-        return model
+        may_integrate = inputs.tunes_freely and inputs.conventions.integrates_coefficients
+        return RegressionModel(mixed, choose_integrator(mixed, self.importance, self.coefficients, may_integrate))
 
     def simulate(self, settings: Simulation, generator: np.random.Generator) -> Simulated:
         assert isinstance(settings, PanelSimulation)

@@ -1,4 +1,4 @@
-"""The likelihood by importance sampling of whole paths, or by a bootstrap filter whose randomness is all in u."""
+"""The likelihood by a bootstrap filter whose randomness is all in u."""
 
 import math
 
@@ -6,24 +6,11 @@ import numpy as np
 
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.families.kernels import read_row, row_value
-from bpm_cli.integrate.chain.density import Density, Sampler
 from bpm_cli.integrate.particles.ordering import BUCKETS_PER_KEY, sort_keys
 from bpm_cli.integrate.particles.resampling import resample_in_order, trace_path
 from bpm_cli.models.base import Estimator
 from bpm_cli.models.state_space.series import Series
 from bpm_cli.randomness.layout import Layout
-
-
-class ImportanceEstimator(Estimator):
-    def __init__(self, layout: Layout, series: Series, density: Density) -> None:
-        super().__init__(layout)
-        self._series, self._sampler = series, Sampler(density, int(layout.samples))
-
-    def __call__(self, theta: Floats, u: Floats) -> float:
-        return self._sampler.log_likelihood(self._series.at(theta), u)
-
-    def latent(self, theta: Floats, u: Floats, generator: np.random.Generator) -> Floats:
-        return self._sampler.path(self._series.at(theta), u, generator)
 
 
 class FilterEstimator(Estimator):

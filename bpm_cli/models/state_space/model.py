@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Literal, Self
 
 import numpy as np
@@ -14,10 +14,12 @@ from bpm_cli.families.likelihood import Likelihood
 from bpm_cli.files.series import Timeline
 from bpm_cli.formulas.design import Design
 from bpm_cli.integrate.chain.density import Density, Sampler
+from bpm_cli.integrate.chain.integrator import ChainIntegrator
 from bpm_cli.integrate.chain.smoother import MEAN
 from bpm_cli.models.base import Estimator, Model, Request
 from bpm_cli.models.capabilities import Guide, Preferences
-from bpm_cli.models.state_space.estimators import FilterEstimator, ImportanceEstimator
+from bpm_cli.models.integrated import IntegratedModel
+from bpm_cli.models.state_space.estimators import FilterEstimator
 from bpm_cli.models.state_space.forecaster import Forecaster
 from bpm_cli.models.state_space.pointwise import integrated_densities
 from bpm_cli.models.state_space.series import Series
@@ -33,11 +35,14 @@ Method = Literal["fitted", "laplace", "particle_filter"]
 _JUMP = 6.0
 """An innovation of this many sds is one that the model cannot account for, nor any particle reach."""
 _LARGEST = 1e150  # Its square can still be held.
-_WORK = {"fitted": (16, 4), "laplace": (16, 1), "particle_filter": (80, 8)}
-"""Nanoseconds for each step and for each of its samples, beside those of the family."""
+_FILTER_STEP_WORK = 80
+"""The nanoseconds of one step of a filter, beside those of the family."""
+_PARTICLE_WORK = 8
+"""And of each of its particles."""
 
 
-class StateSpaceModel(Model, Predictive, ScoredRows):
+class StateSpaceModel(IntegratedModel, Predictive, ScoredRows):
+    integrator: ChainIntegrator
     unit = "time step"
     forecasts = True
 
@@ -48,7 +53,8 @@ class StateSpaceModel(Model, Predictive, ScoredRows):
         self._response_name, self._grid = design.response_name, line.grid()
         self._forecaster = Forecaster.of(series, design, line)
         self._places = [line.table.where(row) for row in range(len(line.table))]
-        self._density = self._rough_density(fitted=method != "laplace")
+        density, start = self._rough_density(fitted=method != "laplace"), self._rough_density(fitted=True)
+        self.integrator = ChainIntegrator(series.at, density, start, series.likelihood.cost)
         self.latent_size = len(series)
         self.preferences = Preferences(least_samples=2 if method == "particle_filter" else 1)
         missing = int((~series.observed).sum())
@@ -66,24 +72,26 @@ class StateSpaceModel(Model, Predictive, ScoredRows):
     def layout(self, request: Request) -> Layout:
         if self.method == "particle_filter":
             return Layout.even(len(self.series), request.samples + 1, samples=request.samples)
-        return Layout.even(len(self.series), request.samples, averaging="across_units")
+        return super().layout(request)
 
     def estimator(self, layout: Layout) -> Estimator:
         if self.method == "particle_filter":
             return FilterEstimator(layout, self.series)
-        return ImportanceEstimator(layout, self.series, self._density)
+        return super().estimator(layout)
 
     def work(self, layout: Layout) -> float:
-        (per_step, per_cell), cost = _WORK[self.method], self.series.likelihood.cost
-        return 6000.0 + len(self.series) * (per_step + 2 * cost) + layout.cell_count * (per_cell + cost / 2)
+        if self.method != "particle_filter":
+            return super().work(layout)
+        cost = self.series.likelihood.cost
+        steps = len(self.series) * (_FILTER_STEP_WORK + 2 * cost)
+        return 6000.0 + steps + layout.cell_count * (_PARTICLE_WORK + cost / 2)
 
     def scratch_bytes(self, layout: Layout) -> float:
         """A filter keeps every particle and ancestor while it draws a path."""
-        return 300.0 * len(self.series) + (16.0 * layout.cell_count if self.method == "particle_filter" else 0)
+        return super().scratch_bytes(layout) + (16.0 * layout.cell_count if self.method == "particle_filter" else 0)
 
     def guide(self) -> Guide:
-        sampler = Sampler(self._rough_density(fitted=True))
-        return Guide(lambda theta: sampler.approximate_log_likelihood(self.series.at(theta)), self._covariance)
+        return Guide.of(self.integrator.approximation(), covariance=self._covariance)
 
     def stand_in(self) -> Model:
         if self.method != "particle_filter":
@@ -92,11 +100,10 @@ class StateSpaceModel(Model, Predictive, ScoredRows):
         sampled.method, sampled.preferences = "fitted", Preferences()
         return sampled
 
-    def centred_at(self, theta: Floats) -> Self:
-        centred, chain = copy.copy(self), self.series.at(theta)
-        centred._density = self._density.centred_at(chain)
+    def centred_at(self, theta: Floats, outlying: Sequence[Floats] = ()) -> Self:
+        centred = super().centred_at(theta, outlying)
         if self.method == "particle_filter":
-            means = Sampler(centred._density).settled(chain)[MEAN]
+            means = Sampler(centred.integrator.density).settled(self.series.at(theta))[MEAN]
             if jump := self._largest_jump(theta[np.newaxis], means[np.newaxis]):
                 raise InputError(
                     f"{jump} No particle of a bootstrap filter would land there. Correct the value, leave "

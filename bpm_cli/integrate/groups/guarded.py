@@ -14,14 +14,13 @@ import numpy as np
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.compiled.jit import kernel
 from bpm_cli.compiled.vector_math import exp, log, softplus
-from bpm_cli.integrate import maps
+from bpm_cli.integrate.groups import maps
+from bpm_cli.integrate.groups.estimators import FittedEstimator
 from bpm_cli.integrate.groups.logits import Trials
-from bpm_cli.integrate.groups.rows import Rows
-from bpm_cli.integrate.maps import ROOT
-from bpm_cli.integrate.shapes import SCALE, SHIFT, SKEW
-from bpm_cli.models.regression.estimators import FittedEstimator
+from bpm_cli.integrate.groups.maps import ROOT
+from bpm_cli.integrate.groups.rows import Covariance, Rows
+from bpm_cli.integrate.groups.shapes import SCALE, SHIFT, SKEW
 from bpm_cli.randomness.layout import Layout
-from bpm_cli.terms.covariance import Blocks
 
 _LOG_PRIOR_WEIGHT = math.log(0.25)
 """h is q / (q + 0.25 p). More of the prior would add noise to the panels that the fitted density q suits."""
@@ -60,13 +59,16 @@ def needs_guard(rows: Rows, theta: Floats, factor: Floats) -> bool:
 class GuardedEstimator(FittedEstimator):
     """Each sample is four points: the fitted density's at u and -u, and the prior's."""
 
-    def __init__(self, rows: Rows, blocks: Blocks, layout: Layout, sites: maps.Sites, trials: Trials | None) -> None:
-        super().__init__(rows, blocks, None, layout, sites, trials)
+    def __init__(
+        self, rows: Rows, covariance: Covariance, layout: Layout, sites: maps.Sites, trials: Trials | None
+    ) -> None:
+        super().__init__(rows, covariance, None, layout, sites, trials)
         self._white, self._logs = np.empty((4, *layout.shape)), np.empty((4, layout.cell_count))
+        self._fused = None
         self._identity = np.eye(layout.width)
 
     def _weigh(self, theta: Floats, u: Floats) -> float:
-        factor, logs = self._blocks.factor(theta), self._logs
+        factor, logs = self._covariance.factor(theta), self._logs
         maps.build_maps(theta, factor, *self._density)
         cell_maps = self._for_cells(self._maps)
         maps.mirrored_effects(self._identity, u, cell_maps, self._white[:2], self._ratios)

@@ -5,20 +5,19 @@ import math
 import numpy as np
 
 from bpm_cli.arrays import Floats, Ints
+from bpm_cli.integrate.estimator import WeightedEstimator
 from bpm_cli.integrate.vector.density import Density, Draws, FittedDraws, PriorDraws
 from bpm_cli.integrate.vector.site_kernels import average_points
-from bpm_cli.integrate.vector.target import Groups
-from bpm_cli.models.base import WeightedEstimator
-from bpm_cli.models.vector.population import Population
+from bpm_cli.integrate.vector.target import Groups, Prior
 from bpm_cli.randomness.layout import Layout
 
 
 class VectorEstimator(WeightedEstimator):
     """All groups are evaluated together, so each costs as much as the one with the most samples."""
 
-    def __init__(self, layout: Layout, groups: Groups, population: Population, density: Density | None) -> None:
+    def __init__(self, layout: Layout, groups: Groups, prior: Prior, density: Density | None) -> None:
         super().__init__(layout)
-        self._groups, self._point = groups, population.at
+        self._groups, self._point = groups, prior.at
         self._cells: Ints = np.ascontiguousarray(layout.padded_cells().T)
         self._draws: Draws = FittedDraws(density, self._cells) if density else PriorDraws(self._cells)
         self._log_weights = np.empty(layout.cell_count)

@@ -9,11 +9,9 @@ from functools import lru_cache, partial
 import numpy as np
 
 from bpm_cli.arrays import Floats
+from bpm_cli.integrate.vector.estimator import VectorEstimator
 from bpm_cli.integrate.vector.fit import rough_density
-from bpm_cli.integrate.vector.target import Groups
-from bpm_cli.models.capabilities import Guide
-from bpm_cli.models.vector.estimator import VectorEstimator
-from bpm_cli.models.vector.population import Population
+from bpm_cli.integrate.vector.target import Groups, Prior
 from bpm_cli.randomness.layout import Layout
 from bpm_cli.randomness.seeds import generator_for
 from bpm_cli.randomness.source import Source
@@ -27,20 +25,19 @@ _DENSITY_STEPS = 3
 """Of the density's fit beyond each group's mode. More change the approximation by less than its noise."""
 
 
-def guide(groups: Groups, population: Population) -> Guide:
+def local(groups: Groups, prior: Prior) -> Approximation:
     samples = max(1 << (_SAMPLES // groups.count).bit_length(), _LEAST_SAMPLES)
-    layout = Layout.even(groups.count, samples, width=len(population.names), averaging="within_units")
+    layout = Layout.even(groups.count, samples, width=len(prior.sds), averaging="within_units")
     u = Source(layout, "rqmc").draw(generator_for(0, "search"))
 
     def near(theta: Floats) -> LogLikelihood:
-        density = rough_density(groups, population.at(theta), _DENSITY_STEPS)
-        return partial(VectorEstimator(layout, groups, population, density), u=u)
+        density = rough_density(groups, prior.at(theta), _DENSITY_STEPS)
+        return partial(VectorEstimator(layout, groups, prior, density), u=u)
 
-    pooled = Approximation(_pooled(groups, population), work=groups.work(1))
-    return Guide(near=near, work=groups.work(2 * samples), coarse=(pooled,), unimodal=groups.log_concave)
+    return Approximation(near=near, work=groups.work(2 * samples))
 
 
-def _pooled(groups: Groups, population: Population) -> LogLikelihood:
+def pooled(groups: Groups, prior: Prior) -> Approximation:
     """The log likelihood if no group differs from the mean. A step in an sd or a correlation costs nothing."""
 
     @lru_cache(maxsize=4)
@@ -49,7 +46,7 @@ def _pooled(groups: Groups, population: Population) -> LogLikelihood:
         return float(groups.searched(np.array(shared, dtype=float), effects).sum())
 
     def log_likelihood(theta: Floats) -> float:
-        point = population.at(theta)
+        point = prior.at(theta)
         return alike(tuple(point.mean), tuple(point.shared))
 
-    return log_likelihood
+    return Approximation(log_likelihood, work=groups.work(1))

@@ -12,7 +12,7 @@ import numpy as np
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.compiled.jit import inline, kernel, summing_kernel
 from bpm_cli.compiled.vector_math import exp, log
-from bpm_cli.integrate.maps import (
+from bpm_cli.integrate.groups.maps import (
     Sites,
     mirrored_shape,
     mirrored_sum,
@@ -21,7 +21,7 @@ from bpm_cli.integrate.maps import (
     moved_skew,
     stretch_of,
 )
-from bpm_cli.integrate.shapes import SCALE, SHIFT, SKEW, TAIL
+from bpm_cli.integrate.groups.shapes import SCALE, SHIFT, SKEW, TAIL
 
 _TILE = 1024
 _LANES = 128

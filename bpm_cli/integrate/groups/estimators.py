@@ -7,14 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from bpm_cli.arrays import Floats, Ints
-from bpm_cli.integrate import maps
+from bpm_cli.integrate.estimator import WeightedEstimator
+from bpm_cli.integrate.groups import fused, maps
 from bpm_cli.integrate.groups.logits import LogitSums, Trials
-from bpm_cli.integrate.groups.rows import Rows, linear_predictor
+from bpm_cli.integrate.groups.rows import Covariance, Rows, linear_predictor
 from bpm_cli.integrate.groups.sums import CellSums
-from bpm_cli.models.base import WeightedEstimator
-from bpm_cli.models.regression import intercept_kernels
 from bpm_cli.randomness.layout import Layout
-from bpm_cli.terms.covariance import Blocks
 
 
 class Totals:
@@ -29,14 +27,14 @@ class Totals:
     @classmethod
     def of(cls, rows: Rows) -> "Totals | None":
         likelihood = rows.likelihood
-        is_plain = likelihood.family.name == "poisson" and not likelihood.models_zeros and not likelihood.censored
+        is_plain = likelihood.family.cumulant == "exp" and not likelihood.models_zeros and not likelihood.censored
         return cls(rows) if is_plain and (rows.random == 1).all() and len(rows.random) == 1 else None
 
 
 class PanelEstimator(WeightedEstimator):
-    def __init__(self, rows: Rows, blocks: Blocks, totals: Totals | None, layout: Layout) -> None:
+    def __init__(self, rows: Rows, covariance: Covariance, totals: Totals | None, layout: Layout) -> None:
         super().__init__(layout)
-        self._rows, self._blocks, self._totals, self._basis = rows, blocks, totals, blocks.basis
+        self._rows, self._covariance, self._totals, self._basis = rows, covariance, totals, covariance.basis
         self._predictor, self._rates = np.empty(len(rows)), np.empty(rows.panel_count)
         self._one_each = layout.cell_count == layout.unit_count
 
@@ -55,7 +53,7 @@ class PanelEstimator(WeightedEstimator):
     def _set_rates(self, theta: Floats, totals: Totals) -> float:
         rows, predictor = self._rows, self._predictor
         linear_predictor(theta, rows.fixed, rows.offset, predictor)
-        return totals.constant + intercept_kernels.panel_rates(
+        return totals.constant + fused.panel_rates(
             predictor, totals.row_counts, totals.sizes, rows.panel_offsets, self._rates
         )
 
@@ -64,7 +62,7 @@ class PanelEstimator(WeightedEstimator):
         if self._totals is None:
             return self._sums.add(theta, effects, log_weights)
         constant, counts = self._set_rates(theta, self._totals), self._for_cells(self._totals.counts)
-        intercept_kernels.add_intercepts(counts, self._for_cells(self._rates), effects, log_weights)
+        fused.add_intercepts(counts, self._for_cells(self._rates), effects, log_weights)
         return constant
 
     def latent(self, theta: Floats, u: Floats, generator: np.random.Generator) -> Floats:
@@ -78,7 +76,7 @@ class PanelEstimator(WeightedEstimator):
 
 class PriorEstimator(PanelEstimator):
     def _effects(self, theta: Floats, u: Floats) -> Floats:
-        factor = self._blocks.factor(theta)
+        factor = self._covariance.factor(theta)
         return factor * u if len(u) == 1 else factor @ u
 
     def log_weights(self, theta: Floats, u: Floats) -> Floats:
@@ -90,7 +88,7 @@ class PriorEstimator(PanelEstimator):
     def __call__(self, theta: Floats, u: Floats) -> float:
         if totals := self._totals:
             estimate = self._set_rates(theta, totals)
-            estimate += intercept_kernels.prior_estimate(theta[-1], u, self.layout.offsets, totals.counts, self._rates)
+            estimate += fused.prior_estimate(theta[-1], u, self.layout.offsets, totals.counts, self._rates)
             if math.isfinite(estimate):
                 return estimate
         return super().__call__(theta, u)
@@ -105,13 +103,13 @@ class FittedEstimator(PanelEstimator):
     def __init__(
         self,
         rows: Rows,
-        blocks: Blocks,
+        covariance: Covariance,
         totals: Totals | None,
         layout: Layout,
         sites: maps.Sites,
         trials: Trials | None,
     ) -> None:
-        super().__init__(rows, blocks, totals, layout)
+        super().__init__(rows, covariance, totals, layout)
         if trials:
             self._sums = LogitSums(trials, layout.offsets)
         size, cells = layout.shape
@@ -124,14 +122,14 @@ class FittedEstimator(PanelEstimator):
         self._fused: Totals | Trials | None = None
         """The form of the rows that one kernel takes from theta to the estimate."""
         if totals and self._one_each:
-            self._fused, self._tiles = totals, intercept_kernels.tile_sites(sites, totals.counts)
+            self._fused, self._tiles = totals, fused.tile_sites(sites, totals.counts)
         elif trials and trials.by_position is not None and self._one_each:
             self._places = trials.by_position
             self._predictor, self._odds = np.empty(len(trials.offset)), np.empty(len(self._places))
-            self._fused, self._tiles = trials, intercept_kernels.tile_sites(sites, trials.successes)
+            self._fused, self._tiles = trials, fused.tile_sites(sites, trials.successes)
 
     def _weigh(self, theta: Floats, u: Floats) -> float:
-        factor = self._blocks.factor(theta)
+        factor = self._covariance.factor(theta)
         maps.build_maps(theta, factor, *self._density)
         maps.mirrored_effects(factor, u, self._for_cells(self._maps), self._effects, self._ratios)
         constant = self._add_likelihood(theta, self._effects, self._log_ratios)
@@ -157,12 +155,12 @@ class FittedEstimator(PanelEstimator):
             constant, rates, lifts = totals.constant, totals.sizes, self._predictor
         else:
             constant, rates, lifts = self._set_rates(theta, totals), self._rates, self._no_lifts
-        return constant + intercept_kernels.poisson_estimate(theta, self._sites.theta, tiles, rates, lifts, u)
+        return constant + fused.poisson_estimate(theta, self._sites.theta, tiles, rates, lifts, u)
 
     def _fused_logit(self, trials: Trials, tiles: Floats, theta: Floats, u: Floats) -> float:
         linear_predictor(theta, trials.fixed, trials.offset, self._predictor)
-        linear = intercept_kernels.spread_odds(theta, trials.slopes, self._predictor, self._places, self._odds)
-        rest = intercept_kernels.logit_estimate(theta, self._sites.theta, tiles, self._odds, self._no_lifts, u)
+        linear = fused.spread_odds(theta, trials.slopes, self._predictor, self._places, self._odds)
+        rest = fused.logit_estimate(theta, self._sites.theta, tiles, self._odds, self._no_lifts, u)
         return trials.constant + linear + rest
 
     def _effects_in(self, cells: Ints, theta: Floats, u: Floats, generator: np.random.Generator) -> Floats:

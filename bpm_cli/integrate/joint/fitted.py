@@ -8,14 +8,14 @@ import numpy as np
 from bpm_cli.arrays import Floats
 from bpm_cli.compiled.averages import log_mean_weights
 from bpm_cli.errors import RunError
+from bpm_cli.integrate.estimator import Estimator
 from bpm_cli.integrate.joint import drawing
 from bpm_cli.integrate.joint.following import Following, plan_axes
 from bpm_cli.integrate.joint.gaussian import Gaussian
 from bpm_cli.integrate.joint.graph import Graph
+from bpm_cli.integrate.joint.problem import JointProblem
 from bpm_cli.integrate.joint.sites import SiteFitter
 from bpm_cli.integrate.joint.target import StandIns, Target
-from bpm_cli.models.base import Estimator
-from bpm_cli.models.crossed.structure import Structure
 from bpm_cli.randomness.layout import Layout
 
 _KNOT_TOLERANCE = 5e-3
@@ -53,20 +53,20 @@ def fitted_layout(graph: Graph, samples: int) -> Layout:
     return Layout(counts, samples, rows * -(-effort.replicates // 2), averaging="within_units", renewed=1)
 
 
-def fit_following(structure: Structure, theta: Floats) -> tuple[Following, StandIns]:
-    fitter, steps = SiteFitter(structure.graph, structure.coefficients.stand_ins), _KNOT_STEP * structure.guessed_sds
+def fit_following(problem: JointProblem, theta: Floats) -> tuple[Following, StandIns]:
+    fitter, steps = SiteFitter(problem.graph, problem.stand_ins), _KNOT_STEP * problem.guessed_sds
     # Held coefficients have white axes. Along its own, one of a collinear pair would move the predictor absurdly far.
-    first, basis = structure.auxiliary.stop, np.eye(len(theta))
-    basis[first:, first:], steps[first:] = structure.coefficients.held_root, _HELD_KNOT_STEP
-    parameters, coordinates = structure.space.parameters, np.linalg.inv(basis).astype(float)
+    first, basis = problem.auxiliary.stop, np.eye(len(theta))
+    basis[first:, first:], steps[first:] = problem.sampled_root, _HELD_KNOT_STEP
+    parameters, coordinates = problem.space.parameters, np.linalg.inv(basis).astype(float)
     unbounded = [replace(each, low=-math.inf, high=math.inf) for each in parameters[first:]]
     axes, knots = plan_axes([*parameters[:first], *unbounded], coordinates @ theta, steps)
-    if fitter.fit(structure.target(theta), _KNOT_TOLERANCE) == -math.inf or (central := fitter.sites) is None:
+    if fitter.fit(problem.target(theta), _KNOT_TOLERANCE) == -math.inf or (central := fitter.sites) is None:
         raise RunError("No importance density could be fitted near the mode. Look for wild values in the data.")
     rows, scales, places = [], [], None
     for index, knot in enumerate(knots @ basis.T):
         fitter.sites = central
-        found = index and fitter.fit(structure.target(knot), _KNOT_TOLERANCE) > -math.inf
+        found = index and fitter.fit(problem.target(knot), _KNOT_TOLERANCE) > -math.inf
         sites = fitter.sites if found else central
         sums = fitter.sums(sites)
         places = np.flatnonzero(sums) if places is None else places
@@ -77,11 +77,11 @@ def fit_following(structure: Structure, theta: Floats) -> tuple[Following, Stand
 
 
 class FittedEstimator(Estimator):
-    def __init__(self, layout: Layout, structure: Structure, following: Following, stand_ins: StandIns) -> None:
+    def __init__(self, layout: Layout, problem: JointProblem, following: Following, stand_ins: StandIns) -> None:
         super().__init__(layout)
-        graph, self._effort = structure.graph, Effort.of(structure.graph, int(layout.samples))
-        self._structure, self._following, self._stand_ins = structure, following, stand_ins
-        self._gaussian, self._graph, self._fixed = Gaussian(graph), graph, structure.quick_fixed
+        graph, self._effort = problem.graph, Effort.of(problem.graph, int(layout.samples))
+        self._problem, self._following, self._stand_ins = problem, following, stand_ins
+        self._gaussian, self._graph, self._fixed = Gaussian(graph), graph, problem.quick_fixed
         sides, points, effects = 2 if graph.middle else 1, self._effort.points, graph.leaf_effects
         self._values, self._middle_logs = np.empty((sides, graph.size + 1)), np.empty((sides, graph.middle))
         self._points, self._point_logs = (
@@ -101,11 +101,11 @@ class FittedEstimator(Estimator):
         self._places = numbers % self._rows * layout.cell_count + numbers // self._rows
         self._first_leaf = int(layout.offsets[-1 - graph.leaf_count])
         self._constant, self._ends = count / 2 * math.log(2 * math.pi), np.array([0, self._effort.replicates])
-        self.statistics = (math.nan,) * len(structure.mixed.space)
+        self.statistics = (math.nan,) * problem.whole_size
 
     def __call__(self, theta: Floats, u: Floats) -> float:
         gaussian, self._picked = self._gaussian, 0
-        self._target = target = self._structure.target(theta)
+        self._target = target = self._problem.target(theta)
         priors = target.priors(self._stand_ins)
         self._following.write(theta, gaussian.sums)
         if not gaussian.factor(priors):  # Far from the centre, interpolated sites can have negative weights.
@@ -120,7 +120,7 @@ class FittedEstimator(Estimator):
             )
             self._picked = drawing.pick(np.array(values), u.flat[self._places[-1]])
             value, latent = float(log_mean_weights(np.array(values), self._ends)[0]), latents[self._picked]
-        self.statistics = self._structure.whole_theta(theta, latent)
+        self.statistics = self._problem.whole_theta(theta, latent)
         return value + target.log_scale - gaussian.log_det + target.given.constant + self._constant
 
     def _replicate(self, target: Target, u: Floats, index: int) -> tuple[float, Floats]:
@@ -145,7 +145,7 @@ class FittedEstimator(Estimator):
         tiers = links.leaf_rows, graph.leaf_components, graph.component_starts
         value += drawing.weigh(*tiers, self._densities, self._middle_logs, self._logs, self._component_logs)
         stated = target.centres + self._stand_ins.loadings @ latent
-        return value + float(self._structure.coefficients.log_priors(stated[np.newaxis]).sum()), latent
+        return value + float(self._problem.log_priors(stated[np.newaxis]).sum()), latent
 
     def _fixed_part(self, latent: Floats) -> Floats:
         return self._fixed @ latent.astype(self._fixed.dtype, copy=False)
@@ -161,4 +161,4 @@ class FittedEstimator(Estimator):
         graph, values = self._graph, self._values[0].copy()
         tiers = graph.leaf_components, graph.component_starts, generator.random((2, graph.leaf_count))
         effects = drawing.pick_tiers(*tiers, self._component_logs, self._logs, self._values, self._effects, values)
-        return self._structure.latent_draw(theta, values, effects)
+        return self._problem.latent_draw(theta, values, effects)

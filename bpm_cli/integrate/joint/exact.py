@@ -6,13 +6,13 @@ import numpy as np
 
 from bpm_cli.arrays import Floats
 from bpm_cli.compiled.averages import log_mean_weights
+from bpm_cli.integrate.estimator import Estimator
 from bpm_cli.integrate.joint import drawing
 from bpm_cli.integrate.joint.elimination import blend
 from bpm_cli.integrate.joint.gaussian import Gaussian, Priors
+from bpm_cli.integrate.joint.problem import JointProblem
 from bpm_cli.integrate.joint.sites import refit_stand_ins
 from bpm_cli.integrate.joint.target import StandIns, Target
-from bpm_cli.models.base import Estimator
-from bpm_cli.models.crossed.structure import Structure
 from bpm_cli.randomness.layout import Layout
 
 _STAND_IN_SWEEPS = 8
@@ -21,13 +21,13 @@ _STAND_IN_SWEEPS = 8
 class Marginal:
     """Scratch space for the likelihood with every latent variable integrated out, under the stand-in priors."""
 
-    def __init__(self, structure: Structure, stand_ins: StandIns) -> None:
-        self.structure, self.stand_ins, self.gaussian = structure, stand_ins, Gaussian(structure.graph)
+    def __init__(self, problem: JointProblem, stand_ins: StandIns) -> None:
+        self.problem, self.stand_ins, self.gaussian = problem, stand_ins, Gaussian(problem.graph)
         self._at_unit_sd: tuple[float, Floats, np.ndarray] | None = None
-        if structure.only_scales:
-            theta = structure.space.start()
-            theta[structure.auxiliary] = 1.0
-            height, places = self._accumulate(structure.target(theta)), np.flatnonzero(self.gaussian.sums)
+        if problem.only_scales:
+            theta = problem.space.start()
+            theta[problem.auxiliary] = 1.0
+            height, places = self._accumulate(problem.target(theta)), np.flatnonzero(self.gaussian.sums)
             self._at_unit_sd = height, self.gaussian.sums[places][np.newaxis], places
 
     def _accumulate(self, target: Target) -> float:
@@ -43,7 +43,7 @@ class Marginal:
         return height * sigma**-2
 
     def factor(self, theta: Floats) -> tuple[Target, float]:
-        target = self.structure.target(theta)
+        target = self.problem.target(theta)
         height = self.write_at(target.given.auxiliary.dispersion) if self._at_unit_sd else self._accumulate(target)
         if not self.gaussian.factor(priors := target.priors(self.stand_ins)):
             return target, -math.inf
@@ -68,16 +68,16 @@ class Marginal:
 class ExactEstimator(Estimator):
     """Each row of u is one draw of the coefficients, which matters to the estimate only if a prior is not normal."""
 
-    def __init__(self, layout: Layout, structure: Structure, stand_ins: StandIns) -> None:
+    def __init__(self, layout: Layout, problem: JointProblem, stand_ins: StandIns) -> None:
         super().__init__(layout)
-        self._structure, self._marginal = structure, Marginal(structure, stand_ins)
-        self._count = structure.graph.fixed.shape[1]
+        self._problem, self._marginal = problem, Marginal(problem, stand_ins)
+        self._count = problem.graph.fixed.shape[1]
         self._tail = 0.0 if stand_ins.exact.all() else drawing.tail_for(self._count)
         self._ends = np.array([0, layout.width])
-        self.statistics = (math.nan,) * len(structure.mixed.space)
+        self.statistics = (math.nan,) * problem.whole_size
 
     def __call__(self, theta: Floats, u: Floats) -> float:
-        structure, marginal = self._structure, self._marginal
+        problem, marginal = self._problem, self._marginal
         target, value = marginal.factor(theta)
         if value == -math.inf:
             return value
@@ -85,9 +85,9 @@ class ExactEstimator(Estimator):
         points, logs = drawing.stretch_rows(u, self._count, self._tail)
         latents = np.array([marginal.gaussian.draw_coefficients(point) for point in points])
         moves, centres = latents @ marginal.stand_ins.loadings.T, target.centres
-        logs += (structure.coefficients.log_priors(centres + moves) - marginal.stand_ins.change(centres, moves)).sum(1)
+        logs += (problem.log_priors(centres + moves) - marginal.stand_ins.change(centres, moves)).sum(1)
         picked = drawing.pick(logs, u[0, self._count])
-        self._point, self.statistics = points[picked], structure.whole_theta(theta, latents[picked])
+        self._point, self.statistics = points[picked], problem.whole_theta(theta, latents[picked])
         return value + float(log_mean_weights(logs, self._ends)[0])
 
     def latent(self, theta: Floats, u: Floats, generator: np.random.Generator) -> Floats:
@@ -95,42 +95,42 @@ class ExactEstimator(Estimator):
         return self.latest_latent(theta, u, generator)
 
     def latest_latent(self, theta: Floats, u: Floats, generator: np.random.Generator) -> Floats:
-        graph, marginal = self._structure.graph, self._marginal
+        graph, marginal = self._problem.graph, self._marginal
         white = np.r_[generator.standard_normal(graph.size - self._count), self._point]
         leaves = generator.standard_normal((graph.leaf_effects, graph.leaf_count))
         values, effects, _ = marginal.gaussian.solve(white, leaves, self._priors)
-        return self._structure.latent_draw(theta, values, effects)
+        return self._problem.latent_draw(theta, values, effects)
 
 
 class NoiselessEstimator(ExactEstimator):
     """The same, with far less to do in each call, where the priors are normal and one sd scales the rows."""
 
-    def __init__(self, layout: Layout, structure: Structure, stand_ins: StandIns) -> None:
-        super().__init__(layout, structure, stand_ins)
-        theta = structure.space.start()
-        self._sigma, target = float(theta[structure.auxiliary][0]), structure.target(theta)
+    def __init__(self, layout: Layout, problem: JointProblem, stand_ins: StandIns) -> None:
+        super().__init__(layout, problem, stand_ins)
+        theta = problem.space.start()
+        self._sigma, target = float(theta[problem.auxiliary][0]), problem.target(theta)
         self._priors = target.priors(stand_ins)
         # With the latent variables at zero, the rows' log density is a + b log(r) + c / r^2, at r times this sigma.
         ratios = np.array([0.5, 1.0, 2.0])
-        givens = [structure.likelihood.at(np.array([ratio * self._sigma])) for ratio in ratios]
+        givens = [problem.likelihood.at(np.array([ratio * self._sigma])) for ratio in ratios]
         heights = [given.expansion(target.base)[0].sum() + given.constant for given in givens]
         self._height = np.linalg.solve(np.column_stack([np.ones(3), np.log(ratios), ratios**-2]), heights).tolist()
-        self._height[0] += structure.constant + float(structure.coefficients.log_priors(target.centres[None]).sum())
+        self._height[0] += problem.constant + float(problem.log_priors(target.centres[None]).sum())
 
     def __call__(self, theta: Floats, u: Floats) -> float:
-        structure, gaussian = self._structure, self._marginal.gaussian
-        sigma = min(max(float(theta[structure.auxiliary.start]), 1e-100), 1e100)
+        problem, gaussian = self._problem, self._marginal.gaussian
+        sigma = min(max(float(theta[problem.auxiliary.start]), 1e-100), 1e100)
         self._marginal.write_at(sigma)
         self._priors = self._priors_at(theta)
         if not gaussian.factor(self._priors):
             return -math.inf
         self._point = u[0, : self._count].copy()
-        self.statistics = structure.whole_theta(theta, gaussian.draw_coefficients(self._point))
+        self.statistics = problem.whole_theta(theta, gaussian.draw_coefficients(self._point))
         return self._height_at(sigma) + gaussian.log_integral(self._priors)
 
     def _priors_at(self, theta: Floats) -> Priors:
         last = self._priors
-        return Priors(*self._structure.effects_prior(theta), last.coefficient_precision, last.coefficient_pulls)
+        return Priors(*self._problem.effects_prior(theta), last.coefficient_precision, last.coefficient_pulls)
 
     def _height_at(self, sigma: float) -> float:
         ratio, (a, b, c) = sigma / self._sigma, self._height

@@ -15,10 +15,10 @@ from numpy.polynomial import chebyshev
 from scipy.linalg import blas, lapack
 
 from bpm_cli.arrays import Floats, Ints
+from bpm_cli.integrate.joint.exact import Marginal, NoiselessEstimator
 from bpm_cli.integrate.joint.gaussian import Priors
+from bpm_cli.integrate.joint.problem import JointProblem
 from bpm_cli.integrate.joint.target import StandIns
-from bpm_cli.models.crossed.exact import Marginal, NoiselessEstimator
-from bpm_cli.models.crossed.structure import Structure
 from bpm_cli.randomness.layout import Layout
 
 LEAST_WORK = 1e6
@@ -46,8 +46,8 @@ class Split:
     same_level: np.ndarray
 
     @classmethod
-    def of(cls, structure: Structure) -> "Split | None":
-        graph, mixed, places = structure.graph, structure.mixed, list(structure.graph.places)
+    def of(cls, problem: JointProblem) -> "Split | None":
+        graph, places = problem.graph, list(problem.graph.places)
         small: list[Ints] = []
         while places and places[-1].min() >= graph.middle and sum(at.size for at in [*small, places[-1]]) <= MOST_SMALL:
             small.append(places.pop())
@@ -57,9 +57,9 @@ class Split:
         levels = np.empty(len(graph.links.effects) - first, np.int64)
         for at in small:
             levels[at - first] = at[0]
-        sds = [mixed.blocks[parts[0]].first for parts in structure.factor_parts[: len(places) + 1]]
+        sds = [each[0] for each in problem.sds[: len(places) + 1]]
         effects, same_level = graph.links.effects[first:], levels[:, np.newaxis] == levels
-        return cls(np.array(sds) - mixed.coefficient_count, graph.leaf_count + first, effects, same_level)
+        return cls(np.array(sds), graph.leaf_count + first, effects, same_level)
 
     def prior(self, priors: Priors) -> Floats:
         """The priors' part of the small matrix. Its last column is minus the linear term."""
@@ -71,7 +71,7 @@ class Split:
 
 
 @dataclass(frozen=True, eq=False)
-class Series:
+class ChebyshevTable:
     split: Split
     sigma: float
     """The table's values are those at this sigma."""
@@ -93,17 +93,17 @@ class Series:
 
 
 class TabulatedEstimator(NoiselessEstimator):
-    def __init__(self, layout: Layout, structure: Structure, stand_ins: StandIns, series: Series) -> None:
-        super().__init__(layout, structure, stand_ins)
-        self._series = series
+    def __init__(self, layout: Layout, problem: JointProblem, stand_ins: StandIns, table: ChebyshevTable) -> None:
+        super().__init__(layout, problem, stand_ins)
+        self._table = table
 
     def __call__(self, theta: Floats, u: Floats) -> float:
-        series, split, sigma = self._series, self._series.split, theta[self._structure.auxiliary.start]
+        table, split, sigma = self._table, self._table.split, theta[self._problem.auxiliary.start]
         with np.errstate(all="ignore"):
-            values = series.at(np.log(theta[split.sds] / sigma)) if 1e-3 < sigma / series.sigma < 1e3 else None
+            values = table.at(np.log(theta[split.sds] / sigma)) if 1e-3 < sigma / table.sigma < 1e3 else None
         if values is None:
             return super().__call__(theta, u)
-        priors, scale = self._priors_at(theta), (series.sigma / sigma) ** 2
+        priors, scale = self._priors_at(theta), (table.sigma / sigma) ** 2
         matrix = split.prior(priors)
         matrix += scale * values[2:].reshape(matrix.shape)
         factor, failed = lapack.dpotrf(matrix[:, :-1])
@@ -111,7 +111,7 @@ class TabulatedEstimator(NoiselessEstimator):
             return super().__call__(theta, u)
         column, first = blas.dtrsv(factor, matrix[:, -1], trans=1), len(split.effects)
         latent = blas.dtrsv(factor[first:, first:], u[0, : self._count] - column[first:])
-        self.statistics = self._structure.whole_theta(theta, latent)
+        self.statistics = self._problem.whole_theta(theta, latent)
         log_det = values[0] + split.large / 2 * math.log(scale) + np.log(factor.diagonal()).sum()
         gain = scale * values[1] + column @ column + self._count * math.log(2 * math.pi)
         return float(self._height_at(sigma) + priors.log_scale - log_det + gain / 2)
@@ -123,11 +123,11 @@ class TabulatedEstimator(NoiselessEstimator):
     latest_latent = latent
 
 
-def tabulate(structure: Structure, stand_ins: StandIns, layout: Layout, theta: Floats) -> Series | None:
-    """The series about this theta, if one pays and is accurate."""
-    if (split := Split.of(structure)) is None or not structure.graph.fixed.shape[1]:
+def tabulate(problem: JointProblem, stand_ins: StandIns, layout: Layout, theta: Floats) -> ChebyshevTable | None:
+    """The table about this theta, if one pays and is accurate."""
+    if (split := Split.of(problem)) is None or not problem.graph.fixed.shape[1]:
         return None
-    marginal, sigma = Marginal(structure, stand_ins), float(theta[structure.auxiliary.start])
+    marginal, sigma = Marginal(problem, stand_ins), float(theta[problem.auxiliary.start])
 
     def moved(steps: Floats) -> Floats:
         other = theta.copy()
@@ -147,12 +147,12 @@ def tabulate(structure: Structure, stand_ins: StandIns, layout: Layout, theta: F
     for axis, points in enumerate(nodes):
         inverse = np.linalg.inv(chebyshev.chebvander(points, len(points) - 1))
         values = np.moveaxis(np.tensordot(inverse, values, (1, axis)), 0, axis)
-    series = Series(split, sigma, np.log(theta[split.sds] / sigma), reaches, np.ascontiguousarray(values))
+    table = ChebyshevTable(split, sigma, np.log(theta[split.sds] / sigma), reaches, np.ascontiguousarray(values))
 
-    estimator, u = TabulatedEstimator(layout, structure, stand_ins, series), np.zeros((layout.width, layout.cell_count))
+    estimator, u = TabulatedEstimator(layout, problem, stand_ins, table), np.zeros((layout.width, layout.cell_count))
     corners = (moved(0.999 * reaches * corner) for corner in itertools.product((-1, 1), repeat=len(reaches)))
     errors = (abs(estimator(corner, u) - NoiselessEstimator.__call__(estimator, corner, u)) for corner in corners)
-    return series if all(error < 10 * _TOLERANCE for error in errors) else None
+    return table if all(error < 10 * _TOLERANCE for error in errors) else None
 
 
 def _eliminated(marginal: Marginal, split: Split, theta: Floats) -> Floats:

@@ -13,7 +13,7 @@ import numpy as np
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.compiled.jit import inline, kernel, summing_kernel
 from bpm_cli.compiled.vector_math import exp, log
-from bpm_cli.integrate.shapes import MOST_SKEW, SCALE, SHIFT, SKEW, TAIL
+from bpm_cli.integrate.groups.shapes import MOST_SKEW, SCALE, SHIFT, SKEW, TAIL
 
 ROOT = 4
 PLAIN, LOG, LOGIT = range(3)

@@ -9,10 +9,9 @@ import math
 
 from bpm_cli.arrays import Floats
 from bpm_cli.integrate.joint.gaussian import Gaussian
+from bpm_cli.integrate.joint.problem import JointProblem
 from bpm_cli.integrate.joint.sites import SiteFitter
-from bpm_cli.models.capabilities import Guide
-from bpm_cli.models.crossed.structure import Structure
-from bpm_cli.search.surface import LogLikelihood
+from bpm_cli.search.surface import Approximation, LogLikelihood
 
 _TOLERANCE = 5e-4
 """Of the sites' mismatch, where differences will be taken between fits."""
@@ -22,24 +21,24 @@ _LEAST_ROWS = 2000
 """With fewer, the true surface is cheap enough."""
 
 
-def propagation_guide(structure: Structure, covariance: Floats) -> Guide:
-    fitter = SiteFitter(structure.graph, structure.coefficients.stand_ins)
-    if len(structure.space) > structure.auxiliary.start or len(structure.graph.fixed) < _LEAST_ROWS:
-        return Guide(lambda theta: fitter.fit(structure.target(theta), _TOLERANCE), covariance)
-    gaussian = Gaussian(structure.graph)
+def propagated(problem: JointProblem) -> Approximation:
+    fitter = SiteFitter(problem.graph, problem.stand_ins)
+    if len(problem.space) > problem.auxiliary.start or len(problem.graph.fixed) < _LEAST_ROWS:
+        return Approximation(lambda theta: fitter.fit(problem.target(theta), _TOLERANCE))
+    gaussian = Gaussian(problem.graph)
 
     def near(centre: Floats) -> LogLikelihood:
-        value = fitter.fit(structure.target(centre), _FROZEN_TOLERANCE)
+        value = fitter.fit(problem.target(centre), _FROZEN_TOLERANCE)
         if value == -math.inf or fitter.sites is None:
             return lambda theta: -math.inf
         stand_ins, sums = fitter.sites.stand_ins, fitter.sums(fitter.sites)
 
         def frozen(theta: Floats) -> float:
             gaussian.sums[:] = sums
-            priors = structure.target(theta).priors(stand_ins)
+            priors = problem.target(theta).priors(stand_ins)
             return gaussian.log_integral(priors) if gaussian.factor(priors) else -math.inf
 
         offset = value - frozen(centre)
         return lambda theta: offset + frozen(theta)
 
-    return Guide(covariance=covariance, near=near, work=structure.graph.work + Gaussian.size(structure.graph))
+    return Approximation(near=near, work=problem.graph.work + Gaussian.size(problem.graph))

@@ -1,0 +1,104 @@
+"""Any number of factors: the coefficients and all the effects are integrated out together."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from bpm_cli.arrays import Floats
+from bpm_cli.integrate.estimator import Estimator
+from bpm_cli.integrate.integrator import Dependence, Integrator
+from bpm_cli.integrate.joint.approximation import propagated
+from bpm_cli.integrate.joint.exact import ExactEstimator, Marginal, NoiselessEstimator
+from bpm_cli.integrate.joint.fitted import Effort, FittedEstimator, fit_following, fitted_layout
+from bpm_cli.integrate.joint.following import Following
+from bpm_cli.integrate.joint.gaussian import Gaussian
+from bpm_cli.integrate.joint.problem import JointProblem
+from bpm_cli.integrate.joint.tabulated import ChebyshevTable, TabulatedEstimator, tabulate
+from bpm_cli.integrate.joint.target import StandIns
+from bpm_cli.randomness.layout import Layout
+from bpm_cli.search.surface import Approximation
+
+_CALL_WORK = 4e4
+"""The nanoseconds of Python in one estimate."""
+_DRAW_WORK = 2e4
+"""And in each of its replicates."""
+
+
+class JointIntegrator(Integrator):
+    def __init__(self, problem: JointProblem) -> None:
+        """The density is fitted when it is first needed, at the problem's start unless `fitted_at` names a theta."""
+        self.problem = problem
+        self.theta = problem.space.start()
+        self._outlying: Sequence[Floats] = ()
+        self._is_centred = False
+        self._is_quadratic = problem.likelihood.quadratic
+        self.is_exact = self._is_quadratic and bool(problem.stand_ins.exact.all())
+        """Whether the estimate has no noise."""
+        self._only_scales = self.is_exact and problem.only_scales
+
+    @classmethod
+    def supports(cls, dependence: Dependence) -> bool:
+        return dependence.independent_levels
+
+    def approximation(self) -> Approximation:
+        if self._is_quadratic:
+            return Approximation(Marginal(self.problem, self.problem.stand_ins))
+        return propagated(self.problem)
+
+    def _fit(self, theta: Floats, outlying: Sequence[Floats]) -> None:
+        self.theta, self._outlying, self._is_centred = theta, outlying, True
+        for name in ("_density", "_table"):
+            vars(self).pop(name, None)
+
+    @cached_property
+    def _density(self) -> tuple[Following | None, StandIns]:
+        if not self._is_quadratic:
+            return fit_following(self.problem, self.theta)
+        return None, Marginal(self.problem, self.problem.stand_ins).fit_stand_ins(self.theta)
+
+    @cached_property
+    def _table(self) -> ChebyshevTable | None:
+        if not (self._only_scales and self._is_centred):
+            return None
+        return tabulate(self.problem, self._density[1], self.layout(1), self.theta)
+
+    def layout(self, samples: int) -> Layout:
+        graph = self.problem.graph
+        if not self._is_quadratic:
+            return fitted_layout(graph, samples)
+        # One unit that nothing reads, since every sampler wants a block to move.
+        counts = np.array([graph.fixed.shape[1] + 1, 1])
+        return Layout(counts, samples, samples, averaging="within_units", renewed=1)
+
+    def estimator(self, layout: Layout) -> Estimator:
+        following, stand_ins = self._density
+        if self._table:
+            return TabulatedEstimator(layout, self.problem, stand_ins, self._table)
+        if following is None:
+            kind = NoiselessEstimator if self._only_scales else ExactEstimator
+            return kind(layout, self.problem, stand_ins)
+        return FittedEstimator(layout, self.problem, following, stand_ins)
+
+    def work(self, layout: Layout) -> float:
+        problem, graph = self.problem, self.problem.graph
+        rows, count = graph.fixed.shape
+        sums, effects = Gaussian.size(graph), graph.leaf_effects
+        if self._table:
+            return 2 * _CALL_WORK + 0.5 * self._table.coefficients.size
+        if self._only_scales:
+            return _CALL_WORK / 2 + graph.work + 0.5 * sums
+        if self._is_quadratic:
+            assembling = 0.5 * sums if problem.only_scales else rows * (20 + count * (3 + 0.05 * count))
+            return _CALL_WORK + graph.work + assembling + rows + layout.samples * (3e3 + count**2)
+        effort, sides = Effort.of(graph, int(layout.samples)), 2 if graph.middle else 1
+        point = rows * (problem.likelihood.cost + 1 + effects) + graph.leaf_count * (5 + effects * (2 + effects))
+        side = effort.points * point + rows * len(graph.links.variables) + 0.2 * sums + 20 * graph.size
+        draw = _DRAW_WORK + 0.4 * rows * count + sides * side
+        return _CALL_WORK + graph.work + 0.2 * sums * (2 + len(problem.space)) + effort.replicates * draw
+
+    def scratch_bytes(self, layout: Layout) -> float:
+        graph = self.problem.graph
+        points = 0 if self._is_quadratic else 2 * Effort.of(graph, int(layout.samples)).points
+        each_point = 2 * (len(graph.fixed) + graph.leaf_count * graph.leaf_effects)
+        return 8.0 * (2 * Gaussian.size(graph) + points * each_point)
