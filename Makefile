@@ -1,8 +1,15 @@
+# A virtual environment keeps its programs in Scripts on Windows, where make runs under Git Bash or MSYS2.
+ifeq ($(OS),Windows_NT)
+PYTHON ?= python
+SCRIPTS := Scripts
+else
 PYTHON ?= python3
-BIN := .venv/bin
+SCRIPTS := bin
+endif
+BIN := .venv/$(SCRIPTS)
 PYTEST = env -u PYTHONDONTWRITEBYTECODE $(BIN)/pytest --quiet --numprocesses 2 --dist worksteal --durations 15
 
-.PHONY: run test mypy pytest floors calibrate bench
+.PHONY: run test mypy pytest floors windows calibrate bench
 
 run: .venv/installed
 	$(BIN)/bpm run configs/tour.yaml
@@ -20,23 +27,27 @@ pytest: .venv/installed-test
 	$(PYTEST)
 
 # The tests again, on the lowest versions that pyproject.toml allows.
-floors: BIN := .venv-floors/bin
+floors: BIN := .venv-floors/$(SCRIPTS)
 floors:
 	$(PYTHON) -m venv --clear .venv-floors
 	$(BIN)/python -m pip install --quiet uv
 	$(BIN)/uv pip install --quiet --python $(BIN)/python --resolution lowest-direct --editable ".[test]"
 	$(PYTEST)
 
+# The tests of commands, files and resuming, on Windows builds under Wine. The script says what it needs.
+windows:
+	PYTHON=$(PYTHON) tests/windows/run.sh --quiet tests/cli tests/files tests/execution tests/workflow/test_resume.py
+
 calibrate: .venv/installed
 	$(BIN)/python -m calibration
 
 # Name some with ONLY="diffusion reading". `particles` needs an older NumPy, so it has its own environment.
 bench: .venv-peers/installed .venv-particles/installed
-	BPM_PARTICLES_PYTHON=.venv-particles/bin/python .venv-peers/bin/python -m benchmarks $(ONLY)
+	BPM_PARTICLES_PYTHON=.venv-particles/$(SCRIPTS)/python .venv-peers/$(SCRIPTS)/python -m benchmarks $(ONLY)
 
 define install
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/python -m pip install --quiet $(1)
+	$(@D)/$(SCRIPTS)/python -m pip install --quiet $(1)
 	touch $@
 endef
 

@@ -2,7 +2,8 @@
 
 `bpm fit` on the skin cancer trial writes its draws, checks and page. Beside it, an R script loads lme4, reads the same
 file and prints `glmer`'s estimates, which must be near our means. Warm times are medians of rounds in which the
-commands take turns. A first run has empty caches of compiled kernels and of fonts.
+commands take turns. A first run has empty caches of compiled kernels and of fonts. On Linux a second job
+precompiles, so a first run with two jobs is set against one with one.
 
 If `BPM_RELEASE` names the `bpm` command of release 0.1.0, that is timed too. With `--tour`, so is what `make run` runs
 in each, which takes the release about five minutes.
@@ -53,6 +54,11 @@ def fits(folder: Path, sides: list[str]) -> Iterator[Row]:
         yield Row("Skin, the whole command", "CPU s", median(OURS, "cpu_seconds"), peer, median(peer, "cpu_seconds"))
     case = "Skin, the first run, which compiles"
     yield Row(case, "s", first[OURS].wall_seconds, GLMER, median(GLMER), headline=True)
+    alone = bpm(OURS, folder / "one job", *FIT, "--jobs", "1")
+    helped = bpm(OURS, folder / "two jobs", *FIT, "--jobs", "2")
+    yield Row(
+        "Skin, the first run, precompiled on a second core", "s", helped.wall_seconds, "one job", alone.wall_seconds
+    )
     if RELEASE in first:
         yield Row(case, "s", first[OURS].wall_seconds, RELEASE, first[RELEASE].wall_seconds)
         yield Row(case, "CPU s", first[OURS].cpu_seconds, RELEASE, first[RELEASE].cpu_seconds)

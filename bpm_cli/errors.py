@@ -1,8 +1,12 @@
 """The failures that users see as a message and an exit status instead of a traceback."""
 
+import errno
 import traceback
 from collections.abc import Iterable
 from difflib import get_close_matches
+
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+"""How the system says that a disk, a quota or a limit on file sizes is exhausted."""
 
 
 class BpmError(Exception):

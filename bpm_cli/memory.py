@@ -1,19 +1,34 @@
 """How much memory this process may use."""
 
+import mmap
 import os
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
-_UNKNOWN_MACHINE = 2**34
-"""Windows does not say, and is taken to have 16 GB."""
+
+class MemoryUse(NamedTuple):
+    """In bytes."""
+
+    mapped: int
+    resident: int
+    data: int
+
+
+def memory_use(root: Path = Path("/")) -> MemoryUse:
+    """What this process has at present, on Linux. Elsewhere it is all zeros."""
+    pages = _text(root / "proc/self/statm").split() or ["0"] * 6
+    return MemoryUse(*(int(pages[field]) * mmap.PAGESIZE for field in (0, 1, 5)))
 
 
 def memory_limit(root: Path = Path("/")) -> int:
     """In bytes: the least of the machine's memory, a container's or a job's limit, and what `ulimit` leaves."""
     if sys.platform == "win32":
-        return _UNKNOWN_MACHINE
+        import psutil
+
+        return int(psutil.virtual_memory().total)
     machine = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     return min([machine, *_group_limits(root), *_process_limits(root)])
 
@@ -35,10 +50,10 @@ def _process_limits(root: Path) -> Iterator[int]:
     """These limits count the libraries that are loaded, so what is already taken comes off them."""
     import resource
 
-    pages = _text(root / "proc/self/statm").split() or ["0"] * 6
-    for kind, taken in ((resource.RLIMIT_AS, pages[0]), (resource.RLIMIT_DATA, pages[5])):
+    use = memory_use(root)
+    for kind, taken in ((resource.RLIMIT_AS, use.mapped), (resource.RLIMIT_DATA, use.data)):
         if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-            yield max(limit - int(taken) * resource.getpagesize(), 0)
+            yield max(limit - taken, 0)
 
 
 def _text(path: Path) -> str:

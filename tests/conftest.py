@@ -14,9 +14,9 @@ gc.set_threshold(200_000)
 
 @pytest.fixture(scope="session", autouse=True)
 def no_idle_core():
-    """The other core is running tests, so forks that compile ahead would only slow it. Child processes still fork."""
+    """The other core is running tests, so forks that precompile would only slow it. Child processes still fork."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("bpm_cli.compiled.ahead._MOST_FORKS", 0)
+        patch.setattr("bpm_cli.compiled.precompilation._MOST_FORKS", 0)
         yield
 
 

@@ -35,6 +35,14 @@ def test_every_example_runs_in_an_empty_folder(bpm, page):
             assert done.status == 0, f"{shlex.join(words)}\n{done.errors}"
 
 
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_commands_are_written_for_powershell_and_cmd_too(page):
+    """Neither continues a line at a backslash, and cmd knows no single quotes."""
+    text = page.read_text("utf-8")
+    assert not re.findall(r"(?m)^bpm .*\\$", text)
+    assert not re.findall(r"--[a-z-]+ '.*", text)
+
+
 def test_links_lead_to_files():
     for page in [*PAGES, ROOT / "CONTRIBUTING.md"]:
         for target in re.findall(r"\]\((?!https?:|#)([^)#\s]+)", page.read_text("utf-8")):

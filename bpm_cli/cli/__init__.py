@@ -1,7 +1,6 @@
 """The `bpm` command. Each subcommand parses, calls and prints, and imports what it needs only when it runs."""
 
 import atexit
-import errno
 import gc
 import os
 import sys
@@ -10,8 +9,9 @@ from typing import Annotated
 import typer
 
 from bpm_cli.cli import check, compare, export, fit, init, predict, report, run, simulate, tune
+from bpm_cli.cli.arguments import expanded_paths
 from bpm_cli.cli.streams import forgiving_streams
-from bpm_cli.errors import BpmError, Interrupted
+from bpm_cli.errors import NO_ROOM, BpmError, Interrupted
 from bpm_cli.execution.signals import interruptible
 from bpm_cli.version import __version__
 
@@ -54,15 +54,16 @@ def main() -> None:
 
 
 def _run_command() -> None:
+    arguments = expanded_paths(sys.argv[1:]) if sys.platform == "win32" else sys.argv[1:]
     try:
         with interruptible():
-            app(prog_name="bpm")
+            app(arguments, prog_name="bpm", windows_expand_args=False)
     except BpmError as error:
         print(error if isinstance(error, Interrupted) else f"Error: {error}", file=sys.stderr)
         sys.exit(error.exit_status)
     except MemoryError:
         sys.exit("Error: The memory ran out. Lower --jobs, N or the size of the data, or raise mcmc.thin.")
     except OSError as error:  # Libraries write too, to their caches.
-        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        if error.errno not in NO_ROOM:
             raise
         sys.exit(f"Error: {error}. Free some disk space, and go on with --resume.")

@@ -20,11 +20,12 @@ def export(
     quiet: options.Quiet = False,
 ) -> None:
     """Write arviz.nc, with the effects' draws and the pointwise log likelihood."""
+    from bpm_cli.results.netcdf import datasets_to_bytes
     from bpm_cli.results.results import load
-    from bpm_cli.workflow.export import joint_draws, to_bytes
+    from bpm_cli.workflow.export import joint_draws
     from bpm_cli.workflow.post_fit import say, write_file
 
     groups = joint_draws(load(results, data), log_likelihood, integrated)
-    path = write_file(out or results, "export", "arviz.nc", to_bytes(groups), overwrite)
+    path = write_file(out or results, "export", "arviz.nc", datasets_to_bytes(groups), overwrite)
     if not quiet:
         say(f"Wrote {path}")

@@ -1,11 +1,14 @@
 """Standard output and error that cannot end a run, whoever reads them and in whatever encoding."""
 
+import errno
 import io
 import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
+
+_READER_STOPPED = (errno.EPIPE, errno.EINVAL) if sys.platform == "win32" else (errno.EPIPE, errno.ESHUTDOWN)
 
 
 class _Forgiving:
@@ -46,5 +49,5 @@ def forgiving_streams() -> Iterator[None]:
     finally:
         output.flush()
         sys.stdout, sys.stderr = originals
-        if output.failure and not isinstance(output.failure, BrokenPipeError):
+        if output.failure and output.failure.errno not in _READER_STOPPED:
             sys.exit(f"Error: Could not write to standard output: {output.failure.strerror}. Files are unaffected.")

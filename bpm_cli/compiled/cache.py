@@ -25,7 +25,7 @@ from numba.core.compiler import CompileResult
 from numba.core.runtime import rtsys
 from numba.misc.appdirs import AppDirs
 
-from bpm_cli.compiled import ahead, fingerprints
+from bpm_cli.compiled import fingerprints, precompilation
 
 # A generation is what one version of the package compiled for one toolchain and processor.
 _GENERATIONS_KEPT = 12  # Enough for a few installs on each of a cluster's kinds of node.
@@ -85,11 +85,11 @@ class KernelCache(NullCache):
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         arguments = tuple(sigutils.normalize_signature(sig)[0])
         payload = _read(path := self.path(arguments))
-        if payload is None and path and (crew := ahead.crew.get()):
+        if payload is None and path and (precompiler := precompilation.active.get()):
             target_context.refresh()  # Once, and not again in each fork.
-            crew.claim(self._kernel, path)
+            precompiler.claim(self._kernel, path)
             if (payload := _read(path)) is not None:
-                crew.release(path)
+                precompiler.release(path)
         if payload is None or tuple(payload[3].args) != arguments:
             return None
         rtsys.initialize(target_context)  # Loading needs the runtime alone, and not the compiler's slow imports.
@@ -100,8 +100,8 @@ class KernelCache(NullCache):
         holds_addresses = compiled.library.has_dynamic_globals or compiled.lifted
         if path and not holds_addresses and not fingerprints.sources_changed():
             _write(path, serialize.dumps(compiled._reduce()))
-        if path and (crew := ahead.crew.get()):
-            crew.release(path)
+        if path and (precompiler := precompilation.active.get()):
+            precompiler.release(path)
 
 
 def _read(path: Path | None) -> Any:

@@ -10,9 +10,10 @@ import itertools
 import json
 import os
 import re
+import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 from urllib.parse import quote
@@ -26,6 +27,8 @@ _CLEARING = ".bpm-clearing.json"
 _LOCK = ".bpm-lock"
 _DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
 _LONGEST_STEM = 200
+_RESUMABLE = ("run", "report")
+"""The commands that have --resume."""
 _SECONDS_WORTH_FLUSHING = 5.0
 """Less work than this is cheaper to repeat after a power cut than to wait for the disk on every run."""
 
@@ -110,13 +113,14 @@ class Folder:
         """Keep the file's first `offset` bytes, and put `content` after them."""
         self.claim(name)
         path = self.path / name
-        with explained(path):
+        with self._explained(path):
             path.parent.mkdir(parents=True, exist_ok=True)
             with path.open("r+b" if offset else "wb") as file:
                 file.seek(offset)
                 file.write(content)
                 file.truncate()
-                self._flush(file, builds_on_earlier=offset > 0)
+                if offset > 0 or self._is_worth_flushing():
+                    _flush(file)
 
     def _make_room(self, name: str) -> None:
         owner = self._owners.get(name, self._command)
@@ -124,14 +128,14 @@ class Folder:
             renamed = _renamed(name, owner)
             self.refuse_foreign([renamed])
             self._save_manifest(self._owners | {renamed: owner})
-            with explained(self.path / renamed):
+            with self._explained(self.path / renamed):
                 (self.path / name).replace(self.path / renamed)
             self._note(f"The {name} of bpm {owner} is now {self.path / renamed}.")
 
     def _finish_clearing(self, files: dict[str, str], into: str | None) -> None:
         if into:
             self._replace(self.path / into / MANIFEST, json.dumps(files, indent=1).encode())
-        with explained(self.path):
+        with self._explained(self.path):
             # The presence of run.json says that a folder is whole, so it is the first to go.
             for name in sorted(files, key=lambda name: name != "run.json"):
                 path = self.path / name
@@ -148,22 +152,14 @@ class Folder:
         self._owners = owners
 
     def _replace(self, path: Path, content: bytes) -> None:
-        partial = self.path / ".bpm-partial"
-        with explained(path):
-            path.parent.mkdir(parents=True, exist_ok=True)
-            partial.unlink(missing_ok=True)
-            try:
-                with partial.open("xb") as file:
-                    file.write(content)
-                    self._flush(file, builds_on_earlier=path.exists())
-                partial.replace(path)
-            finally:
-                partial.unlink(missing_ok=True)
+        with self._explained(path):
+            write_whole(path, content, self.path / ".bpm-partial", durable=path.exists() or self._is_worth_flushing())
 
-    def _flush(self, file: BinaryIO, builds_on_earlier: bool) -> None:
-        file.flush()
-        if builds_on_earlier or time.monotonic() - self._opened > _SECONDS_WORTH_FLUSHING:
-            os.fsync(file.fileno())
+    def _is_worth_flushing(self) -> bool:
+        return time.monotonic() - self._opened > _SECONDS_WORTH_FLUSHING
+
+    def _explained(self, path: Path) -> AbstractContextManager[None]:
+        return explained(path, resumable=self._command in _RESUMABLE)
 
     @contextmanager
     def _reading(self, name: str) -> Iterator[Any]:
@@ -185,15 +181,38 @@ class Folder:
         return owners
 
 
+def write_whole(path: Path, content: bytes, partial: Path, durable: bool = True) -> None:
+    """Write `partial`, on the same disk, and then give it the name, so that a failure leaves what was there."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial.unlink(missing_ok=True)
+    try:
+        with partial.open("xb") as file:
+            file.write(content)
+            if durable:
+                _flush(file)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _flush(file: BinaryIO) -> None:
+    file.flush()
+    os.fsync(file.fileno())
+
+
 @contextmanager
-def explained(path: Path) -> Iterator[None]:
+def explained(path: Path, resumable: bool = True) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise RunError(
-            f"Could not write {path}: {error.strerror or error}. What was checkpointed is kept: "
-            "mend the cause and run again with --resume."
-        ) from None
+        cause = f"Could not write {path}: {str(error.strerror or error).rstrip('.')}."
+        if isinstance(error, PermissionError) and sys.platform == "win32":
+            cause += " Close it if a spreadsheet or another program has it open."
+        if resumable:
+            fix = "What was checkpointed is kept: mend the cause and run again with --resume."
+        else:
+            fix = "Mend the cause and run the command again."
+        raise RunError(f"{cause} {fix}") from None
 
 
 @contextmanager

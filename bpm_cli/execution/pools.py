@@ -3,16 +3,20 @@
 import os
 import pickle
 import signal
+import sys
 import threading
 import time
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from typing import Protocol
 
 from bpm_cli.errors import RunError
 from bpm_cli.execution.worker import Outcome, Parcel, Task, advance_parcel
+
+_SECONDS_BETWEEN_LOOKS = 0.25
+"""How soon a worker notices that its parent has gone."""
 
 
 class Pool(Protocol):
@@ -104,11 +108,17 @@ def _cancelling_quietly() -> Iterator[None]:
 def _serve(parent: int) -> None:
     """Leave Ctrl-C, which reaches the whole process group, to the parent; and end when it does."""
 
-    def follow() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.25)
-        os._exit(1)
-
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    if os.name == "posix":  # Elsewhere an orphan's parent does not change.
-        threading.Thread(target=follow, daemon=True).start()
+    threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
+
+
+def _end_with(parent: int) -> None:
+    if sys.platform == "win32":  # There an orphan keeps the number of its parent.
+        import psutil
+
+        with suppress(psutil.NoSuchProcess):
+            psutil.Process(parent).wait()
+    else:
+        while os.getppid() == parent:
+            time.sleep(_SECONDS_BETWEEN_LOOKS)
+    os._exit(1)

@@ -14,7 +14,7 @@ from itertools import islice
 from pathlib import Path, PurePosixPath
 from typing import IO, NoReturn, cast
 
-from bpm_cli.errors import BpmError, InputError, suggestion
+from bpm_cli.errors import NO_ROOM, BpmError, InputError, suggestion
 from bpm_cli.files.reading import Reading
 from bpm_cli.memory import memory_limit
 
@@ -117,7 +117,8 @@ def decoding(source: str, kind: str) -> Iterator[None]:
         raise InputError(f"{source} is too large for the memory available, or it is damaged.") from None
     except BaseException as error:
         # A panic in a Rust library is no `Exception`.
-        if isinstance(error, BpmError) or not (isinstance(error, Exception) or "Panic" in type(error).__name__):
+        is_failure = isinstance(error, Exception) or "Panic" in type(error).__name__
+        if not is_failure or isinstance(error, BpmError) or getattr(error, "errno", None) in NO_ROOM:
             raise
         raise InputError(
             f"{source} cannot be read as {kind} ({error!s:.200}). It may be damaged or cut short."

@@ -17,7 +17,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from bpm_cli.conventions import CURRENT, Conventions
-from bpm_cli.errors import InputError
+from bpm_cli.errors import NO_ROOM, InputError, RunError
 from bpm_cli.files import intake
 from bpm_cli.files.cells import Source
 from bpm_cli.files.formats import binary_source
@@ -56,6 +56,11 @@ def read_table(path: Path, options: DataSpec, conventions: Conventions = CURRENT
             weakref.finalize(cells, copies.pop_all().close)  # Columns are read only when they are asked for.
             return table
     except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        if isinstance(error, OSError) and error.errno in NO_ROOM:
+            raise RunError(
+                f"Could not write a copy of {reading.source} in {tempfile.gettempdir()}: {error.strerror}. "
+                "Free some space there, or name another folder in TMPDIR."
+            ) from None
         cause = getattr(error, "strerror", None) or f"it is damaged or cut short ({error})"
         raise InputError(f"The data file {path} cannot be read: {cause}.") from None
 

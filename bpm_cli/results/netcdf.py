@@ -1,4 +1,4 @@
-"""Draws in ArviZ's netCDF layout."""
+"""Draws in ArviZ's netCDF layout. Files are built in memory, as HDF5 crashes when a file of its own cannot grow."""
 
 import io
 from collections.abc import Mapping
@@ -36,7 +36,7 @@ def to_dataset(variables: Mapping[str, Floats]) -> "xr.Dataset":
 
 
 def to_bytes(groups: Groups) -> bytes:
-    """Built in memory, because HDF5 crashes the process when a file of its own cannot grow."""
+    """Without xarray, whose import would slow every run."""
     import h5netcdf
 
     buffer = io.BytesIO()
@@ -53,6 +53,17 @@ def to_bytes(groups: Groups) -> bytes:
                 variable = group.create_variable(variable_name(name), _DIMENSIONS, data=data)
                 if is_flag:  # netCDF has no booleans, and this is how xarray marks them.
                     variable.attrs["dtype"] = "bool"
+    return buffer.getvalue()
+
+
+def datasets_to_bytes(groups: Mapping[str, "xr.Dataset"]) -> bytes:
+    import h5netcdf
+    from xarray.backends import H5NetCDFStore
+
+    buffer = io.BytesIO()
+    with h5netcdf.File(buffer, "w") as file:
+        for name, dataset in groups.items():
+            dataset.dump_to_store(H5NetCDFStore(file.create_group(name), mode="w"))
     return buffer.getvalue()
 
 

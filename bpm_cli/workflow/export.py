@@ -1,8 +1,6 @@
 """A fit's joint draws, with its effects and the likelihood of each observation, as ArviZ takes them."""
 
-import tempfile
 from importlib.util import find_spec
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -64,9 +62,3 @@ def for_arviz(groups: dict[str, Any]) -> Any:
         if arviz.__version__.startswith("0."):
             return arviz.InferenceData(**groups)
     return xr.DataTree.from_dict(groups)
-
-
-def to_bytes(groups: dict[str, xr.Dataset]) -> bytes:
-    with tempfile.TemporaryDirectory() as folder:  # Older versions of xarray write groups only to a path.
-        xr.DataTree.from_dict(groups).to_netcdf(path := Path(folder, "draws.nc"), engine="h5netcdf")
-        return path.read_bytes()

@@ -21,8 +21,8 @@ from bpm_cli.workflow.fitted import FRAME_FILE, frame_copy
 from bpm_cli.workflow.fresh_burn_in import burn_in_again
 from bpm_cli.workflow.length import first_schedule, next_schedule
 from bpm_cli.workflow.origin import Origin
+from bpm_cli.workflow.precompilation import precompiled
 from bpm_cli.workflow.prepare import Prepared
-from bpm_cli.workflow.rehearsals import rehearsed
 from bpm_cli.workflow.reporter import Reporter
 from bpm_cli.workflow.resume import restore
 from bpm_cli.workflow.salvage import salvage
@@ -64,7 +64,7 @@ def run_prepared(prepared: Prepared, destination: Destination, workers: Workers,
         path = destination.path
         folder = stack.enter_context(open_folder(path, "run", reporter.note)) if path else None
         client = stack.enter_context(workers.client())
-        stack.enter_context(rehearsed(prepared, workers.jobs, reporter))
+        stack.enter_context(precompiled(prepared, workers.jobs, reporter))
         setup, stale = _begin(prepared, destination, folder, checkpoints, reporter)
         schedule = first_schedule(experiment.mcmc, setup.plans, setup.burn_in, checkpoints.values())
         if folder:

@@ -1,8 +1,10 @@
 """Files to start from: a copy of a shipped config, and simulated data."""
 
+import os
 from pathlib import Path
 
 from bpm_cli.errors import InputError, suggestion
+from bpm_cli.execution.folder import write_whole
 from bpm_cli.shipped import CONFIGS
 from bpm_cli.spec.fields import to_word
 from bpm_cli.spec.yaml_text import read_yaml
@@ -34,8 +36,11 @@ def write_new(contents: dict[Path, bytes], overwrite: bool) -> list[Path]:
             if path.exists() and not overwrite and path.read_bytes() != content:
                 raise InputError(f"{path} exists already. Choose another place, or replace it with --overwrite.")
         for path, content in contents.items():
-            path.parent.mkdir(parents=True, exist_ok=True)
-            path.write_bytes(content)
+            if path.exists() and not path.is_file():  # A pipe or a device cannot be replaced.
+                path.write_bytes(content)
+            else:
+                target = path.resolve()
+                write_whole(target, content, target.with_name(f".bpm-partial-{os.getpid()}"))
     except OSError as error:
-        raise InputError(f"Cannot write {error.filename}: {error.strerror}. Choose another place.") from None
+        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another place.") from None
     return list(contents)

@@ -15,8 +15,8 @@ from bpm_cli.spec.experiment import Method
 from bpm_cli.spec.yaml_text import dump_yaml
 from bpm_cli.tuning.advice import Advice, advise, ipm_cost, rule_choice
 from bpm_cli.workflow.collect import as_config, tuning_table
+from bpm_cli.workflow.precompilation import precompiled
 from bpm_cli.workflow.prepare import Prepared
-from bpm_cli.workflow.rehearsals import rehearsed
 from bpm_cli.workflow.reporter import Reporter
 from bpm_cli.workflow.tuners import Tuners
 
@@ -36,7 +36,7 @@ def tune_prepared(prepared: Prepared, out: Path | None, overwrite: bool, reporte
     experiment = prepared.experiment
     if isinstance(prepared.model, Audited):
         prepared.model.audit(experiment.seed, thorough=False)
-    with threadpool_limits(1), rehearsed(prepared, None, reporter):
+    with threadpool_limits(1), precompiled(prepared, None, reporter):
         reporter.stage("Finding the mode")
         tuners, advice = Tuners(prepared, reporter), []
         for method in experiment.methods:

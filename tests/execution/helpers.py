@@ -63,8 +63,11 @@ def process(*arguments, cwd=ROOT, **environment):
     try:
         yield child
     finally:
-        with suppress(ProcessLookupError, PermissionError):
-            os.killpg(child.pid, 9)
+        with suppress(ProcessLookupError, PermissionError, psutil.NoSuchProcess):
+            if os.name == "posix":
+                os.killpg(child.pid, 9)
+            else:
+                child.kill()
         child.communicate()
 
 

@@ -12,6 +12,7 @@ import bpm_cli
 from bpm_cli.errors import InputError, RunError
 from bpm_cli.execution import caches
 from bpm_cli.execution.folder import MANIFEST, file_stem, open_folder
+from bpm_cli.workflow.starters import write_new
 from tests.execution.helpers import contents, posix_only, run, same_draws, toy
 
 pytestmark = pytest.mark.usefixtures("no_page")
@@ -144,6 +145,17 @@ def test_a_full_disk_is_explained_and_keeps_what_was_done(tmp_path, monkeypatch,
     if (tmp_path / "run.json").exists():
         assert same_draws(bpm_cli.load(tmp_path), run(SHORT))
     assert same_draws(run(longer, out=tmp_path, resume=True), run(longer))
+
+
+def test_a_full_disk_leaves_a_file_outside_a_results_folder_as_it_was(tmp_path, monkeypatch):
+    def fill_up(_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    write_new({tmp_path / "rows.csv": b"earlier"}, overwrite=False)
+    monkeypatch.setattr(os, "fsync", fill_up)
+    with pytest.raises(InputError, match=r"rows\.csv: No space left"):
+        write_new({tmp_path / "rows.csv": b"later"}, overwrite=True)
+    assert contents(tmp_path) == {"rows.csv": b"earlier"}
 
 
 @posix_only

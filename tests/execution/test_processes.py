@@ -21,7 +21,7 @@ from bpm_cli.workflow.reporter import Reporter
 from bpm_cli.workflow.run import Destination, run_prepared
 from tests.execution.helpers import posix_only, process, run, same_draws, toy, wait_for, write_config
 
-pytestmark = [posix_only, pytest.mark.usefixtures("no_page")]
+pytestmark = pytest.mark.usefixtures("no_page")
 
 ENDLESS = toy(iterations=10**9, thin=1000)
 EAGER_BPM = (
@@ -42,7 +42,7 @@ def resumes_exactly(out):
 
 
 def workers_of(parent):
-    return [child for child in parent.children() if "LokyProcess" in " ".join(child.cmdline())]
+    return [child for child in parent.children() if "popen_loky" in " ".join(child.cmdline())]
 
 
 def has_ended(child):
@@ -69,6 +69,7 @@ def run_watched(config, out, reporter, **workers):
     return run_prepared(prepare(config), Destination(out), runner.Workers(**workers), reporter)
 
 
+@posix_only
 @pytest.mark.parametrize("stage", ["starting", "sampling"])
 def test_ctrl_c_to_the_whole_group_exits_130_without_a_traceback(tmp_path, stage):
     out, config = tmp_path / "out", write_config(tmp_path, ENDLESS)
@@ -92,8 +93,9 @@ def test_workers_end_with_a_killed_parent_and_leave_the_folder_free(tmp_path):
         with pytest.raises(InputError, match="Another bpm command"):
             run(ENDLESS, out=out, resume=True)
         workers = workers_of(bpm)
-        assert "bpm-lock" in str(bpm.open_files())
-        assert "bpm-lock" not in str([worker.open_files() for worker in workers])
+        if os.name == "posix":  # Elsewhere a child inherits no files.
+            assert "bpm-lock" in str(bpm.open_files())
+            assert "bpm-lock" not in str([worker.open_files() for worker in workers])
         bpm.kill()
         bpm.wait()
         assert resumes_exactly(out)
@@ -169,6 +171,7 @@ def test_impossible_jobs_are_refused(jobs):
         run(ENDLESS, jobs=jobs)
 
 
+@posix_only
 def test_a_cluster_draws_the_same_although_a_worker_is_killed(tmp_path, monkeypatch):
     distributed = pytest.importorskip("distributed")
     monkeypatch.setattr(runner, "SLICE_SECONDS", 0.02)

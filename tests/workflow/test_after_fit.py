@@ -123,6 +123,27 @@ def test_arviz_opens_the_effects_and_finds_the_same_elpd(bpm, folder):
     assert results.to_arviz().log_likelihood["y"].shape == (2, 400, 60)
 
 
+def test_an_export_that_finds_no_room_names_its_file(bpm, folder):
+    resource = pytest.importorskip("resource")
+    assert bpm("export", folder / "full", "--out", "first").status == 0  # Compiles, and so writes, what it needs.
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, limits[1]))
+    try:
+        done = bpm("export", folder / "full", "--out", "second")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert done.status == 1 and "arviz.nc: File too large" in done.errors and "--resume" not in done.errors
+    assert not Path("second/arviz.nc").exists()
+
+
+def test_new_rows_keep_their_empty_cells_and_their_last_row(folder, tmp_path):
+    (path := tmp_path / "new.csv").write_text("g,x\na,1\n,2\nb,1\n,2\nc,1\n,2\nlast,\n")
+    predicted = bpm_cli.load(folder / "full").predict(path, quiet=True)
+    assert predicted.g.isna().tolist() == [False, True] * 3 + [False]
+    assert not any("whole block" in note for note in predicted.attrs["notes"])
+    assert predicted["mean"].isna().tolist() == [False] * 6 + [True]
+
+
 def test_compare_ranks_folders_and_refuses_another_response(bpm, folder):
     done = bpm("compare", folder / "plain", f"{folder}/full/", "--out", "ranks")
     assert done.status == 0

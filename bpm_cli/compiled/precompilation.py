@@ -1,7 +1,7 @@
-"""Compiling on the idle cores what this process is about to need.
+"""Precompilation: compiling on the idle cores what this process is about to need.
 
 Numba learns of a kernel only when it is called, so a lone process compiles one after another. At the first kernel
-that the cache lacks, this process forks. Each fork rehearses later stages of the work, throws the results away, and
+that the cache lacks, this process forks. Each fork tries out later stages of the work, throws the results away, and
 leaves their kernels in the cache. A process claims a kernel before it compiles it, so none is compiled twice. A fork
 that meets a claimed kernel passes over it to find the next, and from then on compiles kernels without running them.
 
@@ -22,26 +22,28 @@ from typing import IO, Any, NoReturn
 
 from numba.core.registry import CPUDispatcher
 
+from bpm_cli.memory import memory_use
+
 if sys.platform == "linux":  # Elsewhere the system's own libraries do not survive a fork.
     import fcntl
 
-Rehearsal = Callable[[], object]
+Stage = Callable[[], object]
 
 _MOST_FORKS = 3
 """A model has a few large kernels, and more forks would only wait for them."""
 _MOST_BYTES = 2**30
 """A fork may need as much memory again, and beside data this large the compiling hardly matters."""
 _MOST_SECONDS = 60
-"""A fork that takes longer over one rehearsal is stuck or orphaned. It ends, which frees its claims."""
+"""A fork that takes longer over one stage is stuck or orphaned. It ends, which frees its claims."""
 
 
 class _Claimed(BaseException):
-    """Passes through the handlers of whatever is being rehearsed."""
+    """Passes through the handlers of whatever is being precompiled."""
 
 
-class Crew:
-    def __init__(self, rehearsals: Sequence[Rehearsal], cores: int, announce: Callable[[], None]) -> None:
-        self._rehearsals, self._cores, self._announce = list(rehearsals), cores, announce
+class Precompiler:
+    def __init__(self, stages: Sequence[Stage], cores: int, announce: Callable[[], None]) -> None:
+        self._stages, self._cores, self._announce = list(stages), cores, announce
         self._begun = self._is_fork = False
         self._claims: IO[bytes] | None = None
         self._forks: list[int] = []
@@ -62,7 +64,7 @@ class Crew:
         if self._claims:
             fcntl.lockf(self._claims, fcntl.LOCK_UN, *((1, _byte_of(path)) if path else ()))
 
-    def dismiss(self) -> None:
+    def stop(self) -> None:
         for fork in self._forks:
             with suppress(OSError):
                 os.kill(fork, signal.SIGKILL)
@@ -82,7 +84,7 @@ class Crew:
         if sys.platform != "linux" or self._cores < 2:
             return
         # The present size, since a process inherits its peak from whatever started it.
-        if int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") > _MOST_BYTES:
+        if memory_use().resident > _MOST_BYTES:
             return
         self._claims = tempfile.TemporaryFile()  # noqa: SIM115
         self._lock(first, wait=True)
@@ -90,10 +92,10 @@ class Crew:
             with warnings.catch_warnings(action="ignore"):  # Of other threads, which a fork does not wait for.
                 fork = os.fork()
             if fork == 0:
-                self._serve(kind, self._rehearsals[index:] + self._rehearsals[:index])
+                self._serve(kind, self._stages[index:] + self._stages[:index])
             self._forks.append(fork)
 
-    def _serve(self, kind: Any, rehearsals: list[Rehearsal]) -> NoReturn:
+    def _serve(self, kind: Any, stages: list[Stage]) -> NoReturn:
         try:
             assert self._claims
             # Let go of the terminal, of pipes and of the results folder's lock, in case the parent is killed.
@@ -104,17 +106,17 @@ class Crew:
                 signal.signal(number, signal.SIG_DFL)
             self._is_fork = True
             kind.__call__ = lambda kernel, *given, **named: self._call(kernel, given, named)
-            for rehearsal in rehearsals:
-                self._rehearse(rehearsal)
+            for stage in stages:
+                self._try_stage(stage)
         finally:
             os._exit(0)
 
-    def _rehearse(self, rehearsal: Rehearsal) -> None:
+    def _try_stage(self, stage: Stage) -> None:
         while True:
             self._passed_over = None
             signal.alarm(_MOST_SECONDS)
             with suppress(Exception, _Claimed):
-                rehearsal()
+                stage()
             self.release()
             if not (self._passed_over and self._lock(self._passed_over, wait=True)):
                 return
@@ -136,15 +138,15 @@ def _byte_of(path: Path) -> int:
     return zlib.crc32(path.name.encode())
 
 
-crew: ContextVar[Crew | None] = ContextVar("crew", default=None)
+active: ContextVar[Precompiler | None] = ContextVar("active", default=None)
 
 
 @contextmanager
-def compiling_ahead(rehearsals: Sequence[Rehearsal], cores: int, announce: Callable[[], None]) -> Iterator[None]:
-    """A rehearsal may fail, and must touch nothing outside its process. With a full cache this does nothing."""
-    token = crew.set(hired := Crew(rehearsals, cores, announce))
+def precompiling(stages: Sequence[Stage], cores: int, announce: Callable[[], None]) -> Iterator[None]:
+    """A stage may fail, and must touch nothing outside its process. With a full cache this does nothing."""
+    token = active.set(precompiler := Precompiler(stages, cores, announce))
     try:
         yield
     finally:
-        crew.reset(token)
-        hired.dismiss()
+        active.reset(token)
+        precompiler.stop()

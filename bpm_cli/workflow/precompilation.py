@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from bpm_cli.compiled.ahead import Rehearsal, compiling_ahead
+from bpm_cli.compiled.precompilation import Stage, precompiling
 from bpm_cli.models.base import Model, Request
 from bpm_cli.models.capabilities import Audited
 from bpm_cli.randomness.layout import Layout
@@ -22,14 +22,14 @@ from bpm_cli.workflow.reporter import Reporter
 _NOTICE = "Compiling for this kind of model, which takes some seconds. Later runs reuse the result."
 
 
-def rehearsed(prepared: Prepared, jobs: int | None, reporter: Reporter) -> AbstractContextManager[None]:
+def precompiled(prepared: Prepared, jobs: int | None, reporter: Reporter) -> AbstractContextManager[None]:
     models = {id(model): model for model in map(prepared.model_of, prepared.experiment.methods)}.values()
     # A user's code may have effects of its own, so it is never run on speculation.
     built_in = [model for model in models if not isinstance(model, Audited)]
-    stages: list[Rehearsal] = [_numbers, partial(_proposals, prepared.model)]
+    stages: list[Stage] = [_numbers, partial(_proposals, prepared.model)]
     stages += [partial(stage, model) for stage in (_estimate, _chain) for model in built_in]
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 1
-    return compiling_ahead(stages, min(jobs, cores) if jobs and jobs > 0 else cores, partial(reporter.note, _NOTICE))
+    return precompiling(stages, min(jobs, cores) if jobs and jobs > 0 else cores, partial(reporter.note, _NOTICE))
 
 
 def _numbers() -> None:
@@ -55,4 +55,4 @@ def _estimate(model: Model) -> None:
 
 def _chain(model: Model) -> None:
     walk = Proposal(model.space.unconstrain(model.space.start()), 1e-3 * np.eye(len(model.space)))
-    Chain(_sampler(model), walk, Schedule(2, 0), 0, ("rehearsal",)).advance()
+    Chain(_sampler(model), walk, Schedule(2, 0), 0, ("precompilation",)).advance()

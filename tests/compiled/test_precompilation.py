@@ -8,7 +8,7 @@ SCRIPT = """
 import os, psutil, time
 import numpy as np
 from numba.core import event
-from bpm_cli.compiled.ahead import compiling_ahead
+from bpm_cli.compiled.precompilation import precompiling
 from bpm_cli.compiled.cache import folder
 from bpm_cli.compiled.jit import kernel
 
@@ -35,7 +35,7 @@ class Slow(event.Listener):
 np.ones(150_000_000)  # A peak of over a gigabyte that has passed, such as one inherited from a notebook.
 main = os.getpid()
 event.register("numba:compile", Slow())
-with compiling_ahead([lambda: 1 / 0, lambda: print("unseen", flush=True), work], 2, lambda: print("compiling")):
+with precompiling([lambda: 1 / 0, lambda: print("unseen", flush=True), work], 2, lambda: print("compiling")):
     print(work(), len(fill.stats.cache_hits), len(double.stats.cache_hits))
 print(psutil.Process().children())
 """
