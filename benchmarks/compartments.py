@@ -5,7 +5,7 @@ usual recipe (`peers/outbreak_bootstrap.py`) is given our posterior to tune its 
 Filters are compared by their seconds times the variance of the log estimate, each at its sampler's N. pypomp runs under
 this interpreter, or the one in BPM_PYPOMP_PYTHON.
 
-The towns are simulated outbreaks that begin with two cases. BPM and IPM share the steered filter and the proposal, and
+The towns are simulated outbreaks that begin with two cases. BPM and IPM share the twisted filter and the proposal, and
 IPM is given the best of three N. Their speeds are of sampling alone, on chains long enough for IPM to meet the rare
 overestimates at which it sticks.
 `--long` adds a fit of 500 towns, which takes many minutes.
@@ -72,7 +72,7 @@ def _filter(model: Model, theta: Floats, particles: int) -> tuple[float, float]:
     estimator, source = model.centred_at(theta * 29 / 30).estimator(layout), Source(layout)
     count = max((500 if TRIAL else 4000) // layout.unit_count, 20)
     variance = _variance([estimator(theta, source.draw(generator)) for _ in range(count)])
-    nudged = (theta * (1 + 1e-9 * turn) for turn in itertools.count())  # The steering of one theta would be reused.
+    nudged = (theta * (1 + 1e-9 * turn) for turn in itertools.count())  # The twist of one theta would be reused.
     return cpu_seconds(lambda: estimator(next(nudged), source.draw(generator)), calls=2), variance
 
 

@@ -127,7 +127,7 @@ def test_a_town_with_an_unknown_susceptible_share_needs_few_particles():
 
     for theta in np.array([[46, 0.033], [32, 0.048], [24, 0.06]]):
         assert np.ptp(estimates(theta, 100)[10:90]) < 2.5
-    # Far out, the data pull hard against the flows. If the steering's path died out there, so would every particle.
+    # Far out, the data pull hard against the flows. If the likeliest path died out there, so would every particle.
     thetas = [np.array([r0 / share, share]) for r0 in np.linspace(1.1, 2.6, 9) for share in (0.02, 0.03, 0.05, 0.08)]
     possible = [theta for theta in thetas if approximate(theta) > -150]
     assert len(possible) > 15

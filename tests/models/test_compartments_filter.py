@@ -1,4 +1,4 @@
-"""The steered filter against the exact forward algorithm, and its binomial against SciPy's."""
+"""The twisted filter against the exact forward algorithm, and its binomial against SciPy's."""
 
 import itertools
 import math

@@ -10,11 +10,11 @@ from bpm_cli.errors import InputError
 from bpm_cli.files.table import Table
 from bpm_cli.integrate.chain import paths, smoother
 from bpm_cli.integrate.chain.density import Density, Sampler
-from bpm_cli.integrate.particles.resampling import resample
 from bpm_cli.models.base import Inputs, Request
 from bpm_cli.models.state_space.spec import SeriesSimulation, StateSpaceSpec
 from bpm_cli.posterior.draws import Posterior
 from bpm_cli.randomness.source import Source
+from tests.models.test_state_space_resampling import resampled
 
 FORMULA = "y ~ x + offset(log(exposure))"
 THETAS = {
@@ -202,13 +202,14 @@ def test_sorted_resampling_is_unbiased_against_the_kalman_filter(dimension):
         exact += stats.norm.logpdf(y, mean, np.sqrt(variance + 1)).sum()
         gain = variance / (variance + 1)
         mean, variance = 0.8 * (mean + gain * (y - mean)), 0.64 * gain + 1
-    ratios, ancestors = np.empty(4000), np.empty(10, np.int64)
+    ratios = np.empty(4000)
     for run in range(len(ratios)):
         states, total = np.zeros((dimension, 10)), -exact
         for y in observations:
             states = np.ascontiguousarray(0.8 * states + generator.normal(size=states.shape))
             log_weights = -0.5 * ((y[:, None] - states) ** 2 + np.log(2 * np.pi)).sum(axis=0)
-            total += resample(states, log_weights, generator.normal(), ancestors)
+            log_mean, ancestors = resampled(states, log_weights, generator.normal())
+            total += log_mean
             states = states[:, ancestors]
         ratios[run] = np.exp(total)
     assert errors_from(ratios, 1) < 4 < errors_from(ratios, 1.1)

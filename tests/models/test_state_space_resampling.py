@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.special import logsumexp, ndtr
 
-from bpm_cli.integrate.particles.ordering import BUCKETS_PER_KEY, hilbert_distances, sort_keys
-from bpm_cli.integrate.particles.resampling import resample, trace_path
+from bpm_cli.integrate.particles.ordering import BUCKETS_PER_KEY, argsort, hilbert_distances, hilbert_keys
+from bpm_cli.integrate.particles.resampling import particles_for, resample, trace_path
 
 
 def plain_resample(values, log_weights, normal):
@@ -15,8 +15,23 @@ def plain_resample(values, log_weights, normal):
 
 
 def resampled(states, log_weights, normal=0.3):
-    ancestors = np.empty(len(log_weights), np.int64)
-    return resample(np.atleast_2d(states), np.array(log_weights, float), normal, ancestors), ancestors
+    states = np.array(states, ndmin=2)
+    particles = particles_for(states, len(log_weights), groups=1, keyed=len(states) > 1)
+    particles.log_weights[:] = log_weights
+    if len(states) > 1:
+        particles.keys[:] = hilbert_keys(states)
+    return resample(particles, 0, ndtr(normal), np.inf), particles.ancestors[0]
+
+
+def test_a_twisted_filter_resamples_uneven_particles_by_weight_times_twist():
+    particles = particles_for(np.array([[3.0, 1.0, 2.0, 0.0]]), 4, groups=1)
+    particles.log_weights[:] = np.log([1, 1, 1, 2])
+    assert resample(particles, 0, 0.5, 0.5) == 0
+    assert particles.states.tolist() == [[3, 1, 2, 0]]
+    particles.log_twists[:] = np.log([16, 1, 1, 1])
+    assert resample(particles, 0, 0.5, 0.5) == pytest.approx(np.log(5))
+    assert particles.states.tolist() == [[1, 3, 3, 3]]
+    assert np.exp(-particles.log_weights) == pytest.approx([1, 16, 16, 16])
 
 
 @pytest.mark.parametrize("count", [1, 2, 7, 100, 3000])
@@ -46,7 +61,7 @@ def test_zero_and_undefined_weights_reach_the_caller():
 def test_sorting_survives_ties_and_outliers(odd):
     keys = np.append(np.random.default_rng(1).normal(size=500).round(1), odd)
     order = np.empty(len(keys), np.int64)
-    sort_keys(keys, order, np.empty(BUCKETS_PER_KEY * len(keys), np.int64))
+    argsort(keys, order, np.empty(BUCKETS_PER_KEY * len(keys), np.int64))
     assert sorted(order) == list(range(len(keys)))
     assert np.isnan(odd) or np.array_equal(order, np.argsort(keys, kind="stable"))
 
@@ -68,4 +83,4 @@ def test_ancestors_in_two_dimensions_are_neighbours_whatever_the_scales():
 
 def test_a_path_follows_its_ancestors():
     ancestors = np.array([[2, 0, 1], [1, 2, 0], [1, 1, 1]])
-    assert trace_path(ancestors, np.random.default_rng(0)).tolist() == [1, 2, 1]
+    assert trace_path(ancestors, np.array([0, 3]), np.random.default_rng(0)).tolist() == [1, 2, 1]

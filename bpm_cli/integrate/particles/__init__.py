@@ -1,1 +1,1 @@
-"""The parts of a correlated particle filter that do not depend on the model."""
+"""Hidden Markov processes: the one loop that filters them and runs them forwards."""

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from bpm_cli.arrays import Floats, Ints
-from bpm_cli.compiled.jit import kernel
+from bpm_cli.compiled.jit import bare_kernel, kernel
 
 BUCKETS_PER_KEY = 4
 _MOST_SHIFTS_PER_KEY = 16
@@ -17,8 +17,8 @@ _KEY_BITS = 52  # What a float holds exactly.
 _MOST_AXIS_BITS = 16
 
 
-@kernel
-def sort_keys(keys: Floats, order: Ints, buckets: Ints) -> None:
+@bare_kernel
+def argsort(keys: Floats, order: Ints, buckets: Ints) -> None:
     """Write the stable sorting order of `keys`. `buckets` is scratch, `BUCKETS_PER_KEY` times as long.
 
     Particles are spread smoothly, so equal buckets all but sort them, in linear time and with few branches.
@@ -57,7 +57,7 @@ def sort_keys(keys: Floats, order: Ints, buckets: Ints) -> None:
             return
 
 
-@kernel
+@bare_kernel
 def _heap_sort(keys: Floats, order: Ints) -> None:
     """For any keys, in N log N. Numba's own `argsort` would add seconds of compiling for this rare case."""
     for index in range(len(keys)):
@@ -69,7 +69,7 @@ def _heap_sort(keys: Floats, order: Ints) -> None:
         _sift_down(keys, order, 0, end)
 
 
-@kernel
+@bare_kernel
 def _sift_down(keys: Floats, order: Ints, root: int, end: int) -> None:
     while 2 * root + 1 < end:
         child = 2 * root + 1
@@ -81,7 +81,7 @@ def _sift_down(keys: Floats, order: Ints, root: int, end: int) -> None:
         root = child
 
 
-@kernel
+@bare_kernel
 def _precedes(keys: Floats, first: int, second: int) -> bool:
     return keys[first] < keys[second] or (keys[first] == keys[second] and first < second)
 

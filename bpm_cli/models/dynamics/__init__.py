@@ -1,1 +1,1 @@
-"""Populations that move between compartments at random, seen through a steered particle filter."""
+"""Populations that move between compartments at random, seen through a twisted particle filter."""

@@ -17,6 +17,9 @@ _LARGEST_SEARCHED_MEAN = 24.0
 _SEARCH_END = 96
 """A mean that is searched for gives a larger count with a chance below 1e-25."""
 _NEGLIGIBLE = 1e-18
+"""A term that is this share of a sum does not change it."""
+_WIDEST_SUM = 80.0
+"""The sds that a sum may span. A mass 40 sds from the mean underflows, so only a uniform of 0 or 1 meets this bound."""
 
 
 @bare_inline
@@ -75,14 +78,16 @@ def _sum(trials: float, chance: float, uniform: float, guess: float) -> float:
     count, odds = min(max(guess, 1.0), trials - 1.0), chance / (1.0 - chance)
     mass = _mass(count, trials, chance)
     below, term, lower = mass, mass, count
-    while lower > 0.0 and term > _NEGLIGIBLE * below:
+    reach = _WIDEST_SUM * math.sqrt(trials * chance * (1.0 - chance))
+    least, most = max(count - reach, 0.0), min(count + reach, trials)
+    while lower > least and term > _NEGLIGIBLE * below:
         term *= lower / ((trials - lower + 1.0) * odds)
         below, lower = below + term, lower - 1.0
-    while count > 0.0 and below - mass >= uniform:
+    while count > least and below - mass >= uniform:
         below -= mass
         mass *= count / ((trials - count + 1.0) * odds)
         count -= 1.0
-    while count < trials and below < uniform and mass > _NEGLIGIBLE * below:
+    while count < most and below < uniform and mass > _NEGLIGIBLE * below:
         count += 1.0
         mass *= (trials - count + 1.0) * odds / count
         below += mass

@@ -1,25 +1,31 @@
 """Which compartments cannot all be empty while the data go on.
 
 While few cases are reported, particles that have died out fit best and would crowd out the others, and no quadratic
-guess at the later rows shows the cliff. Only the steering reads this, so a mistake here would add noise but no bias.
+guess at the later rows shows the cliff. Only the twisting function reads this, so a mistake here adds noise
+but no bias.
 """
 
 import numpy as np
 
 from bpm_cli.arrays import Floats
 from bpm_cli.models.dynamics.observations import DISTRIBUTIONS
-from bpm_cli.models.dynamics.series import Series
+from bpm_cli.models.dynamics.series import SteppedSeries
 from bpm_cli.models.dynamics.simulator import Simulator
 from bpm_cli.models.dynamics.system import Observation, System
 
 _SILENT = 1e-3
 """A mean below this is only the constant that is added to keep a density above zero."""
-_COST_OF_A_CASE, _LARGEST_COST = 3.0, 30.0
+_COST_OF_A_CASE = 3.0
 """In log likelihood. A later case costs a silent particle at least 7, and a live one some of that."""
-_MOST_ORDERS, _MOST_ROWS = 8, 200
+_LARGEST_COST = 30.0
+"""Of all later cases together. At this cost a particle that has died out is as good as never resampled."""
+_MOST_ORDERS = 8
+"""In how many orders compartments are dropped from a set, each of which may leave another least set."""
+_MOST_ROWS = 200
+"""At which the rates are tried."""
 
 
-def carriers(system: System, series: Series, theta: Floats) -> dict[tuple[str, ...], Floats]:
+def carriers(system: System, series: SteppedSeries, theta: Floats) -> dict[tuple[str, ...], Floats]:
     """Each set of compartments that must not empty, and what that would cost in the time up to each row."""
     costs: dict[tuple[str, ...], Floats] = {}
     for observation in system.observations:
@@ -34,12 +40,9 @@ def carriers(system: System, series: Series, theta: Floats) -> dict[tuple[str, .
 class _Silence:
     """Finds sets of compartments that stay empty once they are, and then leave a column with nothing to count."""
 
-    def __init__(self, system: System, series: Series, theta: Floats, observation: Observation) -> None:
-        self._system, self._mean, self._simulator = (
-            system,
-            observation.mean,
-            Simulator(system, series, theta[np.newaxis]),
-        )
+    def __init__(self, system: System, series: SteppedSeries, theta: Floats, observation: Observation) -> None:
+        self._system, self._mean = system, observation.mean
+        self._simulator = Simulator(system, series, theta[np.newaxis])
         self._rows = np.arange(len(series))[:: -(-len(series) // _MOST_ROWS)]
 
     def least_sets(self) -> list[tuple[str, ...]]:

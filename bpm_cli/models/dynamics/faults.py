@@ -8,9 +8,10 @@ from bpm_cli.arrays import Floats, Ints
 from bpm_cli.errors import InputError, RunError
 from bpm_cli.files.table import counted
 from bpm_cli.models.dynamics.observations import DISTRIBUTIONS
-from bpm_cli.models.dynamics.particles import LARGEST_COUNT
 from bpm_cli.models.dynamics.reading import Data
+from bpm_cli.models.dynamics.series import SteppedSeries
 from bpm_cli.models.dynamics.simulator import Simulator
+from bpm_cli.models.dynamics.steps import LARGEST_COUNT
 from bpm_cli.models.dynamics.system import Observation, System
 
 _MOST_DISTORTION = 0.2
@@ -34,10 +35,10 @@ def initial_notes(system: System, data: Data, thetas: Floats) -> list[str]:
     ]
 
 
-def refuse_illegal(system: System, data: Data, theta: Floats, point: int, states: Floats) -> NoReturn:
+def refuse_illegal(system: System, series: SteppedSeries, theta: Floats, point: int, states: Floats) -> NoReturn:
     """Name the rate or the argument that the filter found illegal at a point, given its states there."""
-    points, states = data.series.points(), states[..., np.newaxis]
-    simulator = Simulator(system, data.series, np.tile(theta, (states.shape[1], 1)))
+    points, states = series.points(), states[..., np.newaxis]
+    simulator = Simulator(system, series, np.tile(theta, (states.shape[1], 1)))
     if points.lengths[point] > 0:
         simulator.rates(states, points.holding[[point]], points.times[[point]])
     for observation in system.observations:

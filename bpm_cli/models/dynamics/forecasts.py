@@ -1,23 +1,32 @@
 """Predictions of a compartment model: the fitted rows from its paths, and later ones by running those paths on."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from bpm_cli.arrays import Floats, Ints
+from bpm_cli.compiled.lanes import WIDTH
 from bpm_cli.errors import InputError, suggestion
 from bpm_cli.files.calendars import Calendar, as_dates
 from bpm_cli.files.series import timeline
 from bpm_cli.files.table import Table, counted
+from bpm_cli.integrate.particles.forwards import Starts, run_forwards
+from bpm_cli.models.dynamics import faults
+from bpm_cli.models.dynamics.machine import assemble
 from bpm_cli.models.dynamics.observations import DISTRIBUTIONS
+from bpm_cli.models.dynamics.process import Population
 from bpm_cli.models.dynamics.reading import Data, checked_length, read_groups, read_inputs
+from bpm_cli.models.dynamics.series import SteppedSeries
 from bpm_cli.models.dynamics.simulator import Simulator
 from bpm_cli.models.dynamics.system import System
+from bpm_cli.posterior.forecasts import MOST_AHEAD
 from bpm_cli.posterior.prediction import Prediction, Question, intervals
 
-_MOST_AHEAD = 10_000
-_DRAWS = 4000, 100
+_MOST_DRAWS = 4000
+"""At this many, a 2.5% quantile is good to about 0.04 sd."""
+_FEWEST_DRAWS = 100
 _MOST_VALUES = 3 * 10**7
 """Of all states, draws and rows. Beyond it there are fewer draws than the most."""
 
@@ -35,8 +44,8 @@ class Forecaster:
             return self._of_rows(question.table)
         if not question.fitted:
             raise InputError("--ahead goes on from the fitted data. Leave it out to predict the file's later rows.")
-        if question.ahead > _MOST_AHEAD:
-            raise InputError(f"--ahead is {question.ahead:,}, and the limit is {_MOST_AHEAD:,} rows. Lower it.")
+        if question.ahead > MOST_AHEAD:
+            raise InputError(f"--ahead is {question.ahead:,}, and the limit is {MOST_AHEAD:,} rows. Lower it.")
         series, ahead = self._data.series, np.arange(1, question.ahead + 1)
         groups, times = np.repeat(np.arange(series.group_count), len(ahead)), self._times_ahead(ahead).ravel()
         held = {name: values[series.edges[1:] - 1][groups] for name, values in series.columns.items()}
@@ -96,25 +105,28 @@ class Forecaster:
         return Prediction(result.set_axis(order.tolist()).sort_index(), notes=notes)
 
     def _draws(self, rows: int) -> Ints:
-        count = int(np.clip(_MOST_VALUES // (rows * len(self._states)), _DRAWS[1], _DRAWS[0]))
+        count = int(np.clip(_MOST_VALUES // (rows * len(self._states)), _FEWEST_DRAWS, _MOST_DRAWS))
         return np.arange(count) * len(self._thetas) // count
 
     def _later(self, groups: Ints, times: Floats, columns: dict[str, Floats]) -> pd.DataFrame:
         """For rows after the data, in order. Each group's last fitted row goes first, as its columns still hold."""
         series, draws = self._data.series, self._draws(len(times))
         present, firsts = np.unique(groups, return_index=True)
-        lasts, edges = (
-            series.edges[present + 1] - 1,
-            np.append(firsts + np.arange(len(firsts)), len(times) + len(firsts)),
-        )
+        lasts = series.edges[present + 1] - 1
+        edges = np.append(firsts + np.arange(len(firsts)), len(times) + len(firsts))
         columns = {name: np.insert(values, firsts, series.columns[name][lasts]) for name, values in columns.items()}
         times = np.insert(times, firsts, series.times[lasts])
         future = checked_length(replace(series, times=times, columns=columns, edges=edges, starts=series.times[lasts]))
+        starts = Starts(edges[:-1], self._states[..., lasts])
+        states = run_forwards(self._population(future), self._thetas, draws, self._generator, starts)
+        states[..., starts.rows] = starts.states[:, draws]
         simulator = Simulator(self._system, future, self._thetas[draws], self._generator)
-        starts = self._states[..., lasts][:, draws]
-        states = simulator.run(starts)
-        states[..., edges[:-1]] = starts
         return self._summary(simulator, states).drop(index=edges[:-1]).reset_index(drop=True)
+
+    def _population(self, future: SteppedSeries) -> Population:
+        unseen = {each.column: np.full(len(future), np.nan) for each in self._system.observations}
+        assembled = assemble(self._system, replace(future, columns=unseen | future.columns), self._thetas[0])
+        return Population(assembled, WIDTH, object_to=partial(faults.refuse_illegal, self._system, future))
 
     def _summary(self, simulator: Simulator, states: Floats) -> pd.DataFrame:
         """The first observed column has the plain names. The others, and the states, have theirs in front."""

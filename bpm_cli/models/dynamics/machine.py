@@ -9,7 +9,7 @@ from bpm_cli.compiled.lanes import aligned_zeros, padded
 from bpm_cli.expressions.program import Assembler
 from bpm_cli.models.dynamics.extinction import carriers
 from bpm_cli.models.dynamics.observations import DISTRIBUTIONS
-from bpm_cli.models.dynamics.series import Series
+from bpm_cli.models.dynamics.series import SteppedSeries
 from bpm_cli.models.dynamics.steps import Machine
 from bpm_cli.models.dynamics.system import Observation, System
 
@@ -31,7 +31,7 @@ class Assembled(NamedTuple):
         return registers
 
 
-def assemble(system: System, series: Series, theta: Floats) -> Assembled:
+def assemble(system: System, series: SteppedSeries, theta: Floats) -> Assembled:
     """`theta` is any ordinary one."""
     graph, points = system.graph, series.points()
     read = {*graph.names([*system.dynamics, *system.observed], "state"), *(flow.source for flow in system.flows)}
@@ -77,6 +77,7 @@ def assemble(system: System, series: Series, theta: Floats) -> Assembled:
         inputs=inputs,
         lengths=points.lengths,
         edges=np.column_stack([np.append(0, points.rows + 1)[series.edges], series.edges]),
+        row_points=np.append(0, points.rows + 1),
         flows=np.column_stack([ends, [assembler.register(rate) for rate in rates]]),
         rivals=np.flatnonzero(np.diff(ends[:, 0], prepend=-1, append=-1)),
         moves=moves,

@@ -8,19 +8,20 @@ from typing import Self
 import numpy as np
 
 from bpm_cli.arrays import Floats
-from bpm_cli.compiled.lanes import WIDTH, padded
+from bpm_cli.compiled.lanes import WIDTH
 from bpm_cli.errors import InputError
 from bpm_cli.files.table import counted
 from bpm_cli.models.base import Model, Request
 from bpm_cli.models.capabilities import Guide, Preferences, Separable
 from bpm_cli.models.dynamics import faults, sections
-from bpm_cli.models.dynamics.estimator import FilterEstimator
 from bpm_cli.models.dynamics.forecasts import Forecaster
-from bpm_cli.models.dynamics.helm import Bearing, Helm
 from bpm_cli.models.dynamics.machine import assemble
+from bpm_cli.models.dynamics.process import Population, filter_layout
 from bpm_cli.models.dynamics.reading import Data
 from bpm_cli.models.dynamics.skeleton import Skeleton
 from bpm_cli.models.dynamics.system import System
+from bpm_cli.models.dynamics.twisting import CentralTwist, TwistFinder
+from bpm_cli.models.filtering import FilterEstimator
 from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.posterior.draws import Posterior
 from bpm_cli.posterior.prediction import Prediction, Predictive, Question
@@ -38,12 +39,18 @@ _SKELETON_ROW_WORK = 250.0
 """The same for scoring one row."""
 _LINEARISED_MOVE_WORK = 170.0
 """The same for one flow in one step of the Kalman filter."""
-_PROBES = (32, 2e7), (1024, 1e9)
-"""The most particles and work with which a live path is sought: at first, and before the data are refused."""
+_CALL_WORK = 12_000.0
+"""The same for a call of the filter."""
+_PARTICLE_MOVE_WORK = 28.0
+"""The same for one flow in one step of one particle."""
+_TWIST_MOVE_WORK = 550.0
+"""The same for one flow in one step of finding the twist."""
+_FIRST_PROBE = 32, 2e7
+"""The most particles and work with which a live path is sought."""
+_LAST_PROBE = 1024, 1e9
+"""The same for a second try, before the data are refused."""
 _NEGLIGIBLE = 30.0
 """An illegal rate is an error, unless the approximate log posterior there is this far below that at the centre."""
-_WORK = {"call": 12_000.0, "particle": 28.0, "steering": 550.0}
-"""Nanoseconds: of a call, and of one flow in one step for each particle, and to steer them all."""
 
 
 class CompartmentModel(Model, Predictive):
@@ -54,7 +61,7 @@ class CompartmentModel(Model, Predictive):
     def __init__(self, space: ParameterSpace, system: System, data: Data) -> None:
         self.space, self.system, self.data, series = space, system, data, data.series
         self.assembled, self._floor = assemble(system, series, space.start()), -math.inf
-        self._central: Bearing | None = None
+        self._central: CentralTwist | None = None
         self.latent_size = len(system.states) * len(series)
         self.unit, self.separable = ("group", Separable()) if series.group_count > 1 else ("row", None)
         groups = f" in {series.group_count:,} groups" if self.separable else ""
@@ -69,18 +76,17 @@ class CompartmentModel(Model, Predictive):
         return f"{self.data.group} {self.data.group_names[index]}" if self.separable else self.data.places[index]
 
     def layout(self, request: Request) -> Layout:
-        """A unit is a whole group, or in a single series the steps up to a row."""
-        series = self.data.series
-        counts = series.steps * len(self.system.flows) * padded(request.samples) + 1
-        counts = np.add.reduceat(counts, series.edges[:-1]) if self.separable else counts
-        return Layout(counts, request.samples, uniform=True)
+        return filter_layout(self.assembled.machine, request.samples)
 
     def estimator(self, layout: Layout) -> FilterEstimator:
-        return FilterEstimator(layout, self.assembled, Helm(self.assembled, self._central).steer, self._object_to)
+        return FilterEstimator(self._population(round(layout.samples)))
+
+    def _population(self, samples: int) -> Population:
+        return Population(self.assembled, samples, TwistFinder(self.assembled, self._central).at, self._object_to)
 
     def work(self, layout: Layout) -> float:
         moves = float(self.data.series.steps.sum()) * len(self.system.flows)
-        return _WORK["call"] + _WORK["particle"] * layout.size + _WORK["steering"] * moves
+        return _CALL_WORK + _PARTICLE_MOVE_WORK * layout.size + _TWIST_MOVE_WORK * moves
 
     def scratch_bytes(self, layout: Layout) -> float:
         traced = layout.samples * (self.latent_size + len(self.data.series) + len(self.assembled.numbers))
@@ -92,7 +98,7 @@ class CompartmentModel(Model, Predictive):
 
     def linearised(self) -> Callable[[Floats], float]:
         """The extended Kalman filter's log likelihood, in one pass. It is close near the mode, and has false peaks."""
-        return Helm(self.assembled).log_likelihood
+        return TwistFinder(self.assembled).log_likelihood
 
     def _candidates(self, count: int) -> Floats:
         """Thetas from the prior, or around its middle if it is improper. They are the same for every seed."""
@@ -102,8 +108,8 @@ class CompartmentModel(Model, Predictive):
         steps = np.linspace(0, 3, count)[:, np.newaxis] * generator.standard_normal((count, len(space)))
         return space.constrain_many(space.unconstrain(space.start()) + steps)[0]
 
-    def _height(self, helm: Helm, theta: Floats) -> float:
-        return helm.log_likelihood(theta) + self.space.constrain(self.space.unconstrain(theta))[1]
+    def _height(self, finder: TwistFinder, theta: Floats) -> float:
+        return finder.log_likelihood(theta) + self.space.constrain(self.space.unconstrain(theta))[1]
 
     def guide(self) -> Guide:
         series, smooth = self.data.series, self.system.graph.smooth
@@ -113,27 +119,28 @@ class CompartmentModel(Model, Predictive):
         return Guide(self.linearised(), coarse=(skeleton,), work=_LINEARISED_MOVE_WORK * moves, smooth=smooth)
 
     def centred_at(self, theta: Floats) -> Self:
-        centred, helm = copy.copy(self), Helm(self.assembled)
-        centred._floor, centred._central = self._height(helm, theta) - _NEGLIGIBLE, helm.bearing(theta)
+        centred, finder = copy.copy(self), TwistFinder(self.assembled)
+        centred._floor = self._height(finder, theta) - _NEGLIGIBLE
+        centred._central = finder.central(theta)
         self._probe(theta)
         return centred
 
     def _probe(self, theta: Floats) -> None:
         """Refuse a model that is illegal at a likely theta, or that cannot make the data there."""
         generator, least = generator_for(0, "probe"), self.work(self.layout(Request(WIDTH)))
-        for most, budget in _PROBES:
-            layout = self.layout(Request(int(np.clip(WIDTH * budget / least, WIDTH, most))))
-            estimator, u = self.estimator(layout), Source(layout).draw(generator)
+        for most, budget in _FIRST_PROBE, _LAST_PROBE:
+            population = self._population(int(np.clip(WIDTH * budget / least, WIDTH, most)))
+            estimator, u = FilterEstimator(population), Source(population.layout).draw(generator)
             if estimator(theta, u) > -math.inf:
                 states = estimator.latent(theta, u, generator).reshape(len(self.system.states), 1, -1)
                 for fault in faults.misfits(self.system, self.data, theta[np.newaxis], states, hopeless=True):
                     raise InputError(fault)
                 return
-        faults.refuse_unreachable(self.system, self.data, theta, *estimator.last_stand(theta, u))
+        faults.refuse_unreachable(self.system, self.data, theta, *population.last_stand(theta, u))
 
     def _object_to(self, theta: Floats, point: int, states: Floats) -> None:
-        if not self._height(Helm(self.assembled), theta) < self._floor:
-            faults.refuse_illegal(self.system, self.data, theta, point, states)
+        if not self._height(TwistFinder(self.assembled), theta) < self._floor:
+            faults.refuse_illegal(self.system, self.data.series, theta, point, states)
 
     def _paths(self, posterior: Posterior) -> tuple[System, Data, Floats, Floats]:
         states = posterior.latents.reshape(len(posterior.latents), len(self.system.states), len(self.data.series))

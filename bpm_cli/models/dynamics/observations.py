@@ -17,7 +17,7 @@ class Distribution:
     log_density: str
     mean: str
     variance: tuple[str, str, str]
-    """As a quadratic in the mean, lowest power first. Only the steering reads it."""
+    """As a quadratic in the mean, lowest power first. Only the twisting function reads it."""
     softened: tuple[str, ...]
     """Arguments that give `y` a density above zero, for the approximation that must not have cliffs."""
     draw: Callable[..., Floats]

@@ -15,7 +15,7 @@ from bpm_cli.files.series import TimeKey, timeline
 from bpm_cli.files.table import Table, counted
 from bpm_cli.files.times import read_times
 from bpm_cli.models.dynamics.observations import DISTRIBUTIONS
-from bpm_cli.models.dynamics.series import Series
+from bpm_cli.models.dynamics.series import SteppedSeries
 from bpm_cli.models.dynamics.system import Observation, System
 from bpm_cli.spec.fields import to_number
 
@@ -50,7 +50,7 @@ def is_date(text: str) -> bool:
 class Data:
     """A series, and how its rows are called in the file."""
 
-    series: Series
+    series: SteppedSeries
     source: str
     places: list[str]
     time: TimeKey
@@ -90,11 +90,11 @@ def read_data(
     origin = float(starts.min()) if line.dated else None
     columns = read_inputs(table, system)
     columns |= {observation.column: _observed(table, observation) for observation in system.observations}
-    series = Series(times - (origin or 0), columns, edges, starts - (origin or 0), step or gap / cuts)
+    series = SteppedSeries(times - (origin or 0), columns, edges, starts - (origin or 0), step or gap / cuts)
     places = [table.where(row) for row in range(len(table))]
     data = Data(checked_length(series), table.source, places, line.column, origin, group, names)
     if start is None:
-        first = pd.Series([*data.labels(codes[:1] * 0, series.starts[:1]).values()][-1]).astype(str)[0]
+        first = pd.SteppedSeries([*data.labels(codes[:1] * 0, series.starts[:1]).values()][-1]).astype(str)[0]
         when = (
             "one usual gap before each series' first row"
             if group
@@ -104,7 +104,7 @@ def read_data(
     return data
 
 
-def checked_length(series: Series) -> Series:
+def checked_length(series: SteppedSeries) -> SteppedSeries:
     if (count := series.gaps.sum() / series.step) > _MOST_STEPS:
         raise InputError(
             f"From model.start to the last row there are {count:,.0f} steps of {series.step:g}, and the limit is "

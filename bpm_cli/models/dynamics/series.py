@@ -30,7 +30,7 @@ class Points:
 
 
 @dataclass(frozen=True, eq=False)
-class Series:
+class SteppedSeries:
     """Rows sorted by group and then by time."""
 
     times: Floats

@@ -1,4 +1,8 @@
-"""The model run forwards with NumPy's generators, for simulated data and forecasts. The filter has its own steps."""
+"""The model in NumPy: the values of its expressions, its observations, and the steps that make simulated data.
+
+The filter and the forecasts take their steps in `process`, whose twin this is. A stored run of simulated data needs the
+same data again, so the order in which these steps draw from the generator is part of its format.
+"""
 
 from typing import Any
 
@@ -7,8 +11,8 @@ import numpy as np
 from bpm_cli.arrays import Flags, Floats, Ints
 from bpm_cli.errors import InputError
 from bpm_cli.models.dynamics.observations import DISTRIBUTIONS
-from bpm_cli.models.dynamics.particles import LARGEST_COUNT
-from bpm_cli.models.dynamics.series import Series
+from bpm_cli.models.dynamics.series import SteppedSeries
+from bpm_cli.models.dynamics.steps import LARGEST_COUNT
 from bpm_cli.models.dynamics.system import Flow, Observation, System
 
 
@@ -16,7 +20,7 @@ class Simulator:
     """States are shaped (states, draws, rows or groups), with a draw for each row of `thetas`."""
 
     def __init__(
-        self, system: System, series: Series, thetas: Floats, generator: np.random.Generator | None = None
+        self, system: System, series: SteppedSeries, thetas: Floats, generator: np.random.Generator | None = None
     ) -> None:
         self._system, self._series, self._thetas = system, series, thetas
         self._generator = generator or np.random.default_rng(0)

@@ -29,8 +29,7 @@ from bpm_cli.compiled.lanes import WIDTH, Lanes, aligned_zeros, load, store, whe
 from bpm_cli.expressions.program import run
 from bpm_cli.models.dynamics import steps
 from bpm_cli.models.dynamics.machine import Assembled
-from bpm_cli.models.dynamics.particles import LARGEST_COUNT
-from bpm_cli.models.dynamics.steps import Machine
+from bpm_cli.models.dynamics.steps import LARGEST_COUNT, Machine
 
 _OVERDISPERSIONS = (0.1, 0.4, 1.6, 6.4)
 """Coefficients of variation: from a path that keeps time to one that misses the outbreak."""

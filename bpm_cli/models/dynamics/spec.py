@@ -12,7 +12,7 @@ from bpm_cli.files.series import TimeKey
 from bpm_cli.models.base import Inputs, Model, ModelSpec, Simulated, Simulation
 from bpm_cli.models.dynamics.model import CompartmentModel
 from bpm_cli.models.dynamics.reading import Start, checked_length, is_date, read_data
-from bpm_cli.models.dynamics.series import Series
+from bpm_cli.models.dynamics.series import SteppedSeries
 from bpm_cli.models.dynamics.simulator import Simulator
 from bpm_cli.models.dynamics.system import System
 from bpm_cli.parameters.space import ParameterSpace
@@ -122,7 +122,7 @@ class CompartmentSpec(ModelSpec):
         except InputError as error:
             raise InputError(f"{error} A column to simulate from goes under data.simulate.columns.") from None
         step = self.step or settings.every / _STEPS_IN_A_GAP
-        series = Series(times, dict(frame), np.arange(groups + 1) * length, np.full(groups, first), step)
+        series = SteppedSeries(times, dict(frame), np.arange(groups + 1) * length, np.full(groups, first), step)
         simulator = Simulator(system, checked_length(series), np.array([list(truth.values())]), generator)
         states = simulator.run(simulator.initial())
         for observation in system.observations:

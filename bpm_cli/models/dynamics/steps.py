@@ -1,4 +1,4 @@
-"""One Euler step, tilted: what the particles and the path that steers them have in common.
+"""One Euler step, tilted: what the particles and the likeliest path have in common.
 
 Tilting a flow by a multiplies the odds of taking it by exp(a). The counts that leave a compartment stay multinomial,
 and the ratio of their true chance to their tilted one is exp(K - sum of a × count), where K is their cumulant
@@ -6,6 +6,8 @@ generating function at the tilts. So any tilts that are fixed before the step le
 """
 
 from typing import NamedTuple
+
+import numpy as np
 
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.compiled import lanes
@@ -17,10 +19,14 @@ TILT, ODDS, LATER_ODDS, HEADS, DISTANCE, STRETCH, SLOPE = range(7)
 """The layers of a step's work. The first four have a row for each flow, and the later odds are those of staying or
 of a later rival. The rest have a row for each state: its distance from the path, taken nearly as a log ratio since
 outbreaks multiply; that distance's derivative; and the slope of the later rows' log likelihood along it."""
+LARGEST_COUNT = 1e12
+"""A flow whose mean in one step passes this has exploded, and counts as impossible."""
 _LARGEST_TILT = 20.0
+"""A larger one comes from a path that has gone astray, and is dropped."""
 _LARGEST_CORRECTION = 2.0
 """Far from the path a linear correction overshoots, so it levels off at this."""
 _LEAVING_SERIES = (1 / 720, -1 / 120, 1 / 24, -1 / 6, 1 / 2)
+"""The chance of leaving over the hazard is 1 less the hazard times this polynomial, where 1 - exp would lose digits."""
 
 
 class Machine(NamedTuple):
@@ -37,6 +43,8 @@ class Machine(NamedTuple):
     """Of each point: 0 for a row."""
     edges: Ints
     """Each group's first point and first row, and then the number of each."""
+    row_points: Ints
+    """The first of the points that lead up to each row, and then the number of points."""
     flows: Ints
     """The registers of each flow's source, target, counter and rate."""
     rivals: Ints
@@ -58,8 +66,9 @@ class Machine(NamedTuple):
     tracked: int
 
 
-class Steering(NamedTuple):
-    """A likely path through the data, and what the rest of the data ask of a particle that is off it."""
+class Twist(NamedTuple):
+    """The twisting function: a likely path through the data, and the later rows' log likelihood as a quadratic
+    about it. A tilt is the shift that this gives to a flow's natural parameter."""
 
     path: Floats
     """The tracked states at each point."""
@@ -74,8 +83,22 @@ class Steering(NamedTuple):
     """At each point, of the log likelihood of the later rows, in the states."""
     curvatures: Floats
     """How each of those slopes falls as each state rises above the path."""
-    bends: Floats
+    flow_curvatures: Floats
     """Of each flow at each point: how far the slope along it falls over half a head."""
+
+
+def no_twist(machine: Machine) -> Twist:
+    """The twisting function that is 1 everywhere, and so leaves every step as the model has it."""
+    points, flows, states = len(machine.lengths), len(machine.flows), machine.tracked
+    return Twist(
+        path=np.zeros((points, states)),
+        tilts=np.zeros((points, flows)),
+        offsets=np.zeros((points, flows)),
+        scales=np.ones((points, states)),
+        slopes=np.zeros((points, states)),
+        curvatures=np.zeros((points, states, states)),
+        flow_curvatures=np.zeros((points, flows, 3)),
+    )
 
 
 def work_for(machine: Machine, width: int) -> Floats:
@@ -83,33 +106,33 @@ def work_for(machine: Machine, width: int) -> Floats:
 
 
 @bare_inline
-def pull(steering: Steering, point: int, registers: Floats, column: int, work: Floats) -> None:
+def fill_slopes(twist: Twist, point: int, registers: Floats, column: int, work: Floats) -> None:
     """Fill the layers of `work` that have a row for each tracked state."""
-    tracked = steering.path.shape[1]
+    tracked = twist.path.shape[1]
     for state in range(tracked):
-        gap, scale = load(registers, (state, column)) - steering.path[point, state], steering.scales[point, state]
+        gap, scale = load(registers, (state, column)) - twist.path[point, state], twist.scales[point, state]
         inverse = scale / ((scale + gap) * (scale + 0.5 * gap))
         store(work, (DISTANCE, state, column), gap * (scale + gap) * inverse)
         store(work, (STRETCH, state, column), (scale + 0.5 * gap) * inverse)
     for state in range(tracked):
-        slope = lanes.spread(steering.slopes[point, state])
+        slope = lanes.spread(twist.slopes[point, state])
         for other in range(tracked):
-            slope -= steering.curvatures[point, state, other] * load(work, (DISTANCE, other, column))
+            slope -= twist.curvatures[point, state, other] * load(work, (DISTANCE, other, column))
         store(work, (SLOPE, state, column), slope)
 
 
 @bare_inline
-def tilt(machine: Machine, steering: Steering, point: int, flow: int, whole: float, column: int, work: Floats) -> Lanes:
-    """After `pull`. `whole` is 1 for a particle, whose counts are whole, and 0 for the path."""
-    change, stretch = lanes.spread(-steering.offsets[point, flow]), lanes.spread(0.0)
+def tilt(machine: Machine, twist: Twist, point: int, flow: int, whole: float, column: int, work: Floats) -> Lanes:
+    """After `fill_slopes`. `whole` is 1 for a particle, whose counts are whole, and 0 for the path."""
+    change, stretch = lanes.spread(-twist.offsets[point, flow]), lanes.spread(0.0)
     for end in range(3):
         state = machine.flows[flow, end]
         if state < machine.tracked:
             moved = machine.moves[flow, state] * load(work, (STRETCH, state, column))
             change += moved * load(work, (SLOPE, state, column))
-            stretch += moved * moved * steering.bends[point, flow, end]
+            stretch += moved * moved * twist.flow_curvatures[point, flow, end]
     change -= whole * stretch
-    value = steering.tilts[point, flow] + change / lanes.sqrt(1.0 + change * change * _LARGEST_CORRECTION**-2)
+    value = twist.tilts[point, flow] + change / lanes.sqrt(1.0 + change * change * _LARGEST_CORRECTION**-2)
     return where(lanes.absolute(value) < _LARGEST_TILT, value, 0.0)
 
 

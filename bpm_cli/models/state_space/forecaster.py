@@ -14,6 +14,8 @@ from bpm_cli.files.table import Table, folded
 from bpm_cli.files.times import read_times
 from bpm_cli.formulas.design import Design
 from bpm_cli.formulas.new_rows import new_rows
+from bpm_cli.integrate.particles.forwards import Starts, most_repeats, run_forwards
+from bpm_cli.models.state_space.autoregression import Autoregression, filter_layout
 from bpm_cli.models.state_space.future import future_rows
 from bpm_cli.models.state_space.series import Series
 from bpm_cli.posterior.draws import Posterior
@@ -83,7 +85,7 @@ class Forecaster:
         picked = spread_of_draws(len(posterior.latents), len(rows.rows))
         thetas, last = posterior.latent_theta[picked], len(self.series) - 1
         later = np.unique(steps[steps > last])
-        future = run_on(posterior.latents[picked, -1], thetas[:, count], thetas[:, count + 1], later - last, generator)
+        future = self._run_on(posterior, picked, later - last, generator)
 
         def columns(part: slice) -> dict[str, Floats]:
             piece = rows.take(np.arange(*part.indices(len(rows.rows))))
@@ -99,12 +101,11 @@ class Forecaster:
 
         return in_pieces(columns, rows.rows, len(table), len(thetas))
 
-
-def run_on(states: Floats, phi: Floats, sigma: Floats, ahead: Ints, generator: np.random.Generator) -> Floats:
-    """A path from each state, seen after these rising numbers of steps."""
-    paths = np.empty((len(states), len(ahead)))
-    for index, length in enumerate(np.diff(ahead, prepend=0)):
-        kept = phi**length
-        sds = sigma * np.sqrt((1 - kept**2) / (1 - phi**2))
-        paths[:, index] = states = kept * states + sds * generator.standard_normal(len(states))
-    return paths
+    def _run_on(self, posterior: Posterior, picked: Ints, ahead: Ints, generator: np.random.Generator) -> Floats:
+        """A path from the end of each picked draw, seen after these rising numbers of steps."""
+        if not len(ahead):
+            return np.empty((len(picked), 0))
+        system = Autoregression(filter_layout(int(ahead[-1]), most_repeats(picked)))
+        thetas = posterior.latent_theta[:, self.series.term_count :]
+        ends = Starts(rows=np.array([0]), states=posterior.latents[np.newaxis, :, -1:])
+        return run_forwards(system, thetas, picked, generator, ends, seen=ahead - 1)[0]

@@ -18,8 +18,9 @@ from bpm_cli.integrate.chain.integrator import ChainIntegrator
 from bpm_cli.integrate.chain.smoother import MEAN
 from bpm_cli.models.base import Estimator, Model, Request
 from bpm_cli.models.capabilities import Guide, Preferences
+from bpm_cli.models.filtering import FilterEstimator
 from bpm_cli.models.integrated import IntegratedModel
-from bpm_cli.models.state_space.estimators import FilterEstimator
+from bpm_cli.models.state_space.autoregression import ObservedAutoregression, filter_layout, innovations
 from bpm_cli.models.state_space.forecaster import Forecaster
 from bpm_cli.models.state_space.pointwise import integrated_densities
 from bpm_cli.models.state_space.series import Series
@@ -71,12 +72,12 @@ class StateSpaceModel(IntegratedModel, Predictive, ScoredRows):
 
     def layout(self, request: Request) -> Layout:
         if self.method == "particle_filter":
-            return Layout.even(len(self.series), request.samples + 1, samples=request.samples)
+            return filter_layout(len(self.series), request.samples)
         return super().layout(request)
 
     def estimator(self, layout: Layout) -> Estimator:
         if self.method == "particle_filter":
-            return FilterEstimator(layout, self.series)
+            return FilterEstimator(ObservedAutoregression(layout, self.series))
         return super().estimator(layout)
 
     def work(self, layout: Layout) -> float:
@@ -87,8 +88,8 @@ class StateSpaceModel(IntegratedModel, Predictive, ScoredRows):
         return 6000.0 + steps + layout.cell_count * (_PARTICLE_WORK + cost / 2)
 
     def scratch_bytes(self, layout: Layout) -> float:
-        """A filter keeps every particle and ancestor while it draws a path."""
-        return super().scratch_bytes(layout) + (16.0 * layout.cell_count if self.method == "particle_filter" else 0)
+        """A filter keeps every particle and ancestor of the last path that it drew, and its u."""
+        return super().scratch_bytes(layout) + (24.0 * layout.cell_count if self.method == "particle_filter" else 0)
 
     def guide(self) -> Guide:
         return Guide.of(self.integrator.approximation(), covariance=self._covariance)
@@ -114,8 +115,7 @@ class StateSpaceModel(IntegratedModel, Predictive, ScoredRows):
     def _largest_jump(self, thetas: Floats, states: Floats) -> str:
         """A sentence on the step whose state these draws move implausibly far, if there is one."""
         phi, sigma = np.hsplit(thetas[:, self.series.term_count :][:, :2], 2)
-        innovations = np.hstack([states[:, :1] * np.sqrt(1 - phi**2), states[:, 1:] - phi * states[:, :-1]])
-        sizes = np.abs((innovations / sigma).mean(axis=0))
+        sizes = np.abs(innovations(phi, sigma, states).mean(axis=0))
         step = int(sizes.argmax())
         if sizes[step] < _JUMP:
             return ""
