@@ -215,7 +215,7 @@ def test_compiled_filter_reports_as_the_plain_one_does():
 
     compiled = {"initial": lambda theta, u, data: u, "transition": transition, "observation": observation}
     model = prepare(hidden(**{role: numba.njit(f) for role, f in compiled.items()}), FRAME).model
-    assert model.compiled and np.isfinite(estimate(model))
+    assert model.process.is_compiled and np.isfinite(estimate(model))
     for mu, message in ((1, "(?s)in transition.*mu is one"), (2, "returned shape"), (3, "observation returned NaN")):
         with pytest.raises(RunError, match=message):
             estimate(model, float(mu))
