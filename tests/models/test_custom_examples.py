@@ -78,7 +78,7 @@ def test_abc_matches_its_exact_target():
     model = prepare(config).model
     logs = np.log(model.data.y)
     count, (mean_width, sd_width) = len(logs), np.sqrt(0.25) * model.scales
-    assert model.compiled
+    assert model.process.is_compiled
     assert model.scales == pytest.approx(logs.std() / np.sqrt([count, 2 * count]), rel=0.25)
     points = grid(logs.mean() + np.linspace(-0.3, 0.3, 61), logs.std() + np.linspace(-0.18, 0.28, 61))
     mu, sigma = points.T

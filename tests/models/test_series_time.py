@@ -57,4 +57,4 @@ def test_the_recorded_config_names_the_time_and_reads_the_same(kind):
 def test_a_users_model_that_prepares_its_own_data_is_told_of_the_time():
     assert "time='date'" in prepare(walk(prepare=lambda frame: frame), UNTIDY).notes[0]
     model = prepare(walk(prepare=lambda frame: frame, time="date"), UNTIDY).model
-    assert (model.data.date == DATED.date).all() and (model.in_file != ABSENT).all()
+    assert (model.data.date == DATED.date).all() and (model.process.in_file != ABSENT).all()
