@@ -15,6 +15,7 @@ from bpm_cli.execution.archive import damaged, pack, unpacked
 from bpm_cli.execution.folder import Folder
 from bpm_cli.samplers.adaptation import Walk
 from bpm_cli.samplers.state import ChainState, Draws
+from bpm_cli.version import __version__
 
 _PARTS = ("kept", "latents")
 
@@ -28,6 +29,8 @@ class _Progress:
     extents: dict[str, list[int]] = field(default_factory=lambda: {part: [0, 0, 0] for part in _PARTS})
     """The rows, columns and CRC-32 of what is on disk."""
     unsaved: tuple[Draws, ...] = ()
+    version: str | None = __version__
+    """Of the package that made the state. The first two releases recorded none."""
 
 
 class Checkpoint:
@@ -52,6 +55,10 @@ class Checkpoint:
         """The length that the chain was last asked to reach."""
         return self._progress.goal
 
+    @property
+    def is_of_this_release(self) -> bool:
+        return self.state is not None and self._progress.version == __version__
+
     def load(self, folder: Path) -> None:
         """Take up what the folder holds of this chain, if anything, and check it."""
         self._folder = folder
@@ -61,7 +68,7 @@ class Checkpoint:
             if values["name"] != self._stem:
                 raise ValueError("it belongs to another chain")
             state = ChainState(**values["state"] | {"walk": Walk(**values["state"]["walk"])})
-            self._progress = _Progress(state, values["goal"], values["extents"])
+            self._progress = _Progress(state, values["goal"], values["extents"], version=values.get("version"))
             self.draws()
 
     def add(self, state: ChainState, draws: Draws, goal: int) -> None:
@@ -69,7 +76,7 @@ class Checkpoint:
         unsaved = self._progress.unsaved
         if len(draws.kept) or len(draws.latents) or not unsaved:
             unsaved = (*unsaved, draws)
-        self._progress = replace(self._progress, state=state, goal=goal, unsaved=unsaved)
+        self._progress = replace(self._progress, state=state, goal=goal, unsaved=unsaved, version=__version__)
 
     def save(self, folder: Folder) -> None:
         progress, extents = self._progress, {}
@@ -83,7 +90,7 @@ class Checkpoint:
             extents[part] = [rows + len(values), values.shape[1], zlib.crc32(content, checksum)]
         state = {**vars(progress.state), "walk": vars(progress.state.walk)}
         record = {"name": self._stem, "goal": progress.goal, "extents": extents, "state": state}
-        folder.write(f"{self._stem}.npz", pack(record))
+        folder.write(f"{self._stem}.npz", pack(record | {"version": progress.version}))
         self._folder, self._progress = folder.path, replace(progress, extents=extents, unsaved=())
 
     def draws(self) -> Draws:

@@ -43,8 +43,11 @@ def restore(
         checkpoint.load(folder)
     setup = _rebuilt(stored, prepared)
     mismatches = _mismatches(setup.plans, checkpoints)
-    if mismatches and isinstance(prepared.model, Audited):
-        (index, chain), mismatch = next(iter(mismatches.items()))
+    # Under one release only a user's own code can have changed, and with it perhaps the posterior.
+    unexplained = [key for key in mismatches if checkpoints[key].is_of_this_release]
+    if unexplained and isinstance(prepared.model, Audited):
+        index, chain = unexplained[0]
+        mismatch = mismatches[index, chain]
         raise InputError(
             f"Cannot resume {folder}: for {setup.plans[index].name}, chain {chain + 1}, {mismatch}. "
             "The model's code or something that it reads has changed. Undo that, or leave out --resume."
@@ -116,7 +119,7 @@ def _mismatch(plan: Plan, checkpoint: Checkpoint) -> str | None:
             Request(round(sampler.layout.samples), blocks, plan.method.correlated)
             for blocks in (sampler.block_count, None)
         )
-        if _form(sampler.layout) not in (_form(sampler.model.layout(request)) for request in requests):
+        if not any(_fits(sampler.layout, sampler.model.layout(each), sampler.model.ragged) for each in requests):
             return "the random numbers are now laid out in another way"
         if state is None:
             return None
@@ -130,8 +133,11 @@ def _mismatch(plan: Plan, checkpoint: Checkpoint) -> str | None:
     return f"the log estimate where the chain stopped was {state.log_estimate!r} and is now {estimate!r}"
 
 
-def _form(layout: Layout) -> tuple[object, ...]:
-    return layout.unit_count, layout.width, layout.uniform, layout.renewed
+def _fits(stored: Layout, now: Layout, ragged: bool) -> bool:
+    """A ragged estimator takes any counts."""
+    names = ("unit_count", "width", "uniform", "renewed", "averaging")
+    same_form = all(getattr(stored, name) == getattr(now, name) for name in names)
+    return same_form and (ragged or np.array_equal(stored.counts, now.counts))
 
 
 def _flatten(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:

@@ -1,12 +1,15 @@
-"""Stores runs of every kind with the installed release: `python tests/stored/make.py`.
+"""Stores runs of every kind with the installed release: `python -m tests.stored.make COMMIT`.
 
 An archive that a release has written is never made again, since every later release must resume what is in it.
 Each case has a finished run, an interrupted one, and the summary of a long run to say what its posterior is.
+`answers.json` holds what `predict`, `compare` and `export` gave on the finished run, where its kind has them.
 """
 
 import contextlib
+import json
 import shutil
 import signal
+import sys
 import tempfile
 import zipfile
 from dataclasses import replace
@@ -19,6 +22,7 @@ import yaml
 
 import bpm_cli
 from bpm_cli.execution import runner
+from tests.stored.answers import answers
 
 MCMC = {"iterations": 120, "burn_in": 100, "chains": 3}
 STOPS = {0: 110, 1: 37}  # One chain is past its burn-in, one is in it, and the third has not begun.
@@ -39,6 +43,23 @@ def custom(name, size):
     return {"model": {"kind": "custom", "file": f"{name}.py"}, "data": {"simulate": {"size": size}}}
 
 
+def outbreak(**keys):
+    flows = {"infection": {"from": "S", "to": "I", "rate": "beta * I / N"}, "recovery": {"from": "I", "rate": "gamma"}}
+    model = {"kind": "compartments", "time": "day", "start": 0, "step": 1, "constants": {"N": 500}, "flows": flows}
+    model |= {"initial": {"S": "N - 10", "I": 10}, "observe": {"cases": "poisson(0.6 * infection + 0.1)"}}
+    priors = {"beta": "log_normal(-0.5, 0.3)", "gamma": "log_normal(-1.4, 0.2)"}
+    return {"model": model | keys, "data": {"path": "outbreak.csv"}, "priors": priors}
+
+
+def crossed(formula, family, **keys):
+    return panel(formula, family, **keys) | {"data": {"path": "crossed.csv"}}
+
+
+def choice(formula, **keys):
+    simulate = {"panels": 15, "situations": 5, "alternatives": 3}
+    return panel(formula, "choice", situation="task", **keys) | {"data": {"simulate": simulate}}
+
+
 CASES = {
     "toy": {"model": {"kind": "toy", "variance": 4}, "methods": [{"N": 1, "G": 4}, {"sampler": "ipm", "N": 4}]},
     "panel_fitted": panel("count ~ x + arm + (1 | id)", "poisson"),
@@ -50,7 +71,10 @@ CASES = {
     "series_fitted": series("count ~ x", "negative_binomial"),
     "series_laplace": series("count ~ 1", "poisson", importance="laplace") | {"methods": PAPER},
     "series_filter": series("change ~ 1", "volatility", estimator="particle_filter"),
-    "diffusion": {"model": {"kind": "diffusion", "column": "rate", "scale": 0.01, "M": 4}, "data": SERIES},
+    "diffusion": {
+        "model": {"kind": "diffusion", "column": "rate", "scale": 0.01, "M": 4, "time": False, "delta": "1/12"},
+        "data": SERIES,
+    },
     "subsampling_data": {
         "model": {"kind": "subsampling", "column": "level", "control_variates": "data", "clusters": 40},
         "data": {"path": "tall.csv"},
@@ -63,6 +87,21 @@ CASES = {
     "custom": custom("custom_mixed_logit", 10),
     "custom_abc": custom("custom_abc", 30),
     "custom_state_space": custom("custom_state_space", 20),
+    "custom_panel": custom("custom_panel", 8) | {"priors": {"sd": "half_normal(0.5)"}},
+    "crossed_fitted": crossed("count ~ x + (1 | id) + (1 | item)", "poisson"),
+    "crossed_slope": crossed("yes ~ x + (1 + x | id) + (1 | item)", "bernoulli") | {"priors": {"sd": "half_normal(1)"}},
+    "crossed_gaussian": crossed("level ~ x + (1 | id) + (1 | item)", "gaussian"),
+    "crossed_exact": crossed("level ~ x + (1 | id) + (1 | item)", "gaussian", dispersion="~ x"),
+    "crossed_heavy_prior": crossed("level ~ x + (1 | id) + (1 | item)", "gaussian")
+    | {"priors": {"x": "student_t(3, 0, 1)"}},
+    "panel_coefficients_in_u": crossed("count ~ x + (1 | id)", "poisson", coefficients="u"),
+    "panel_no_groups": crossed("count ~ x", "poisson"),
+    "panel_wide": crossed("wide ~ x + (1 + x | id)", "bernoulli") | {"priors": {"sd": "half_normal(3)"}},
+    "panel_ordinal": crossed("grade ~ x + (1 | id)", "cumulative"),
+    "panel_zero_inflated": crossed("sparse ~ x + (1 | id)", "poisson", zi="~ 1"),
+    "choice": choice("chosen ~ price + time + (price + time || person)", negative=["price"], price="price"),
+    "choice_fixed": choice("chosen ~ price + time"),
+    "compartments": outbreak(derived={"R0": "beta / gamma"}),
 }
 
 
@@ -84,6 +123,20 @@ def write_data():
     columns = {"date": np.datetime64("2020-01-01") + days, "x": x[:40], "rate": (5 * np.exp(states / 4)).round(3)}
     columns |= {"count": generator.poisson(np.exp(1.5 + states)), "change": generator.normal(0, np.exp(states))}
     pd.DataFrame(columns).round({"change": 3}).to_csv("series.csv", index=False)
+
+    owner, item, x = np.arange(96) % 12, np.arange(96) // 12, generator.normal(size=96).round(2)
+    effects = generator.normal(size=12)[owner]
+    predictor = 0.5 + 0.4 * x + 0.6 * effects + generator.normal(0, 0.5, 8)[item]
+    rows = {"id": owner, "item": item, "x": x, "count": generator.poisson(np.exp(predictor))}
+    rows["level"] = generator.normal(predictor, 0.7).round(2)
+    rows["yes"] = (predictor > generator.logistic(size=96)).astype(int)
+    rows["wide"] = (x + 3 * effects > generator.logistic(size=96)).astype(int)
+    rows["grade"] = np.digitize(predictor + generator.logistic(size=96), [-0.5, 0.5, 1.5]) + 1
+    rows["sparse"] = generator.poisson(np.exp(1 + predictor)) * (generator.random(96) > 0.3)
+    pd.DataFrame(rows).to_csv("crossed.csv", index=False)
+
+    cases = [8, 15, 27, 41, 52, 44, 30, 19, 9, 5]
+    pd.DataFrame({"day": 2 * np.arange(1, 11), "cases": cases}).to_csv("outbreak.csv", index=False)
 
 
 def stopping(advance):
@@ -117,12 +170,13 @@ def store(name, config):
     bpm_cli.run(**options, overrides=longer).summary.to_csv(f"{name}/posterior.csv", index=False)
     filled = Path(name, "finished", "config.yaml")
     filled.write_text(filled.read_text().replace(str(Path.cwd()), "../.."))
+    Path(name, "answers.json").write_text(json.dumps(answers(Path(name, "finished"))))
 
 
 if __name__ == "__main__":
     from bpm_cli.shipped import CONFIGS
 
-    archive = Path(__file__).resolve().with_name(f"release-{bpm_cli.__version__}.zip")
+    archive = Path(__file__).resolve().with_name(f"release-{sys.argv[1]}.zip")
     with zipfile.ZipFile(archive, "x", zipfile.ZIP_LZMA) as members, tempfile.TemporaryDirectory() as folder:
         with contextlib.chdir(folder):
             write_data()

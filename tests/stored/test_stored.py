@@ -1,5 +1,6 @@
 """Folders that earlier releases wrote still open, and their runs go on, on the posterior that they began with."""
 
+import json
 import runpy
 import shutil
 import zipfile
@@ -12,6 +13,7 @@ import pytest
 import bpm_cli
 from bpm_cli.execution.checkpoint import Checkpoint
 from tests.execution.helpers import run, same_draws
+from tests.stored.answers import answers
 from tests.support import standard_errors_from
 
 HERE = Path(__file__).parent
@@ -51,6 +53,30 @@ def test_a_finished_run_opens_and_extends_with_its_draws_and_priors_whole(unpack
 
 
 @every_case
+def test_a_finished_run_gives_the_answers_that_its_release_gave(unpacked, case):
+    # The first release had no post-fit commands, so its runs need only answer what the second's do.
+    with zipfile.ZipFile(HERE / "release-46b06a3.zip") as archive:
+        commands = json.loads(archive.read(f"{case}/answers.json"))
+    now = answers(f"{case}/finished")
+    assert set(commands) <= set(now)
+    if not (path := Path(case, "answers.json")).exists():
+        return
+    for command, then in json.loads(path.read_text()).items():
+        if command == "export":
+            for name, means in then.items():
+                np.testing.assert_allclose(now[command][name], means, rtol=1e-6, atol=1e-9, err_msg=name)
+            continue
+        assert list(now[command])[: len(then)] == list(then)
+        old, new = pd.DataFrame(then), pd.DataFrame(now[command])
+        if command == "compare":
+            assert abs(new["elpd_loo"][0] - old["elpd_loo"][0]) < 0.25 * old["se"][0]
+        elif command == "predict":
+            np.testing.assert_allclose(new["mean"], old["mean"], rtol=1e-6)
+        else:  # A forecast is simulated, from 60 draws, so two means differ by about a twentieth of its interval.
+            assert ((new["mean"] - old["mean"]).abs() <= (old["q97.5"] - old["q2.5"]) / 3).all()
+
+
+@every_case
 def test_an_interrupted_run_goes_on_to_the_posterior_that_its_release_found(unpacked, case):
     (checkpoint := Checkpoint(0, 0)).load(Path(case, "interrupted"))
     estimates = checkpoint.draws().kept
@@ -63,7 +89,7 @@ def test_an_interrupted_run_goes_on_to_the_posterior_that_its_release_found(unpa
         assert abs(old.mean - new.mean) < 4.5 * np.hypot(old.mcse, new.mcse), old
 
 
-@pytest.mark.parametrize(("release", "case"), [("release-0.1.0", "panel_fitted")])
+@pytest.mark.parametrize(("release", "case"), [("release-a1f56c5", "panel_fitted")])
 def test_a_prior_given_now_is_not_overruled_by_the_stored_one(unpacked, case):
     with pytest.raises(bpm_cli.InputError, match=r"priors.Intercept was normal.* and is now normal\(0, 3\)"):
         run(f"{case}.yaml", out=f"{case}/finished", resume=True, overrides={"priors.coefficients": "normal(0, 3)"})

@@ -194,7 +194,7 @@ def test_the_data_are_found_beside_a_moved_folder_and_must_be_the_same(bpm, fold
 
 @pytest.mark.parametrize("case", ["panel_slope", "panel_binomial", "panel_prior", "panel_simulated"])
 def test_a_folder_of_the_first_release_predicts_from_its_own_draws(tmp_path, case):
-    with zipfile.ZipFile(ROOT / "tests/stored/release-0.1.0.zip") as archive:
+    with zipfile.ZipFile(ROOT / "tests/stored/release-a1f56c5.zip") as archive:
         archive.extractall(tmp_path, [name for name in archive.namelist() if name.startswith((f"{case}/f", "rows"))])
     results = bpm_cli.load(tmp_path / case / "finished")
     posterior = joint_draws(results, log_likelihood=False)["posterior"]
