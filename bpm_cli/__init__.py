@@ -11,7 +11,7 @@ from bpm_cli.execution.caches import use_writable_caches
 from bpm_cli.version import __version__
 
 if TYPE_CHECKING:
-    from bpm_cli.api import check, compare, fit, run, tune
+    from bpm_cli.api import check, compare, fit, loglik, run, tune
     from bpm_cli.api_results import Results, load
     from bpm_cli.models.custom.general import CustomModel
     from bpm_cli.models.custom.panel import PanelModel
@@ -34,6 +34,7 @@ __all__ = [
     "compare",
     "fit",
     "load",
+    "loglik",
     "run",
     "tune",
 ]
@@ -41,7 +42,7 @@ __all__ = [
 use_writable_caches()
 
 _HOMES = {
-    **dict.fromkeys(["check", "compare", "fit", "run", "tune"], "api"),
+    **dict.fromkeys(["check", "compare", "fit", "loglik", "run", "tune"], "api"),
     "CustomModel": "models.custom.general",
     "PanelModel": "models.custom.panel",
     "SimulatorModel": "models.custom.simulator",

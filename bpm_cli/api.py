@@ -114,3 +114,21 @@ def tune(
 def check(config: Config, data: Data = None, *, overrides: Mapping[str, Any] | None = None) -> list[str]:
     """Validate an experiment and return lines that say what would run, as `bpm check` does."""
     return check_config(config, data, overrides)
+
+
+def loglik(
+    config: Config,
+    data: Data = None,
+    *,
+    at: Mapping[str, float] | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    quiet: bool = False,
+) -> pd.DataFrame:
+    """The log likelihood at stated parameters, with its standard error, as the one row that `bpm loglik` writes.
+
+    `at` has a value for every parameter that the config does not hold constant. Notes and warnings go to standard
+    error unless `quiet`, and are in the frame's `attrs` either way.
+    """
+    from bpm_cli.workflow.loglik import log_likelihood
+
+    return log_likelihood(config, data, overrides, {} if at is None else at).frame(quiet)

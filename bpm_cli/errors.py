@@ -1,12 +1,17 @@
 """The failures that users see as a message and an exit status instead of a traceback."""
 
 import errno
+import re
 import traceback
 from collections.abc import Iterable
 from difflib import get_close_matches
 
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 """How the system says that a disk, a quota or a limit on file sizes is exhausted."""
+_QUALIFIED = re.compile(
+    r"(?:(?P<qualifier>log|half|inverse|truncated|rounded|skew|negative|beta|quasi|hurdle)[_ -]?)?(?P<base>.*)", re.S
+)
+"""A name, with any word in front that turns one distribution into another."""
 
 
 class BpmError(Exception):
@@ -43,10 +48,20 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
     """A sentence that offers the choice nearest to a mistyped word, or else lists the choices."""
     by_folded = {choice.casefold(): choice for choice in choices}
     nearest = get_close_matches(word.casefold(), by_folded, n=1)
-    if nearest:
-        return f"Did you mean '{by_folded[nearest[0]]}'?"
     listed = list(by_folded.values())
-    return f"Choose from: {', '.join(listed[:20])}{', ...' if len(listed) > 20 else ''}."
+    listing = f"Choose from: {', '.join(listed[:20])}{', ...' if len(listed) > 20 else ''}."
+    if not nearest:
+        return listing
+    if _differ_by_qualifier(word.casefold(), nearest[0]):
+        return f"The nearest name, '{by_folded[nearest[0]]}', would make another model. {listing}"
+    return f"Did you mean '{by_folded[nearest[0]]}'?"
+
+
+def _differ_by_qualifier(word: str, other: str) -> bool:
+    """As `log_normal` and `normal` do, so that neither is a slip for the other."""
+    first, second = _QUALIFIED.fullmatch(word), _QUALIFIED.fullmatch(other)
+    assert first and second
+    return first["base"] == second["base"] and first["qualifier"] != second["qualifier"]
 
 
 def failure_message(names: list[str], theta: Iterable[float], outcome: Exception | float) -> str:

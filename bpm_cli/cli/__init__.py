@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from bpm_cli.cli import check, compare, export, fit, init, predict, report, run, simulate, tune
+from bpm_cli.cli import check, compare, export, fit, init, loglik, predict, report, run, simulate, tune
 from bpm_cli.cli.arguments import expanded_paths
 from bpm_cli.cli.streams import forgiving_streams
 from bpm_cli.errors import NO_ROOM, BpmError, Interrupted
@@ -24,6 +24,7 @@ app.command("run")(run.run)
 app.command("tune-n")(tune.tune)
 app.command("report")(report.report)
 app.command("check")(check.check)
+app.command("loglik")(loglik.loglik)
 app.command("init")(init.init)
 app.command("simulate")(simulate.simulate)
 

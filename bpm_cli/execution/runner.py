@@ -22,20 +22,36 @@ if TYPE_CHECKING:
     from distributed import Client
 
 SLICE_SECONDS = 1.0
+"""How long a chain runs before it reports, which keeps the progress fresh at little cost."""
 CHECKPOINT_SECONDS = 15.0
+"""The most work that a killed run loses."""
 _LONGEST_SLICE_SECONDS = 10.0
+"""Under the time between checkpoints."""
 _BYTES_PER_SLICE_SECOND = 4e6
 """A large u takes time to copy and send, which a longer slice repays."""
 _SECONDS_WORTH_WORKERS = 4.0
+"""Of CPU time. A shorter run would be over before its workers had imported the package."""
 
 Key = tuple[int, int]
 """A method's index and a chain's."""
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """How far all the chains together are towards the present length."""
+
+    done: int
+    total: int
+    seconds_left: float
+    """On the clock."""
 
 
 class Observer(Protocol):
     def note(self, text: str) -> None: ...
 
     def progress(self, method: str, chain: int, done: int, total: int) -> None: ...
+
+    def outlook(self, outlook: Outlook) -> None: ...
 
 
 @dataclass(frozen=True)
@@ -86,7 +102,12 @@ class Runner:
         """May leave the latest progress unsaved, whether it returns or raises."""
         for key in self.checkpoints:
             self._report(key, schedule)
+        began, spent_before = time.monotonic(), self._cpu_seconds()
         while left := self._seconds_left(schedule):
+            if (spent := self._cpu_seconds() - spent_before) > 0:
+                seconds = sum(left.values()) * (time.monotonic() - began) / spent
+                done = sum(checkpoint.done for checkpoint in self.checkpoints.values())
+                self.observer.outlook(Outlook(done, schedule.iterations * len(self.checkpoints), seconds))
             self._pool = self._pool or self._pool_for(left)
             if self._pool is None:
                 task = self._tasks(left, schedule, 1, SLICE_SECONDS)[0]
@@ -107,6 +128,9 @@ class Runner:
                 for checkpoint in self.checkpoints.values():
                     checkpoint.save(self.folder)
         self._saved = time.monotonic()
+
+    def _cpu_seconds(self) -> float:
+        return sum(each.state.cpu_seconds for each in self.checkpoints.values() if each.state)
 
     def _seconds_left(self, schedule: Schedule) -> dict[Key, float]:
         """For each unfinished chain, at its method's measured pace, or else at the declared one."""

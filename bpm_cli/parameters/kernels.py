@@ -13,7 +13,8 @@ from bpm_cli.spec.priors import Prior
 # that it exceeds or -1, whether its prior is centred, its knee or two zeros, and if any prior is centred, the weights
 # of that sum of parameters.
 LOW, HIGH, FORM, FIRST, SECOND, THIRD, PARTNER, AFTER, CENTRED, KNEE, KNEE_RATE, WEIGHTS = range(12)
-FLAT, _NORMAL, _STUDENT, _GAMMA, _INVERSE_GAMMA, _LOG_NORMAL, _BETA = range(7)
+FLAT, _NORMAL, _STUDENT, _GAMMA, _INVERSE_GAMMA, _LOG_NORMAL, _BETA, _CONSTANT = range(8)
+_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 
 def parameter_row(prior: Prior, low: float, high: float, partner: int) -> list[float]:
@@ -22,6 +23,7 @@ def parameter_row(prior: Prior, low: float, high: float, partner: int) -> list[f
         "normal": (_NORMAL, first, second, 0),
         "half_normal": (_NORMAL, 0, first, 0),
         "student_t": (_STUDENT, second, third, first),
+        "cauchy": (_STUDENT, first, second, 1),
         "half_cauchy": (_STUDENT, 0, first, 1),
         "exponential": (_GAMMA, 1, first, 0),
         "gamma": (_GAMMA, first, second, 0),
@@ -32,6 +34,7 @@ def parameter_row(prior: Prior, low: float, high: float, partner: int) -> list[f
         "lkj": (_BETA, first, first, -1),
         "uniform": (FLAT, 0, 0, 0),
         "flat": (FLAT, 0, 0, 0),
+        "constant": (_CONSTANT, first, 0, 0),
     }[prior.family]
     return [low, high, *form, partner]
 
@@ -39,6 +42,8 @@ def parameter_row(prior: Prior, low: float, high: float, partner: int) -> list[f
 def log_mass(row: Floats) -> float:
     """The log of the integral of `log_prior_kernel` between a row's bounds; infinite for an improper prior."""
     bounds, (form, first, second, third) = row[[LOW, HIGH]], row[FORM:PARTNER]
+    if form == _CONSTANT:
+        return 0.0
     with np.errstate(divide="ignore"):
         if form == FLAT or (form == _GAMMA and first == 0):
             return float(np.log(np.diff(bounds if form == FLAT else np.log(bounds))[0]))
@@ -48,7 +53,7 @@ def log_mass(row: Floats) -> float:
             if form == _STUDENT:
                 whole, shares = math.log(third) / 2 + special.betaln(0.5, third / 2), special.stdtr(third, scores)
             else:
-                whole, shares = math.log(2 * math.pi) / 2, special.ndtr(scores)
+                whole, shares = _LOG_ROOT_TWO_PI, special.ndtr(scores)
             whole += math.log(second)
         elif form == _BETA:
             whole = special.betaln(first, second) + (first + second - 1) * math.log(1 - third)
@@ -107,7 +112,10 @@ def constrain(rows: Floats, position: Floats, theta: Floats) -> float:
             free -= math.log(theta[int(rows[index, PARTNER])])
         if rows[index, AFTER] >= 0:
             low = max(low, theta[int(rows[index, AFTER])])
-        if low == -np.inf and high == np.inf:
+        if rows[index, FORM] == _CONSTANT:
+            value = rows[index, FIRST]
+            total -= 0.5 * free * free + _LOG_ROOT_TWO_PI
+        elif low == -np.inf and high == np.inf:
             value = free
         elif rows[index, AFTER] >= 0 and high == np.inf:
             # A wide gap is nearly its own position. With logs of gaps, ordered values would lie on a curved ridge.

@@ -74,6 +74,8 @@ class Coverage:
             for name, cut, values in zip(
                 self.sample.names, np.quantile(draws, level, axis=0), self.drawn.thetas.T, strict=True
             ):
+                if name not in self.sample.free_names:
+                    continue
                 below = (values < cut).reshape(weights.shape)
                 share = float((weights * below).sum())
                 # A sample that has met none of a tail's heavy weights understates its own error there.

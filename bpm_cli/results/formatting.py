@@ -30,8 +30,12 @@ def readable(table: pd.DataFrame) -> pd.DataFrame:
             return "" if value is None else str(value)
         if column == "r_hat" or (column == "rho" and value < 0.999):
             return f"{value:.3f}" if math.isfinite(value) else ""
+        if column == "log_likelihood":
+            return f"{value:.3f}"
         if column in ("rho", "correlation"):
             return f"{value:.6g}" if math.isfinite(value) else ""
+        if spread == 0:  # A constant, as it was given.
+            return f"{value:.10g}" if math.isfinite(value) else ""
         if column.startswith("N") and value.is_integer():
             return f"{value:,.0f}"
         if (

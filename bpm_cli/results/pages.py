@@ -10,6 +10,7 @@ from bpm_cli.results import plots
 from bpm_cli.results.formatting import is_numeric, readable, shown_summary, stated_model
 from bpm_cli.results.results import Results
 from bpm_cli.results.sample import Sample
+from bpm_cli.spec.priors import parse_prior
 from bpm_cli.spec.yaml_text import dump_yaml
 
 
@@ -21,6 +22,7 @@ def render(template: str, **values: Any) -> str:
         is_numeric=is_numeric,
         shown_summary=shown_summary,
         stated_model=stated_model,
+        parse_prior=parse_prior,
         base64=lambda png: base64.b64encode(png).decode(),
         spaced=lambda name: name.replace("_", " "),
     )

@@ -8,7 +8,6 @@ import pandas as pd
 
 from bpm_cli.arrays import Floats
 from bpm_cli.results.sample import Sample
-from bpm_cli.results.summary import stuck_chains
 
 R_HAT_LIMIT = 1.01
 LEAST_ESS = 400
@@ -36,14 +35,7 @@ def chain_table(sample: Sample, iacts: Floats, truth: Mapping[str, float]) -> pd
     return table
 
 
-def status(sample: Sample, summary: pd.DataFrame) -> str:
-    if stuck_chains(sample):
-        return "stuck"
-    mixed = (summary["r_hat"] < R_HAT_LIMIT).all() and (summary[["ess_bulk", "ess_tail"]] >= LEAST_ESS).all(axis=None)
-    return "converged" if mixed else "not converged"
-
-
-def performance_row(sample: Sample, summary: pd.DataFrame, chains: pd.DataFrame) -> dict[str, Any]:
+def performance_row(sample: Sample, summary: pd.DataFrame, chains: pd.DataFrame, status: str) -> dict[str, Any]:
     plan, sampler = sample.plan, sample.plan.sampler
     means = chains.drop(columns=["method", "chain"]).mean(skipna=False)
     samples = sampler.layout.samples
@@ -60,7 +52,7 @@ def performance_row(sample: Sample, summary: pd.DataFrame, chains: pd.DataFrame)
         "tnv": means["iact"] * means["cpu_seconds"],
         **dict.fromkeys(_RATIOS, np.nan),
         "ess_per_second": summary["ess_bulk"].min(skipna=False) / (chains["cpu_seconds"].sum() + plan.setup_seconds),
-        "status": status(sample, summary),
+        "status": status,
     }
     if "mse" in means:
         row["mse"] = means["mse"]

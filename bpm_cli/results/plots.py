@@ -27,7 +27,7 @@ _CHAIN_PIXELS, _SECTION_PIXELS, _LEFT_PIXELS = 80, 190, 56
 def chain_figure(sample: Sample) -> Markup:
     """A trace, a density and the autocorrelations for each parameter, with a colour for each chain."""
     charts = []
-    for name in sample.names[:MOST_PLOTTED]:
+    for name in sample.free_names[:MOST_PLOTTED]:
         draws = sample.values[name][: len(COLOURS)]
         charts += [_traces(draws, name).html(_LEFT_PIXELS), _densities(draws, sample.signs).html(), _lags(draws).html()]
     return svg.figure(charts, f"Traces, densities and autocorrelations of {sample.plan.name}", "chains")

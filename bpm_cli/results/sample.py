@@ -6,10 +6,15 @@ from functools import cached_property
 import numpy as np
 
 from bpm_cli.arrays import Floats
+from bpm_cli.errors import RunError
 from bpm_cli.models.base import Model
+from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.posterior.draws import Posterior
 from bpm_cli.samplers.state import ChainState, Draws, Schedule
 from bpm_cli.tuning.plan import Plan
+
+_ROUNDING = 1e-7
+"""Of the largest parameter: more than a change of basis can lose, even between nearly collinear columns."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,9 +53,14 @@ class Sample:
     @cached_property
     def values(self) -> dict[str, Floats]:
         """Each parameter's draws, shaped (chains, draws)."""
-        reported = self.model.reported(self.posterior.theta)
+        reported = _held_to_priors(self.model.reported_space, self.model.reported(self.posterior.theta))
         columns = np.ascontiguousarray(reported.T).reshape(len(self.names), *self.kept.shape[:2])
         return dict(zip(self.names, columns, strict=True))
+
+    @property
+    def free_names(self) -> list[str]:
+        """Of the parameters that are not constant, by which alone the chains are judged."""
+        return [name for name, prior in self.model.reported_space.priors.items() if not prior.is_constant]
 
     @cached_property
     def statistics(self) -> dict[str, Floats]:
@@ -63,6 +73,17 @@ class Sample:
         """The estimate's sign at each draw, if any is negative."""
         signs = self.statistics.get("sign")
         return signs if signs is not None and (signs < 0).any() else None
+
+
+def _held_to_priors(space: ParameterSpace, reported: Floats) -> Floats:
+    """Constants without the rounding of a change of basis. An estimator that has moved one is at fault."""
+    held = reported.copy() if space.fixed.any() else reported
+    for index in np.flatnonzero(space.fixed):
+        name = space.names[index]
+        held[:, index] = space.priors[name].arguments[0]
+        if not np.allclose(reported[:, index], held[:, index], atol=_ROUNDING * np.abs(reported).max(initial=1)):
+            raise RunError(f"This model's estimator cannot hold {name} constant. Give it a narrow prior instead.")
+    return held
 
 
 def strided_latents(model: Model, schedule: Schedule, draws: list[Draws]) -> Floats:

@@ -49,7 +49,12 @@ def sensitivities(space: ParameterSpace, thetas: Floats) -> list[Sensitivity]:
     thetas, improper, found = thetas[:: -(-len(thetas) // _MOST_DRAWS)], space.improper(), []
     values, log_priors = thetas @ space.centring.T, space.log_priors(thetas)
     for index, (name, prior) in enumerate(space.priors.items()):
-        if name in improper or not np.ptp(values[:, index]) > 0 or not np.isfinite(log_priors[:, index]).all():
+        if (
+            name in improper
+            or prior.is_constant
+            or not np.ptp(values[:, index]) > 0
+            or not np.isfinite(log_priors[:, index]).all()
+        ):
             continue
         scores, own = _normal_scores(space, index, values[:, index]), log_priors[:, index]
         ranked = ndtri((values[:, index].argsort().argsort() + 0.5) / len(values))

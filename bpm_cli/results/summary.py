@@ -25,20 +25,26 @@ def stuck_chains(sample: Sample) -> list[int]:
 
 
 def chain_iacts(sample: Sample) -> Floats:
-    """Shaped (parameters, chains). A stuck chain's is at least its draws for each value that it visited."""
-    times = np.array([diagnostics.iact(draws) for draws in sample.values.values()])
+    """Shaped (free parameters, chains). A stuck chain's is at least its draws for each value that it visited."""
+    times = np.array([diagnostics.iact(sample.values[name]) for name in sample.free_names])
     for chain in stuck_chains(sample):
         times[:, chain] = np.fmax(times[:, chain], sample.kept.shape[1] / (sample.states[chain].accepted + 1))
     return times
 
 
 def summarise(sample: Sample, iacts: Floats) -> pd.DataFrame:
-    rows = [
-        {"method": sample.plan.name, "parameter": name, **summarise_draws(draws, sample.signs), "iact": times.mean()}
-        for (name, draws), times in zip(sample.values.items(), iacts, strict=True)
-    ]
+    mean_iacts = dict(zip(sample.free_names, iacts.mean(axis=1), strict=True))
+    rows = []
+    for name, draws in sample.values.items():
+        figures = summarise_draws(draws, sample.signs) if name in mean_iacts else _of_constant(draws.flat[0])
+        rows.append({"method": sample.plan.name, "parameter": name, **figures, "iact": mean_iacts.get(name, math.nan)})
     table, last = pd.DataFrame(rows), ["q2.5", "q97.5"]  # Scripts may read the older columns by position.
     return table[[*table.columns.drop(last), *last]]
+
+
+def _of_constant(value: float) -> dict[str, float]:
+    undefined = dict.fromkeys(["ess_bulk", "ess_tail", "r_hat"], math.nan)
+    return {"mean": value, "sd": 0.0, **dict.fromkeys(_QUANTILES, value), "mcse": 0.0, **undefined}
 
 
 def summarise_draws(draws: Floats, signs: Floats | None = None) -> dict[str, float]:

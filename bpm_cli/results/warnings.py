@@ -8,10 +8,18 @@ from bpm_cli.results.sample import Sample
 from bpm_cli.results.summary import stuck_chains
 
 _MOST_NEGATIVE_SIGNS = 0.1
+"""This share of negative estimates already wastes a third of the draws."""
+_NOISY_ACCEPTANCE = 0.15
+"""If a chain accepts less often even with theta held still, the noise is to blame and not the length."""
+_PILED_MEAN = 1.6
+"""The mean distance from a bound, in sds, below which the density rises towards it. A half-normal's is 1.32."""
+_NEAR_BOUND = 0.1
+"""Of the prior's range. A posterior further from the bound than this is only flat."""
 
 
-def method_warnings(sample: Sample, summary: pd.DataFrame) -> list[str]:
-    found = _mixing(sample, summary)
+def method_warnings(sample: Sample) -> list[str]:
+    """Those that leave the status as it is."""
+    found = []
     if not stuck_chains(sample):
         found += _bounds(sample) + sample.plan.sampler.model.warnings(sample.posterior)
     if sample.signs is not None and (share := (sample.signs < 0).mean()) > _MOST_NEGATIVE_SIGNS:
@@ -19,18 +27,19 @@ def method_warnings(sample: Sample, summary: pd.DataFrame) -> list[str]:
     return found
 
 
-def _mixing(sample: Sample, summary: pd.DataFrame) -> list[str]:
+def poor_mixing(sample: Sample, summary: pd.DataFrame) -> str | None:
+    """How the chains fail on accepted moves, R-hat or ESS, if they do."""
     less_noise = "Raise N, or let bpm choose it with N: auto"
     if sample.plan.sampler.block_count == 1 and not sample.plan.sampler.correlation:
         less_noise += ", or use sampler: bpm"
     if stuck := stuck_chains(sample):
         moves = ", ".join(str(sample.states[chain].accepted) for chain in stuck)
         length = sample.states[0].iteration - sample.schedule.burn_in
-        return [
-            f"not converged: {len(stuck)} of {len(sample.states)} chains stuck, with {moves} accepted moves in "
+        return (
+            f"{len(stuck)} of {len(sample.states)} chains stuck, with {moves} accepted moves in "
             f"{length:,} iterations. Do not use these draws; the IACT is only a lower bound. The likelihood "
             f"estimate is probably too noisy. {less_noise}."
-        ]
+        )
     table, findings = summary.set_index("parameter"), []
     ess = table[["ess_bulk", "ess_tail"]].min(axis=1, skipna=False)
     if table["r_hat"].isna().any() or ess.isna().any():
@@ -41,10 +50,10 @@ def _mixing(sample: Sample, summary: pd.DataFrame) -> list[str]:
         if ess.min() < LEAST_ESS:
             findings.append(f"ESS is {ess.min():.0f} for {ess.idxmin()} (it should be over {LEAST_ESS})")
     if not findings:
-        return []
-    noisy = np.mean([state.walk.ceiling for state in sample.states]) < 0.15
+        return None
+    noisy = np.mean([state.walk.ceiling for state in sample.states]) < _NOISY_ACCEPTANCE
     remedy = f"The likelihood estimate is noisy. {less_noise}" if noisy else "Raise mcmc.iterations and use --resume"
-    return [f"not converged: {', and '.join(findings)}. {remedy}."]
+    return f"{', and '.join(findings)}. {remedy}."
 
 
 def _bounds(sample: Sample) -> list[str]:
@@ -59,7 +68,7 @@ def _bounds(sample: Sample) -> list[str]:
         for bound, own in ((low, parameter.low), (high, parameter.high)):
             if bound != own and space.priors[parameter.name].family != "beta" and np.isfinite(high - low):
                 distances = np.abs(draws - bound)
-                if distances.mean() < min(1.6 * distances.std(), 0.1 * (high - low)):
+                if distances.mean() < min(_PILED_MEAN * distances.std(), _NEAR_BOUND * (high - low)):
                     found.append(
                         f"the posterior of {parameter.name} is piled against its prior's bound at {bound:g}, so the "
                         f"data may favour values beyond it. Widen priors.{parameter.name}, or rethink the model."

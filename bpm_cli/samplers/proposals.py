@@ -22,7 +22,7 @@ class PriorJumps:
     space: ParameterSpace
 
     def draw(self, generator: np.random.Generator, count: int) -> Floats:
-        return self.space.unconstrain(self.space.draw(generator, count))
+        return self.space.draw_positions(generator, count)
 
     def log_density(self, positions: Floats) -> Floats:
         return self.space.constrain_many(positions)[1]

@@ -106,6 +106,8 @@ def _part_parameters(
 
 def _leaves_room(parameters: list[Parameter], priors: Mapping[str, Prior], block: Block) -> bool:
     plain = ParameterSpace(parameters, priors)
+    if not np.isnan(plain.stated_start).all():
+        return False  # A constant or a start is a value of the parameters as written.
     if [(each.low, each.high) for each in parameters] != list(zip(plain.low, plain.high, strict=True)):
         return False  # A bound that a prior sets is a bound of the parameters as written.
     start = plain.start()[np.newaxis]
@@ -116,13 +118,16 @@ def _leaves_room(parameters: list[Parameter], priors: Mapping[str, Prior], block
 def check_effect_priors(parameters: list[Parameter], priors: Mapping[str, Prior], size: int) -> None:
     chosen = choose_priors(parameters, priors)
     correlations = {chosen[each.name] for each in parameters[size:]}
-    if size > 2 and (len(correlations) > 1 or correlations.pop().family != "lkj"):
+    is_fixed = all(prior.is_constant for prior in correlations)
+    is_lkj = len(correlations) == 1 and all(prior.family == "lkj" and not prior.is_truncated for prior in correlations)
+    if size > 2 and not (is_fixed or is_lkj):
         raise InputError(
-            "priors: three or more effects have one prior for their whole correlation matrix. Write cor: lkj(eta)."
+            "priors: three or more effects have one prior for their whole correlation matrix. Write cor: lkj(eta), "
+            "or give each correlation a constant."
         )
     for each in parameters[:size]:
-        if chosen[each.name].family == "log_uniform":
+        if chosen[each.name].family == "log_uniform" and chosen[each.name].support[0] == 0:
             raise InputError(
                 f"priors: log_uniform on {each.name} has infinite mass near zero, where the likelihood is not "
-                "zero, so there is no posterior. Use half_normal or half_cauchy."
+                "zero, so there is no posterior. Use half_normal, half_cauchy or log_uniform(low, high)."
             )

@@ -66,12 +66,10 @@ def find_modes(model: Model, guide: Guide, seed: int, watch: Watch) -> list[Mode
 
 
 def first_guess(space: ParameterSpace, guide: Guide) -> Centre:
-    position = space.unconstrain(space.start() if guide.start is None else guide.start)
+    position = space.unconstrain(space.start() if guide.start is None else space.steered(guide.start))
     if guide.covariance is None:
         return Centre(position, _FIRST_SD * np.eye(len(position)))
-    steps = 1e-6 * np.maximum(np.abs(position), 1)
-    slopes = (space.constrain_many(position + np.diag(steps))[0] - space.constrain(position)[0]).T / steps
-    return Centre(position, lower_factor(np.linalg.solve(slopes, np.linalg.cholesky(guide.covariance))))
+    return Centre(position, lower_factor(space.position_factor(position, guide.covariance)))
 
 
 def _finest(model: Model, guide: Guide, generator: np.random.Generator) -> Approximation:

@@ -9,14 +9,13 @@ from bpm_cli.posterior.sections import ReportSection
 from bpm_cli.randomness.seeds import generator_for
 from bpm_cli.results.assessment import Assessment
 from bpm_cli.results.evidence import log_marginal_likelihood
-from bpm_cli.results.performance import R_HAT_LIMIT, with_ratios
+from bpm_cli.results.performance import with_ratios
 from bpm_cli.results.provenance import provenance
 from bpm_cli.results.results import Results
 from bpm_cli.samplers.diagnostics import LEAST_DRAWS_FOR_PAPER_IACT
 from bpm_cli.spec.experiment import Experiment
 from bpm_cli.tuning.plan import Tuning
 from bpm_cli.workflow.fitted import fit_in_memory, has_post_fit_commands
-from bpm_cli.workflow.length import reached
 from bpm_cli.workflow.prepare import Prepared
 
 _LEAST_ESS_FOR_EVIDENCE = 50
@@ -37,12 +36,6 @@ def collect(prepared: Prepared, assessments: list[Assessment], proposal: str) ->
     lengths = {"iterations": schedule.iterations, "burn_in": schedule.burn_in, "proposal": proposal}
     chosen = {"methods": [plan.method for plan in plans], "mcmc": mcmc.model_copy(update=lengths)}
     warnings = [warning for assessment in assessments for warning in assessment.warnings]
-    warnings += [
-        f"{assessment.sample.plan.name}: did not reach R-hat under {R_HAT_LIMIT} and ESS over {mcmc.target_ess:,} "
-        f"within the cap of {mcmc.max_iterations:,} iterations. Raise mcmc.max_iterations and use --resume."
-        for assessment in assessments
-        if mcmc.iterations is None and not reached(mcmc, assessment)
-    ]
     notes = [*prepared.notes, *_best(assessments).notes]
     if schedule.kept_by(schedule.iterations) < LEAST_DRAWS_FOR_PAPER_IACT:
         notes.append(

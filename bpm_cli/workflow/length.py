@@ -6,17 +6,24 @@ from collections.abc import Collection
 from bpm_cli.errors import InputError
 from bpm_cli.execution.checkpoint import Checkpoint
 from bpm_cli.results.assessment import Assessment
-from bpm_cli.results.performance import R_HAT_LIMIT
 from bpm_cli.samplers.state import Schedule
 from bpm_cli.spec.experiment import Mcmc
 from bpm_cli.tuning.plan import Plan
 
 _MOST_DEFAULT_BURN_IN = 10_000
-_FIRST_DRAWS, _JUMP_BURN_IN, _WALK_BURN_IN, _RENEWALS = 1000, 300, 2000, 20
-"""For each chain, where iterations are cheap: ample to forget the start, adapt a walk, and renew every block."""
+_FIRST_DRAWS = 1000
+"""Of each chain before convergence is first checked, where iterations are cheap."""
+_JUMP_BURN_IN = 300
+"""Iterations that are ample for an independence proposal to forget its start."""
+_WALK_BURN_IN = 2000
+"""Iterations that are ample to adapt a random walk."""
+_RENEWALS = 20
+"""How often every block of u is renewed in a burn-in."""
 _CHEAP_WORK = 1e5
-"""Dearer iterations cut those lengths in proportion, down to the least that will do."""
-_LEAST_JUMP_BURN_IN, _LEAST_WALK_BURN_IN, _LEAST_RENEWALS = 50, 600, 8
+"""Dearer iterations cut those lengths in proportion, down to the least that will do, which follow."""
+_LEAST_JUMP_BURN_IN = 50
+_LEAST_WALK_BURN_IN = 600
+_LEAST_RENEWALS = 8
 _BEST_TIME = 1.5
 """About the least autocorrelation time that an independence proposal reaches."""
 _DOUBTFUL_LENGTH = 8
@@ -60,10 +67,6 @@ def _settling_time(plan: Plan) -> int:
     return 50 * math.ceil(max(moves, _ample(plan, _RENEWALS, _LEAST_RENEWALS) * plan.sampler.renewal) / 50)
 
 
-def reached(mcmc: Mcmc, assessment: Assessment) -> bool:
-    return assessment.least_ess > mcmc.target_ess and assessment.worst_r_hat < R_HAT_LIMIT
-
-
 def next_schedule(mcmc: Mcmc, schedule: Schedule, assessments: list[Assessment]) -> Schedule | None:
     """A longer schedule if the config asks for convergence and it has not come, else None."""
     if mcmc.iterations is not None or schedule.iterations >= mcmc.max_iterations:
@@ -77,7 +80,7 @@ def next_schedule(mcmc: Mcmc, schedule: Schedule, assessments: list[Assessment])
 
 def _growth(mcmc: Mcmc, assessment: Assessment) -> float:
     """Each check of convergence has a cost of its own, so the cheaper the iterations, the further it overshoots."""
-    if reached(mcmc, assessment):
+    if assessment.reached_target:
         return 3 if assessment.doubt and assessment.least_ess < _DOUBTFUL_LENGTH * mcmc.target_ess else 1
     margin = 1 + _ample(assessment.sample.plan, 0.25, 0.1)
     return min(max(margin * mcmc.target_ess / max(assessment.least_ess, 1), margin**2), 4)

@@ -46,7 +46,7 @@ class Origin:
     def priors_for(self, space: ParameterSpace, given: Mapping[str, Prior]) -> dict[str, Prior]:
         """The priors that a config now asks for, if the run's own stand for the defaults."""
         parameters = [
-            replace(each, prior=str(self.priors[each.name]))
+            replace(each, prior=self.priors[each.name])
             if each.name in self.priors and not {f"priors.{each.name}", f"priors.{each.group}"} & set(self.stated)
             else each
             for each in space.parameters

@@ -1,7 +1,8 @@
 """From a config, in any of its forms, to a validated experiment and its model. Nothing is written."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
+from bpm_cli.conventions import CURRENT, Conventions
 from bpm_cli.errors import InputError
 from bpm_cli.files.intake import is_stream
 from bpm_cli.files.reader import read_table
@@ -102,6 +104,42 @@ def simulate_data(
     return (simulated.frame, simulated.truth, section.model_copy(update={"simulate": settings.model_dump(mode="json")}))
 
 
+@dataclass(frozen=True)
+class Loaded:
+    """An experiment's data."""
+
+    table: Table | None
+    section: DataSpec
+    """With a simulation's defaults filled in."""
+    truth: dict[str, float] = field(default_factory=dict)
+    is_simulated: bool = False
+
+
+def load_data(
+    experiment: Experiment, spec: ModelSpec, source: str, data: Data, conventions: Conventions = CURRENT
+) -> Loaded:
+    section = experiment.data
+    if isinstance(data, pd.DataFrame):
+        return Loaded(Table.from_frame(data, "the data frame", section, conventions), section)
+    if section.path is not None:
+        return Loaded(read_table(Path(section.path), section, conventions), section)
+    if section.simulate is None:
+        return Loaded(None, section)
+    frame, truth, section = simulate_data(section, spec, source, experiment.priors)
+    return Loaded(Table.from_frame(frame, "the simulated data", section, conventions), section, truth, True)
+
+
+@contextmanager
+def naming_config(source: str, table: Table | None) -> Iterator[None]:
+    """Begin a refusal with the config's name, unless it begins with that of the data."""
+    try:
+        yield
+    except InputError as error:
+        names_data = table is not None and str(error).startswith(table.source)
+        refusal = str(error) if names_data or source == "config" else f"{source}: {error}"
+        raise InputError(refusal if table is None else noted(refusal, table.notes)) from None
+
+
 def prepare(
     config: Config, data: Data = None, overrides: Mapping[str, Any] | None = None, origin: Origin | None = None
 ) -> Prepared:
@@ -113,30 +151,19 @@ def prepare_read(experiment: Experiment, spec: ModelSpec, source: str, data: Dat
     origin = origin or Origin()
     stated = [f"model.{key}" for key in sorted(spec.model_fields_set)] + [f"priors.{key}" for key in experiment.priors]
     spec, conventions = origin.inherited_by(spec), origin.conventions
-    section, table, notes = experiment.data, None, []
-    truth: dict[str, float] = {}
-    if isinstance(data, pd.DataFrame):
-        table = Table.from_frame(data, "the data frame", section, conventions)
-    elif section.path is not None:
-        table = read_table(Path(section.path), section, conventions)
-    elif section.simulate is not None:
-        frame, truth, section = simulate_data(section, spec, source, experiment.priors)
-        table = Table.from_frame(frame, "the simulated data", section, conventions)
-        notes.append("The data are simulated.")
-    try:
+    loaded = load_data(experiment, spec, source, data, conventions)
+    table = loaded.table
+    notes = ["The data are simulated."] if loaded.is_simulated else []
+    with naming_config(source, table):
         is_free = all(method.N == "auto" for method in experiment.methods)
         model, inputs = _build(spec, Inputs(table, experiment.priors, experiment.seed, conventions, is_free), origin)
         variants = _variants(experiment, spec, inputs, model)
         for method in experiment.methods:
             check_method(variants.get(method.label, model), method)
         _check_mcmc(experiment, model)
-    except InputError as error:
-        names_data = table is not None and str(error).startswith(table.source)
-        refusal = str(error) if names_data or source == "config" else f"{source}: {error}"
-        raise InputError(refusal if table is None else noted(refusal, table.notes)) from None
     filled = {
         "model": {**spec.model_dump(mode="json", exclude_none=True), **model.chosen},
-        "data": section,
+        "data": loaded.section,
         "priors": model.reported_space.priors,
         "baseline": experiment.baseline or experiment.methods[-1].label,
     }
@@ -151,7 +178,7 @@ def prepare_read(experiment: Experiment, spec: ModelSpec, source: str, data: Dat
     piped = table if table is not None and table.piped else None
     given = data.copy(deep=False) if isinstance(data, pd.DataFrame) else None  # Its owner may add columns later.
     notes = list(dict.fromkeys(notes))
-    return Prepared(experiment, model, truth, checksums, notes, variants, stated, origin, piped, given)
+    return Prepared(experiment, model, loaded.truth, checksums, notes, variants, stated, origin, piped, given)
 
 
 def _build(spec: ModelSpec, inputs: Inputs, origin: Origin) -> tuple[Model, Inputs]:
@@ -166,15 +193,22 @@ def _build(spec: ModelSpec, inputs: Inputs, origin: Origin) -> tuple[Model, Inpu
     return model if inputs.priors == origin.priors else spec.build(inputs), inputs
 
 
+def spec_of(method: Method, spec: ModelSpec) -> ModelSpec:
+    """The model section with a method's own choice of estimator."""
+    if not method.model_keys:
+        return spec
+    for key in method.model_keys.keys() - type(spec).model_fields.keys():
+        raise InputError(f"method {method.label}: a {spec.kind} model has no choice of {key}. Remove that key.")
+    given = spec.model_dump(mode="json", exclude_unset=True) | method.model_keys
+    checked = validate(type(spec), given, f"method {method.label}")
+    return spec.model_copy(update={key: getattr(checked, key) for key in method.model_keys})
+
+
 def _variants(experiment: Experiment, spec: ModelSpec, inputs: Inputs, model: Model) -> dict[str, Model]:
     section, variants = spec.model_dump(mode="json", exclude_none=True), {}
     built = {repr(section): model}
     for method in (method for method in experiment.methods if method.model_keys):
-        for key in method.model_keys.keys() - type(spec).model_fields.keys():
-            raise InputError(f"method {method.label}: a {spec.kind} model has no choice of {key}. Remove that key.")
-        given = spec.model_dump(mode="json", exclude_unset=True) | method.model_keys
-        checked = validate(type(spec), given, f"method {method.label}")
-        own = spec.model_copy(update={key: getattr(checked, key) for key in method.model_keys})
+        own = spec_of(method, spec)
         if (name := repr(own.model_dump(mode="json", exclude_none=True))) not in built:
             built[name] = own.build(inputs)
         variants[method.label] = built[name]
@@ -183,6 +217,11 @@ def _variants(experiment: Experiment, spec: ModelSpec, inputs: Inputs, model: Mo
 
 def _check_mcmc(experiment: Experiment, model: Model) -> None:
     mcmc = experiment.mcmc
+    if model.reported_space.fixed.all():
+        raise InputError(
+            "priors: every parameter is constant, so there is nothing to sample. Give one of them a prior, or get "
+            "the likelihood at these values with bpm loglik."
+        )
     for method in experiment.methods:
         if (method.proposal or mcmc.proposal) == "prior" and (improper := model.space.improper()):
             key = f"method {method.label}: proposal" if method.proposal else "mcmc.proposal"

@@ -25,7 +25,7 @@ from bpm_cli.workflow.precompilation import precompiled
 from bpm_cli.workflow.prepare import Prepared
 from bpm_cli.workflow.reporter import Reporter
 from bpm_cli.workflow.resume import restore
-from bpm_cli.workflow.salvage import salvage
+from bpm_cli.workflow.salvage import salvage, summary_so_far
 from bpm_cli.workflow.setup import SETUP_FILE, Setup, origin_of, setup_bytes, tuned_setup
 
 _PIPED_FILE = "data.piped"
@@ -97,6 +97,7 @@ def run_prepared(prepared: Prepared, destination: Destination, workers: Workers,
                 runner.save()
                 if not interrupted:
                     raise
+                reporter.interrupted(summary_so_far(runner, experiment.mcmc.chains, schedule))
                 advice = " The chains are checkpointed: go on with --resume." if folder else ""
                 raise Interrupted(f"Interrupted.{advice}") from None
         runner.save()
@@ -160,7 +161,7 @@ def _sample(prepared: Prepared, schedule: Schedule, runner: Runner, reporter: Re
         runner.run_to(schedule)
         reporter.stage("Checking convergence")
         assessments = [
-            Assessment.of(_joined(runner, index, mcmc.chains, schedule), prepared.truth, prepared.experiment.seed)
+            Assessment.of(_joined(runner, index, mcmc.chains, schedule), prepared.truth, runner.seed, mcmc)
             for index in range(len(runner.plans))
         ]
         longer = next_schedule(mcmc, schedule, assessments)

@@ -1,10 +1,11 @@
-"""Keeping the draws of a run that failed, in a form that its user can open or resume."""
+"""The draws of a run that failed or was stopped, in a form that its user can read, open or resume."""
 
 import tempfile
 from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from bpm_cli.arrays import Floats
 from bpm_cli.errors import InputError, RunError
@@ -12,6 +13,7 @@ from bpm_cli.execution.folder import explained, file_stem, open_folder
 from bpm_cli.execution.runner import Runner
 from bpm_cli.results import netcdf
 from bpm_cli.results.sample import Sample
+from bpm_cli.results.summary import summarise_draws
 from bpm_cli.samplers.state import Schedule
 from bpm_cli.workflow.prepare import Prepared
 from bpm_cli.workflow.setup import SETUP_FILE, Setup, setup_bytes
@@ -40,6 +42,20 @@ def salvage(prepared: Prepared, setup: Setup, schedule: Schedule, runner: Runner
         return "\nThe latest draws could not be saved."
     draws = f"The draws so far are in {', '.join(places)}. " if places else ""
     return f"\n{draws}The chains are checkpointed in {folder.path}, for --resume."
+
+
+def summary_so_far(runner: Runner, chains: int, schedule: Schedule) -> pd.DataFrame:
+    """Of every kept draw. The chains differ in length, so they are pooled, and no diagnostic is given."""
+    rows = []
+    for index, plan in enumerate(runner.plans):
+        groups = _unfinished_draws(runner, index, chains, schedule)
+        for name, padded in groups.get("posterior", {}).items():
+            is_kept = ~np.isnan(padded)
+            signs = groups["sample_stats"].get("sign")
+            figures = summarise_draws(padded[is_kept][None], None if signs is None else signs[is_kept][None])
+            shown = {key: figures[key] for key in ("mean", "sd", "q2.5", "q50", "q97.5")}
+            rows.append({"method": plan.name, "parameter": name, **shown, "draws": int(is_kept.sum())})
+    return pd.DataFrame(rows)
 
 
 def _unfinished_draws(runner: Runner, index: int, chains: int, schedule: Schedule) -> netcdf.Groups:

@@ -1,6 +1,7 @@
 """A run as the terminal shows it: tables on standard output, progress and warnings on standard error."""
 
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
@@ -8,8 +9,11 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from bpm_cli.execution.runner import Outlook
 from bpm_cli.results.formatting import is_numeric, readable, shown_summary, stated_model, width
 from bpm_cli.results.results import Results
+from bpm_cli.spec.priors import parse_prior
+from bpm_cli.workflow.logged_progress import LoggedProgress
 from bpm_cli.workflow.ranking import ranking_lines
 from bpm_cli.workflow.reporter import Reporter
 
@@ -44,6 +48,7 @@ class Terminal(Reporter):
         self._quiet, self._tables = quiet, tables
         self._live = not quiet and sys.stderr.isatty()
         self._bars: dict[tuple[str, int] | None, TaskID] = {}
+        self._logged = LoggedProgress(time.monotonic())
 
     @cached_property
     def _display(self) -> "Progress":
@@ -82,6 +87,18 @@ class Terminal(Reporter):
             self._bars[method, chain] = self._display.add_task(f"  {method}, chain {chain + 1}", count="")
         self._display.update(self._bars[method, chain], completed=done, total=total, count=f"{done:,}/{total:,}")
 
+    def outlook(self, outlook: Outlook) -> None:
+        if not (self._live or self._quiet) and (line := self._logged.line(outlook, time.monotonic())):
+            self.note(line)
+
+    def interrupted(self, so_far: pd.DataFrame) -> None:
+        self.stage(None)
+        if so_far.empty:
+            self.note("No chain had finished its burn-in, so there are no draws to show.")
+            return
+        shown = so_far if so_far["method"].nunique() > 1 else so_far.drop(columns="method")
+        self.note(f"The draws so far, which have not been checked for convergence:\n{table_text(shown)}")
+
     def tables(self, results: Results) -> None:
         self.stage(None)
         for note in results.record["notes"]:
@@ -106,7 +123,7 @@ class Terminal(Reporter):
             f"{record['model']}\n{stated}{mcmc['chains']} chains of {mcmc['iterations']:,} iterations "
             f"({mcmc['burn_in']:,} burn-in), proposal: {mcmc['proposal']}"
         )
-        priors = "\n".join(f"  {name} ~ {prior}" for name, prior in config["priors"].items())
+        priors = "\n".join(f"  {name} ~ {parse_prior(prior)}" for name, prior in config["priors"].items())
         parts = [printable(heading), printable(f"Priors\n{priors}"), table_text(summary)]
         parts += [
             f"{title}\n{table_text(results.table(name))}" for name, (title, _) in record.get("printed", {}).items()

@@ -27,6 +27,8 @@ class Coefficients:
     def __init__(self, mixed: Mixed, must_hold: bool) -> None:
         space, centring, count = mixed.space, mixed.centring, mixed.coefficient_count
         thresholds = np.arange(mixed.threshold_count) + mixed.auxiliary.start
+        if space.fixed[thresholds].any():  # Theta must then hold the thresholds as they are written.
+            centring = replace(centring, means=np.zeros(count))
         self.places = np.r_[np.arange(count), thresholds]
         """Of the linked parameters, in the theta that users see."""
         columns, stated = centring.apply(mixed.design.fixed), space.centring[np.ix_(self.places, self.places)]
@@ -60,6 +62,8 @@ class Coefficients:
         shift = float(centring.means @ mixed.pooled.coefficients)
         self.thresholds = [replace(each, start=(each.start or 0.0) - shift) for each in plain[count:]]
         """Those of the centred columns, under their default priors as stand-ins."""
+        for index in np.flatnonzero(space.fixed[thresholds]):
+            self.thresholds[index] = replace(self.thresholds[index], prior=priors[self.thresholds[index].name])
 
         # The chain's own prior covers the held coefficients. The others' priors are part of the estimate.
         rest = np.setdiff1d(np.arange(len(self.places)), held)
@@ -89,10 +93,10 @@ class Coefficients:
         weights, pulls = np.zeros((2, len(loadings)))
         exact = np.asarray(~loadings.any(axis=1))
         for index, prior in enumerate(self._space.priors.values() if self._space else ()):
-            if prior.family in ("normal", "student_t") and not exact[index]:
+            if prior.family in ("normal", "student_t", "cauchy") and not exact[index]:
                 mean, sd = prior.arguments[-2:]
                 weights[index], pulls[index] = sd**-2, (mean - self._values[index]) / sd**2
-            exact[index] |= prior.family in ("normal", "flat")
+            exact[index] |= prior.family in ("normal", "flat", "constant") and not prior.is_truncated
         return StandIns(loadings, weights, pulls, exact)
 
 
@@ -107,9 +111,12 @@ def _choose_held(mixed: Mixed, columns: Floats, sds: Floats, must_hold: bool) ->
         scores = reach / (_SKEWING_SD * mixed.likelihood.unit)
     for index, name in enumerate(mixed.design.fixed_names):
         prior = mixed.space.priors[name]
-        if prior.family == "student_t":
+        if prior.is_truncated:
+            scores[index] = math.inf
+        elif prior.family in ("student_t", "cauchy"):
             scores[index] = max(scores[index], sds[index] / (_PRIOR_SHARE * prior.arguments[-1]))
         elif prior.family not in ("normal", "flat"):
             scores[index] = math.inf
-    ranked = np.argsort(-scores, kind="stable")[:MOST_HELD].tolist()
-    return sorted([index for index in ranked if scores[index] > 1] or ranked[:must_hold])
+    fixed = np.flatnonzero(mixed.space.fixed[: len(sds)]).tolist()
+    ranked = [index for index in np.argsort(-scores, kind="stable").tolist() if index not in fixed][:MOST_HELD]
+    return sorted(fixed + [index for index in ranked if scores[index] > 1] or ranked[:must_hold])

@@ -2,7 +2,6 @@
 
 import hashlib
 import inspect
-import math
 import pickle
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping
@@ -16,7 +15,7 @@ import pandas as pd
 from numba.extending import is_jitted
 
 from bpm_cli.arrays import Flags, Floats
-from bpm_cli.errors import InputError, RunError, suggestion
+from bpm_cli.errors import InputError, RunError
 from bpm_cli.models.base import Inputs, Model, Request, Simulated
 from bpm_cli.models.capabilities import Audited, Guide
 from bpm_cli.models.custom.audit import audit, quick_audit
@@ -27,7 +26,6 @@ from bpm_cli.models.custom.spec import CustomSimulation, UserDefined
 from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.randomness.seeds import generator_for
 from bpm_cli.randomness.source import Source
-from bpm_cli.spec.fields import to_number
 from bpm_cli.spec.parameter import Parameter
 from bpm_cli.spec.priors import Prior, parse_prior
 
@@ -35,7 +33,6 @@ if TYPE_CHECKING:
     from types import ModuleType
 
 Size = int | Callable[[Any], int] | None
-_PARAMETER_KEYS = ("prior", "low", "high", "start")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -146,7 +143,7 @@ class Definition(UserDefined):
             if not isinstance(name, str) or not name.strip() or not name.isprintable():
                 raise self._refuse("a parameter's name", "printable text", name)
             try:
-                declared.append(_parameter(name, entry if isinstance(entry, Mapping) else {"prior": entry}))
+                declared.append(_parameter(name, entry))
             except ValueError as error:
                 reason = str(error) if str(error).endswith((".", "?")) else f"{error}."
                 raise InputError(f"{type(self).__name__}: parameter '{name}' {reason}") from None
@@ -172,21 +169,11 @@ def _is_count(value: Any) -> bool:
     return isinstance(value, int | np.integer) and not isinstance(value, bool) and bool(value >= 1)
 
 
-def _parameter(name: str, entry: Mapping[str, Any]) -> Parameter:
-    for key in entry:
-        if key not in _PARAMETER_KEYS:
-            raise ValueError(f"has an unknown key, '{key}'. {suggestion(str(key), _PARAMETER_KEYS)}")
-    prior = parse_prior(entry.get("prior"))
-    low, high = (
-        unbounded if entry.get(key) in (None, unbounded) else to_number(entry[key])
-        for key, unbounded in (("low", -math.inf), ("high", math.inf))
-    )
-    if low >= high:
-        raise ValueError(f"needs low below high, not {low:g} and {high:g}")
-    start = None if entry.get("start") is None else to_number(entry["start"])
-    if start is not None and not max(low, prior.support[0]) < start < min(high, prior.support[1]):
-        raise ValueError(f"has a start, {start:g}, that its prior or its bounds rule out")
-    return Parameter(name, prior, low, high, start=start)
+def _parameter(name: str, entry: Any) -> Parameter:
+    """A definition's bounds and start are the model's own, and so outlast a config's prior."""
+    prior = parse_prior(entry)
+    plain = Prior(prior.family, prior.arguments, prior.centred)
+    return Parameter(name, plain, prior.low, prior.high, start=prior.start)
 
 
 @dataclass(frozen=True)

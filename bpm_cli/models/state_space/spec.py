@@ -106,7 +106,7 @@ class StateSpaceSpec(ResponseKeys):
 
 def _space(parameters: list[Parameter], series: Series, inputs: Inputs) -> ParameterSpace:
     plain = ParameterSpace(parameters, inputs.priors)
-    if not inputs.conventions.rescales_series:
+    if plain.fixed[: series.term_count + 1].any() or not inputs.conventions.rescales_series:
         return plain
     noise = series.noise(plain.start()[series.term_count + 2 :])
     return SeriesSpace(parameters, inputs.priors, series.terms[:-1].T, noise)

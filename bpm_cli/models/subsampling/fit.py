@@ -20,6 +20,8 @@ _MOST_STEPS = 60
 _MOST_HALVINGS = 40
 _CLOSE = 1.0
 """The squared distance from the mode, in posterior sds, at which to stop."""
+_CONSTANT_SD = 1e-3
+"""A constant's sd, as a share of the step of a difference: negligible, yet it leaves the covariance invertible."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +76,11 @@ def fit_at(likelihood: TallLikelihood, space: ParameterSpace, theta: Floats, rea
     height, slope = expansion.value + prior.value, expansion.gradient @ jacobian + prior.gradient
     if not np.isfinite(height + slope.sum() + (curvature - prior.hessian).sum()):
         return None
-    scales, vectors, values = principal_axes(curvature - prior.hessian)
+    precision = curvature - prior.hessian
+    for index in np.flatnonzero(space.fixed):
+        precision[index] = precision[:, index] = slope[index] = 0.0
+        precision[index, index] = (_CONSTANT_SD * steps[index]) ** -2
+    scales, vectors, values = principal_axes(precision)
     factor = vectors / np.sqrt(values) / scales[:, np.newaxis]
     return Fit(theta, theta, expansion, float(height), slope, factor, auxiliary_room)
 
@@ -138,6 +144,6 @@ def _climb(likelihood: TallLikelihood, space: ParameterSpace, fit: Fit) -> Fit:
 
 def _step(space: ParameterSpace, fit: Fit) -> Floats:
     """Newton's, kept within the bounds."""
-    step = fit.factor @ (fit.slope @ fit.factor)
+    step = np.where(space.fixed, 0.0, fit.factor @ (fit.slope @ fit.factor))
     room = np.where(step > 0, space.high - fit.theta, fit.theta - space.low)
     return step / max(1.0, np.max(np.abs(step) / room) / 0.9)
