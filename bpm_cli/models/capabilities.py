@@ -91,6 +91,10 @@ class Reporting:
     reports_evidence: bool = False
     """Whether the estimate includes every constant, so that the marginal likelihood can be estimated."""
 
+    def omitted_constant(self) -> float:
+        """What the log estimate leaves out of the log likelihood, since no parameter changes it."""
+        return 0.0
+
     def reported(self, thetas: Floats) -> Floats:
         """Rows of theta as the outputs show them, under the same names."""
         return thetas

@@ -65,7 +65,7 @@ def log_likelihood(config: Config, data: Data, overrides: Mapping[str, Any] | No
     if isinstance(model, Audited):
         notes.append("The value has just those constants that the model's own functions include.")
     row = {
-        "log_likelihood": found.log_likelihood,
+        "log_likelihood": found.log_likelihood + model.omitted_constant(),
         "se": found.se,
         "variance": found.variance,
         "cpu_seconds": found.cpu_seconds,

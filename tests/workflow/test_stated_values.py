@@ -97,6 +97,14 @@ def test_the_likelihood_of_subsampled_rows_far_from_their_mode():
     assert_likelihood({"model": model}, {"Intercept": 1, "x": -0.5}, exact)
 
 
+def test_the_likelihood_of_a_subsampled_autoregression():
+    model = {"kind": "subsampling", "column": "y", "df": 5, "form": "intercept", "time": False}
+    y = ROWS["y"].to_numpy()
+    assert_likelihood(
+        {"model": model}, {"beta0": 0.3, "beta1": 0.2}, stats.t.logpdf(y[1:] - 0.3 - 0.2 * y[:-1], 5).sum()
+    )
+
+
 def test_the_likelihood_of_compartments_outside_the_prior():
     """Each of 30 heads leaves on a day or never, and half are seen, so the counts are multinomial."""
     model = {"kind": "compartments", "time": "day", "start": 0, "step": 1, "initial": {"I": 30}}
