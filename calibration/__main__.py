@@ -103,6 +103,8 @@ def _due(tasks: list[Task], options: argparse.Namespace) -> list[Task]:
         row = rows.get((task.kind, task.number))
         if options.failed:
             return row is not None and row.verdict != verdicts.RIGHT
+        if row is not None and row.verdict == verdicts.STALLED and row.cpu_seconds < task.limit:
+            return True
         return row is None or (row.digest != store.code_digest() and not options.missing)
 
     return [task for task in tasks if is_due(task)]

@@ -46,7 +46,7 @@ def _accepted(generator: np.random.Generator) -> Problem:
 
 def _judge(model: dict[str, Any], frame: pd.DataFrame, fit: Fit, generator: np.random.Generator) -> Comparison:
     with np.errstate(all="ignore"):
-        return compare_quantiles(fit, Reference(fit.model, log_likelihood(model, frame), generator).stages())
+        return compare_quantiles(fit, Reference(fit, log_likelihood(model, frame), generator).stages())
 
 
 def _draw(generator: np.random.Generator) -> Problem:
