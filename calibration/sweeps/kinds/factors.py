@@ -60,19 +60,18 @@ def _response(family: str, predictor: Floats, trials: Floats, generator: np.rand
 
 
 def simulate(
-    generator: np.random.Generator, nested: bool, factors: tuple[Factor, ...]
+    generator: np.random.Generator, nested: bool, family: str, factors: tuple[Factor, ...]
 ) -> tuple[MixedModel, pd.DataFrame, dict[str, float]]:
     """A model, its data and the true sds."""
-    model = MixedModel(pick(generator, *_FAMILIES), pick(generator, ("x",), ("x", "w")), factors)
+    model = MixedModel(family, pick(generator, ("x",), ("x", "w")), factors)
     model = replace(model, coefficient_sd=pick(generator, 2.5, 5, 10), lkj=pick(generator, 1, 1, 2))
     model = replace(model, sd_freedom=pick(generator, 3, 3, 30), sd_scale=pick(generator, 2.5, 2.5, 5))
     main_sd = pick(generator, *_MAIN_SDS)
     while True:
         frame, sds = _design(generator, nested), {}
         frame["n"] = generator.integers(2, 11, len(frame))
-        predictor = generator.uniform(-3, 1) + frame[list(model.covariates)].to_numpy(float) @ generator.normal(
-            size=len(model.covariates)
-        )
+        covariates = frame[list(model.covariates)].to_numpy(float)
+        predictor = generator.uniform(-3, 1) + covariates @ generator.normal(size=len(model.covariates))
         for factor in factors:
             levels = frame[factor.name].to_numpy()
             first, second = generator.normal(size=(2, levels.max() + 1))
@@ -95,7 +94,8 @@ def _judge(model: MixedModel, frame: pd.DataFrame, fit: Fit, _: np.random.Genera
 
 
 def _draw(generator: np.random.Generator, nested: bool) -> Problem:
-    model, frame, sds = simulate(generator, nested, _factors(generator))
+    factors = _factors(generator)
+    model, frame, sds = simulate(generator, nested, pick(generator, *_FAMILIES), factors)
     section = model.section()
     traits = {
         "family": model.family,

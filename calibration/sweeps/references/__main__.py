@@ -14,14 +14,21 @@ from calibration.sweeps.references.long_runs import Factor
 from calibration.sweeps.references.quadrature import log_likelihood
 from calibration.sweeps.references.quantiles import compare_quantiles
 
-_FACTORS = (Factor("g"), Factor("g", slope=True, correlated=True), Factor("g"), Factor("g", slope=True))
-_COUNT = 8
+_PROBLEMS = (
+    ("poisson", Factor("g")),
+    ("binomial", Factor("g")),
+    ("negative_binomial", Factor("g")),
+    ("poisson", Factor("g", slope=True, correlated=True)),
+    ("bernoulli", Factor("g", slope=True, correlated=True)),
+    ("bernoulli", Factor("g", slope=True)),
+)
 
 
 def compare(index: int) -> tuple[str, Comparison]:
     """The Hamiltonian chains take the place of a fit, and are judged as one is."""
     generator = generator_for(index, "references")
-    model, frame, _ = simulate(generator, nested=True, factors=(_FACTORS[index % len(_FACTORS)],))
+    family, factor = _PROBLEMS[index]
+    model, frame, _ = simulate(generator, nested=True, family=family, factors=(factor,))
     draws, _ = long_runs.run(model, frame, 1, generator)
     section = model.section()
     fit = Fit(prepare({"model": section, "priors": model.priors()}, frame).model, draws, samples=1)
@@ -34,7 +41,7 @@ def compare(index: int) -> tuple[str, Comparison]:
 
 def main() -> int:
     agree = True
-    for index in range(_COUNT):
+    for index in range(len(_PROBLEMS)):
         title, found = compare(index)
         print(f"{title}: the quantiles differ by at most {found.gap:.2f} sds, for {found.gap_for}. {found.doubt}")
         agree &= not found.wrong and not found.doubt
