@@ -43,6 +43,8 @@ class Conventions:
     """An exposure that was given without its logarithm is refused. Otherwise it gets a note."""
     checks_noise: bool = _since(2)
     """A model whose effects cannot be told from its noise is refused."""
+    checks_noise_in_every_kind: bool = _since(3)
+    """So is a series or a subsampled regression that fits its response exactly."""
     centres_effects: bool = _since(2)
     """Theta holds the covariance of the effects of centred covariates. Otherwise, that of the effects as written."""
     rescales_series: bool = _since(2)

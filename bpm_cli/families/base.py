@@ -123,6 +123,10 @@ class Family(ABC):
     def mean(self, eta: Floats, auxiliary: Auxiliary) -> Floats:
         return auxiliary.trials * LINKS[self.link].inverse(eta)
 
+    def sd(self, eta: Floats) -> Floats | None:
+        """The response's, for a family whose predictor sets that in place of the mean."""
+        return None
+
     def noise_variance(self, eta: float, auxiliary: Auxiliary) -> Any:
         """Of one observation or trial about its predictor, on the predictor's scale. NaN if it is not stated."""
         return LINKS[self.link].variance

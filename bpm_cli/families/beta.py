@@ -48,8 +48,13 @@ def beta_shapes(eta: Floats, auxiliary: Auxiliary) -> tuple[Floats, Floats]:
 
 
 class Beta(Family):
-    name, title, links, support = "beta_family", "Beta", ("logit",), SHARES
-    cost, dispersion, concave = 14.0, "phi", False
+    name = "beta_family"
+    title = "Beta"
+    links = ("logit",)
+    support = SHARES
+    cost = 14.0
+    dispersion = "phi"
+    concave = False
 
     def density(self) -> Density:
         return Density(terms, constant, value, slopes)

@@ -63,8 +63,14 @@ def _log_sums(first: Floats, last: Floats, trials: Floats, a: Floats, b: Floats)
 
 
 class BetaBinomial(Family):
-    name, title, links, support = "betabinomial", "Beta-binomial", ("logit",), SUCCESSES
-    cost, dispersion, takes_trials, concave = 22.0, "phi", True, False
+    name = "betabinomial"
+    title = "Beta-binomial"
+    links = ("logit",)
+    support = SUCCESSES
+    cost = 22.0
+    dispersion = "phi"
+    takes_trials = True
+    concave = False
 
     def density(self) -> Density:
         return Density(terms, constant, value, slopes)

@@ -30,8 +30,13 @@ def _times(count: float, amount: float) -> float:
 
 
 class Binomial(Family):
-    name, title, links, support = "binomial", "Binomial", ("logit", "probit", "cloglog"), SUCCESSES
-    cost, merges, takes_trials = 3.5, True, True
+    name = "binomial"
+    title = "Binomial"
+    links = ("logit", "probit", "cloglog")
+    support = SUCCESSES
+    cost = 3.5
+    merges = True
+    takes_trials = True
 
     @property
     def cumulant(self) -> str | None:
@@ -61,7 +66,9 @@ class Binomial(Family):
 
 
 class Bernoulli(Binomial):
-    name, title, takes_trials = "bernoulli", "Bernoulli", False
+    name = "bernoulli"
+    title = "Bernoulli"
+    takes_trials = False
     support = replace(
         SUCCESSES, holds=lambda y: (y == 0) | (y == 1), needs="0 or 1. Recode it, or use binomial with trials"
     )

@@ -33,8 +33,12 @@ def _in_lower_tail(eta: float, lower: float, upper: float) -> tuple[float, float
 
 
 class Cumulative(Family):
-    name, title, links, support = "cumulative", "Ordinal", ("logit", "probit"), replace(NUMBERS, whole=True)
-    cost, thresholds = 10.0, True
+    name = "cumulative"
+    title = "Ordinal"
+    links = ("logit", "probit")
+    support = replace(NUMBERS, whole=True)
+    cost = 10.0
+    thresholds = True
 
     def density(self) -> Density:
         log_chances, chance_slopes = LINKS[self.link].log_chances, LINKS[self.link].chance_slopes

@@ -37,8 +37,14 @@ def slopes(eta: float, y: float, shape: float, c: float) -> tuple[float, float]:
 
 
 class Gamma(Family):
-    name, title, links, support = "Gamma", "Gamma", ("log",), POSITIVE
-    cost, merges, dispersion, default_in_r = 2.0, True, "shape", "inverse"
+    name = "Gamma"
+    title = "Gamma"
+    links = ("log",)
+    support = POSITIVE
+    cost = 2.0
+    merges = True
+    dispersion = "shape"
+    default_in_r = "inverse"
 
     def density(self) -> Density:
         return Density(terms, constant, value, slopes)

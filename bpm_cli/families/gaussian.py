@@ -28,9 +28,14 @@ def constant(y: float, trials: float, sigma: float, other: float) -> float:
 
 
 class Gaussian(Family):
-    name, title, support = "gaussian", "Gaussian", NUMBERS
+    name = "gaussian"
+    title = "Gaussian"
+    support = NUMBERS
     links: ClassVar[tuple[str, ...]] = ("identity", "log")
-    cost, merges, dispersion, compiles_tails = 1.0, True, "sigma", True
+    cost = 1.0
+    merges = True
+    dispersion = "sigma"
+    compiles_tails = True
 
     @property
     def concave(self) -> bool:

@@ -23,7 +23,10 @@ def constant(y: float, trials: float, sigma: float, other: float) -> float:
 
 
 class Lognormal(gaussian.Gaussian):
-    name, title, support, merges = "lognormal", "Lognormal", POSITIVE, False
+    name = "lognormal"
+    title = "Lognormal"
+    support = POSITIVE
+    merges = False
     links = ("identity",)
 
     @property

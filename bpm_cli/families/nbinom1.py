@@ -40,8 +40,13 @@ def slopes(eta: float, y: float, inverse: float, log_inflation: float) -> tuple[
 
 
 class Nbinom1(Family):
-    name, title, links, support = "nbinom1", "Negative binomial (nbinom1)", ("log",), COUNTS
-    cost, dispersion, concave = 12.0, "phi", False
+    name = "nbinom1"
+    title = "Negative binomial (nbinom1)"
+    links = ("log",)
+    support = COUNTS
+    cost = 12.0
+    dispersion = "phi"
+    concave = False
 
     def density(self) -> Density:
         return Density(terms, constant, value, slopes)

@@ -38,8 +38,13 @@ def slopes(eta: float, y: float, shape: float, log_shape: float) -> tuple[float,
 
 
 class NegativeBinomial(Family):
-    name, title, links, support = "negative_binomial", "Negative binomial", ("log",), COUNTS
-    cost, merges, dispersion = 3.5, True, "shape"
+    name = "negative_binomial"
+    title = "Negative binomial"
+    links = ("log",)
+    support = COUNTS
+    cost = 3.5
+    merges = True
+    dispersion = "shape"
 
     def density(self) -> Density:
         return Density(terms, constant, value, slopes)

@@ -39,8 +39,12 @@ def draw_counts(mean: Floats, generator: np.random.Generator) -> Floats:
 
 
 class Poisson(Family):
-    name, title, links, support = "poisson", "Poisson", ("log",), COUNTS
-    cost, merges = 2.0, True
+    name = "poisson"
+    title = "Poisson"
+    links = ("log",)
+    support = COUNTS
+    cost = 2.0
+    merges = True
 
     @property
     def cumulant(self) -> str | None:

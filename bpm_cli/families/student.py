@@ -38,8 +38,13 @@ def slopes(eta: float, y: float, precision: float, power: float) -> tuple[float,
 
 
 class Student(Family):
-    name, title, links, support = "student", "Student-t", ("identity",), NUMBERS
-    cost, dispersion, concave = 2.5, "sigma", False
+    name = "student"
+    title = "Student-t"
+    links = ("identity",)
+    support = NUMBERS
+    cost = 2.5
+    dispersion = "sigma"
+    concave = False
 
     def density(self) -> Density:
         return Density(terms, constant, value, slopes)

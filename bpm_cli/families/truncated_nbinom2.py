@@ -36,8 +36,11 @@ def _rate(eta: Floats, auxiliary: Auxiliary) -> Floats:
 
 
 class TruncatedNbinom2(whole.NegativeBinomial):
-    name, title, support = "truncated_nbinom2", "Truncated negative binomial", POSITIVE_COUNTS
-    cost, concave = 8.0, False
+    name = "truncated_nbinom2"
+    title = "Truncated negative binomial"
+    support = POSITIVE_COUNTS
+    cost = 8.0
+    concave = False
 
     def density(self) -> Density:
         return Density(whole.terms, whole.constant, value, slopes)

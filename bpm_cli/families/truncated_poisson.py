@@ -33,7 +33,10 @@ def rate_after_first(rate: Floats, generator: np.random.Generator) -> Floats:
 
 
 class TruncatedPoisson(poisson.Poisson):
-    name, title, support, cost = "truncated_poisson", "Truncated Poisson", POSITIVE_COUNTS, 6.0
+    name = "truncated_poisson"
+    title = "Truncated Poisson"
+    support = POSITIVE_COUNTS
+    cost = 6.0
 
     @property
     def cumulant(self) -> str | None:

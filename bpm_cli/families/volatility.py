@@ -36,19 +36,25 @@ def slopes(eta: float, half_square: float, b: float, c: float) -> tuple[float, f
 
 
 class Volatility(Family):
-    name, title, links = "volatility", "Stochastic volatility", ("log",)
+    name = "volatility"
+    title = "Stochastic volatility"
+    links = ("log",)
     support = replace(
         NUMBERS,
         holds=lambda y: (y == 0) | ((np.abs(y) > 1e-100) & (np.abs(y) < 1e100)),
         needs="a number whose square can be held. Correct or rescale it",
     )
-    cost, series_only = 2.0, True
+    cost = 2.0
+    series_only = True
 
     def density(self) -> Density:
         return Density(terms, constant, value, slopes)
 
     def mean(self, eta: Floats, auxiliary: Auxiliary) -> Floats:
         return np.zeros_like(eta)
+
+    def sd(self, eta: Floats) -> Floats:
+        return np.exp(eta / 2)
 
     def draw(self, eta: Floats, auxiliary: Auxiliary, generator: np.random.Generator) -> Floats:
         return np.exp(eta / 2) * generator.normal(size=eta.shape)

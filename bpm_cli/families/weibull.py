@@ -44,8 +44,13 @@ def standard(eta: float, centre: float, shape: float) -> Terms:
 
 
 class Weibull(Family):
-    name, title, links, support = "weibull", "Weibull", ("log",), POSITIVE
-    cost, dispersion, compiles_tails = 2.0, "shape", True
+    name = "weibull"
+    title = "Weibull"
+    links = ("log",)
+    support = POSITIVE
+    cost = 2.0
+    dispersion = "shape"
+    compiles_tails = True
 
     def density(self) -> Density:
         return Density(terms, constant, value, slopes)

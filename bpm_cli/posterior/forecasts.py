@@ -1,4 +1,4 @@
-"""What the predictions of series and of tall data share."""
+"""What the forecasts of series share."""
 
 from abc import abstractmethod
 from collections.abc import Callable
@@ -12,24 +12,14 @@ from bpm_cli.files.calendars import Grid
 from bpm_cli.files.series import Timeline
 from bpm_cli.files.table import Table, counted
 from bpm_cli.posterior.draws import Posterior
-from bpm_cli.posterior.prediction import Prediction, Predictive, Question, intervals
-
-MOST_AHEAD = 10_000
-_DRAWS = 4000, 500
-"""The most and the fewest draws for each row. At the most, a 2.5% quantile is good to about 0.04 sd."""
-_CELLS = 10**8  # Draws times rows, beyond which each row gets fewer draws.
-_CELLS_AT_ONCE = 2**21
-
-
-def spread_of_draws(available: int, row_count: int) -> Ints:
-    """Which draws to predict this many rows from, with repeats if there are few."""
-    count = int(np.clip(_CELLS // max(row_count, 1), _DRAWS[1], _DRAWS[0]))
-    return np.arange(count) * available // count
+from bpm_cli.posterior.prediction import Prediction, Predictive, Question, draw_count, intervals
+from bpm_cli.terms.predictor import CELLS_AT_ONCE
+from bpm_cli.terms.state import MOST_AHEAD
 
 
 def in_pieces(predict: Callable[[slice], dict[str, Floats]], rows: Ints, row_count: int, draws: int) -> pd.DataFrame:
     """The columns for `rows` among so many, with NaN in the others. `predict` takes a part of `rows`."""
-    size = _CELLS_AT_ONCE // draws
+    size = CELLS_AT_ONCE // draws
     pieces = [pd.DataFrame(predict(slice(start, start + size))) for start in range(0, max(len(rows), 1), size)]
     return pd.concat(pieces).set_axis(rows.tolist()).reindex(range(row_count))
 
@@ -68,7 +58,7 @@ class Stepwise(Predictive):
         known = np.flatnonzero(~np.isnan(values))
         if not len(known):
             raise InputError(f"{line.table.source} has no value of the series to predict from.")
-        thetas = posterior.theta[spread_of_draws(len(posterior.theta), question.ahead or len(values))]
+        thetas = posterior.draws_of([], draw_count(question.ahead or len(values))).thetas
         if question.ahead:
             grid, columns = line.grid(), []
             steps, length = steps_ahead(grid, question.ahead), np.ptp(times, keepdims=True) / grid.steps[-1]
@@ -87,7 +77,7 @@ class Stepwise(Predictive):
             len(values),
             len(thetas),
         )
-        blank = counted(int(table["mean"].isna().sum()), "row")
+        blank = counted(int(table["q50"].isna().sum()), "row")
         return Prediction(
             table, notes=[f"Each row is predicted from the value before it, which is lacking for {blank}."]
         )

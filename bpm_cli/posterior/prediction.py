@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,18 @@ import pandas as pd
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.files.table import Table
 from bpm_cli.posterior.draws import Posterior
+from bpm_cli.posterior.sections import quantiles
+
+_MOST_DRAWS = 4000
+"""For each row. A 2.5% quantile is then good to about 0.04 sd."""
+_FEWEST_DRAWS = 500
+_MOST_CELLS = 10**8
+"""Draws times rows, beyond which each row gets fewer draws."""
+_FEW = 0.01
+"""A share of the draws. If those furthest from the median move the mean more than all the rest do, they decide it. For
+a log-normal that begins at an sd of 2.3, where the mean of 4,000 draws has a standard error of a quarter of itself."""
+_LEAST_SHIFT = 0.05
+"""Of the width of a new response's interval. A smaller move of the mean misleads no one, as with a rare event's."""
 
 
 @dataclass(frozen=True)
@@ -45,16 +57,41 @@ class Predictive(ABC):
         """The model is as `ModelSpec.build` made it. A row that cannot be predicted is NaN, with a note."""
 
 
+def draw_count(row_count: int) -> int:
+    """How many draws to predict this many rows from."""
+    return int(np.clip(_MOST_CELLS // max(row_count, 1), _FEWEST_DRAWS, _MOST_DRAWS))
+
+
 def intervals(expected: Floats, simulated: Floats, discrete: bool = False) -> dict[str, Floats]:
     """The columns of a prediction, from draws along the first axis of the expected response and of a new one."""
-    low, high = np.quantile(expected, [0.025, 0.975], axis=0)
-    new = np.quantile(simulated, [0.025, 0.975], axis=0, method="inverted_cdf" if discrete else "median_unbiased")
+    method: Any = "inverted_cdf" if discrete else "median_unbiased"
+    with np.errstate(invalid="ignore"):
+        new_low, new_high = np.quantile(simulated, [0.025, 0.975], axis=0, method=method)
+    return summary_columns(expected, new_low, new_high, discrete)
+
+
+@np.errstate(invalid="ignore", over="ignore")
+def summary_columns(expected: Floats, new_low: Floats, new_high: Floats, discrete: bool) -> dict[str, Floats]:
+    """Likewise, given the interval of a new response. A `mean` that a few draws decide is NaN.
+
+    Under a log link, a new group's mean is infinite if the posterior of its sd has a tail heavier than a normal's.
+    The mean of any sample is finite, but it follows the sample's largest values and so the seed.
+    """
+    low, median, high = quantiles(expected, [0.025, 0.5, 0.975])
+    moves = np.abs(expected - median) / len(expected)
+    rest = len(moves) - int(_FEW * len(moves))
+    moves.partition(rest - 1, axis=0)
+    by_few = moves[rest:].sum(axis=0)
+    width = np.maximum(new_high - new_low, 1.0 if discrete else 0.0)
+    is_decided = (by_few > moves[:rest].sum(axis=0)) & (by_few > _LEAST_SHIFT * width)
+    mean = expected.mean(axis=0)
     return {
-        "mean": expected.mean(axis=0),
+        "mean": np.where(is_decided | np.isinf(mean), np.nan, mean),
         "q2.5": low,
         "q97.5": high,
-        "predicted_q2.5": new[0],
-        "predicted_q97.5": new[1],
+        "predicted_q2.5": new_low,
+        "predicted_q97.5": new_high,
+        "q50": median,
     }
 
 
@@ -82,9 +119,13 @@ class Pointwise(ABC):
         """How many of the observations have a density and not a probability, if that is known."""
         return None
 
-    def total_weight(self) -> float:
-        """The sum of what multiplies each observation's log density."""
-        return len(self.observed())
+    def weights(self) -> Floats:
+        """What multiplies each observation's log density."""
+        return np.ones(len(self.observed()))
+
+    def copies(self) -> Floats:
+        """How many observations each stands for. One of them is left out at a time."""
+        return np.maximum(self.weights(), self.weights() > 0)
 
     def latent_variables(self, latents: Floats) -> dict[str, Labelled]:
         """The latent part of the joint draws, by name."""
@@ -95,6 +136,7 @@ class Pointwise(ABC):
     def log_likelihoods(self, posterior: Posterior, integrated: bool) -> Iterator[tuple[Ints, Floats]]:
         """Some observations' indices, and their log densities shaped (joint draws, observations), until all are done.
 
-        The densities include every constant, and are given each draw of `Posterior.joint`. With `integrated`, a model
-        may take more time to integrate out an effect that rests on few observations, given the others of them.
+        The densities are of one of an observation's `copies`, and include every constant. They are given each draw of
+        `Posterior.joint`. With `integrated`, a model may take more time to integrate out an effect that rests on few
+        observations, given the others of them.
         """

@@ -8,9 +8,10 @@ import pandas as pd
 
 from bpm_cli.arrays import Floats
 
-_FAR_ALONE, _FAR_TOGETHER = 4.0, 2.5
-"""The sds at which one of dozens of bins fails a predictive check: on its own, or when the data as a whole are further
-out than every simulated set."""
+_FAR_ALONE = 4.0
+"""The sds at which one of dozens of bins fails a predictive check on its own."""
+_FAR_TOGETHER = 2.5
+"""Likewise when the data as a whole are further out than every simulated set."""
 
 
 @dataclass(frozen=True)
@@ -41,21 +42,21 @@ class ReportSection:
 
 def describe(draws: Floats) -> dict[str, Floats]:
     """The summary columns of a report section, from draws along the first axis."""
-    low, median, high = _quantiles(draws, [0.05, 0.5, 0.95])
+    low, median, high = quantiles(draws, [0.05, 0.5, 0.95])
     return {"mean": draws.mean(axis=0), "sd": draws.std(axis=0), "q5": low, "q50": median, "q95": high}
 
 
 def tails(draws: Floats) -> dict[str, Floats]:
     """The columns of a 95% interval."""
-    return dict(zip(("q2.5", "q97.5"), _quantiles(draws, [0.025, 0.975]), strict=True))
+    return dict(zip(("q2.5", "q97.5"), quantiles(draws, [0.025, 0.975]), strict=True))
 
 
 def describe_95(draws: Floats) -> dict[str, Floats]:
-    low, median, high = _quantiles(draws, [0.025, 0.5, 0.975])
+    low, median, high = quantiles(draws, [0.025, 0.5, 0.975])
     return {"mean": draws.mean(axis=0), "q2.5": low, "q50": median, "q97.5": high}
 
 
-def _quantiles(draws: Floats, shares: list[float]) -> Floats:
+def quantiles(draws: Floats, shares: list[float]) -> Floats:
     """NumPy's, along the first axis. One sort of contiguous rows is several times faster than its selection."""
     ordered = np.array(np.moveaxis(draws, 0, -1), float, order="C")
     ordered.sort()

@@ -17,17 +17,29 @@ LEAST_DRAWS = 25
 @dataclass(frozen=True, eq=False)
 class Loo:
     elpd: Floats
-    """Each observation's log density given all the others."""
+    """The log density of one copy of each observation, given all the others."""
     pareto_k: Floats
     """The shape of the tail of its weights."""
     draws: int
+    copies: Floats
+    """How many observations each stands for."""
 
     @classmethod
     def of(cls, model: Pointwise, posterior: Posterior) -> "Loo":
         elpd, shapes = np.full((2, len(model.observed())), np.nan)
         for indices, densities in model.log_likelihoods(posterior, integrated=True):
             elpd[indices], shapes[indices] = smoothed(densities)
-        return cls(elpd, shapes, len(posterior.joint()[0]))
+        return cls(elpd, shapes, len(posterior.joint()[0]), model.copies())
+
+    @property
+    def total(self) -> float:
+        return float(self.copies @ self.elpd)
+
+    def standard_error(self, values: Floats) -> float:
+        """Of the sum over every copy of a value for each observation."""
+        count = self.copies.sum()
+        squares = self.copies @ (values - self.copies @ values / count) ** 2
+        return float(np.sqrt(squares * count / max(count - 1, 1)))
 
     @property
     def limit(self) -> float:

@@ -60,7 +60,7 @@ def centre_columns(matrix: Floats, columns: Sequence[Column], thresholds: bool =
     """For a matrix of rows by columns. With `thresholds`, an intercept is implied that has no column."""
     size = matrix.shape[1]
     basis, moves, means, sizes = np.eye(size), np.zeros((size, size), bool), np.zeros(size), np.empty(size)
-    carries, total = _level_columns(matrix, columns) if not thresholds else (np.zeros(size, bool), 1.0)
+    carries, total = level_columns(matrix, columns) if not thresholds else (np.zeros(size, bool), 1.0)
     has_level = thresholds or carries.any()
     for index, column in enumerate(columns):
         values = matrix[:, index]
@@ -91,7 +91,7 @@ def centre_columns(matrix: Floats, columns: Sequence[Column], thresholds: bool =
     return Centring(basis, means, np.linalg.inv(basis).astype(float), moves, carries, sizes)
 
 
-def _level_columns(matrix: Floats, columns: Sequence[Column]) -> tuple[np.ndarray, float]:
+def level_columns(matrix: Floats, columns: Sequence[Column]) -> tuple[np.ndarray, float]:
     """The first term without numbers whose columns add up to a constant, and that constant."""
     terms = np.array([column.term for column in columns])
     for term in dict.fromkeys(column.term for column in columns if not column.numeric):

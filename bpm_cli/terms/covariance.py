@@ -62,11 +62,11 @@ class Blocks:
     def factor(self, theta: Floats) -> Floats:
         if len(self.blocks) == 1:
             return self.blocks[0].factor(theta)
-        return _diagonal([block.factor(theta) for block in self.blocks])
+        return block_diagonal([block.factor(theta) for block in self.blocks])
 
     @property
     def basis(self) -> Floats:
-        return _diagonal([block.basis for block in self.blocks])
+        return block_diagonal([block.basis for block in self.blocks])
 
     @property
     def sds(self) -> Ints:
@@ -74,7 +74,7 @@ class Blocks:
         return np.concatenate([block.first + np.arange(block.size) for block in self.blocks])
 
 
-def _diagonal(matrices: list[Floats]) -> Floats:
+def block_diagonal(matrices: list[Floats]) -> Floats:
     size, at = sum(map(len, matrices)), 0
     whole = np.zeros((size, size))
     for matrix in matrices:

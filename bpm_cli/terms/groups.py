@@ -1,22 +1,24 @@
-"""The parameters of a formula's `(terms | group)` parts, with default priors that follow the data's location and scale.
+"""`(terms | group)`: effects that are correlated within a group, and independent between groups.
 
-By default a part's priors are those of the effects of its centred columns. If the config states a prior that the
-centring would change, all of that part's priors are those of the effects as written.
+The default priors follow the data's location and scale. They are those of the effects of the centred columns. If the
+config states a prior that the centring would change, all of the term's priors are those of the effects as written.
 """
 
-import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
+from bpm_cli.arrays import Floats
 from bpm_cli.errors import InputError
-from bpm_cli.formulas.design import Part
+from bpm_cli.files.table import Table
+from bpm_cli.formulas.design import Design, Part
 from bpm_cli.parameters.space import ParameterSpace, choose_priors
 from bpm_cli.spec.coefficients import WIDTH, centre_columns
 from bpm_cli.spec.parameter import Parameter
 from bpm_cli.spec.priors import Prior
-from bpm_cli.terms.covariance import Block, pairs
+from bpm_cli.terms.base import Call, Term, TermContext
+from bpm_cli.terms.covariance import Block, factor_of, pairs
 from bpm_cli.terms.recentring import RecentredSpace
 
 MOST_EFFECTS = 12
@@ -28,18 +30,44 @@ _MOST_PRIOR_LOSS = 4.0
 written. The posterior then has its simpler shape without centring."""
 
 
-@dataclass(frozen=True, eq=False)
-class Effects:
-    parameters: list[Parameter]
-    blocks: list[Block]
-    restated: list[Block]
-    """The centred blocks whose priors are stated for the effects as written."""
+class GroupEffects(Term):
+    block: Block
 
-    def space(self, parameters: Sequence[Parameter], priors: Mapping[str, Prior]) -> ParameterSpace:
-        """For all of a model's parameters, with these among them."""
-        return (
-            RecentredSpace(parameters, priors, self.restated) if self.restated else ParameterSpace(parameters, priors)
-        )
+    def __init__(self, context: TermContext, call: Call) -> None:
+        super().__init__(context, call)
+        assert call.part is not None
+        part = call.part
+        self.name = part.group_name
+        self.effects = part.random_names
+        self.levels = part.group_labels
+        if self.size > MOST_EFFECTS:
+            raise InputError(
+                f"model.formula gives each {self.name} {self.size} correlated effects; the limit "
+                f"is {MOST_EFFECTS}. Drop terms, or for the levels of a factor f write (1 | {self.name}:f)."
+            )
+        stated = {key: prior for key, prior in context.priors.items() if key in ("sd", "cor", *effect_names(part))}
+        self.parameters, block, self.is_restated = _part_parameters(part, replace(context, priors=stated))
+        self.block = replace(block, first=self.first)
+        check_effect_priors(self.parameters, stated, self.size)
+
+    def design(self, table: Table, rows: Design) -> Part:
+        return next(part for part in rows.parts if (part.group_name, part.random_names) == (self.name, self.effects))
+
+    def factor(self, theta: Floats) -> Floats:
+        return self.block.factor(theta)
+
+    def simulate(self, reported: Floats, generator: np.random.Generator) -> Floats:
+        return factor_of(reported[self.span], self.size) @ generator.standard_normal((self.size, self.level_count))
+
+
+def restated_blocks(terms: Sequence[Term]) -> list[Block]:
+    """The centred blocks whose priors are stated for the effects as written."""
+    return [term.block for term in terms if term.block is not None and term.is_restated]
+
+
+def space_of(parameters: Sequence[Parameter], priors: Mapping[str, Prior], restated: list[Block]) -> ParameterSpace:
+    """For all of a model's parameters, with these blocks among them."""
+    return RecentredSpace(parameters, priors, restated) if restated else ParameterSpace(parameters, priors)
 
 
 def effect_names(part: Part) -> list[str]:
@@ -50,37 +78,20 @@ def effect_names(part: Part) -> list[str]:
     ]
 
 
-def effect_parameters(
-    parts: Sequence[Part], first: int, unit: float, spread: float, priors: Mapping[str, Prior], centre: bool = True
-) -> Effects:
-    """`first` is where they begin in theta, `unit` a large change in the predictor, `spread` its unexplained sd."""
-    effects = Effects([], [], [])
-    for part in parts:
-        if len(part.random_names) > MOST_EFFECTS:
-            raise InputError(
-                f"model.formula gives each {part.group_name} {len(part.random_names)} correlated effects; the limit "
-                f"is {MOST_EFFECTS}. Drop terms, or for the levels of a factor f write (1 | {part.group_name}:f)."
-            )
-        own = {key: prior for key, prior in priors.items() if key in ("sd", "cor", *effect_names(part))}
-        parameters, block, is_restated = _part_parameters(part, unit, spread / math.sqrt(len(parts)), own, centre)
-        check_effect_priors(parameters, own, block.size)
-        effects.blocks.append(replace(block, first=first + len(effects.parameters)))
-        effects.restated.extend(effects.blocks[-1:] * is_restated)
-        effects.parameters.extend(parameters)
-    return effects
-
-
-def _part_parameters(
-    part: Part, unit: float, spread: float, priors: Mapping[str, Prior], centre: bool
-) -> tuple[list[Parameter], Block, bool]:
-    centring, names, size = centre_columns(part.random, part.columns), effect_names(part), len(part.random_names)
+def _part_parameters(part: Part, context: TermContext) -> tuple[list[Parameter], Block, bool]:
+    """The parameters, the block that they describe, and whether their priors are restated."""
+    priors = context.priors
+    centring = centre_columns(part.random, part.columns)
+    names = effect_names(part)
+    size = len(part.random_names)
     moved = [*map(np.any, centring.moves), *[centring.moves.any()] * len(pairs(size))]
     stated = [priors.get(name) or priors.get(name.partition("_")[0]) for name in names]
     meanings = {prior.centred for prior, moves in zip(stated, moved, strict=True) if prior and moves}
     if len(meanings) > 1:
         changed = ", ".join(name for name, moves in zip(names, moved, strict=True) if moves)
         raise InputError(f"priors: those of {changed} must be all centred(...) or none. State each of them.")
-    as_written, widths = False in meanings, WIDTH * unit / centring.sizes
+    as_written = False in meanings
+    widths = WIDTH * context.unit / centring.sizes
     if as_written:  # Wide enough for the effects at zero covariates, however far those are from the data.
         widths = np.linalg.norm(centring.basis * widths, axis=1)
     defaults = [f"student_t(3, 0, {width:.3g})" for width in widths] + ["lkj(1)"] * len(pairs(size))
@@ -89,7 +100,7 @@ def _part_parameters(
     ]
 
     def declare(block: Block) -> list[Parameter]:
-        starts = _START * spread / np.sqrt(((part.random @ block.basis) ** 2).mean(axis=0))
+        starts = _START * context.spread / np.sqrt(((part.random @ block.basis) ** 2).mean(axis=0))
         sds = [
             Parameter(names[index], defaults[index], low=0, group="sd", start=starts[index]) for index in range(size)
         ]
@@ -99,7 +110,8 @@ def _part_parameters(
         ]
 
     centred, plain = Block(0, centring.basis), Block(0, np.eye(size))
-    if not as_written or (centre and centred.is_centred and _leaves_room(declare(centred), priors, centred)):
+    may_centre = context.table.conventions.centres_effects and centred.is_centred
+    if not as_written or (may_centre and _leaves_room(declare(centred), priors, centred)):
         return declare(centred), centred, as_written
     return declare(plain), plain, False
 

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from bpm_cli.arrays import Floats
 from bpm_cli.errors import InputError
 from bpm_cli.files.table import counted
 from bpm_cli.posterior.draws import Posterior
@@ -42,30 +41,29 @@ def compare(fits: Mapping[str, Results]) -> Answer:
         _check(entries[0], entry)
     with threadpool_limits(1):
         loos = {entry.name: Loo.of(entry.model, entry.posterior) for entry in entries}
-    entries.sort(key=lambda entry: -np.nan_to_num(loos[entry.name].elpd.sum(), nan=-np.inf))
-    rows, what, best = [], entries[0].model.observation, loos[entries[0].name].elpd
+    entries.sort(key=lambda entry: -np.nan_to_num(loos[entry.name].total, nan=-np.inf))
+    rows, what, best = [], entries[0].model.observation, loos[entries[0].name]
     for entry in entries:
         loo = loos[entry.name]
         high = np.flatnonzero(~(loo.pareto_k <= loo.limit))
         evidence = entry.results.record.get("log_marginal_likelihood", np.nan)
-        scores = *_total(loo.elpd), *_total(loo.elpd - best), evidence
+        difference = loo.total - best.total, loo.standard_error(loo.elpd - best.elpd)
+        scores = loo.total, loo.standard_error(loo.elpd), *difference, evidence
         rows.append([entry.name, *scores, what, loo.pareto_k.max(), len(high)])
         if len(high):
             worst = entry.model.places()[high[np.argsort(-loo.pareto_k[high])[:5]]] + 1
             warnings.append(
-                f"{entry.name}: Pareto k is above {loo.limit:.2g} for {counted(len(high), what)} of {len(best):,} (the "
-                f"worst: {', '.join(map(str, worst))}), so its elpd_loo is unreliable, and likely too high. The fit "
-                "leans heavily on those: check them, or try a family with heavier tails."
+                f"{entry.name}: Pareto k is above {loo.limit:.2g} for {counted(len(high), what)} of {len(loo.elpd):,} "
+                f"(the worst: {', '.join(map(str, worst))}), so its elpd_loo is unreliable, and likely too high. The "
+                "fit leans heavily on those: check them, or try a family with heavier tails."
             )
     notes = [
         f"One {what} is left out at a time. The rest of its group stays, so this ranks predictions for known groups.",
         "A difference under about twice its se_diff, or under 4, does not tell two fits apart.",
     ]
+    if any((loo.copies > 1).any() for loo in loos.values()):
+        notes.append(f"A {what} with a weight counts as that many, of which one is left out at a time.")
     return Answer(pd.DataFrame(rows, columns=_COLUMNS + _DIAGNOSTICS), notes, warnings + _unlike(entries))
-
-
-def _total(values: Floats) -> tuple[float, float]:
-    return float(values.sum()), float(np.sqrt(len(values) * values.var(ddof=len(values) > 1)))
 
 
 def _check(first: _Entry, other: _Entry) -> None:
@@ -78,7 +76,15 @@ def _check(first: _Entry, other: _Entry) -> None:
             f"{counted(len(theirs), other.model.observation)}, so they cannot be compared. Fit both to the same rows: "
             "a row is left out of a fit if it lacks any value that the formula uses."
         )
-    if (differs := np.abs(ours - theirs) > 1e-6 * np.abs(ours)).any():  # A user's own model has NaN for them all.
+    differs = np.abs(ours - theirs) > 1e-6 * np.abs(ours)  # A user's own model has NaN for them all.
+    only_one = np.setxor1d(first.model.places(), other.model.places())
+    if len(only_one) and (differs.any() or _source(first.results) == _source(other.results)):
+        raise InputError(
+            f"{first.name} and {other.name} left out different rows for their missing values: data row "
+            f"{only_one[0] + 1} is in only one of them. Remove the rows that lack a value that either formula uses, "
+            "and fit both again."
+        )
+    if differs.any():
         row = int(differs.argmax())
         raise InputError(
             f"{first.name} and {other.name} do not fit the same response: at {what} {first.model.places()[row] + 1} "
@@ -97,7 +103,7 @@ def _unlike(entries: list[_Entry]) -> list[str]:
                 f"{pair} differ in which rows have a probability and which a density. Their difference then depends "
                 "on the response's unit, and is a fair guide only for whole numbers that are well spread."
             )
-        if not np.isclose(first.model.total_weight(), other.model.total_weight()):
+        if not np.allclose(first.model.weights(), other.model.weights()):
             found.append(f"{pair} weight their rows differently, so their difference says little. Use one weighting.")
         is_unknown = np.isnan(first.model.observed()).any() or np.isnan(other.model.observed()).any()
         if is_unknown and first.results.record["data_checksum"] != other.results.record["data_checksum"]:
@@ -128,5 +134,8 @@ def _response(results: Results) -> tuple[object, ...]:
     """As far as a config tells it."""
     model = results.config["model"]
     named = [str(model.get(key, "")).partition("~")[0].strip() for key in ("formula", "column", "scale")]
-    rows = results.config.get("data", {}).get("rows")
-    return results.record["data_checksum"], rows, *named, sorted(model.get("observe", ()))
+    return *_source(results), *named, sorted(model.get("observe", ()))
+
+
+def _source(results: Results) -> tuple[object, ...]:
+    return results.record["data_checksum"], results.config.get("data", {}).get("rows")

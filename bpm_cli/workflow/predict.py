@@ -1,5 +1,6 @@
 """Predictions from a finished run, beside the rows that they are for."""
 
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -14,7 +15,7 @@ from bpm_cli.errors import InputError
 from bpm_cli.files.cells import Cells, Text
 from bpm_cli.files.reader import read_table
 from bpm_cli.files.reading import with_notes
-from bpm_cli.files.table import Table
+from bpm_cli.files.table import Table, counted
 from bpm_cli.posterior.prediction import Predictive, Question
 from bpm_cli.randomness.seeds import generator_for
 from bpm_cli.results.fit import Fit
@@ -50,7 +51,10 @@ def predict(
     with threadpool_limits(1), with_notes(table.notes):
         question = Question(table, rows is None, ahead and int(ahead))
         prediction = fit.model.predict(fit.posterior, question, generator_for(fit.seed, "predict"))
-    notes, columns = [*table.notes * (rows is not None), *prediction.notes], prediction.columns
+    columns = _medians_last(prediction.columns)
+    notes = prediction.notes + _unsteady_means(columns)
+    if rows is not None:
+        notes = table.notes + notes
     if prediction.of_rows:
         is_whole = isinstance(rows, pd.DataFrame) and len(rows) == len(table)
         given = rows if is_whole else _spelt(table) if as_text else table.frame()
@@ -59,6 +63,23 @@ def predict(
         notes += [f"The input's column '{old}' is '{new}' in the predictions." for old, new in renamed.items()]
         columns = given.rename(columns=renamed).assign(**{name: columns[name].to_numpy() for name in columns})
     return Answer(columns, list(dict.fromkeys(notes)), doubts(results, str(results.folder or "this fit")))
+
+
+def _medians_last(columns: pd.DataFrame) -> pd.DataFrame:
+    """Scripts may read the other columns by their places."""
+    return columns[sorted(columns, key=lambda name: re.fullmatch(r"(?!state_|sd_)(.+_)?q50", name) is not None)]
+
+
+def _unsteady_means(columns: pd.DataFrame) -> list[str]:
+    notes = []
+    for mean in columns.filter(regex="mean$"):
+        median = mean.removesuffix("mean") + "q50"
+        if median in columns and (count := int((columns[mean].isna() & columns[median].notna()).sum())):
+            notes.append(
+                f"The {mean} is left empty for {counted(count, 'row')}, since a few draws decide it and it may be "
+                f"infinite. Use the median, {median}."
+            )
+    return notes
 
 
 def _new_table(fit: Fit, rows: Path | pd.DataFrame, overrides: Mapping[str, Any]) -> Table:

@@ -58,7 +58,8 @@ def test_a_normal_response_has_the_dense_likelihood_and_no_noise(schools, parts)
         theta = model.space.constrain(position)[0]
         covariance = design.fixed @ design.fixed.T + theta[-1] ** 2 * np.eye(len(schools))
         whole = np.r_[np.zeros(mixed.coefficient_count), theta]
-        for part, factor in zip(design.parts, mixed.written_factors(whole), strict=True):
+        for part, term in zip(design.parts, mixed.terms, strict=True):
+            factor = term.basis @ term.factor(whole)
             covariance += (part.group[:, None] == part.group) * (part.random @ factor @ (part.random @ factor).T)
         dense = stats.multivariate_normal(0.5 * design.fixed.sum(axis=1), covariance).logpdf(design.response)
         gaps += list(estimates(model, theta, 1, 2) - dense)

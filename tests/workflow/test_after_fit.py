@@ -167,7 +167,8 @@ def test_predict_keeps_the_rows_and_the_fit_s_own_centring(bpm, folder):
     assert done.status == 0
     assert "no prediction for 1 row" in done.errors and "'stranger'" in done.errors
     table, fitted = pd.read_csv("new/predictions.csv", dtype={"code": str}), bpm_cli.load(folder / "full").predict()
-    assert list(table) == ["x", "g", "code", "mean_input", "mean", "q2.5", "q97.5", "predicted_q2.5", "predicted_q97.5"]
+    assert list(table)[:4] == ["x", "g", "code", "mean_input"]
+    assert list(table)[4:] == ["mean", "q2.5", "q97.5", "predicted_q2.5", "predicted_q97.5", "q50"]
     assert (table.code[0], table.mean_input[0]) == ("007", "'=1")
     np.testing.assert_allclose(table["mean"][:2], fitted["mean"][[7, 2]])
     assert table["mean"].isna().tolist() == [False, False, True, False]

@@ -63,15 +63,15 @@ class _Logit(Model, Pointwise, Predictive):
     def densities(self) -> int:
         return 0
 
-    def total_weight(self) -> float:
-        return float(self.offers.weights.sum())
+    def weights(self) -> Floats:
+        return self.offers.weights
 
     def log_likelihoods(self, posterior: Posterior, integrated: bool) -> Iterator[tuple[Ints, Floats]]:
         offers = self.offers
-        for rows, log_chances in TasteDraws(self.tastes, posterior).log_chances(offers):
+        for rows, log_chances in TasteDraws(self.tastes, posterior.draws_of(self.tastes.terms), offers).log_chances():
             chosen = offers.design.response[rows] == 1
             indices = offers.situations.codes[rows[chosen]]
-            yield indices, log_chances[chosen].T * offers.weights[indices]
+            yield indices, log_chances[chosen].T * np.minimum(offers.weights[indices], 1.0)
 
 
 class MixedLogit(_Logit, VectorModel):

@@ -7,7 +7,7 @@ coefficient, or about zero if it has none. A signed taste is plus or minus the e
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,10 @@ from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.spec.coefficients import WIDTH, normal_prior
 from bpm_cli.spec.parameter import Parameter
 from bpm_cli.spec.priors import Prior
-from bpm_cli.terms.groups import MOST_EFFECTS, effect_parameters
+from bpm_cli.terms.base import Call, Term, TermContext
+from bpm_cli.terms.groups import MOST_EFFECTS, GroupEffects, restated_blocks, space_of
+from bpm_cli.terms.predictor import declare_terms
+from bpm_cli.terms.registry import BAR
 
 _UNIT = 2.0
 """A large change in utility. Tastes that differ between people are larger than a plain logit's coefficients."""
@@ -41,6 +44,8 @@ class Tastes:
     signs: Floats
     """Zero for a taste that may have either."""
     population: Population
+    terms: list[Term]
+    """Those of the varying tastes' departures from their means."""
 
     @cached_property
     def varying(self) -> int:
@@ -99,8 +104,8 @@ def declare_tastes(
     if len(varying) > 2 * MOST_EFFECTS:
         raise InputError(f"model.formula has {len(varying)} tastes that vary; the limit is {2 * MOST_EFFECTS}.")
     signs = dict.fromkeys(names, 0.0)
-    for key, terms in signs_given.items():
-        for name in (names[find_term(key, term, names)] for term in terms):
+    for key, written in signs_given.items():
+        for name in (names[find_term(key, term, names)] for term in written):
             if signs[name] == -(sign := 1.0 if key == "positive" else -1.0):
                 raise InputError(f"model.negative and model.positive both name '{name}'. Keep one.")
             if name not in fixed:
@@ -115,11 +120,14 @@ def declare_tastes(
     for part in parts:  # The sd of a log has no units, and its default prior gets a scale of one.
         logs = [signs[name] != 0 for name in part.random_names]
         part.random[:, logs] *= WIDTH * _UNIT / _sizes(part.random[:, logs])
-    effects = effect_parameters(parts, len(fixed), _UNIT, _UNIT, priors)
+    context = TermContext(table, design.rows, priors, unit=_UNIT, spread=_UNIT, first=len(fixed))
+    terms = declare_terms([partial(GroupEffects, call=Call(BAR, part=part)) for part in parts], context)
+    blocks = [term.block for term in terms if term.block is not None]
     places: Ints = np.array([fixed.index(name) if name in fixed else -1 for name in names], np.int64)
-    population = Population(varying, places[: len(varying)], effects.blocks, places[len(varying) :])
-    tastes = Tastes(names, np.array(list(signs.values())), population)
-    return tastes, effects.space([*coefficients, *effects.parameters], priors)
+    population = Population(varying, places[: len(varying)], blocks, places[len(varying) :])
+    tastes = Tastes(names, np.array(list(signs.values())), population, terms)
+    parameters = coefficients + [each for term in terms for each in term.parameters]
+    return tastes, space_of(parameters, priors, restated_blocks(terms))
 
 
 def _sizes(within: Floats) -> Floats:

@@ -19,7 +19,9 @@ from bpm_cli.models.crossed.coefficients import Coefficients
 from bpm_cli.models.regression.mixed import Mixed
 from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.spec.parameter import Parameter
-from bpm_cli.terms.covariance import effect_factor
+from bpm_cli.terms.base import Term
+from bpm_cli.terms.covariance import block_diagonal, effect_factor
+from bpm_cli.terms.groups import restated_blocks, space_of
 
 MOST_DENSE = 4000
 """Effects and coefficients that do not fall apart. Factoring their matrix then takes about a second."""
@@ -42,14 +44,12 @@ class Structure(JointProblem):
             by_name.setdefault(part.group_name, []).append(index)
         pairs = sorted(((_factor(mixed, parts), parts) for parts in by_name.values()), key=lambda pair: -pair[0].size)
         factors, self.factor_parts = [factor for factor, _ in pairs], [parts for _, parts in pairs]
-        self._blocks = np.array(
-            [
-                (mixed.blocks[part].first - count, mixed.blocks[part].size, factor.level_count)
-                for factor, parts in pairs
-                for part in parts
-            ],
-            np.int64,
-        ).reshape(-1, 3)
+        self._terms = [mixed.terms[part] for parts in self.factor_parts for part in parts]
+        self._blocks = None
+        """For compiled code, which can read theta by itself if every term has a block."""
+        if len(mixed.blocks) == len(mixed.terms):
+            sizes = [(term.first - count, term.size, term.level_count) for term in self._terms]
+            self._blocks = np.array(sizes, np.int64).reshape(-1, 3)
 
         # Rows that differ in some column differ in this one number, and one key sorts far faster than hundreds.
         blend = np.cos(np.arange(1, coefficients.fixed.shape[1] + 1) ** 2)
@@ -61,8 +61,7 @@ class Structure(JointProblem):
         self.graph = build_graph(factors, coefficients.fixed[rows])
         _check_size(self.graph, [design.parts[parts[0]].group_name for parts in self.factor_parts])
         self.sds = [
-            np.concatenate([mixed.blocks[part].first - count + np.arange(mixed.blocks[part].size) for part in parts])
-            for parts in self.factor_parts
+            np.concatenate([_sd_places(mixed.terms[part]) - count for part in parts]) for parts in self.factor_parts
         ]
         self.sampled_root, self.stand_ins = coefficients.held_root, coefficients.stand_ins
         self.whole_size = len(mixed.space)
@@ -86,8 +85,8 @@ class Structure(JointProblem):
         priors = {
             each.name: mixed.space.priors[each.name] for each in parameters if each not in coefficients.thresholds
         }
-        restated = [replace(block, first=block.first - count) for block in mixed.effects.restated]
-        self.space = replace(mixed.effects, restated=restated).space(parameters, priors)
+        restated = [replace(block, first=block.first - count) for block in restated_blocks(mixed.terms)]
+        self.space = space_of(parameters, priors, restated)
         self._threshold_space = ParameterSpace(coefficients.thresholds) if coefficients.thresholds else None
         self.guessed_sds = np.r_[mixed.guessed_sds(parameters[: self.auxiliary.stop]), coefficients.held_sds]
         self.constant = coefficients.log_jacobian
@@ -99,7 +98,16 @@ class Structure(JointProblem):
         return self.coefficients.log_priors(centres)
 
     def effects_prior(self, theta: Floats) -> tuple[Floats, Floats, float]:
-        return _effects_prior(theta, self._blocks)
+        if self._blocks is not None:
+            return _effects_prior(theta, self._blocks)
+        whole = np.r_[np.zeros(self.mixed.coefficient_count), theta]
+        factors = [term.factor(whole) for term in self._terms]
+        factor = block_diagonal(factors)
+        np.fill_diagonal(factor, np.maximum(factor.diagonal(), _LEAST_SD))
+        inverse, precision = np.zeros_like(factor), np.empty_like(factor)
+        invert_factor(factor, inverse, precision)
+        levels = [term.level_count for term in self._terms for _ in term.effects]
+        return inverse, precision, -float(np.log(factor.diagonal()) @ levels)
 
     def target(self, theta: Floats) -> Target:
         held, coefficients = theta[self.held], self.coefficients
@@ -122,12 +130,12 @@ class Structure(JointProblem):
 
     def latent_draw(self, theta: Floats, values: Floats, leaf_effects: Floats) -> Floats:
         """The whole theta and each part's effects as written, from the graph's variables and leaves."""
-        graph, written = self.graph, [values] * len(self.mixed.blocks)
+        graph, written = self.graph, [values] * len(self.mixed.terms)
         for parts, at in zip(self.factor_parts, [None, *graph.places], strict=False):
             effects = leaf_effects if at is None else values[at]
             for part in parts:
-                block = self.mixed.blocks[part]
-                written[part], effects = (block.basis @ effects[: block.size]).ravel(), effects[block.size :]
+                term = self.mixed.terms[part]
+                written[part], effects = (term.basis @ effects[: term.size]).ravel(), effects[term.size :]
         return np.concatenate([self.whole_theta(theta, values[len(graph.links.effects) : graph.size]), *written])
 
 
@@ -140,18 +148,23 @@ def _with_knees(mixed: Mixed, pooled_predictor: Floats) -> list[Parameter]:
     bends = mixed.likelihood.at(mixed.space.start()[mixed.auxiliary]).expansion(pooled_predictor)[2]
     bends, levels = np.abs(np.nan_to_num(bends, posinf=0, neginf=0)), [len(part.group_labels) for part in parts]
     variances = [
-        (parameters[block.first].start or 0.0) ** 2 * np.mean(mixed.loadings(index)[:, 0] ** 2)
-        for index, block in enumerate(mixed.blocks)
+        (parameters[term.first].start or 0.0) ** 2 * np.mean(mixed.loadings(at)[:, 0] ** 2) if term.block else 0.0
+        for at, term in enumerate(mixed.terms)
     ]
-    for index, block in enumerate(mixed.blocks):
+    for index, term in enumerate(mixed.terms):
         finer = sum(
             variance / count for variance, count in zip(variances, levels, strict=True) if count > levels[index]
         )
-        for place, column in enumerate(mixed.loadings(index).T, block.first):
+        for place, column in zip(_sd_places(term).tolist(), mixed.loadings(index).T, strict=False):
             error = math.sqrt(levels[index] * (1 / max(bends @ column**2, 1e-100) + finer / np.mean(column**2)))
             knee = min(error, _HIGHEST_KNEE * (parameters[place].start or error)), (2 / levels[index]) ** 0.25
             parameters[place] = replace(parameters[place], knee=knee)
     return parameters
+
+
+def _sd_places(term: Term) -> Ints:
+    """Where theta has the sd of each of its effects, if it does."""
+    return term.first + np.arange(0 if term.block is None else term.size)
 
 
 def _factor(mixed: Mixed, parts: list[int]) -> Factor:

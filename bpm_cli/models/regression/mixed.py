@@ -1,9 +1,5 @@
-"""A mixed model as its user states it, apart from how its likelihood is estimated.
+"""A regression with any terms, and the pooled fit from which its integrators start."""
 
-Theta holds the coefficients as written, then a `Block` for each part, then the family's own parameters.
-"""
-
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,79 +7,49 @@ import numpy as np
 from bpm_cli.arrays import Floats
 from bpm_cli.families.base import Family
 from bpm_cli.families.binding import bind
-from bpm_cli.families.likelihood import Likelihood
 from bpm_cli.formulas.design import Design
 from bpm_cli.models.base import Inputs
-from bpm_cli.models.regression.identification import check_groups, check_noise, separation
+from bpm_cli.models.regression.declaration import Guess, declare_regression
+from bpm_cli.models.regression.identification import separation
 from bpm_cli.models.regression.pooled import Pooled, fit_pooled
-from bpm_cli.parameters.space import ParameterSpace
-from bpm_cli.spec.coefficients import Centring, centre_columns, coefficient_parameters
+from bpm_cli.spec.coefficients import Centring, centre_columns
 from bpm_cli.spec.parameter import Parameter
+from bpm_cli.terms.calls import Calls
 from bpm_cli.terms.covariance import Block
-from bpm_cli.terms.groups import Effects, effect_parameters
+from bpm_cli.terms.regression import Regression
 
 _GUESSED_SD = 0.1
 """Of a parameter that the pooled fit says nothing about, as a share of its starting value."""
+_NOISE_SHARE = 0.8
+"""A first guess at sigma, as a share of the pooled fit's residual sd. The terms are left the other 0.6."""
 
 
 @dataclass(frozen=True, eq=False)
-class Mixed:
-    design: Design
-    likelihood: Likelihood
-    """Of the design's rows, in their order."""
-    space: ParameterSpace
+class Mixed(Regression):
     centring: Centring
     pooled: Pooled
-    effects: Effects
-    threshold_count: int
-    cautions: list[str]
 
     @property
     def blocks(self) -> list[Block]:
-        return self.effects.blocks
-
-    @property
-    def coefficient_count(self) -> int:
-        return len(self.design.fixed_names)
-
-    @property
-    def auxiliary(self) -> slice:
-        """Where the family's parameters are in theta. Any thresholds come first."""
-        return slice(len(self.space) - len(self.likelihood.parameters), len(self.space))
-
-    @property
-    def latent_size(self) -> int:
-        """A latent draw holds each part's effects as written, shaped (effects, groups)."""
-        return sum(len(part.random_names) * len(part.group_labels) for part in self.design.parts)
+        """Of the terms that have one."""
+        return [term.block for term in self.terms if term.block is not None]
 
     @property
     def description(self) -> str:
-        title, parts = self.likelihood.title, self.design.parts
-        rows, sizes = f"{len(self.design.response):,} rows", {each.group_name: len(each.group_labels) for each in parts}
+        title = self.likelihood.title
+        rows = f"{len(self.design.response):,} rows"
+        sizes = {name: self.terms[places[0]].level_count for name, places in self.factors.items()}
+        if not sizes:
+            return f"{title} regression: {rows}"
         if len(sizes) == 1:
-            return f"{title} mixed model: {rows} in {len(parts[0].group_labels):,} panels by {parts[0].group_name}"
+            [(name, count)] = sizes.items()
+            return f"{title} mixed model: {rows} in {count:,} panels by {name}"
         levels = ", ".join(f"{count:,} levels of {name}" for name, count in sizes.items())
-        return f"{title} mixed model: {rows}; {levels}" if parts else f"{title} regression: {rows}"
+        return f"{title} mixed model: {rows}; {levels}"
 
-    def loadings(self, part: int) -> Floats:
-        """The columns, rows by effects, of the effects that the part's block describes."""
-        return self.design.parts[part].random @ self.blocks[part].basis
-
-    def written_factors(self, theta: Floats) -> list[Floats]:
-        """For each part, a matrix that turns standard normals into a new group's effects as written."""
-        return [block.basis @ block.factor(theta) for block in self.blocks]
-
-    def split_latents(self, latents: Floats) -> list[Floats]:
-        """Latent draws along the last axis, to each part's shaped (..., effects, groups)."""
-        shapes = [(len(part.random_names), len(part.group_labels)) for part in self.design.parts]
-        pieces = np.split(latents, np.cumsum([effects * groups for effects, groups in shapes])[:-1], axis=-1)
-        return [piece.reshape(*latents.shape[:-1], *shape) for piece, shape in zip(pieces, shapes, strict=False)]
-
-    def reported(self, thetas: Floats) -> Floats:
-        reported = np.array(thetas, order="C")
-        for block in self.blocks:
-            block.report(reported)
-        return reported
+    def loadings(self, term: int) -> Floats:
+        """The columns, rows by effects, of the effects that the term's `factor` describes."""
+        return self.design.parts[term].random @ self.terms[term].basis
 
     def guessed_sds(self, parameters: list[Parameter]) -> Floats:
         """Rough posterior sds of parameters other than the coefficients."""
@@ -105,40 +71,22 @@ class Mixed:
         return uncentre @ covariance @ uncentre.T
 
 
-def build_mixed(design: Design, family: Family, inputs: Inputs) -> Mixed:
+def build_mixed(design: Design, calls: Calls, family: Family, inputs: Inputs) -> Mixed:
     """Sums over rows are taken in a canonical order, so that a shuffled file gives the same priors and starts."""
     order = design.canonical_order()
     ordered = design.take(order)
-    mixed = _build(ordered, bind(family, ordered, inputs.table), inputs)
-    return replace(mixed, design=design, likelihood=mixed.likelihood.take(np.argsort(order)))
-
-
-def _build(design: Design, likelihood: Likelihood, inputs: Inputs) -> Mixed:
-    cautions = check_groups(design, likelihood, inputs.table.source)
-    if inputs.conventions.checks_noise:
-        cautions += check_noise(design, likelihood, inputs.priors, inputs.table.source)
-    has_thresholds, unit = likelihood.family.thresholds, likelihood.unit
-    centring = centre_columns(design.fixed, design.fixed_columns, has_thresholds)
-    pooled = fit_pooled(likelihood, design.fixed, design.offset, centring)
-    starts = centring.basis @ pooled.coefficients
-    coefficients = coefficient_parameters(design.fixed_names, centring, likelihood.level, unit, starts)
-    effects = effect_parameters(
-        design.parts,
-        len(coefficients),
-        unit,
-        pooled.residual_sd,
-        inputs.priors,
-        centre=inputs.conventions.centres_effects,
+    likelihood = bind(family, ordered, inputs.table)
+    centring = centre_columns(ordered.fixed, ordered.fixed_columns, family.thresholds)
+    pooled = fit_pooled(likelihood, ordered.fixed, ordered.offset, centring)
+    guess = Guess(centring, pooled.coefficients, pooled.residual_sd, _NOISE_SHARE * pooled.residual_sd)
+    makers = calls.makers(ordered)
+    declared = declare_regression(ordered, likelihood, makers, guess, inputs, inputs.conventions.checks_noise)
+    return Mixed(
+        replace(design, parts=[term.design(inputs.table, design) for term in declared.terms]),
+        likelihood.take(np.argsort(order)),
+        declared.space,
+        declared.mean,
+        declared.cautions + separation(ordered, pooled.separating, declared.space),
+        centring,
+        pooled,
     )
-    auxiliary = list(likelihood.parameters)
-    threshold_count = sum(each.group == "coefficients" for each in auxiliary) if has_thresholds else 0
-    centre: Mapping[str, float] = dict(zip(design.fixed_names, centring.threshold_weights, strict=True))
-    for index, each in enumerate(auxiliary):
-        if index < threshold_count and centre:
-            start = (each.start or 0.0) + float(centring.means @ pooled.coefficients)
-            auxiliary[index] = replace(each, prior=f"centred({each.prior})", centre=centre, start=start)
-        elif each.name == "sigma" and likelihood.family.link == "identity":
-            auxiliary[index] = replace(each, start=0.8 * pooled.residual_sd)
-    space = effects.space([*coefficients, *effects.parameters, *auxiliary], inputs.priors)
-    cautions += separation(design, pooled.separating, space)
-    return Mixed(design, likelihood, space, centring, pooled, effects, threshold_count, cautions)

@@ -45,16 +45,15 @@ def choose_integrator(
 
     `importance` and `coefficients` are the config's keys. Unless `may_integrate`, one factor is left to groups.
     """
-    parts = mixed.design.parts
     dependence = Dependence(
-        factor_count=len({part.group_name for part in parts}),
-        effect_count=sum(len(part.random_names) for part in parts),
-        independent_levels=True,
+        factor_count=len({term.name for term in mixed.terms}),
+        effect_count=sum(term.size for term in mixed.terms),
+        independent_levels=all(term.independent_levels for term in mixed.terms),
     )
     if importance == "prior" and coefficients == "u":
         raise InputError("model.coefficients: u needs importance: fitted. Remove one of the two keys.")
     needs_groups = importance == "prior" or coefficients == "theta"
-    if GroupsIntegrator.supports(dependence):
+    if GroupsIntegrator.supports(dependence) and all(term.block is not None for term in mixed.terms):
         if needs_groups or (coefficients is None and not (may_integrate and _has_many_coefficients(mixed))):
             return _groups_integrator(mixed, fitted=importance == "fitted")
     elif needs_groups:

@@ -3,55 +3,38 @@
 import numpy as np
 import pandas as pd
 
-from bpm_cli.formulas.design import Design
-from bpm_cli.models.regression.checks import fit_checks
-from bpm_cli.models.regression.covariate_effects import covariate_effects
-from bpm_cli.models.regression.mixed import Mixed
+from bpm_cli.posterior.checks import fit_checks
+from bpm_cli.posterior.covariate_effects import covariate_effects
 from bpm_cli.posterior.draws import Posterior
+from bpm_cli.posterior.ratios import ratios
 from bpm_cli.posterior.sections import ReportSection, describe, describe_95, tails
+from bpm_cli.terms.regression import Regression
 
 _SHARE_DRAWS = 1000
 
 
-def mixed_sections(mixed: Mixed, posterior: Posterior, generator: np.random.Generator) -> list[ReportSection]:
+def mixed_sections(mixed: Regression, posterior: Posterior, generator: np.random.Generator) -> list[ReportSection]:
     with np.errstate(all="ignore"):  # Chains that have gone astray must still get their page.
         return [
             *ratios(mixed, posterior),
             *variance_shares(mixed, posterior),
             *covariate_effects(mixed, posterior),
-            *group_effects(mixed.design, posterior),
+            *group_effects(mixed, posterior),
             *fit_checks(mixed, posterior, generator),
         ]
 
 
-def ratios(mixed: Mixed, posterior: Posterior) -> list[ReportSection]:
-    """The exponential of each coefficient that is the log of a ratio."""
-    design = mixed.design
-    kinds: dict[str, str] = {}
-    if kind := mixed.likelihood.family.ratio:
-        kinds |= {name: kind for name in design.fixed_names if name != "Intercept"}
-    if design.zi is not None:
-        kinds |= {f"zi_{name}": "odds of a zero" for name in design.zi.names if name != "Intercept"}
-    if not kinds:
-        return []
-    draws = posterior.theta.take([mixed.space.names.index(name) for name in kinds], axis=1)
-    quantiles = {name: np.exp(values) for name, values in describe_95(draws).items() if name != "mean"}
-    table = pd.DataFrame({"parameter": list(kinds), "ratio_of": list(kinds.values()), **quantiles})
-    caption = "The exponential of each coefficient: the factor for one more unit of its term, with the others fixed"
-    caption += " and within a group." if design.parts else "."
-    caption += " The odds are those of a higher level." * (mixed.threshold_count > 0)
-    return [ReportSection("ratios", f"{(kind or 'odds').capitalize()} ratios", caption, table, "table")]
-
-
-def variance_shares(mixed: Mixed, posterior: Posterior) -> list[ReportSection]:
+def variance_shares(mixed: Regression, posterior: Posterior) -> list[ReportSection]:
     """On the predictor's scale. A part with slopes counts by its mean variance over the rows."""
     design, likelihood, thetas = mixed.design, mixed.likelihood, posterior.some(_SHARE_DRAWS)
-    if not design.parts:
+    if not mixed.factors:
         return []
-    variances = dict.fromkeys((part.group_name for part in design.parts), np.zeros(len(thetas)))
-    for part, factors in zip(design.parts, zip(*map(mixed.written_factors, thetas), strict=True), strict=True):
-        moments = part.random.T @ part.random / len(part.random)
-        variances[part.group_name] = variances[part.group_name] + (moments @ factors * factors).sum(axis=(1, 2))
+    variances = {name: np.zeros(len(thetas)) for name in mixed.factors}
+    for term, part in zip(mixed.terms, design.parts, strict=True):
+        if not term.population_level:
+            factors = term.written_factors(thetas)
+            moments = part.random.T @ part.random / len(part.random)
+            variances[term.name] += (moments @ factors * factors).sum(axis=(1, 2))
     typical = design.offset.mean() + thetas[:, : mixed.coefficient_count] @ design.fixed.mean(axis=0)
     if likelihood.family.link == "log":  # The log of the mean over groups.
         typical = typical + sum(variances.values()) / 2
@@ -69,19 +52,19 @@ def variance_shares(mixed: Mixed, posterior: Posterior) -> list[ReportSection]:
         "Each level's share of what the fixed terms leave unexplained, and its median variance on the scale of the "
         "predictor. A factor's share is its intraclass correlation."
     )
-    caption += " The model of the zeros is left out." * likelihood.models_zeros
+    if likelihood.models_zeros:
+        caption += " The model of the zeros is left out."
     return [ReportSection("variance_shares", "Share of variance at each level", caption, table, "table")]
 
 
-def group_effects(design: Design, posterior: Posterior) -> list[ReportSection]:
-    if not design.parts or not len(latents := posterior.latents):
+def group_effects(mixed: Regression, posterior: Posterior) -> list[ReportSection]:
+    terms = [term for term in mixed.terms if not term.population_level]
+    if not terms or not len(posterior.latents):
         return []
-    labels = [
-        (part.group_name, name, label)
-        for part in design.parts
-        for name in part.random_names
-        for label in part.group_labels
-    ]
+    latents = posterior.latents
+    if len(terms) < len(mixed.terms):
+        latents = np.hstack([latents[:, term.latent_span] for term in terms])
+    labels = [(term.name, effect, level) for term in terms for effect in term.effects for level in term.levels]
     factors, effects, groups = zip(*labels, strict=True)
     table = pd.DataFrame({"group": groups, "effect": effects, **describe(latents), "factor": factors, **tails(latents)})
     title = f"Effects of {', '.join(dict.fromkeys(factors))}"

@@ -1,18 +1,17 @@
 """The state space model: predictor = covariates @ coefficients + offset + x, with x a stationary AR(1)."""
 
 import copy
-import math
 from collections.abc import Iterator, Sequence
-from typing import Literal, Self
+from dataclasses import replace
+from typing import Literal, Self, cast
 
 import numpy as np
 import pandas as pd
 
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.errors import InputError
-from bpm_cli.families.likelihood import Likelihood
+from bpm_cli.families.likelihood import ConditionalLikelihood, Likelihood
 from bpm_cli.files.series import Timeline
-from bpm_cli.formulas.design import Design
 from bpm_cli.integrate.chain.density import Density, Sampler
 from bpm_cli.integrate.chain.integrator import ChainIntegrator
 from bpm_cli.integrate.chain.smoother import MEAN
@@ -21,15 +20,17 @@ from bpm_cli.models.capabilities import Guide, Preferences
 from bpm_cli.models.filtering import FilterEstimator
 from bpm_cli.models.integrated import IntegratedModel
 from bpm_cli.models.state_space.autoregression import ObservedAutoregression, filter_layout, innovations
-from bpm_cli.models.state_space.forecaster import Forecaster
+from bpm_cli.models.state_space.forecasts import predict_ahead
 from bpm_cli.models.state_space.pointwise import integrated_densities
 from bpm_cli.models.state_space.series import Series
-from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.posterior.draws import Posterior
-from bpm_cli.posterior.prediction import Labelled, Prediction, Predictive, Question
-from bpm_cli.posterior.responses import ScoredRows
+from bpm_cli.posterior.prediction import Labelled, Prediction, Question
+from bpm_cli.posterior.predictions import RegressionFit
+from bpm_cli.posterior.responses import each_draw, one_copy
 from bpm_cli.posterior.sections import ReportSection, describe
 from bpm_cli.randomness.layout import Layout
+from bpm_cli.terms.regression import Regression
+from bpm_cli.terms.state import State
 
 Method = Literal["fitted", "laplace", "particle_filter"]
 
@@ -42,17 +43,23 @@ _PARTICLE_WORK = 8
 """And of each of its particles."""
 
 
-class StateSpaceModel(IntegratedModel, Predictive, ScoredRows):
+class StateSpaceModel(IntegratedModel, RegressionFit):
     integrator: ChainIntegrator
     unit = "time step"
     forecasts = True
 
     def __init__(
-        self, space: ParameterSpace, series: Series, method: Method, design: Design, line: Timeline, covariance: Floats
+        self, regression: Regression, series: Series, method: Method, line: Timeline, covariance: Floats
     ) -> None:
-        self.space, self.series, self.method, self._covariance = space, series, method, covariance
-        self._response_name, self._grid = design.response_name, line.grid()
-        self._forecaster = Forecaster.of(series, design, line)
+        """The regression's one term is the `State`."""
+        self.regression = replace(regression.without_rows(), likelihood=series.likelihood)
+        self.space = regression.space
+        self.series = series
+        self.method = method
+        self._covariance = covariance
+        self._state = cast(State, regression.terms[0])
+        self._response_name = regression.design.response_name
+        self._grid = self._state.grid
         self._places = [line.table.where(row) for row in range(len(line.table))]
         density, start = self._rough_density(fitted=method != "laplace"), self._rough_density(fitted=True)
         self.integrator = ChainIntegrator(series.at, density, start, series.likelihood.cost)
@@ -60,7 +67,7 @@ class StateSpaceModel(IntegratedModel, Predictive, ScoredRows):
         self.preferences = Preferences(least_samples=2 if method == "particle_filter" else 1)
         missing = int((~series.observed).sum())
         self.description = (
-            f"{series.likelihood.title} state space model of {design.response_name}: "
+            f"{series.likelihood.title} state space model of {self._response_name}: "
             f"{len(series):,} time steps{f', {missing:,} of them unobserved' if missing else ''}"
         )
 
@@ -129,33 +136,41 @@ class StateSpaceModel(IntegratedModel, Predictive, ScoredRows):
 
     def warnings(self, posterior: Posterior) -> list[str]:
         if len(posterior.latents) and (jump := self._largest_jump(posterior.latent_theta, posterior.latents)):
-            return [f"{jump} That one value inflates sigma. If it is an error, correct it or empty its cell."]
-        return []
+            advice = "That one value inflates sigma. If it is an error, correct it or empty its cell."
+            return [*self.regression.cautions, f"{jump} {advice}"]
+        return self.regression.cautions
 
     def predict(self, posterior: Posterior, question: Question, generator: np.random.Generator) -> Prediction:
-        return self._forecaster.predict(posterior, question, generator)
+        if question.ahead:
+            return predict_ahead(self.regression, self._state, posterior, question, generator)
+        return super().predict(posterior, question, generator)
 
     @property
     def _observed_steps(self) -> Ints:
         """In the order of the user's table, as any other model of the same rows has them."""
-        return self._forecaster.steps[self.series.observed[self._forecaster.steps]]
+        return self._state.steps[self.series.observed[self._state.steps]]
 
     @property
     def scored(self) -> Likelihood:
         return self.series.likelihood.take(self._observed_steps)
 
     def places(self) -> Ints:
-        return np.flatnonzero(self.series.observed[self._forecaster.steps])
+        return np.flatnonzero(self.series.observed[self._state.steps])
 
     def latent_variables(self, latents: Floats) -> dict[str, Labelled]:
-        labels = [str(label) for label in self._grid.labels(np.arange(len(self.series)))]
-        return {"states": Labelled(latents, {"time": labels})}
+        return {"states": Labelled(latents, {"time": self._state.levels})}
 
     def log_likelihoods(self, posterior: Posterior, integrated: bool) -> Iterator[tuple[Ints, Floats]]:
-        steps, densities = self._observed_steps, []
+        series, steps = self.series, self._observed_steps
+        single = one_copy(series.likelihood)
+        densities = []
         for theta, states in zip(*posterior.joint(), strict=True):
-            chain = self.series.at(theta)
-            whole = integrated_densities(chain, states) if integrated else chain.given.pointwise(chain.level + states)
+            level, auxiliary = series.levels(theta[np.newaxis])[0], theta[self.regression.auxiliary]
+            if integrated:
+                precision = self._state.precision(theta)
+                whole = integrated_densities(series.likelihood.at(auxiliary), level, states, precision)
+            else:
+                whole = single.at(auxiliary).pointwise(level + states)
             densities.append(whole[steps])
         yield np.arange(len(steps)), np.array(densities)
 
@@ -163,15 +178,14 @@ class StateSpaceModel(IntegratedModel, Predictive, ScoredRows):
         if not len(posterior.latents):
             return []
         series, thetas, states = self.series, posterior.latent_theta, posterior.latents
-        predictors, volatility = series.levels(thetas) + states, series.likelihood.family.name == "volatility"
-        if volatility:
-            signals = np.exp(np.minimum(predictors / 2, math.log(_LARGEST)))
-        else:
-            auxiliary = thetas[:, series.term_count + 2 :]
-            signals = np.minimum(
-                [series.likelihood.at(each).mean(eta) for each, eta in zip(auxiliary, predictors, strict=True)],
-                _LARGEST,
-            )
+        predictors = series.levels(thetas) + states
+        with np.errstate(over="ignore"):
+            signals = series.likelihood.family.sd(predictors)
+        volatility = signals is not None
+        if signals is None:
+            auxiliaries = thetas[:, self.regression.auxiliary]
+            signals = each_draw(series.likelihood, predictors, auxiliaries, ConditionalLikelihood.mean)
+        signals = np.minimum(signals, _LARGEST)
         table = pd.DataFrame(
             {
                 "step": np.arange(1, len(series) + 1),
@@ -183,9 +197,9 @@ class StateSpaceModel(IntegratedModel, Predictive, ScoredRows):
         if self._grid.name not in table:
             table[self._grid.name] = self._grid.labels(np.arange(len(series)))
         quantity = "standard deviation" if volatility else "mean"
+        points = "absolute observations" if volatility else "observations"
         caption = (
             f"The {quantity} of {self._response_name} at each step given all the data: its median and 90% "
-            f"interval from {len(states):,} posterior paths. Points are the "
-            f"{'absolute ' * volatility}observations."
+            f"interval from {len(states):,} posterior paths. Points are the {points}."
         )
         return [ReportSection("states", "Smoothed states", caption, table, "band", "step", self._response_name)]

@@ -1,4 +1,4 @@
-"""A series on equal steps. Theta is the coefficients, phi, sigma, and then the family's own parameters."""
+"""A series on equal steps. Theta is the coefficients, phi, sigma, and then the auxiliary parameters."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -58,8 +58,8 @@ class Series:
 
     def noise(self, auxiliary: Floats) -> float:
         """Roughly, the variance of the predictor given one step's observation alone."""
-        bends = self.likelihood.at(auxiliary).expansion(self.likelihood.level + self.terms[-1])[2]
-        return 1 / float(np.clip(np.fmax(bends, 0).mean(), 1e-200, 1e200))
+        curvatures = self.likelihood.at(auxiliary).expansion(self.likelihood.level + self.terms[-1])[2]
+        return 1 / float(np.clip(np.fmax(curvatures, 0).mean(), 1e-200, 1e200))
 
     def rough_predictor(self) -> Floats:
         """The predictor as each observation alone suggests it, or for volatility as its neighbours do."""

@@ -1,4 +1,4 @@
-"""A regression's design as a tall likelihood, and its predictions."""
+"""A regression as a tall likelihood, and what it offers after its fit."""
 
 from collections.abc import Iterator
 
@@ -6,43 +6,28 @@ import numpy as np
 
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.errors import InputError
-from bpm_cli.families.likelihood import Likelihood
+from bpm_cli.families.likelihood import ConditionalLikelihood, Likelihood
 from bpm_cli.formulas.design import Design
-from bpm_cli.formulas.new_rows import new_rows
-from bpm_cli.models.regression.keys import regression_parameters
+from bpm_cli.models.base import Inputs
+from bpm_cli.models.regression.declaration import Guess, declare_regression
 from bpm_cli.models.subsampling.likelihood import TallLikelihood
 from bpm_cli.models.subsampling.model import SubsamplingModel
 from bpm_cli.posterior.draws import Posterior
-from bpm_cli.posterior.forecasts import in_pieces, spread_of_draws
-from bpm_cli.posterior.prediction import Prediction, Predictive, Question
-from bpm_cli.posterior.responses import ScoredRows, response_columns, response_notes
+from bpm_cli.posterior.predictions import RegressionFit
+from bpm_cli.posterior.responses import each_draw, one_copy
 from bpm_cli.spec.coefficients import centre_columns
-from bpm_cli.spec.parameter import Parameter
+from bpm_cli.terms.regression import Regression
 
-_ROWS_AT_ONCE = 4000  # With every joint draw, their log densities take 64 MB.
+_ROWS_AT_ONCE = 4000
+"""With every joint draw, their log densities take 64 MB."""
 
 
-class Regression(SubsamplingModel, Predictive, ScoredRows):
-    design: Design
-    """Without its rows."""
+class TallRegression(SubsamplingModel, RegressionFit):
     dropped: Ints
     """The table's rows that lack a value, up to the last that is used."""
 
-    def predict(self, posterior: Posterior, question: Question, generator: np.random.Generator) -> Prediction:
-        rows, response, count = (
-            new_rows(self.design, question.table),
-            self.likelihood.response,
-            len(self.likelihood.mixing),
-        )
-        thetas = posterior.theta[spread_of_draws(len(posterior.theta), len(rows.rows))]
-
-        def columns(part: slice) -> dict[str, Floats]:
-            piece = rows.take(np.arange(*part.indices(len(rows.rows))))
-            predictors = thetas[:, :count] @ piece.fixed.T + piece.offset
-            return response_columns(response, piece, predictors, thetas[:, count:], generator)
-
-        table = in_pieces(columns, rows.rows, len(question.table), len(thetas))
-        return Prediction(table, notes=response_notes(response.family, self.design))
+    def warnings(self, posterior: Posterior) -> list[str]:
+        return self.regression.cautions + super().warnings(posterior)
 
     @property
     def scored(self) -> Likelihood:
@@ -57,30 +42,23 @@ class Regression(SubsamplingModel, Predictive, ScoredRows):
         for start in range(0, len(likelihood), _ROWS_AT_ONCE):
             rows = np.arange(start, min(start + _ROWS_AT_ONCE, len(likelihood)))
             part = likelihood.of_rows(rows)
-            indices = arguments[:, :width] @ part.rows.T
-            yield (
-                rows,
-                np.array(
-                    [
-                        part.given(auxiliary).pointwise(eta)
-                        for auxiliary, eta in zip(arguments[:, width:], indices, strict=True)
-                    ]
-                ),
-            )
+            eta = arguments[:, :width] @ part.rows.T
+            yield rows, each_draw(one_copy(part.response), eta, arguments[:, width:], ConditionalLikelihood.pointwise)
 
 
-def tall_regression(design: Design, response: Likelihood) -> tuple[TallLikelihood, list[Parameter]]:
+def tall_regression(design: Design, response: Likelihood, inputs: Inputs) -> tuple[Regression, TallLikelihood]:
     """The design's columns are centred in place, since a copy might not fit in memory."""
     if not design.fixed_names:
         raise InputError("model.formula has no terms whose coefficients could be estimated. Add one.")
-    centring, count = (
-        centre_columns(design.fixed, design.fixed_columns, response.family.thresholds),
-        len(design.fixed_names),
-    )
+    centring = centre_columns(design.fixed, design.fixed_columns, response.family.thresholds)
+    # A fit would take a pass over the data, so the first guess is the response's level and no slopes.
+    guess = Guess(centring, response.level / centring.sizes * centring.carries_level, response.unit)
+    checks_noise = inputs.conventions.checks_noise_in_every_kind
+    regression = declare_regression(design, response, [], guess, inputs, checks_noise).without_rows()
     rows = np.column_stack([design.fixed, design.offset]) if design.offset.any() else design.fixed
     rows = np.require(rows, None, ("C", "W"))
     likelihood = TallLikelihood(rows, response, centring.weights)
+    count = regression.coefficient_count
     for piece in likelihood.pieces():
         rows[piece, :count] = rows[piece, :count] @ centring.basis
-    coefficients, auxiliary = regression_parameters(design.fixed_names, centring, response)
-    return likelihood, coefficients + auxiliary
+    return regression, likelihood

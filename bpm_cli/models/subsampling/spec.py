@@ -7,11 +7,13 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from bpm_cli.errors import InputError
+from bpm_cli.families.binding import bind
 from bpm_cli.families.registry import FamilyField
 from bpm_cli.files.series import TimeKey, timeline
 from bpm_cli.files.time_columns import only_numeric_column
 from bpm_cli.models.base import Inputs, Model, Simulated, Simulation
-from bpm_cli.models.regression.keys import ResponseKeys, Simulator
+from bpm_cli.models.regression.keys import RegressionKeys
+from bpm_cli.models.regression.simulator import Simulator
 from bpm_cli.models.subsampling.autoregression import (
     FEWEST_PAIRS,
     PAPER_VALUES,
@@ -20,13 +22,13 @@ from bpm_cli.models.subsampling.autoregression import (
     simulate_series,
 )
 from bpm_cli.models.subsampling.control_variates import can_cluster
-from bpm_cli.models.subsampling.regression import Regression, tall_regression
+from bpm_cli.models.subsampling.regression import TallRegression, tall_regression
 from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.spec.fields import Count, Positive, Word, to_word
 
 _KEYS = {
     "ar1_t": ("column", "time", "df", "form"),
-    "glm": ("formula", "family", *ResponseKeys.model_fields.keys() - {"kind"}),
+    "glm": ("formula", "family", *RegressionKeys.model_fields.keys() - {"kind"}),
 }
 _MOST_DEFAULT_CLUSTERS = 2000
 
@@ -36,7 +38,7 @@ class RowSimulation(Simulation):
     """The number of rows."""
 
 
-class SubsamplingSpec(ResponseKeys):
+class SubsamplingSpec(RegressionKeys):
     """A likelihood that could be computed, but has too many rows to compute at every iteration."""
 
     simulation: ClassVar[type[Simulation]] = RowSimulation
@@ -89,18 +91,18 @@ class SubsamplingSpec(ResponseKeys):
 
     def build(self, inputs: Inputs) -> Model:
         if self.formula and self.family:
-            design, response = self.read(self.formula, self.family, inputs.table)
-            likelihood, parameters = tall_regression(design, response)
+            design = self.read(self.formula, self.family, inputs.table)[0]
+            regression, likelihood = tall_regression(design, bind(self.family, design, inputs.table), inputs)
             if self.control_variates == "data" and not can_cluster(likelihood):
                 raise InputError(
                     "model.control_variates: data needs rows that can be clustered whatever their response, as in a "
                     "plain logistic or Poisson regression. Use parameter."
                 )
-            space, name = ParameterSpace(parameters, inputs.priors), f"{likelihood.response.title} regression"
-            regression = Regression(space, likelihood, name, **self._estimation(len(likelihood), inputs))
-            regression.design = design.take(design.rows[:0])
-            regression.dropped = np.flatnonzero(np.bincount(design.rows) == 0)
-            return regression
+            name = f"{likelihood.response.title} regression"
+            tall = TallRegression(regression.space, likelihood, name, **self._estimation(len(likelihood), inputs))
+            tall.regression = regression
+            tall.dropped = np.flatnonzero(np.bincount(design.rows) == 0)
+            return tall
         assert self.df and self.form
         column = self.column or only_numeric_column(inputs.table)
         line = timeline(inputs.table, self.time, besides=[column])

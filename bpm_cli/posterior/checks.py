@@ -1,4 +1,4 @@
-"""Whether a fitted mixed model could have given its data: a posterior predictive check, and quantile residuals."""
+"""Whether a fitted regression could have given its data: a posterior predictive check, and quantile residuals."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -9,16 +9,21 @@ import pandas as pd
 from scipy import special
 
 from bpm_cli.arrays import Floats, Ints
-from bpm_cli.families.likelihood import Likelihood
+from bpm_cli.families.likelihood import ConditionalLikelihood, Likelihood
 from bpm_cli.formulas.design import Design
-from bpm_cli.models.regression.mixed import Mixed
-from bpm_cli.models.regression.predictions import Predictor
 from bpm_cli.posterior.draws import Posterior
+from bpm_cli.posterior.responses import each_draw
 from bpm_cli.posterior.sections import ReportSection, describe, predictive_failure, tails
+from bpm_cli.terms.predictor import PredictorDraws, term_values
+from bpm_cli.terms.regression import Regression
 
 _MOST_BINS = 14
 _MOST_FACTORS = 4
-_REPLICATED_VALUES, _LEAST_REPLICATES, _MOST_REPLICATES = 1_000_000, 40, 300
+_REPLICATED_VALUES = 1_000_000
+"""Rows times simulated data sets, which take about a tenth of a second."""
+_LEAST_REPLICATES = 40
+"""With fewer, a 95% interval would be the range."""
+_MOST_REPLICATES = 300
 _MOST_CASES = 200_000
 """Rows whose weights count cases are written out up to this many."""
 _MOST_RESIDUALS = 20_000
@@ -31,41 +36,39 @@ _OUTER_SHARE = 0.002
 """Of the rows, those that a right model puts in its far tails. The check fails at three times as many."""
 
 
-def fit_checks(mixed: Mixed, posterior: Posterior, generator: np.random.Generator) -> list[ReportSection]:
-    weights = np.broadcast_to(mixed.likelihood.response.weights, len(mixed.likelihood))
+def fit_checks(regression: Regression, posterior: Posterior, generator: np.random.Generator) -> list[ReportSection]:
+    weights = np.broadcast_to(regression.likelihood.response.weights, len(regression.likelihood))
     counts_cases = bool((weights % 1 == 0).all() and weights.sum() <= max(_MOST_CASES, len(weights)))
     rows = np.repeat(np.arange(len(weights)), weights.astype(int) if counts_cases else weights > 0)
-    sections = _residuals(mixed, rows, posterior, generator)
-    if (
-        mixed.likelihood.response.censoring is None
-    ):  # The model does not say which rows of a new data set would be censored.
-        sections = _predictive_check(mixed, rows, posterior, generator) + sections
+    sections = _residuals(regression, rows, posterior, generator)
+    # The model does not say which rows of a new data set would be censored.
+    if regression.likelihood.response.censoring is None:
+        sections = _predictive_check(regression, rows, posterior, generator) + sections
     if counts_cases:
         return sections
     remark = " Each row counts once here, whatever its weight, so no verdict is given."
     return [replace(each, caption=each.caption + remark, failure=None) for each in sections]
 
 
-def _on_rows(mixed: Mixed, rows: Ints) -> tuple[Design, Likelihood]:
-    if np.array_equal(rows, np.arange(len(mixed.likelihood))):
-        return mixed.design, mixed.likelihood
-    return mixed.design.take(rows), mixed.likelihood.take(rows)
+def _on_rows(regression: Regression, rows: Ints) -> tuple[Design, Likelihood]:
+    if np.array_equal(rows, np.arange(len(regression.likelihood))):
+        return regression.design, regression.likelihood
+    return regression.design.take(rows), regression.likelihood.take(rows)
 
 
-def _residuals(mixed: Mixed, rows: Ints, posterior: Posterior, generator: np.random.Generator) -> list[ReportSection]:
+def _residuals(
+    regression: Regression, rows: Ints, posterior: Posterior, generator: np.random.Generator
+) -> list[ReportSection]:
     """At one joint draw, a right model's residuals are exactly independent normals. At the mean they would not be."""
-    thetas, latents = posterior.joint()
-    if latents.shape[1] != mixed.latent_size:
+    if posterior.joint()[1].shape[1] != regression.latent_size:
         return []
     is_sample = len(rows) > _MOST_RESIDUALS
     if is_sample:
         rows = np.sort(generator.choice(rows, _MOST_RESIDUALS, replace=False))
-    design, likelihood = _on_rows(mixed, rows)
-    predictor = Predictor(mixed, posterior, np.linspace(0, len(thetas) - 1, _RESIDUAL_DRAWS).astype(int))
-    eta = predictor.eta(design)
-    lower, upper = predictor.each(likelihood, eta, lambda given, eta: np.stack(given.distribution(eta), 1)).swapaxes(
-        0, 1
-    )
+    design, likelihood = _on_rows(regression, rows)
+    draws = PredictorDraws(regression.mean, posterior.draws_of(regression.terms, _RESIDUAL_DRAWS), design)
+    eta = draws.values(design)
+    lower, upper = each_draw(likelihood, eta, draws.thetas[:, regression.auxiliary], _distribution).swapaxes(0, 1)
     uniforms = (lower + (upper - lower) * generator.random(eta.shape)).clip(1e-16, 1 - 1e-16)
     steps = np.sort(uniforms) - (np.arange(len(rows)) + 0.5) / len(rows)
     distances = np.abs(steps).max(axis=1) + 0.5 / len(rows)
@@ -75,9 +78,15 @@ def _residuals(mixed: Mixed, rows: Ints, posterior: Posterior, generator: np.ran
     caption = (
         "Each row's place in its fitted distribution, at one draw of the parameters and effects, as a normal score. "
         "Under a right model the points follow the line, and show no pattern against the predictor."
-    ) + f" These are {len(rows):,} rows chosen at random." * is_sample
+    )
+    if is_sample:
+        caption += f" These are {len(rows):,} rows chosen at random."
     failure = _residual_failure(len(rows), distances[shown], outer)
     return [ReportSection("residuals", "Quantile residuals", caption, table, "residuals", "predictor", failure=failure)]
+
+
+def _distribution(conditional: ConditionalLikelihood, eta: Floats) -> Floats:
+    return np.stack(conditional.distribution(eta), axis=1)
 
 
 def _residual_failure(count: int, distance: float, outer: int) -> str | None:
@@ -99,29 +108,34 @@ class _Check:
 
 
 def _predictive_check(
-    mixed: Mixed, rows: Ints, posterior: Posterior, generator: np.random.Generator
+    regression: Regression, rows: Ints, posterior: Posterior, generator: np.random.Generator
 ) -> list[ReportSection]:
-    design, likelihood = _on_rows(mixed, rows)
-    thetas = posterior.some(int(np.clip(_REPLICATED_VALUES / len(rows), _LEAST_REPLICATES, _MOST_REPLICATES)))
-    if not (checks := _checks(design, likelihood, thetas.mean(axis=0))):
+    design, likelihood = _on_rows(regression, rows)
+    count = int(np.clip(_REPLICATED_VALUES / len(rows), _LEAST_REPLICATES, _MOST_REPLICATES))
+    joint = posterior.draws_of(regression.without_groups().terms, count)
+    factors = {name: design.parts[places[0]].group for name, places in regression.factors.items()}
+    if not (checks := _checks(design, likelihood, factors, joint.thetas.mean(axis=0))):
         return []
     replicates = []
-    for theta in thetas:
-        eta = design.offset + design.fixed @ theta[: mixed.coefficient_count]
-        for part, factor in zip(design.parts, mixed.written_factors(theta), strict=True):
-            effects = factor @ generator.standard_normal((len(factor), len(part.group_labels)))
-            for column, values in zip(part.random.T, effects, strict=True):
-                eta += column * values[part.group]
-        y = likelihood.at(theta[mixed.auxiliary]).draw(eta, generator)
+    for index, theta in enumerate(joint.thetas):
+        eta = regression.mean.fixed(theta[np.newaxis], design)[0]
+        for term, part in zip(regression.terms, design.parts, strict=True):
+            if term.population_level:
+                effects = joint.latents[joint.picks[index], term.latent_span].reshape(term.size, -1)
+            else:
+                effects = term.draw(theta, generator)
+            eta += term_values(part, effects, part.group)
+        y = likelihood.at(theta[regression.auxiliary]).draw(eta, generator)
         replicates.append(np.concatenate([check.statistic(y) for check in checks]))
     draws = np.array(replicates)
     observed = np.concatenate([check.statistic(likelihood.response.y) for check in checks])
     titles, labels = zip(*((check.title, label) for check in checks for label in check.labels), strict=True)
     table = pd.DataFrame({"check": titles, "bin": labels, "observed": observed, **describe(draws), **tails(draws)})
+    kept = "covariates and new effects" if factors else "covariates"
+    causes = "another family, effects that are not normal," if factors else "another family,"
     caption = (
-        f"The data beside {len(draws)} data sets simulated from the fit, with the same covariates"
-        f"{' and new effects' * bool(design.parts)}. Points far outside their bars suggest another family, "
-        f"{'effects that are not normal, ' * bool(design.parts)}or a missing term."
+        f"The data beside {len(draws)} data sets simulated from the fit, with the same {kept}. Points far outside "
+        f"their bars suggest {causes} or a missing term."
     )
     steps = np.concatenate([np.broadcast_to(check.step, len(check.labels)) for check in checks])
     failure = predictive_failure(table, draws, steps)
@@ -129,7 +143,7 @@ def _predictive_check(
     return [ReportSection("predictive_check", title, caption, table, "intervals", "bin", "", "check", failure)]
 
 
-def _checks(design: Design, likelihood: Likelihood, theta: Floats) -> list[_Check]:
+def _checks(design: Design, likelihood: Likelihood, factors: dict[str, Ints], theta: Floats) -> list[_Check]:
     family, response, name = likelihood.family, likelihood.response, design.response_name
     counts, checks = family.support.whole and not family.thresholds, []
 
@@ -152,7 +166,6 @@ def _checks(design: Design, likelihood: Likelihood, theta: Floats) -> list[_Chec
         levels = design.response_levels if family.thresholds else None
         bins = (np.array(family.levels[1:]), levels) if levels else _bins(response.y, counts)
         checks.append(histogram(f"Rows, by their value of {name}", lambda y: y, bins))
-    factors = {part.group_name: part.group for part in design.parts}
     checks += [of_groups(*factor) for factor in list(factors.items())[:_MOST_FACTORS]]
     predicted = design.offset + design.fixed @ theta[: design.fixed.shape[1]]
     tenths, tenth = np.unique(

@@ -8,16 +8,14 @@ import pandas as pd
 
 from bpm_cli.arrays import Floats
 from bpm_cli.errors import InputError
-from bpm_cli.families.links import LINKS
 from bpm_cli.files.table import Cells, Table, Text, number_label
-from bpm_cli.formulas.design import Design
 from bpm_cli.formulas.matrix import Column
-from bpm_cli.formulas.new_rows import new_rows
-from bpm_cli.models.regression.mixed import Mixed
 from bpm_cli.posterior.draws import Posterior
-from bpm_cli.posterior.responses import likelihood_at
+from bpm_cli.posterior.responses import expected_responses, level_chances
 from bpm_cli.posterior.sections import ReportSection, describe_95
 from bpm_cli.spec.data import DataSpec
+from bpm_cli.terms.predictor import PredictorDraws
+from bpm_cli.terms.regression import Regression
 
 _DRAWS = 1000
 _MOST_COVARIATES = 24
@@ -27,54 +25,49 @@ _MOST_LEVELS = 8
 """An ordinal response with more is shown by its mean."""
 
 
-def covariate_effects(mixed: Mixed, posterior: Posterior) -> list[ReportSection]:
-    design = mixed.design
-    columns = [*design.fixed_columns, *(design.zi.columns if design.zi else [])]
+def covariate_effects(regression: Regression, posterior: Posterior) -> list[ReportSection]:
+    population = regression.without_groups()
+    design = population.design
+    columns = [*design.fixed_columns, *(column for part in design.parts for column in part.columns)]
+    if design.zi is not None:
+        columns += design.zi.columns
     seen = {
         name: cells for (name, _), cells in sorted(design.covariates.items(), key=lambda item: item[0][1] != "labels")
     }
     names = [name for name in seen if any(name in column.reads for column in columns)][:_MOST_COVARIATES]
     if not names:
         return []
-    levels = design.response_levels if 0 < mixed.threshold_count < _MOST_LEVELS else None
+    levels = design.response_levels if 0 < regression.threshold_count < _MOST_LEVELS else None
     grids = [_grid(name, seen, columns, with_curves=not levels) for name in names]
     table = pd.concat([labels for labels, _ in grids], ignore_index=True)
     typical = {name: _typical(cells) for name, cells in seen.items()}
     settings = pd.DataFrame([typical | row for _, rows in grids for row in rows])
-    fixed_only = replace(design, formula=replace(design.formula, random=[]), parts=[], trials=None)
+    grid = Table.from_frame(settings, "the grid", DataSpec(missing=[], similar_labels="keep"))
     try:
-        rows = new_rows(fixed_only, Table.from_frame(settings, "the grid", DataSpec(missing=[], similar_labels="keep")))
+        rows = replace(population, design=replace(design, trials=None)).design_for(grid)
     except InputError:  # A term such as log(a - b) may have no value where only one of its columns is typical.
         return []
-    thetas = posterior.some(_DRAWS)
-    eta = thetas[:, : mixed.coefficient_count] @ rows.fixed.T + rows.offset
+    draws = PredictorDraws(population.mean, posterior.draws_of(population.terms, _DRAWS), rows)
+    eta = draws.values(rows)
+    auxiliaries = draws.thetas[:, regression.auxiliary]
+    family = regression.likelihood.family
     if levels:
-        below = LINKS[mixed.likelihood.family.link].inverse(thetas[:, mixed.auxiliary].T[..., np.newaxis] - eta)
-        chances = zip(levels, np.diff(below, axis=0, prepend=0.0, append=1.0), strict=True)
+        chances = zip(levels, level_chances(family, eta, auxiliaries), strict=True)
         pieces = [
             table.assign(curve=f"{design.response_name} = {level}", **describe_95(each)) for level, each in chances
         ]
-        table, what = pd.concat(pieces, ignore_index=True), "chance of each level"
+        table = pd.concat(pieces, ignore_index=True)
+        what = "chance of each level"
     else:
-        table = table.assign(**describe_95(_means(mixed, rows, thetas, eta)))
-        what = "chance of a success" if mixed.likelihood.family.takes_trials else f"mean of {design.response_name}"
-    held = ", ".join(f"{name} = {_shown(value)}" for name, value in list(typical.items())[:_MOST_COVARIATES])
-    caption = f"The {what}{' in a group whose effects are zero' * bool(design.parts)}: median and 95% interval."
-    caption += f" The other covariates stay at their median or commonest value ({held})." * (len(typical) > 1)
-    return [
-        ReportSection(
-            "covariate_effects", "Effect of each covariate", caption, table, "curves", "value", what, "covariate"
-        )
-    ]
-
-
-def _means(mixed: Mixed, rows: Design, thetas: Floats, eta: Floats) -> Floats:
-    likelihood = likelihood_at(mixed.likelihood, rows)
-    if not likelihood.parameters:
-        return likelihood.at(np.empty(0)).mean(eta)
-    return np.array(
-        [likelihood.at(auxiliary).mean(each) for auxiliary, each in zip(thetas[:, mixed.auxiliary], eta, strict=True)]
-    )
+        table = table.assign(**describe_95(expected_responses(regression.likelihood, rows, eta, auxiliaries)))
+        what = "chance of a success" if family.takes_trials else f"mean of {design.response_name}"
+    caption = f"The {what} in a group whose effects are zero" if regression.factors else f"The {what}"
+    caption += ": median and 95% interval."
+    if len(typical) > 1:
+        held = ", ".join(f"{name} = {_shown(value)}" for name, value in list(typical.items())[:_MOST_COVARIATES])
+        caption += f" The other covariates stay at their median or commonest value ({held})."
+    title = "Effect of each covariate"
+    return [ReportSection("covariate_effects", title, caption, table, "curves", "value", what, "covariate")]
 
 
 def _grid(
