@@ -53,6 +53,8 @@ class Split:
             small.append(places.pop())
         if graph.work < LEAST_WORK or graph.leaf_effects != 1 or any(len(at) > 1 for at in places):
             return None
+        if not all(len(each) for each in problem.sds[: len(places) + 1]):  # No one parameter scales such a factor.
+            return None
         first = sum(at.size for at in places)
         levels = np.empty(len(graph.links.effects) - first, np.int64)
         for at in small:
