@@ -9,6 +9,7 @@ import bpm_cli
 from bpm_cli.models.base import Request
 from bpm_cli.models.custom import state_space
 from bpm_cli.models.custom.calls import call
+from bpm_cli.models.custom.process import UserParticles
 from bpm_cli.randomness.source import Source
 from bpm_cli.workflow.prepare import prepare
 from tests.support import ROOT, standard_errors_from
@@ -78,7 +79,7 @@ def test_abc_matches_its_exact_target():
     model = prepare(config).model
     logs = np.log(model.data.y)
     count, (mean_width, sd_width) = len(logs), np.sqrt(0.25) * model.scales
-    assert model.process.is_compiled
+    assert model.compiled
     assert model.scales == pytest.approx(logs.std() / np.sqrt([count, 2 * count]), rel=0.25)
     points = grid(logs.mean() + np.linspace(-0.3, 0.3, 61), logs.std() + np.linspace(-0.18, 0.28, 61))
     mu, sigma = points.T
@@ -115,8 +116,9 @@ def test_state_space_matches_the_kalman_filter():
 
     layout, theta = model.layout(Request(30)), np.array([0.5, 1.0])
     estimator, u = model.estimator(layout), Source(layout).draw(np.random.default_rng(1))
-    assert model.compiled
-    assert estimator(theta, u) == pytest.approx(estimator.run_in_python(theta, u, call), abs=1e-9)
+    assert model.process.is_compiled
+    in_python = UserParticles(model.process, layout, call)
+    assert estimator(theta, u) == pytest.approx(in_python.log_likelihood(theta, u), abs=1e-9)
 
 
 TURN = np.array([[0.7, 0.4], [-0.3, 0.6]])
