@@ -94,7 +94,7 @@ def read_data(
     places = [table.where(row) for row in range(len(table))]
     data = Data(checked_length(series), table.source, places, line.column, origin, group, names)
     if start is None:
-        first = pd.SteppedSeries([*data.labels(codes[:1] * 0, series.starts[:1]).values()][-1]).astype(str)[0]
+        first = pd.Series([*data.labels(codes[:1] * 0, series.starts[:1]).values()][-1]).astype(str)[0]
         when = (
             "one usual gap before each series' first row"
             if group
