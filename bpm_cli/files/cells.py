@@ -15,6 +15,7 @@ from typing import Any, Literal
 import numpy as np
 
 from bpm_cli.arrays import Flags, Floats, Ints
+from bpm_cli.files.declared import Declared
 
 USUAL_MISSING = (
     *("NA", "N/A", "n/a", "na", ".", "#N/A", "#NA", "NULL", "null", "<NA>", "\\N"),
@@ -73,6 +74,7 @@ class Text:
     """The uses in which those codes order the levels."""
     stores_numbers: bool = False
     """Whether those codes are the data and the levels only their labels, as in Stata and SPSS."""
+    declared: Declared = field(default_factory=Declared)
 
     @classmethod
     def of(cls, cells: Iterable[str]) -> "Text":

@@ -4,12 +4,17 @@ import hashlib
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from datetime import date
 from typing import Any
 
 import numpy as np
 
 from bpm_cli.arrays import Floats
 from bpm_cli.files.cells import Cells, Source, Text, number_label, tidy
+from bpm_cli.files.declared import Declared
+
+_ROWS_AT_ONCE = 2**18
+"""Bounds the memory that numbers take while they are text."""
 
 
 class FrameSource(Source):
@@ -47,22 +52,27 @@ class FrameSource(Source):
 class LabelledSource(FrameSource):
     """A frame from a statistics package, with the labels of each column's values.
 
-    The order of an R factor's levels sets its reference level, as it does in R.
+    `from_r` is what R's attributes declare of a column. The order of an R factor's levels sets its reference level.
     """
 
-    def __init__(self, frame: Any, labels: Mapping[str, Mapping[Any, str]], r_factors: bool = False) -> None:
+    def __init__(
+        self, frame: Any, labels: Mapping[str, Mapping[Any, str]], from_r: Mapping[str, Declared] | None = None
+    ) -> None:
         super().__init__(frame)
-        self._labels, self._r_factors = labels, r_factors
+        self._labels = labels
+        self._from_r = from_r or {}
 
     def read(self, positions: Sequence[int], as_text: bool) -> list[Cells]:
         return [self._column(position, as_text) for position in positions]
 
     def _column(self, position: int, as_text: bool) -> Cells:
-        series, labels = self.frame.iloc[:, position], self._labels.get(self.names[position])
-        cells = series_cells(series, as_text and not labels)
+        name = self.names[position]
+        labels = self._labels.get(name)
+        cells = series_cells(self.frame.iloc[:, position], as_text and not labels)
         if isinstance(cells, Text):
-            if self._r_factors and cells.categorical:
-                return replace(cells, orders=("term", "binary", "ordinal"))
+            if name in self._from_r:
+                cells = replace(cells, declared=self._from_r[name])
+                return replace(cells, orders=("term", "binary", "ordinal")) if cells.categorical else cells
             return cells.renamed(_label_names(cells.levels, labels)) if labels else cells
         spelt = {number_label(code): label for code, label in (labels or {}).items() if not isinstance(code, str)}
         if not spelt or not np.isin(cells, [float(code) for code in spelt]).any():
@@ -84,8 +94,8 @@ def _label_names(codes: list[str], labels: Mapping[Any, str]) -> list[str]:
 
 def series_cells(series: Any, as_text: bool) -> Cells:
     kind = series.dtype.kind
-    # Identifiers can be whole numbers too long for a float.
-    if kind == "f" or (kind in "biu" and not as_text):
+    # Identifiers can be whole numbers too long for a float. A logical column stays False and True, to be known as one.
+    if kind == "f" or (kind in "iu" and not as_text):
         numbers = series.to_numpy(dtype=np.float64, na_value=np.nan)
         return _as_typed(numbers) if kind == "f" and series.dtype.itemsize == 4 else numbers
     return _series_text(series)
@@ -98,12 +108,14 @@ def _series_text(series: Any) -> Text:
         codes, distinct = series.map(str).factorize()
     text = Text(codes.astype(np.int64), [cell_text(cell) for cell in distinct], series.dtype == "category")
     if not text.categorical:
-        return text
+        holds_dates = len(distinct) > 0 and all(isinstance(cell, date) for cell in distinct)
+        return replace(text, declared=Declared(holds_dates=holds_dates))
     categories = [cell_text(cell) for cell in series.cat.categories]
     # pandas sorts the categories that it is not given, and that order means nothing.
     chosen = series.cat.ordered or categories != sorted(categories)
     stored = {level: float(code) for code, level in enumerate(categories)}
-    return replace(text, stored=stored, orders=("binary", "ordinal") if chosen else ())
+    declared = Declared(tuple(map(tidy, categories)), is_ordered=bool(series.cat.ordered))
+    return replace(text, stored=stored, orders=("binary", "ordinal") if chosen else (), declared=declared)
 
 
 def cell_text(cell: Any) -> str:
@@ -122,9 +134,8 @@ def _as_typed(numbers: Floats) -> Floats:
     """Single-precision values as the decimals that were typed: 0.1, not 0.10000000149."""
     import pyarrow as pa
 
-    step = 2**18
-    for start in range(0, len(numbers), step):
-        part = numbers[start : start + step]
+    for start in range(0, len(numbers), _ROWS_AT_ONCE):
+        part = numbers[start : start + _ROWS_AT_ONCE]
         decimals = pa.array(part.astype(np.float32)).cast(pa.string()).cast(pa.float64()).to_numpy()
         np.copyto(part, decimals, where=part != np.trunc(part))
     return numbers

@@ -2,6 +2,7 @@
 
 import io
 import re
+from contextlib import suppress
 from typing import Any
 
 from bpm_cli.errors import InputError
@@ -13,6 +14,8 @@ _STATA_DATE = re.compile(r"%-?(t[cCdwmqh]|d)")
 """The display formats of dates. `%ty` is not among them: it marks a year, which is stored as itself."""
 _RECORD = 80
 """A SAS transport file is written in records of this many bytes."""
+_NEAREST_FAR_DATE = 500_000
+"""A stored number nearer to 0 is a date between the years 1 and 9999, whichever unit and origin it has."""
 
 
 def read_stata(content: bytes, reading: Reading) -> Source:
@@ -22,7 +25,7 @@ def read_stata(content: bytes, reading: Reading) -> Source:
     if not reading.conventions.repairs_data:
         return _by_pandas(content, reading, "stata")
     encoding = reading.options.encoding
-    about = _read("dta", content, encoding=encoding, metadataonly=True)[1]
+    about = _read("dta", content, reading, encoding=encoding, metadataonly=True)[1]
     frame = pd.read_stata(io.BytesIO(content), convert_categoricals=False, convert_dates=False)
     frame.columns = about.column_names
     formats = [about.original_variable_types[name] or "" for name in about.column_names]
@@ -33,14 +36,14 @@ def read_stata(content: bytes, reading: Reading) -> Source:
     # Files before Stata 14 do not name their encoding, and pandas knows only Latin-1.
     texts = [name for name, kind in about.readstat_variable_types.items() if kind == "string"]
     if texts and encoding:
-        frame[texts] = _read("dta", content, encoding=encoding, usecols=texts)[0]
+        frame[texts] = _read("dta", content, reading, encoding=encoding, usecols=texts)[0]
     return LabelledSource(frame, about.variable_value_labels)
 
 
 def read_sas(content: bytes, reading: Reading) -> Source:
     if not reading.conventions.repairs_data:
         return _by_pandas(content, reading, "sas7bdat")
-    return FrameSource(_read("sas7bdat", content, encoding=reading.options.encoding)[0])
+    return FrameSource(_read("sas7bdat", content, reading, encoding=reading.options.encoding)[0])
 
 
 def read_transport(content: bytes, reading: Reading) -> Source:
@@ -49,9 +52,9 @@ def read_transport(content: bytes, reading: Reading) -> Source:
     if len(re.findall(rb"HEADER RECORD\*{7}MEMB", content)) > 1:
         raise InputError(f"{reading.source} holds several data sets. Export the one that you want by itself.")
     try:
-        frame, about = _read("xport", content, encoding=reading.options.encoding)
+        frame, about = _read("xport", content, reading, encoding=reading.options.encoding)
     except UnicodeDecodeError:
-        frame, about = _read("xport", content, encoding="cp1252")
+        frame, about = _read("xport", content, reading, encoding="cp1252")
         reading.note(f"{reading.source} is not UTF-8, and was read as cp1252. If that is wrong, set data.encoding.")
     # The format records no number of rows, but only blanks may follow the last whole row.
     start = content.index(b"HEADER RECORD*******OBS") + _RECORD
@@ -62,19 +65,42 @@ def read_transport(content: bytes, reading: Reading) -> Source:
 
 
 def read_spss(content: bytes, reading: Reading) -> Source:
-    frame, about = _read("sav", content, encoding=reading.options.encoding)
+    frame, about = _read("sav", content, reading, encoding=reading.options.encoding)
     return LabelledSource(frame, about.variable_value_labels)
 
 
 def read_portable(content: bytes, reading: Reading) -> Source:
-    frame, about = _read("por", content)
+    frame, about = _read("por", content, reading)
     return LabelledSource(frame, about.variable_value_labels)
 
 
-def _read(suffix: str, content: bytes, **options: Any) -> tuple[Any, Any]:
+def _read(suffix: str, content: bytes, reading: Reading, **options: Any) -> tuple[Any, Any]:
+    """The frame and what the file says of it. A column with a date that Python cannot hold stays numbers."""
     import pyreadstat
 
-    return getattr(pyreadstat, f"read_{suffix}")(io.BytesIO(content), **options)
+    def read(**more: Any) -> tuple[Any, Any]:
+        return getattr(pyreadstat, f"read_{suffix}")(io.BytesIO(content), **(options | more))
+
+    def overflows(name: str) -> bool:
+        try:
+            read(usecols=[name])
+        except OverflowError:
+            return True
+        return False
+
+    with suppress(OverflowError):
+        return read()
+    frame, about = read(disable_datetime_conversion=True)
+    sizes = frame.select_dtypes("number").abs().max()
+    far = [name for name in sizes.index[sizes > _NEAREST_FAR_DATE] if overflows(name)]
+    if others := [name for name in frame.columns if name not in far]:
+        frame[others] = read(usecols=others)[0]
+    for name in far:
+        reading.note(
+            f"Column '{name}' of {reading.source} has a date outside the years 1 to 9999, in data row "
+            f"{frame[name].abs().idxmax() + 1:,}, so it is read as the numbers that the file stores."
+        )
+    return frame, about
 
 
 def _by_pandas(content: bytes, reading: Reading, kind: str) -> Source:

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from bpm_cli.errors import InputError
-from bpm_cli.files.cells import Source
+from bpm_cli.files.cells import Source, tidy
+from bpm_cli.files.declared import Contrasts, Declared
 from bpm_cli.files.frames import LabelledSource
 from bpm_cli.files.intake import chosen
 from bpm_cli.files.reading import Reading
@@ -28,12 +29,8 @@ class _Classed:
 
 def read_r(content: bytes, reading: Reading) -> Source:
     import pandas as pd
-    import rdata
 
-    parsed = rdata.parser.parse_data(content, extension=".rda" if content.startswith(b"RD") else ".rds")
-    stated = reading.options.encoding
-    encoding = stated or ("utf-8" if parsed.extra.encoding in (None, "ANSI_X3.4-1968") else None)
-    found = rdata.conversion.convert(parsed, dict.fromkeys(_CLASSES, _Classed), default_encoding=encoding)
+    found = _converted(content, reading)
     objects = {str(name): each for name, each in found.items()} if isinstance(found, dict) else {"value": found}
     frames = [name for name, each in objects.items() if isinstance(each, _Classed) and each.inherits("data.frame")]
     arrays = [name for name, each in objects.items() if isinstance(each, _Classed) or hasattr(each, "ndim")]
@@ -43,7 +40,53 @@ def read_r(content: bytes, reading: Reading) -> Source:
     columns = list(_columns(name, objects[name], top=True))
     frame = pd.DataFrame({index: _series(column) for index, (_, column) in enumerate(columns)})
     labels = {name: _labels(column) for name, column in columns if isinstance(column, _Classed)}
-    return LabelledSource(frame.set_axis([name for name, _ in columns], axis="columns"), labels, r_factors=True)
+    declared = {name: each for name, column in columns if (each := _declared(column))}
+    return LabelledSource(frame.set_axis([name for name, _ in columns], axis="columns"), labels, declared)
+
+
+def _converted(content: bytes, reading: Reading) -> Any:
+    import rdata
+
+    try:
+        parsed = rdata.parser.parse_data(content, extension=".rda" if content.startswith(b"RD") else ".rds")
+        stated = reading.options.encoding
+        encoding = stated or ("utf-8" if parsed.extra.encoding in (None, "ANSI_X3.4-1968") else None)
+        return rdata.conversion.convert(parsed, dict.fromkeys(_CLASSES, _Classed), default_encoding=encoding)
+    except (NotImplementedError, RecursionError, ValueError) as error:
+        if isinstance(error, ValueError) and "RObjectType" not in str(error):
+            raise
+        raise InputError(
+            f"{reading.source} holds an R object of a kind that cannot be read here, such as a fitted model or a "
+            'function. In R, save the data frame alone: saveRDS(data, "data.rds").'
+        ) from None
+
+
+def _declared(column: Any) -> Declared | None:
+    if not isinstance(column, _Classed):
+        return None
+    if column.inherits("POSIXct"):
+        return Declared(holds_dates=True, zone=_zone(column))
+    if not column.inherits("factor"):
+        return None
+    levels = tuple(tidy(str(level)) for level in np.asarray(column.attributes["levels"]))
+    return Declared(levels, column.inherits("ordered"), _contrasts(column.attributes.get("contrasts")))
+
+
+def _contrasts(stored: Any) -> Contrasts | None:
+    """R stores the name of a function, or a matrix."""
+    if stored is None:
+        return None
+    values = np.asarray(stored)
+    if values.ndim != 2:
+        return Contrasts(str(values.ravel()[0]) if values.dtype.kind == "U" else "a sparse matrix")
+    names = stored.coords.get(stored.dims[1]) if hasattr(stored, "coords") else None
+    is_named = names is not None and np.asarray(names).dtype.kind in "UO"
+    column_names = tuple(map(str, np.asarray(names))) if is_named else ()
+    return Contrasts(rows=tuple(map(tuple, values.astype(float).tolist())), column_names=column_names)
+
+
+def _zone(column: _Classed) -> str:
+    return str(np.asarray(column.attributes.get("tzone", [""]))[0]) or "UTC"
 
 
 def _columns(name: str, value: Any, top: bool = False) -> Iterator[tuple[str, Any]]:
@@ -92,8 +135,8 @@ def _series(column: Any) -> Any:
     if classed.inherits("Date"):
         return pd.to_datetime(values, unit="D", errors="coerce")
     if classed.inherits("POSIXct"):
-        zone = str(np.asarray(classed.attributes.get("tzone", [""]))[0]) or "UTC"
-        return pd.to_datetime(values, unit="s", errors="coerce", utc=True).dt.tz_convert(zone).dt.tz_localize(None)
+        moments = pd.to_datetime(values, unit="s", errors="coerce", utc=True)
+        return moments.dt.tz_convert(_zone(classed)).dt.tz_localize(None)
     declared = values.isin(np.asarray(classed.attributes.get("na_values", [])))
     if "na_range" in classed.attributes:
         declared |= values.between(*classed.attributes["na_range"])

@@ -9,15 +9,19 @@ import numpy as np
 from bpm_cli.arrays import Flags, Floats, Ints
 from bpm_cli.errors import InputError
 from bpm_cli.files.cells import Cells, Text
-from bpm_cli.files.table import Table
-from bpm_cli.formulas.formula import Formula, Tokens, parse_formula
-from bpm_cli.formulas.matrix import Column, Matrix, build_matrix, check_rank
-from bpm_cli.formulas.response import Reading, read_outcome
-from bpm_cli.formulas.transforms import Value
+from bpm_cli.files.table import Table, counted
+from bpm_cli.formulas.aliases import Alias, find_aliases
+from bpm_cli.formulas.evaluation import Value
+from bpm_cli.formulas.factors import in_shown_order
+from bpm_cli.formulas.formula import BARS, Formula, Tokens, parse_formula
+from bpm_cli.formulas.groups import Grouping, GroupKey
+from bpm_cli.formulas.matrix import Column, Matrix, build_matrix
+from bpm_cli.formulas.response import Reading, in_weighted_levels, read_outcome
 from bpm_cli.formulas.variables import (
     check_levels,
-    combinations_of,
     complete_rows,
+    in_rows,
+    note_learning,
     present,
     read_columns,
     variable_values,
@@ -25,6 +29,7 @@ from bpm_cli.formulas.variables import (
 
 _COVARIATE_ROWS = 5000
 """Enough to tell a column's range and its typical value."""
+_MOST_ALIASES_SHOWN = 5
 
 
 @dataclass(frozen=True)
@@ -68,8 +73,10 @@ class Design:
     formula: Formula = field(default_factory=lambda: Formula(""))
     covariates: dict[tuple[str, str], Cells] = field(default_factory=dict)
     """A spread of the rows of each column that a term or an offset reads, by name and use, with all its levels."""
-    group_levels: dict[str, list[str]] = field(default_factory=dict)
-    """The labels in each column that names groups."""
+    group_keys: dict[str, list[GroupKey]] = field(default_factory=dict)
+    """What stands behind the `group_labels` of each `group_name`."""
+    aliases: dict[str, list[Alias]] = field(default_factory=dict)
+    """The columns that were dropped from `fixed`, `zi` and `dispersion`."""
 
     @property
     def is_share(self) -> bool:
@@ -129,6 +136,7 @@ def build_design(
     modifiers: bool = False,
     reading: Reading = "numbers",
     log_link: bool = False,
+    logical_factors: bool = True,
     levels: Sequence[str] | None = None,
     trials: str | None = None,
     weights: str | None = None,
@@ -139,48 +147,69 @@ def build_design(
     """The arrays of `formula` on `table`, with the further columns of numbers in `extra` and of `labels`.
 
     `grouped` allows `(terms | group)` parts, and `modifiers` allows trials, weights and censoring. `reading` and
-    `log_link` describe the family. The keywords from `levels` on are the user's options, as typed.
+    `log_link` describe the family. The keywords from `levels` on are the user's options, as typed. Without
+    `logical_factors` a logical column is 0 and 1 in every term, which suits a model in which only differences matter.
 
     A row that lacks a value in a used column is dropped. With `keep_missing` it stays, as a time step
     with no observation: its response is NaN, a term that cannot be computed is zero, and its label's code is -1.
     """
     options = {"trials": trials, "weights": weights, "offset": offset, "zi": zi, "dispersion": dispersion}
     parsed = parse_formula(formula, grouped, options, table.conventions)
+    if parsed.has_bare_bar and table.conventions.codes_as_r:
+        parsed.refuse(BARS)
     if parsed.modifiers and not modifiers:
         parsed.refuse("this kind of model takes no cbind(), trials, weights or censoring.")
-    left, right = [parsed.response, *parsed.modifiers.values()], [*parsed.terms, *parsed.offsets]
+    left = [parsed.response, *parsed.modifiers.values()]
+    right = [*parsed.terms, *parsed.offsets]
     further = [(name, "numbers") for name in extra] + [(name, "labels") for name in (*parsed.group, *labels)]
-    columns = read_columns(parsed, left + right, further, table)
+    columns = read_columns(parsed, left + right, further, table, logical_factors)
     complete = known = complete_rows(columns, table, keep_missing)
     used = list(dict.fromkeys(read for key in right for read in parsed.variables[key].reads.items()))
     if keep_missing:
         # Covariates are wanted wherever they are known, so that smoothed states can be drawn there too.
         known = present([columns[read] for read in used], len(table))
-    rows = np.flatnonzero(complete)
     observed = variable_values(parsed, left, dict(columns), table, complete)
+    if reading == "ordinal" and "weights" in parsed.modifiers and table.conventions.codes_as_r:
+        complete = complete.copy()
+        complete[complete.copy()] = in_weighted_levels(parsed, observed, table)
+        known = known if keep_missing else complete
+        observed = variable_values(parsed, left, dict(columns), table, complete)
+    rows = np.flatnonzero(complete)
     outcome = read_outcome(parsed, observed, table, rows, reading, levels or ())
     extras = {name: _kept(table.as_numbers(name, columns[name, "numbers"]), complete) for name in extra}
-    texts = {name: combinations_of([columns[name, "labels"]], complete | keep_missing) for name in labels}
+    texts = {name: in_rows(columns[name, "labels"], complete | keep_missing) for name in labels}
     groups = {
-        part.group: combinations_of([columns[name, "labels"] for name in part.group], known) for part in parsed.random
+        part.group: Grouping.of([in_rows(columns[name, "labels"], known) for name in part.group])
+        for part in parsed.random
     }
     covariates = {read: _some_rows(columns[read], known, rows) for read in used}
-    group_levels = {name: combinations_of([columns[name, "labels"]], known).levels for name in parsed.group}
+    note_learning(parsed, right, columns, table, known)
     values = variable_values(parsed, right, columns, table, known)
     del columns, observed
     for key in parsed.terms:
         check_levels(parsed, key, values[key], table)
+    for variable in parsed.variables.values():
+        for sentence in variable.notes:
+            table.note(sentence)
     row_count = int(known.sum())
+    informative = complete[known]
+    if outcome.weights is not None and outcome.weights.any() and table.conventions.codes_as_r:
+        informative[informative.copy()] = outcome.weights > 0
+    aliases: dict[str, list[Alias]] = {}
 
-    def matrix(tokens: Tokens) -> Matrix:
+    def matrix(tokens: Tokens, role: str | None = None) -> Matrix:
         made = build_matrix(parsed, tokens, values, row_count)
-        check_rank(parsed, _kept(made.values, complete[known]), made.names, table.source)
-        return Matrix(_spread(made.values, known, 0), made.names, made.columns) if keep_missing else made
+        found = _aliases(parsed, made, informative, table, may_drop=role is not None)
+        if role and found:
+            aliases[role] = found
+            dropped = {alias.name for alias in found}
+            made = made.named([name for name in made.names if name not in dropped])
+        return replace(made, values=_spread(made.values, known, 0)) if keep_missing else made
 
     def padded(numbers: Floats, filler: float) -> Floats:
         return _spread(numbers, complete, filler) if keep_missing else numbers
 
-    fixed = matrix(parsed.fixed)
+    fixed = matrix(parsed.fixed, "fixed")
     if reading == "ordinal":
         if fixed.names[:1] != ["Intercept"]:
             parsed.refuse("an ordinal response's thresholds are its intercepts, which cannot be removed.")
@@ -203,13 +232,37 @@ def build_design(
         response_levels=outcome.levels,
         formula=parsed,
         covariates=covariates,
-        group_levels=group_levels,
-        **{name: matrix(tokens) for name, tokens in parsed.further.items()},
+        group_keys={":".join(names): grouping.keys for names, grouping in groups.items()},
+        aliases=aliases,
+        **{name: matrix(tokens, name) for name, tokens in parsed.further.items()},
     )
 
 
+def _aliases(formula: Formula, matrix: Matrix, rows: Flags, table: Table, may_drop: bool) -> list[Alias]:
+    """The columns to drop, with a note. Those of a `(terms | group)` part are refused instead."""
+    for sentence in matrix.notes:
+        table.note(sentence)
+    if len(matrix.names) > rows.sum():
+        formula.refuse(
+            f"it has {len(matrix.names)} coefficients, but {table.source} has only {rows.sum()} usable rows."
+        )
+    found = find_aliases(matrix, rows)
+    if not found:
+        return []
+    reasons = "; ".join(alias.reason for alias in found[:_MOST_ALIASES_SHOWN])
+    if len(found) > _MOST_ALIASES_SHOWN:
+        reasons += f"; and {len(found) - _MOST_ALIASES_SHOWN:,} more"
+    if not may_drop:
+        formula.refuse(f"among the terms that vary by group, {reasons} in {table.source}. Remove a term there.")
+    table.note(
+        f"Dropped {counted(len(found), 'coefficient')} that {table.source} cannot tell from the others, as R does: "
+        f"{reasons}. The others are estimated as if {'it' if len(found) == 1 else 'these'} were 0."
+    )
+    return found
+
+
 def _parts(
-    formula: Formula, matrices: list[Matrix], groups: Mapping[tuple[str, ...], Text], table: Table
+    formula: Formula, matrices: list[Matrix], groups: Mapping[tuple[str, ...], Grouping], table: Table
 ) -> list[Part]:
     parts: list[Part] = []
     for written, matrix in zip(formula.random, matrices, strict=True):
@@ -228,7 +281,7 @@ def _parts(
                 "lme4 would keep a factor's effects correlated."
             )
         blocks = [matrix.take([index]) for index in range(len(matrix.names))] if written.independent else [matrix]
-        parts += [Part(name, group.levels, group.codes, each.values, each.names, each.columns) for each in blocks]
+        parts += [Part(name, group.labels, group.codes, each.values, each.names, each.columns) for each in blocks]
     return parts
 
 
@@ -236,7 +289,7 @@ def _some_rows(cells: Cells, known: Flags, rows: Ints) -> Cells:
     some = rows[:: -(-len(rows) // _COVARIATE_ROWS)]
     if not isinstance(cells, Text):
         return cells[some]
-    levels = cells if known.all() else cells[known]
+    levels = in_shown_order(cells if known.all() else cells[known])
     return replace(levels, codes=cells[some].ordered(levels.levels).codes)
 
 

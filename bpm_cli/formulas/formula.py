@@ -27,12 +27,17 @@ _ADDITIONS = {"trials": "trials", "weights": "weights", "cens": "censoring"}
 _NEAREST_ADDITION = {
     "rate": "For an exposure add the term offset(log(exposure)).",
     "trunc": "For counts without zeros use family truncated_poisson or truncated_nbinom2.",
-    "se": 'The nearest is --dispersion "~ log(se)", which estimates how sigma follows that column.',
+    "se": 'The nearest is a different model: --dispersion "~ log(se)" estimates how sigma follows that column, '
+    "and does not take it as known.",
 }
 _STRUCTURES = {"us": "|", "diag": "||"}
 """glmmTMB's names for the two covariance structures."""
 _PLACEHOLDER = re.compile(r"v\d+")
 _EXAMPLE = "such as `y ~ x + (1 | group)`"
+BARS = (
+    f"random effects are added in brackets of their own, {_EXAMPLE}. A formula in two parts is not supported: for "
+    "mlogit's `price | income` write `price + mode + mode:income`, and for pscl's zeros use --zi."
+)
 
 Tokens = list[str]
 
@@ -63,6 +68,12 @@ class Formula:
     random: list[RandomTerms] = field(default_factory=list)
     further: dict[str, Tokens] = field(default_factory=dict)
     """The terms of `zi` and `dispersion`."""
+    has_bare_bar: bool = False
+    """Whether a whole side was taken as one `(terms | group)`, for want of brackets."""
+    logical_columns: set[str] = field(default_factory=set)
+    """Those that the fitted table holds as true and false."""
+    date_columns: dict[str, str | None] = field(default_factory=dict)
+    """Those that are read as dates, each with its `Dates.zone`."""
 
     @property
     def group(self) -> list[str]:
@@ -138,6 +149,8 @@ def parse_formula(
     _read_response(formula, sides[0])
     formula.fixed, formula.offsets, formula.random = _read_terms(formula, sides[1])
     if formula.random and not grouped:
+        if formula.has_bare_bar:
+            formula.refuse(BARS)
         formula.refuse("this kind of model takes no `(terms | group)` part. Remove it, or use kind: panel.")
     for name, value in given.items():
         _read_option(formula, name, value)
@@ -168,7 +181,8 @@ def _read_response(formula: Formula, text: str) -> None:
                 f"and cens(column), joined by `+`. {_NEAREST_ADDITION.get(call[1] if call else '', '')}".strip()
             )
         if len(split_outside(call[2], ",")) > 1:
-            formula.refuse(f"{call[1]}() takes one column" + ": intervals are not supported." * (call[1] == "cens"))
+            reason = ": intervals are not supported" if call[1] == "cens" else ""
+            formula.refuse(f"{call[1]}() takes one column{reason}.")
         _set_modifier(formula, _ADDITIONS[call[1]], formula.add(call[2], expression=True))
 
 
@@ -209,6 +223,7 @@ def _read_terms(formula: Formula, text: str) -> tuple[Tokens, list[str], list[Ra
     terms = signed_terms(tokens)
     if len(terms) == 1 and len(split_outside(text, "|")) > 1:
         terms = [("+", ["(", *tokens, ")"])]
+        formula.has_bare_bar = True
     fixed: Tokens = []
     offsets, random = [], []
     for sign, term in terms:
@@ -301,7 +316,7 @@ def _random_parts(formula: Formula, sign: str, term: Tokens) -> list[RandomTerms
     if len(bars) == 2 and bars[1] - bars[0] == 2:
         formula.refuse("brms's `(terms | id | group)` is not supported. Write `(terms | group)`.")
     if sign != "+" or len(bars) > 1 or not enclosed or term[-1] != ")" or effects.count("(") != effects.count(")"):
-        formula.refuse(f"random effects are added in brackets of their own, {_EXAMPLE}.")
+        formula.refuse(BARS)
     return [RandomTerms(effects, columns, term[bars[0]] == "||") for columns in _groupings(formula, group)]
 
 

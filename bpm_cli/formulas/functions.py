@@ -1,219 +1,120 @@
-"""The functions that a formula may call, with R's arguments, and what to say of those that it may not.
+"""The functions that a formula may call beyond those of single values, and what to say of those that it may not.
 
-Those in `LEARNING` take a dict first. In it they keep what they found in the fit's rows, and use that for new rows.
+Each takes a `Call` and then R's arguments.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from bpm_cli.arrays import Floats
 from bpm_cli.errors import suggestion
-from bpm_cli.files.cells import Text, number_label
+from bpm_cli.expressions.functions import CALLABLE
+from bpm_cli.files.cells import Text
+from bpm_cli.files.declared import Contrasts
+from bpm_cli.formulas import bases, dates, factors
+from bpm_cli.formulas.calls import Call
+from bpm_cli.formulas.contrasts import NAMED_CONTRASTS, SUPPORTED
 
-MOST_BASIS_COLUMNS = 100
-
-Learnt = dict[str, Any]
-
-
-@dataclass(frozen=True)
-class Basis:
-    """The several columns that `poly` or a spline makes of one."""
-
-    columns: Floats
-    first: int = 1
-    """The number in the first column's name. Formulaic counts raw powers from 0."""
+Use = Literal["numbers", "labels", "dates", "either"]
+"""How a column is read. `either` is as whatever it holds."""
 
 
-def _scale(learnt: Learnt, x: Floats, center: bool | float = True, scale: bool | float = True) -> Floats:
-    if not learnt:
-        if scale is True and np.ptp(x) == 0:
-            raise ValueError("its values are all the same")
-        origin = x.mean() if center is True else float(center)
-        size = x.std(ddof=1) if center is True else np.sqrt(((x - origin) ** 2).sum() / (len(x) - 1))
-        learnt.update(origin=origin, size=size if scale is True else 1.0 if scale is False else scale)
-    return (x - learnt["origin"]) / learnt["size"]
+class Transform(NamedTuple):
+    compute: Callable[..., Any]
+    use: Use = "numbers"
+    """Of a column that is its first argument."""
+    learns: bool = False
+    """Whether its value in one row depends on the numbers in the others."""
 
 
-def _summary(function: Callable[[Floats], Any]) -> Callable[..., Any]:
-    return lambda learnt, x, na_rm=True: learnt.setdefault("value", learnt.get("value") if learnt else function(x))
+def _same(_: Call, x: Any) -> Any:
+    """Numbers whose values Stata or SPSS labels are numbers, as in R."""
+    is_labelled = isinstance(x, Text) and x.stores_numbers and not isinstance(x, factors.Factor)
+    return factors.numbers_of(x) if is_labelled else x
 
 
-def _check_width(learnt: Learnt, x: Floats, width: Any, what: str) -> int:
-    most = MOST_BASIS_COLUMNS if learnt else min(MOST_BASIS_COLUMNS, len(np.unique(x)) - 1)
-    if width not in range(1, most + 1):
-        raise ValueError(f"{what} must be a whole number from 1 to {most} for these data")
-    return int(width)
+def _as_integer(call: Call, x: Any) -> Any:
+    return np.trunc(factors.as_numeric(call, x))
 
 
-def _poly(learnt: Learnt, x: Floats, degree: float = 1, raw: bool = False) -> Basis:
-    from formulaic.transforms import poly
-
-    degree = _check_width(learnt, x, degree, "the degree")
-    columns = poly(x, degree=degree, raw=bool(raw), _state=learnt.setdefault("state", {}))
-    return Basis(np.asarray(columns), first=0 if raw else 1)
+def _as_logical(_: Call, x: Any) -> Any:
+    return np.asarray(x, np.float64) != 0
 
 
-def _knots(learnt: Learnt, x: Floats, df: Any, knots: Any, ends: Any, least: int) -> tuple[list[float], Floats]:
-    """A spline's inner knots and its two ends. With no inner knot it has `least` columns."""
-    if not learnt:
-        low, high = (x.min(), x.max()) if ends is None else sorted(ends)
-        if knots is None:
-            count = least if df is None else _check_width(learnt, x, df, "df")
-            if count < least:
-                raise ValueError(f"df must be at least {least}")
-            knots = np.quantile(x[(x >= low) & (x <= high)], np.linspace(0, 1, count - least + 2)[1:-1])
-        elif not all(low < knot < high for knot in np.atleast_1d(knots)):
-            raise ValueError(f"its knots must lie between {low:g} and {high:g}")
-        learnt.update(knots=np.atleast_1d(knots).tolist(), ends=np.array([low, high]))
-    return learnt["knots"], learnt["ends"]
+def _contrasts(name: str, _: Call, n: Any = None) -> Contrasts:
+    return Contrasts(name)
 
 
-def _bs(
-    learnt: Learnt, x: Floats, df: Any = None, knots: Any = None, degree: float = 3, *, boundary_knots: Any = None
-) -> Basis:
-    from formulaic.transforms import basis_spline
-
-    degree = _check_width(learnt, x, degree, "the degree")
-    inner, (low, high) = _knots(learnt, x, df, knots, boundary_knots, degree)
-    columns = basis_spline(x, knots=inner, degree=degree, lower_bound=low, upper_bound=high, extrapolation="extend")
-    return Basis(np.column_stack([columns[key] for key in columns if key != 0]))
-
-
-def _ns(learnt: Learnt, x: Floats, df: Any = None, knots: Any = None, *, boundary_knots: Any = None) -> Basis:
-    """Cubic B-splines, less the directions that bend at the ends. Beyond the ends they go on straight."""
-    from scipy.interpolate import BSpline
-
-    inner, ends = _knots(learnt, x, df, knots, boundary_knots, 1)
-    splines = BSpline(np.sort([*ends.repeat(4), *inner]), np.eye(len(inner) + 4)[:, 1:], 3)
-    within = x.clip(*ends)
-    straight = np.linalg.qr(splines(ends, 2).T, mode="complete").Q[:, 2:]
-    return Basis((splines(within) + (x - within)[:, None] * splines(within, 1)) @ straight)
-
-
-def _factor(learnt: Learnt, x: Floats | Text, reference: Any = None, *, ref: Any = None, levels: Any = None) -> Text:
-    text = x if isinstance(x, Text) else Text.of_numbers(x)
-    if not learnt:
-        reference, order = ref if reference is None else reference, in_level_order(text).levels
-        if levels is not None or isinstance(reference, list):
-            listed = [label_of(level) for level in levels or reference]
-            if unlisted := [level for level in order if level not in listed]:
-                raise ValueError(f"its levels leave out '{unlisted[0]}'")
-            order = sorted(order, key=listed.index)
-            learnt["stated"] = True
-        elif reference is not None:
-            first = level_of(text, reference)
-            order = sorted(order, key=lambda level: level != first)
-        learnt["levels"] = order
-    if unseen := [level for level in text.levels if level not in learnt["levels"]]:
-        raise ValueError(f"the fit had no level '{unseen[0]}'")
-    text = text.ordered(learnt["levels"])
-    if "stated" not in learnt:
-        return text
-    places = {level: float(place) for place, level in enumerate(text.levels)}
-    return Text(text.codes, text.levels, True, places, ("term", "binary", "ordinal"))
-
-
-def _relevel(learnt: Learnt, x: Floats | Text, ref: Any) -> Text:
-    if isinstance(x, Text) and not learnt:
-        learnt["levels"] = sorted(in_level_order(x).levels, key=lambda level: level != level_of(x, ref))
-    return _factor(learnt, x, ref)
-
-
-def _dummy(x: Floats | Text, level: Any) -> Floats:
-    text = x if isinstance(x, Text) else Text.of_numbers(x)
-    return 1.0 * (text.codes == text.levels.index(level_of(text, level)))
-
-
-def in_level_order(text: Text) -> Text:
-    """A factor with its levels in R's order if it is R's, by value if all are numbers, and else alphabetical."""
-    if own := text.own_order("term"):
-        return text.ordered(own)
-    try:
-        return text.ordered(sorted(text.levels, key=lambda level: (float(level.replace(",", ".")), level)))
-    except ValueError:
-        return text.ordered(sorted(text.levels))
-
-
-def label_of(value: Any) -> str:
-    return number_label(value) if isinstance(value, float) else str(value)
-
-
-def level_of(text: Text, wanted: Any) -> str:
-    if (label := label_of(wanted)) not in text.levels:
-        raise ValueError(f"there is no level '{label}' among: {', '.join(text.levels[:20])}")
-    return label
-
-
-def _unary(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A ufunc without its `out` argument, through which a formula could overwrite a column."""
-    return lambda x: function(x)
-
-
-_AS_IN_NUMPY = ("log2", "log10", "log1p", "exp", "expm1", "sqrt", "abs", "sign", "sin", "cos", "tan", "tanh", "floor")
-_RENAMED = {"ceiling": np.ceil, "asin": np.arcsin, "atan": np.arctan, "asinh": np.arcsinh, "integer": np.trunc}
-LEARNING: dict[str, Callable[..., Any]] = {
-    "center": lambda learnt, x: _scale(learnt, x, scale=False),
-    "scale": _scale,
-    **{name: _summary(getattr(np, name)) for name in ("mean", "median", "min", "max")},
-    "sd": _summary(lambda x: np.std(x, ddof=1)),
-    "poly": _poly,
-    "bs": _bs,
-    "ns": _ns,
-    **dict.fromkeys(["C", "factor", "ordered"], _factor),
-    "relevel": _relevel,
+TRANSFORMS: dict[str, Transform] = {
+    "I": Transform(_same, "either"),
+    "offset": Transform(factors.as_numeric),
+    **dict.fromkeys(["as.numeric", "as.double", "numeric"], Transform(factors.as_numeric, "either")),
+    **dict.fromkeys(["as.integer", "integer"], Transform(_as_integer, "either")),
+    "as.logical": Transform(_as_logical),
+    "as.character": Transform(factors.as_character, "labels"),
+    "as.Date": Transform(dates.as_date, "dates"),
+    "mean": Transform(bases.summary(np.mean), learns=True),
+    "median": Transform(bases.summary(np.median), learns=True),
+    "sd": Transform(bases.summary(partial(np.std, ddof=1), is_a_date=False), learns=True),
+    "var": Transform(bases.summary(partial(np.var, ddof=1), is_a_date=False), learns=True),
+    "min": Transform(bases.extreme(np.min), learns=True),
+    "max": Transform(bases.extreme(np.max), learns=True),
+    "center": Transform(bases.center, learns=True),
+    "scale": Transform(bases.scale, learns=True),
+    "poly": Transform(bases.poly, learns=True),
+    "bs": Transform(bases.b_spline, learns=True),
+    "ns": Transform(bases.natural_spline, learns=True),
+    **dict.fromkeys(["factor", "droplevels"], Transform(factors.factor, "labels")),
+    "as.factor": Transform(factors.as_factor, "labels"),
+    **dict.fromkeys(["ordered", "as.ordered"], Transform(factors.ordered, "labels")),
+    "C": Transform(factors.with_contrasts, "labels"),
+    "relevel": Transform(factors.relevel, "labels"),
+    "dummy": Transform(factors.dummy, "labels"),
+    **{name: Transform(partial(_contrasts, name)) for name in NAMED_CONTRASTS if name.startswith("contr.")},
+    **dict.fromkeys(["Treatment", "contr.treatment"], Transform(factors.treatment)),
 }
-FUNCTIONS: dict[str, Callable[..., Any]] = {
-    "log": lambda x, base=None: np.log(x) if base is None else np.log(x) / np.log(float(base)),
-    **{name: _unary(getattr(np, name)) for name in _AS_IN_NUMPY},
-    **{name: _unary(function) for name, function in _RENAMED.items()},
-    "round": lambda x, digits=0: np.round(x, int(digits)),
-    "qlogis": lambda p: np.log(p) - np.log1p(-p),
-    "plogis": lambda x: np.exp(-np.logaddexp(0, -x)),
-    **dict.fromkeys(["pmin", "minimum"], lambda x, y: np.minimum(x, y)),
-    **dict.fromkeys(["pmax", "maximum"], lambda x, y: np.maximum(x, y)),
-    "ifelse": lambda test, yes, no: np.where(test, yes, no),
-    **dict.fromkeys(["I", "offset", "numeric"], lambda x: x),
-    "dummy": _dummy,
-    **dict.fromkeys(
-        ["Treatment", "contr.treatment"], lambda reference=None, *, base=None: base if reference is None else reference
-    ),
-    **LEARNING,
-}
-FACTORS = ("C", "factor", "ordered", "relevel")
-OF_LABELS = (*FACTORS, "dummy", "Treatment", "contr.treatment")
-"""Their arguments may be text."""
+FACTORS = ("C", "factor", "as.factor", "droplevels", "ordered", "as.ordered", "relevel")
+"""Of a column alone, these group its rows as the column itself does."""
 
-_NEAREST = {
-    "s te ti t2 gp lo pspline rcs smooth": "A spline of fixed size works: ns(x, df = 4), or bs(x, df = 5).",
-    "ar1 ar ma arma ou cosy unstr toep corAR1": "For a trend in each group write (1 + time | group). For one series "
-    "with an AR(1) state use kind: state_space.",
-    "cs homcs homdiag rr propto": "Write (terms | group) for any correlations, or (terms || group) for none. Equal "
-    "correlations between the levels of f are (1 | group) + (1 | group:f). A brms cs(x) has no counterpart but x.",
-    "mo": "factor(x) gives each level an effect of its own, without their order.",
-    "me mi": "Give the column alone. Its error is then ignored, and rows that lack it are dropped.",
-    "gr mm mmc": "Name one grouping column alone, as in (1 | group).",
-    "car sar mat gau fcor": "Independent effects for the places work: (1 | place).",
-    "interaction paste paste0": "Join the columns with a colon, as in a:b or (1 | a:b).",
-    "cut": "Compare with each edge, as in I(x > 10) + I(x > 20).",
+_SAME_MODEL = {
+    "cs homcs": "Equal correlations above 0 between the levels of f are (1 | group) + (1 | group:f), with one variance "
+    "for all levels. For a brms cs(x), x alone is another model, with one effect for all thresholds.",
+    "interaction paste paste0": "Join the columns with a colon, as in 0 + a:b or (1 | a:b).",
+    "cut": "Compare with each edge, as in I(x > 10) + I(x > 20), which gives the step at each.",
     "Surv": "Write the response as time | cens(1 - status), with family weibull or lognormal.",
     "bf brmsformula": "Give the main formula alone, and the others with --dispersion and --zi.",
-    "mvbind cbind": "Fit one response at a time. Counts of successes are cbind(successes, failures) ~ terms.",
-    "Error": "Write the strata as random effects, as in (1 | block/plot).",
-    "strata cluster frailty": "Write the groups as random effects, as in (1 | group).",
-    "lag diff cumsum rank quantile ave is.na": "Compute it as a column of the file.",
-    "logit": "Write qlogis(p).",
+    "Error frailty": "Write the groups as random effects, as in (1 | block/plot).",
+    "lag diff cumsum rank quantile ave is.na format months weekdays difftime": "Compute it as a column of the file.",
 }
-CONTRASTS = "Write C(x, contr.sum), C(x, contr.helmert), ordered(x), factor(x) or relevel(x, ref = 'b')."
+_ANOTHER_MODEL = {
+    "s te ti t2 gp lo pspline rcs smooth": "ns(x, df = 4), a spline of fixed size with no penalty",
+    "ar1 ar ma arma ou cosy unstr toep corAR1": "(1 + time | group), a trend in each group. For one series with an "
+    "AR(1) state use kind: state_space",
+    "homdiag rr propto": "(terms | group) for any correlations, or (terms || group) for none, each with its own sds",
+    "mo": "factor(x), which gives each level an effect of its own, without their order",
+    "me mi": "the column alone, which ignores its error and drops the rows that lack it",
+    "gr mm mmc": "(1 | group), with one group to a row and independent effects. Ignoring a covariance can change the "
+    "coefficients and make them look more certain",
+    "car sar mat gau fcor": "(1 | place), whose effects ignore which places are near each other",
+    "mvbind cbind": "one response at a time. Counts of successes are cbind(successes, failures) ~ terms",
+    "strata cluster": "(1 | group), with random effects for the groups",
+}
+
+
+def is_allowed(name: str) -> bool:
+    return name in TRANSFORMS or name in CALLABLE
 
 
 def refusal(spelling: str, name: str) -> str:
     """Why a function cannot be called, and the nearest thing that works."""
     if name.startswith("contr.") or name in ("Sum", "Helmert", "Poly", "Diff"):
-        return f"the contrasts `{spelling}()` are not supported. {CONTRASTS}"
-    for names, nearest in _NEAREST.items():
+        return f"the contrasts `{spelling}()` are not supported. {SUPPORTED}"
+    for names, advice in _SAME_MODEL.items():
         if name in names.split():
-            return f"`{spelling}()` is not supported. {nearest}"
-    return f"the function `{spelling}` is not allowed. {suggestion(name, FUNCTIONS)}"
+            return f"`{spelling}()` is not supported. {advice}"
+    for names, nearest in _ANOTHER_MODEL.items():
+        if name in names.split():
+            return f"`{spelling}()` is not supported. The nearest is a different model: {nearest}."
+    return f"the function `{spelling}` is not allowed. {suggestion(name, [*TRANSFORMS, *CALLABLE])}"

@@ -1,30 +1,29 @@
-"""Terms to the columns of a matrix, and the checks that the matrix can be fitted.
+"""Terms to the columns of a matrix.
 
-Formulaic expands interactions and chooses a coding of full rank. A plain sum of variables needs neither,
-and is laid out directly: importing formulaic, with pandas and SciPy, would double the start-up time.
+Formulaic expands interactions and chooses a coding of full rank, which is R's wherever R's has full rank. A plain sum
+of variables needs neither: importing formulaic, with pandas and SciPy, would double the start-up time.
 """
 
 import math
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 
 from bpm_cli.arrays import Floats
-from bpm_cli.files.table import Text
-from bpm_cli.formulas.contrasts import coding_matrix, column_label
+from bpm_cli.files.cells import Text
+from bpm_cli.formulas.bases import Basis
+from bpm_cli.formulas.contrasts import coding_of
+from bpm_cli.formulas.evaluation import Value
 from bpm_cli.formulas.formula import Formula, Tokens, placeholders, signed_terms
-from bpm_cli.formulas.functions import Basis
-from bpm_cli.formulas.transforms import Value
 from bpm_cli.memory import memory_limit
 
 MOST_COLUMNS = 2000
-_CELLS_AT_ONCE = 2**20
-_CELLS_IN_CACHE = 2**15
-# Relative to a column's own spread. Exact dependence leaves about 1e-16, or 1e-8 from single precision.
-_COLLINEAR = 1e-7
+CELLS_IN_CACHE = 2**15
+"""Of a chunk of rows, so that working on it stays within a core's own cache."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +36,8 @@ class Column:
     """The columns of the data behind it."""
     numeric: frozenset[str]
     """Those of them that enter as numbers, and not as a factor or a comparison."""
+    place: tuple[int, ...] = ()
+    """Sorts a term's columns as R does."""
 
 
 @dataclass(frozen=True)
@@ -46,90 +47,145 @@ class Matrix:
     values: Floats
     names: list[str]
     columns: list[Column]
+    notes: tuple[str, ...] = ()
+    """What the user should know of how its terms are coded."""
 
     def take(self, columns: Sequence[int]) -> "Matrix":
         values = np.ascontiguousarray(self.values[:, columns])
-        return Matrix(values, [self.names[each] for each in columns], [self.columns[each] for each in columns])
+        names = [self.names[each] for each in columns]
+        return replace(self, values=values, names=names, columns=[self.columns[each] for each in columns])
+
+    def named(self, names: list[str]) -> "Matrix":
+        return self if names == self.names else self.take([self.names.index(name) for name in names])
+
+
+class _Piece(NamedTuple):
+    """A column of the matrix is a product of these: one column of each variable in its term."""
+
+    key: str
+    column: int
+    is_contrast: bool
+    """Whether it counts among a factor's contrasts, and not among its levels."""
+
+
+_Term = frozenset[str]
+_Layout = list[tuple[_Piece, ...]]
+
+
+class _Source:
+    """The columns that one variable offers. As in R, a logical variable is a factor with two levels."""
+
+    def __init__(self, formula: Formula, key: str, value: Value) -> None:
+        variable = formula.variables[key]
+        self.name = variable.name
+        self.is_logical = isinstance(value, np.ndarray) and value.dtype == bool
+        self.is_logical_column = self.is_logical and variable.column is not None
+        if self.is_logical and formula.conventions.parses_as_r:
+            value = Text(np.asarray(value, np.int8), ["False", "True"])
+        self.value = value
+        self.is_factor = isinstance(value, Text)
+        self._coding = coding_of(value) if isinstance(value, Text) else None
+
+    def width(self, is_contrast: bool = False) -> int:
+        if isinstance(self.value, Text):
+            if is_contrast and self._coding:
+                return len(self._coding.labels)
+            return len(self.value.levels) - is_contrast
+        return self.value.columns.shape[1] if isinstance(self.value, Basis) else 1
+
+    def block(self, rows: slice, columns: list[int], is_contrast: bool) -> Floats:
+        value = self.value
+        if isinstance(value, Basis):
+            return value.columns[rows][:, columns]
+        if not isinstance(value, Text):
+            return value[rows, np.newaxis]
+        if is_contrast and self._coding:
+            return self._coding.matrix[:, columns][value.codes[rows]]
+        return value.codes[rows, np.newaxis] == np.add(columns, is_contrast)
+
+    def label(self, piece: _Piece) -> str:
+        """The column for true has a logical column's own name, as if it held 0 and 1."""
+        value = self.value
+        if isinstance(value, Basis):
+            return f"{self.name}[{piece.column + value.first}]"
+        if not isinstance(value, Text) or (self.is_logical and piece.is_contrast):
+            return self.name
+        if self.is_logical_column and piece.column == 1:
+            return self.name
+        if not piece.is_contrast:
+            return f"{self.name}[{value.levels[piece.column]}]"
+        if self._coding:
+            return f"{self.name}[{self._coding.labels[piece.column]}]"
+        return f"{self.name}[T.{value.levels[piece.column + 1]}]"
 
 
 def build_matrix(formula: Formula, tokens: Tokens, values: Mapping[str, Value], row_count: int) -> Matrix:
-    terms = signed_terms(tokens)
-    plain = all(sign == "+" and len(term) == 1 and term != ["0"] for sign, term in terms)
-    # As in R, a comparison is a factor, so that it has a column for false too where no simpler term stands for that.
-    logical = {key for key in placeholders(tokens) if formula.variables[key].logical}
-    if not plain and formula.conventions.parses_as_r:
-        values = {**values, **{key: Text(np.asarray(values[key], np.int64), ["False", "True"]) for key in logical}}
-    matrix, names = (_plain_sum if plain else _expanded)(formula, tokens, values, row_count)
-
-    def spell(match: re.Match[str]) -> str:
-        name, value = formula.variables[match[1]].name, values[match[1]]
-        if match[3] is None or (match[2] and match[1] in logical):
-            return name
-        index = int(match[3])
-        if isinstance(value, Text) and match[2] and (coding := formula.variables[match[1]].coding):
-            return f"{name}[{column_label(coding, value.levels, index)}]"
-        if isinstance(value, Text):
-            return f"{name}[{match[2] or ''}{value.levels[index]}]"
-        return f"{name}[{index + getattr(value, 'first', 0)}]"
+    sources = {key: _Source(formula, key, values[key]) for key in placeholders(tokens)}
+    is_plain = all(sign == "+" and len(term) == 1 and term != ["0"] for sign, term in signed_terms(tokens))
+    if is_plain:
+        terms = [_Term(), *(_Term([key]) for key in sources)]
+        _check_size(formula, terms, sources, row_count)
+        layout: _Layout = [()]
+        for key, source in sources.items():
+            layout += [(_Piece(key, column, source.is_factor),) for column in range(source.width(source.is_factor))]
+    else:
+        terms, layout = _expanded(formula, tokens, sources, row_count)
 
     def reads(keys: Iterable[str]) -> frozenset[str]:
         return frozenset(name for key in keys for name in formula.variables[key].reads)
 
-    factors = [frozenset(re.findall(r"v\d+", name)) for name in names]
-    places = {term: place for place, term in enumerate(sorted(dict.fromkeys(factors), key=len))}
-    numeric = {key for key in placeholders(tokens) if not isinstance(values[key], Text)} - logical
-    columns = [Column(places[term], reads(term), reads(term & numeric)) for term in factors]
-    return Matrix(matrix, [re.sub(r"(v\d+)(?:\[(T\.)?(\d+)\])?", spell, name) for name in names], columns)
+    places = {term: place for place, term in enumerate(sorted(dict.fromkeys(map(_term_of, layout)), key=len))}
+    numeric = {key for key, source in sources.items() if not (source.is_factor or source.is_logical)}
+    slowest_first = list(sources)[::-1]
+    names, columns = [], []
+    for pieces in layout:
+        term = _term_of(pieces)
+        place = tuple(piece.column for piece in sorted(pieces, key=lambda piece: slowest_first.index(piece.key)))
+        names.append(":".join(sources[piece.key].label(piece) for piece in pieces) or "Intercept")
+        columns.append(Column(places[term], reads(term), reads(term & numeric), place))
+    notes = tuple(_coding_notes(terms, layout, sources))
+    return Matrix(_filled(layout, sources, row_count), names, columns, notes)
 
 
-def _row_chunks(row_count: int, width: int, cells: int) -> Iterator[slice]:
+def _term_of(pieces: tuple[_Piece, ...]) -> _Term:
+    return frozenset(piece.key for piece in pieces)
+
+
+def row_chunks(row_count: int, width: int, cells: int) -> Iterator[slice]:
     step = max(cells // max(width, 1), 4 * width)
     return (slice(start, min(start + step, row_count)) for start in range(0, row_count, step))
 
 
-def _width(value: Value) -> int:
-    return len(value.levels) if isinstance(value, Text) else value.columns.shape[1] if isinstance(value, Basis) else 1
+def _filled(layout: _Layout, sources: Mapping[str, _Source], row_count: int) -> Floats:
+    """Neighbouring columns that code the same variables in the same way are computed as one block."""
+    blocks = []
+    start = 0
+    for codings, group in groupby(layout, lambda pieces: [(piece.key, piece.is_contrast) for piece in pieces]):
+        alike = list(group)
+        chosen = [[pieces[index].column for pieces in alike] for index in range(len(codings))]
+        blocks.append((slice(start, start + len(alike)), list(zip(codings, chosen, strict=True))))
+        start += len(alike)
+    matrix = np.empty((row_count, len(layout)))
+    for rows in row_chunks(row_count, len(layout), CELLS_IN_CACHE):
+        for span, factors in blocks:
+            parts = [sources[key].block(rows, columns, is_contrast) for (key, is_contrast), columns in factors]
+            matrix[rows, span] = parts[0] if parts else 1.0
+            for part in parts[1:]:
+                matrix[rows, span] *= part
+    return matrix
 
 
-def _check_size(formula: Formula, terms: list[list[str]], values: Mapping[str, Value], row_count: int) -> None:
-    widths = [math.prod(_width(values[key]) for key in term) for term in terms]
+def _check_size(formula: Formula, terms: list[_Term], sources: Mapping[str, _Source], row_count: int) -> None:
+    widths = [math.prod(sources[key].width() for key in term) for term in terms]
     needed = 8 * row_count * sum(widths)
     memory = memory_limit()
     if sum(widths) > MOST_COLUMNS or needed > memory / 2:
-        widest = ":".join(formula.spelt([key]) for key in terms[int(np.argmax(widths))])
+        widest = ":".join(formula.spelt([key]) for key in sources if key in terms[int(np.argmax(widths))])
         formula.refuse(
             f"it makes about {sum(widths):,} columns of {row_count:,} rows ({needed / 1e9:.2g} GB), "
             f"{max(widths):,} of them for `{widest}`. The limits are {MOST_COLUMNS:,} columns and half of "
             f"the memory available ({memory / 2e9:.2g} GB). Use fewer terms or levels."
         )
-
-
-def _plain_sum(
-    formula: Formula, tokens: Tokens, values: Mapping[str, Value], row_count: int
-) -> tuple[Floats, list[str]]:
-    keys = placeholders(tokens)
-    _check_size(formula, [[], *([key] for key in keys)], values, row_count)
-    names, starts = ["Intercept"], []
-    for key in keys:
-        starts.append(len(names))
-        value = values[key]
-        if isinstance(value, Text):
-            names += [f"{key}[T.{index}]" for index in range(1, _width(value))]
-        else:
-            names += [f"{key}[{index}]" for index in range(_width(value))] if isinstance(value, Basis) else [key]
-    matrix = np.empty((row_count, len(names)))
-    for rows in _row_chunks(row_count, len(names), _CELLS_IN_CACHE):
-        matrix[rows, 0] = 1
-        for key, start in zip(keys, starts, strict=True):
-            value = values[key]
-            if isinstance(value, Text) and (coding := formula.variables[key].coding):
-                block = coding_matrix(coding, _width(value))[value.codes[rows]]
-            elif isinstance(value, Text):
-                block = value.codes[rows, None] == np.arange(1, _width(value))
-            else:
-                block = value.columns[rows] if isinstance(value, Basis) else value[rows, None]
-            matrix[rows, start : start + block.shape[1]] = block
-    return matrix, names
 
 
 def _term_bound(tokens: Iterator[str]) -> int:
@@ -152,8 +208,9 @@ def _term_bound(tokens: Iterator[str]) -> int:
 
 
 def _expanded(
-    formula: Formula, tokens: Tokens, values: Mapping[str, Value], row_count: int
-) -> tuple[Floats, list[str]]:
+    formula: Formula, tokens: Tokens, sources: Mapping[str, _Source], row_count: int
+) -> tuple[list[_Term], _Layout]:
+    """The terms and their columns, which formulaic lays out for one row of stand-ins."""
     import formulaic
     import pandas as pd
     from formulaic.errors import FormulaicError
@@ -165,89 +222,68 @@ def _expanded(
         written = list(formulaic.Formula(text, _ordering="none"))
     except FormulaicError:
         formula.refuse(f"`{formula.spelt(tokens).removeprefix('+ ')}` is not a valid sum of terms.")
-    _check_size(formula, [placeholders([str(each) for each in term.factors]) for term in written], values, row_count)
-    if not written:
-        return np.empty((row_count, 0)), []
-
-    def chunk(rows: slice) -> formulaic.ModelMatrix:
-        frame, bases = pd.DataFrame(index=range(rows.stop - rows.start)), {}
-        for key in placeholders(tokens):
-            value = values[key]
-            if isinstance(value, Text):
-                frame[key] = pd.Categorical.from_codes(value.codes[rows], categories=range(_width(value)))
-                if coding := formula.variables[key].coding:
-                    bases[key] = _coded(frame.pop(key), coding_matrix(coding, _width(value)))
-            elif isinstance(value, Basis):
-                bases[key] = dict(enumerate(value.columns[rows].T))
-            else:
-                frame[key] = value[rows]
-        return formulaic.model_matrix(text, frame, context=bases, output="numpy", na_action="ignore")
-
-    # Formulaic codes main effects before interactions; the columns then go back to the order written.
-    layout = chunk(slice(0, 1)).model_spec
     written.sort(key=lambda term: term.degree > 0)
-    order = [index for term in written for index in layout.term_indices[term]]
-    matrix = np.empty((row_count, len(order)))
-    for rows in _row_chunks(row_count, len(order), _CELLS_AT_ONCE):
-        matrix[rows] = np.asarray(chunk(rows))[:, order]
-    return matrix, [layout.column_names[index] for index in order]
+    terms = [_Term(placeholders([str(each) for each in term.factors])) for term in written]
+    _check_size(formula, terms, sources, row_count)
+    if not written:
+        return [], []
+    frame = pd.DataFrame(index=[0])
+    bases = {}
+    for key, source in sources.items():
+        if source.is_factor:
+            frame[key] = pd.Categorical.from_codes([0], categories=range(source.width()))
+        elif isinstance(source.value, Basis):
+            bases[key] = {column: np.zeros(1) for column in range(source.width())}
+        else:
+            frame[key] = 0.0
+    spec = formulaic.model_matrix(text, frame, context=bases, output="numpy", na_action="ignore").model_spec
+    # Formulaic codes main effects before interactions; the columns then go back to the order written.
+    layout = [_pieces(spec.column_names[index]) for term in written for index in spec.term_indices[term]]
+
+    def exists(piece: _Piece) -> bool:  # Stored contrasts may have fewer columns than there could be.
+        return piece.column < sources[piece.key].width(piece.is_contrast)
+
+    return terms, [pieces for pieces in layout if all(map(exists, pieces))]
 
 
-def _coded(factor: Any, matrix: Floats) -> Any:
-    """A factor for formulaic, with this matrix wherever it would leave out the reference level, and the same names."""
-    from formulaic.transforms.contrasts import C, TreatmentContrasts
-
-    class Coding(TreatmentContrasts):
-        @TreatmentContrasts.override
-        def _apply(self, dummies: Any, levels: Any, reduced_rank: bool = True, sparse: bool = False) -> Any:
-            return np.asarray(dummies) @ matrix if reduced_rank else dummies
-
-    return C(factor, Coding(), levels=range(len(matrix)))
+def _pieces(name: str) -> tuple[_Piece, ...]:
+    """Of one of formulaic's names, such as `v0[T.1]:v2`."""
+    found = re.findall(r"(v\d+)(?:\[(T\.)?(\d+)\])?", name)
+    return tuple(_Piece(key, int(index or 0) - bool(mark), bool(mark)) for key, mark, index in found)
 
 
-def check_rank(formula: Formula, matrix: Floats, names: list[str], source: str) -> None:
-    """Refuse a column that is a linear combination of earlier ones, whatever the columns' units."""
-    row_count, width = matrix.shape
-    if width > row_count:
-        formula.refuse(f"it has {width} coefficients, but {source} has only {row_count} usable rows.")
-    if width == 0:
-        return
-    # A spread of rows that has full rank proves it for them all, which spares tall data a full pass.
-    sample = matrix[:: max(1, row_count // max(20_000, 10 * width))]
-    intercept = names[0] == "Intercept"
-    if (found := _dependence(sample, intercept)) and len(sample) < row_count:
-        found = _dependence(matrix, intercept)
-    if not found:
-        return
-    column, others = found
-    if not others:
-        formula.refuse(
-            f"'{names[column]}' is {matrix[0, column]:g} in every row used from {source}"
-            f"{', so it is collinear with the intercept' if matrix[0, column] else ''}. Remove it."
-        )
-    formula.refuse(
-        f"'{names[column]}' is collinear with {', '.join(repr(names[other]) for other in others[:10])} "
-        f"in {source}: the data cannot tell their effects apart. Remove one of them."
-    )
+def _coding_notes(terms: list[_Term], layout: _Layout, sources: Mapping[str, _Source]) -> Iterator[str]:
+    """Where the coding is not R's, or is R's and may surprise.
 
-
-def _dependence(matrix: Floats, intercept: bool) -> tuple[int, list[int]] | None:
-    """The first column that earlier ones determine, and which those are, from a QR factor built in chunks."""
-    low, high = matrix.min(axis=0), matrix.max(axis=0)
-    origin = matrix.mean(axis=0) * intercept
-    origin[0] = 0
-    size = np.maximum(np.abs(low), np.abs(high))
-    spread = np.maximum(high - origin, origin - low)
-    flat = (high - low <= 1e-14 * size) & (np.arange(len(size)) > 0) if intercept else size == 0
-    if flat.any():
-        return int(flat.argmax()), []
-    triangle: Any = np.empty((0, len(size)))
-    for rows in _row_chunks(len(matrix), len(size), _CELLS_IN_CACHE):
-        triangle = np.linalg.qr(np.vstack([triangle, (matrix[rows] - origin) / spread]), mode="r")
-    triangle /= np.linalg.norm(triangle, axis=0)
-    dependent = np.abs(np.diag(triangle)) < _COLLINEAR
-    if not dependent.any():
-        return None
-    column = int(dependent.argmax())
-    weights = np.linalg.solve(triangle[:column, :column], triangle[:column, column])
-    return column, np.flatnonzero(np.abs(weights) > 1e-5).tolist()
+    R gives a factor contrasts if the rest of its term lies within an earlier term, and otherwise every level.
+    """
+    ours: dict[_Term, set[_Term]] = {}
+    for pieces in layout:
+        ours.setdefault(_term_of(pieces), set()).add(_Term(piece.key for piece in pieces if piece.is_contrast))
+    terms = sorted(terms, key=len)
+    lacks_intercept = _Term() not in terms
+    for place, term in enumerate(terms):
+        factors = [key for key in sources if key in term and sources[key].is_factor]
+        in_r = {key for key in factors if len(term) == 1 or any(term - {key} <= other for other in terms[:place])}
+        if lacks_intercept and factors:
+            in_r.discard(factors[0])
+            lacks_intercept = False
+        name = ":".join(source.name for key, source in sources.items() if key in term)
+        if ours.get(term) != {_Term(in_r)}:
+            yield (
+                f"R would code the term {name} with other columns, so its coefficients are not R's. They are if "
+                "every term within it is in the formula too, as `a * b` has them."
+            )
+        for key in factors:
+            value = sources[key].value
+            if key in in_r and isinstance(value, Text) and value.declared.is_ordered and not value.declared.contrasts:
+                yield (
+                    f"{sources[key].name} is an ordered factor, and is coded against its level '{value.levels[0]}'. "
+                    f"R would use polynomial contrasts: for those write ordered({sources[key].name})."
+                )
+            if sources[key].is_logical_column and key not in in_r:
+                flag = sources[key].name
+                yield (
+                    f"{flag} is logical, so as in R the term {name} has a coefficient for false as well as for "
+                    f"true. For that of true alone write as.numeric({flag})."
+                )

@@ -11,10 +11,12 @@ from bpm_cli.errors import InputError, suggestion
 from bpm_cli.files.cells import Text, is_missing, number_label
 from bpm_cli.files.table import Table, counted
 from bpm_cli.formulas.design import Design, Part, total_offset
+from bpm_cli.formulas.evaluation import NotFinite, evaluate
 from bpm_cli.formulas.formula import Formula, Tokens
+from bpm_cli.formulas.groups import Grouping
 from bpm_cli.formulas.matrix import Matrix, build_matrix
-from bpm_cli.formulas.transforms import NotFinite, Variable, evaluate
-from bpm_cli.formulas.variables import Columns, present, variable_values
+from bpm_cli.formulas.transforms import Variable
+from bpm_cli.formulas.variables import Columns, column_numbers, present, variable_values
 
 
 def new_rows(design: Design, table: Table, grouped: bool = True) -> Design:
@@ -25,7 +27,7 @@ def new_rows(design: Design, table: Table, grouped: bool = True) -> Design:
     """
     formula = design.formula
     columns: Columns = {
-        (name, use): _as_fitted(table, name, seen) if isinstance(seen, Text) else table.numbers(name)
+        (name, use): _as_fitted(table, name, seen) if isinstance(seen, Text) else column_numbers(formula, name, table)
         for (name, use), seen in design.covariates.items()
     }
     known = present(list(columns.values()), len(table))
@@ -43,28 +45,33 @@ def new_rows(design: Design, table: Table, grouped: bool = True) -> Design:
     table = table.take(rows)
     values = variable_values(formula, [*formula.terms, *formula.offsets], columns, table, np.ones(len(rows), bool))
 
-    def matrix(tokens: Tokens) -> Matrix:
-        return build_matrix(formula, tokens, values, len(rows))
-
-    def chosen(made: Matrix, names: list[str]) -> Floats:
-        return made.take([made.names.index(name) for name in names]).values
+    def fitted(role: str, tokens: Tokens, names: list[str]) -> Matrix:
+        made = build_matrix(formula, tokens, values, len(rows))
+        for alias in design.aliases.get(role, ()):
+            if (broken := np.flatnonzero(alias.broken(made))).size:
+                table.note(
+                    f"The fit cannot estimate the mean of {counted(len(broken), 'row')} of {table.source}, which "
+                    f"would need the dropped coefficient '{alias.name}'. It is taken as 0: {table.places(broken)}."
+                )
+        return made.named(names)
 
     parts: list[Part] = []
     for written in formula.random:
-        made, name = matrix(written.terms), ":".join(written.group)
+        made = build_matrix(formula, written.terms, values, len(rows))
+        name = ":".join(written.group)
         own = [part for part in design.parts if part.group_name == name and part.random_names[0] in made.names]
-        labels = _labels(table, written.group, design, grouped)
-        fitted = set(own[0].group_labels)
-        order = [*own[0].group_labels, *(label for label in labels.levels if label not in fitted)]
-        group = labels.ordered(order).codes
-        parts += [
-            replace(part, group_labels=order, group=group, random=chosen(made, part.random_names)) for part in own
-        ]
-    further: dict[str, Any] = {name: matrix(tokens) for name, tokens in formula.further.items()}
+        groups = _grouping(table, written.group, design, grouped).after(design.group_keys[name])
+        labels = own[0].group_labels + groups.labels[len(design.group_keys[name]) :]
+        for part in own:
+            random = made.named(part.random_names).values
+            parts.append(replace(part, group_labels=labels, group=groups.codes, random=random))
+    further: dict[str, Any] = {
+        name: fitted(name, tokens, getattr(design, name).names) for name, tokens in formula.further.items()
+    }
     return replace(
         design,
         response=np.full(len(rows), np.nan),
-        fixed=chosen(matrix(formula.fixed), design.fixed_names),
+        fixed=fitted("fixed", formula.fixed, design.fixed_names).values,
         offset=total_offset(formula, values, len(rows)),
         rows=rows,
         extra={},
@@ -115,18 +122,14 @@ def _has(table: Table, name: str) -> bool:
         return False
 
 
-def _labels(table: Table, names: tuple[str, ...], design: Design, grouped: bool) -> Text:
+def _grouping(table: Table, names: tuple[str, ...], design: Design, grouped: bool) -> Grouping:
     absent = [name for name in names if not (grouped and _has(table, name))]
     if absent:
         table.note(f"{table.source} has no column '{absent[0]}', so every row is taken to be of a new {absent[0]}.")
-        return Text(np.zeros(len(table), np.int64), [""])
-    texts = [_respelt(table.coded(name), design.group_levels[name]) for name in names]
-    combinations, codes = np.unique(np.column_stack([text.codes for text in texts]), axis=0, return_inverse=True)
-    labels = [
-        "" if min(row) < 0 else ":".join(text.levels[code] for text, code in zip(texts, row, strict=True))
-        for row in combinations.tolist()
-    ]
-    return Text(codes.ravel(), labels).renamed(labels)
+        return Grouping(np.zeros(len(table), np.int64), [()])
+    fitted = zip(*design.group_keys[":".join(names)], strict=True)
+    columns = zip(names, fitted, strict=True)
+    return Grouping.of([_respelt(table.coded(name), list(dict.fromkeys(levels))) for name, levels in columns])
 
 
 def _trials(formula: Formula, table: Table) -> Floats:
@@ -142,7 +145,7 @@ def _trials(formula: Formula, table: Table) -> Floats:
         case ast.BinOp(left=total, op=ast.Sub(), right=taken) if len(summed) == 2:
             if ast.unparse(taken).strip("`") == response.name:
                 reads = {name: use for name, use in summed[1].reads.items() if name not in response.reads}
-                summed = [Variable(ast.unparse(total), total, reads)] if reads else summed
+                summed = [Variable(ast.unparse(total), total, reads, formula.conventions)] if reads else summed
     names = list(dict.fromkeys(name for variable in summed for name in variable.reads))
     trials = np.ones(len(table))
     columns = {name: table.numbers(name) for name in names if _has(table, name)}

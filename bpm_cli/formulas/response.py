@@ -11,18 +11,20 @@ from bpm_cli.errors import InputError, suggestion
 from bpm_cli.files.cells import Text, natural_key, number_label
 from bpm_cli.files.numerals import is_number
 from bpm_cli.files.table import Table
+from bpm_cli.formulas.bases import Basis
+from bpm_cli.formulas.evaluation import Value
+from bpm_cli.formulas.factors import as_text
 from bpm_cli.formulas.formula import Formula
-from bpm_cli.formulas.transforms import Value
 
 Reading = Literal["numbers", "successes", "ordinal"]
 """What a family takes its response for."""
 
 MOST_ORDINAL_LEVELS = 50
 _CENSORING = {"left": -1.0, "none": 0.0, "right": 1.0}
-# Arithmetic on doubles errs by about 1e-16, and a share that was saved with 15 digits by 1e-15.
 _ROUNDING = 1e-12
-# A share that was typed with two decimals.
+"""Arithmetic on doubles errs by about 1e-16, and a share that was saved with 15 digits by 1e-15."""
 _TYPED_SHARE = 0.00501
+"""The error of a share that was typed with two decimals."""
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,7 @@ def read_outcome(
                 [float(each) if is_number(each) else words.get(each, np.nan) for each in given.levels]
             )
         else:
-            numbers = _snapped(np.asarray(given))
+            numbers = _snapped(np.asarray(given, np.float64))
         if not (fine := allowed(numbers)).all():
             row = int(fine.argmin())
             shown = given.at(row)[:60] if isinstance(given, Text) else number_label(numbers[row])
@@ -69,6 +71,8 @@ def read_outcome(
     censoring = modifier("censoring", codes, lambda numbers: np.isin(numbers, (-1, 0, 1)))
     if not isinstance(value, np.ndarray | Text):
         formula.refuse("the response must be one column.")
+    if isinstance(value, np.ndarray):
+        value = value.astype(np.float64, copy=False)
     if reading == "ordinal":
         ranked = _ranked(name, value, levels, table, rows)
         return Outcome(ranked.codes.astype(np.float64), ranked.levels, trials, weights, censoring)
@@ -84,6 +88,24 @@ def read_outcome(
         assert trials is not None
         response = _successes(name, response, trials, table, rows)
     return Outcome(response, None, trials, weights, censoring)
+
+
+def in_weighted_levels(formula: Formula, values: Mapping[str, Value], table: Table) -> Flags:
+    """The rows of an ordinal response whose level has some weight. The other levels would have no row in long data."""
+    weights = values[formula.modifiers["weights"]]
+    response = values[formula.response]
+    if isinstance(response, Basis):
+        formula.refuse("the response must be one column.")
+    text = as_text(response)
+    if not isinstance(weights, np.ndarray) or not weights.any():
+        return np.ones(len(text.codes), bool)
+    is_weighted = np.bincount(text.codes, weights != 0) > 0
+    if empty := [level for level, weighted in zip(text.levels, is_weighted, strict=False) if not weighted]:
+        table.note(
+            f"Every row with '{formula.spelt([formula.response])}' at {_listed(empty)} has a weight of 0, so the fit "
+            "leaves out those rows, and that level."
+        )
+    return is_weighted[text.codes]
 
 
 def _snapped(numbers: Floats) -> Floats:
@@ -126,7 +148,8 @@ def _two_labels(name: str, value: Text, table: Table, rows: Ints) -> Floats:
 
 
 def _listed(levels: list[str]) -> str:
-    return f"{', '.join(levels[:6])[:200]}{', ...' * (len(levels) > 6)}"
+    shown = ", ".join(levels[:6])[:200]
+    return f"{shown}, ..." if len(levels) > 6 else shown
 
 
 def _ranked(name: str, value: Floats | Text, levels: Sequence[str], table: Table, rows: Ints) -> Text:

@@ -2,21 +2,22 @@
 
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from bpm_cli.arrays import Flags
+from bpm_cli.arrays import Flags, Floats
 from bpm_cli.errors import InputError
 from bpm_cli.files.cells import Cells, Text, is_missing
+from bpm_cli.files.dates import is_date
 from bpm_cli.files.numerals import is_number
 from bpm_cli.files.table import MOST_NUMBERED_LEVELS, Table, counted
-from bpm_cli.formulas.contrasts import MOST_POLYNOMIAL_LEVELS
+from bpm_cli.formulas.dates import Dates, read_dates
+from bpm_cli.formulas.evaluation import NotFinite, Value, evaluate
 from bpm_cli.formulas.formula import Formula
-from bpm_cli.formulas.functions import in_level_order
-from bpm_cli.formulas.transforms import NotFinite, Value, evaluate
 
 Columns = dict[tuple[str, str], Cells]
-"""Columns by name and by use: as `numbers`, as `labels`, or as `either`."""
+"""Columns by name and by `Use`. Dates and logical columns are numbers here."""
 
 _NO_EXPOSURE = (
     "A row with no exposure and no events says nothing about a rate, so remove such rows, and correct any that has "
@@ -24,18 +25,60 @@ _NO_EXPOSURE = (
 )
 
 
-def read_columns(formula: Formula, keys: list[str], further: Sequence[tuple[str, str]], table: Table) -> Columns:
-    """What these variables read, and the `further` columns, each with its use."""
-    reads = list(dict.fromkeys([*(read for key in keys for read in formula.variables[key].reads.items()), *further]))
+def read_columns(
+    formula: Formula, keys: list[str], further: Sequence[tuple[str, str]], table: Table, logical_factors: bool
+) -> Columns:
+    """What these variables read, and the `further` columns, each with its use. `formula` learns their types."""
+    own = [read for key in keys for read in formula.variables[key].reads.items()]
+    reads = list(dict.fromkeys([*own, *further]))
     for name, _ in reads:
         _check_column(formula, name, table)
     _check_signs(formula, table)
     columns: Columns = {(name, use): table.coded(name) for name, use in reads if use == "labels"}
     reads = [read for read in reads if read not in columns]
+    terms = {formula.variables[key].name for key in formula.terms}
     for (name, use), cells in zip(reads, table.cells(name for name, _ in reads), strict=True):
-        term = any(formula.variables[key].name == name for key in formula.terms)
-        columns[name, use] = table.as_variable(name, cells, term) if use == "either" else table.as_numbers(name, cells)
+        is_typed = (name, use) in own and formula.conventions.codes_as_r
+        if is_typed and (use == "dates" or (isinstance(cells, Text) and cells.declared.holds_dates)):
+            formula.date_columns[name] = cells.declared.zone if isinstance(cells, Text) else None
+            columns[name, use] = column_numbers(formula, name, table, cells)
+            continue
+        if is_typed and logical_factors and _is_logical(cells):
+            formula.logical_columns.add(name)
+        if use == "either":
+            columns[name, use] = table.as_variable(name, cells, name in terms)
+            continue
+        columns[name, use] = table.as_numbers(name, cells, _advice_for_numbers(name, cells))
+        if is_typed and isinstance(cells, Text) and cells.declared.levels:
+            table.note(
+                f"'{name}' is a factor in {table.source}, and the numbers in its labels are used where the formula "
+                f"computes with it. R would take its codes, or refuse: for the codes write as.numeric(factor({name}))."
+            )
     return columns
+
+
+def column_numbers(formula: Formula, name: str, table: Table, cells: Cells | None = None) -> Floats:
+    """A column as numbers. If the formula reads it as dates, any that it spells are counted in the formula's unit."""
+    cells = table.cells([name])[0] if cells is None else cells
+    if name in formula.date_columns and isinstance(cells, Text):
+        return read_dates(table, name, cells, formula.date_columns[name])
+    return table.as_numbers(name, cells)
+
+
+def _is_logical(cells: Cells) -> bool:
+    if not isinstance(cells, Text) or cells.categorical:
+        return False
+    return all(level.lower() in ("true", "false") for level in cells.levels)
+
+
+def _spells_dates(cells: Cells) -> bool:
+    if not isinstance(cells, Text) or not cells.levels or cells.categorical:
+        return False
+    return all(is_date(level) and not is_number(level) for level in cells.levels)
+
+
+def _advice_for_numbers(name: str, cells: Cells) -> str:
+    return f" For its days since 1970 write as.Date({name})." if _spells_dates(cells) else ""
 
 
 def _check_column(formula: Formula, name: str, table: Table) -> None:
@@ -88,16 +131,28 @@ def complete_rows(columns: Columns, table: Table, keep_missing: bool) -> Flags:
     return complete
 
 
+def _typed(formula: Formula, name: str, cells: Cells) -> Any:
+    if isinstance(cells, Text):
+        return cells
+    if name in formula.date_columns:
+        return Dates(cells, formula.date_columns[name])
+    return cells != 0 if name in formula.logical_columns else cells
+
+
 def variable_values(formula: Formula, keys: list[str], columns: Columns, table: Table, rows: Flags) -> dict[str, Value]:
-    """These variables on these rows. Plain columns leave `columns` once used, to keep tall data lean."""
-    values, terms = {}, formula.terms
-    for key in dict.fromkeys(keys):
+    """These variables on these rows. A column leaves `columns` after its last use, to keep tall data lean."""
+    values = {}
+    terms = formula.terms
+    keys = list(dict.fromkeys(keys))
+    last_use = {read: key for key in keys for read in formula.variables[key].reads.items()}
+    for key in keys:
         variable = formula.variables[key]
         inputs = {name: columns[name, use] for name, use in variable.reads.items()}
         if not rows.all():
             inputs = {name: cells[rows] for name, cells in inputs.items()}
+        typed = {name: _typed(formula, name, cells) for name, cells in inputs.items()}
         try:
-            value = evaluate(variable, inputs, int(rows.sum()))
+            values[key] = evaluate(variable, typed, int(rows.sum()), is_term=key in terms)
         except NotFinite as error:
             row = error.args[0]
             given = [f"{name} = {cells[row]:g}" for name, cells in inputs.items() if not isinstance(cells, Text)]
@@ -110,12 +165,21 @@ def variable_values(formula: Formula, keys: list[str], columns: Columns, table: 
                 f"{table.where(np.flatnonzero(rows)[row])}: {variable.name} is not a finite number at "
                 f"{', '.join(given)}. {fix}"
             ) from None
-        values[key] = (
-            in_level_order(value) if isinstance(value, Text) and key in terms and not variable.function else value
-        )
-        if variable.name in variable.reads and key in terms:
-            del columns[variable.name, "either"]
+        for read in variable.reads.items():
+            if last_use[read] == key:
+                del columns[read]
     return values
+
+
+def note_learning(formula: Formula, keys: list[str], columns: Columns, table: Table, rows: Flags) -> None:
+    """R computes each variable first and drops incomplete rows afterwards, so its means and knots are others."""
+    for variable in (formula.variables[key] for key in keys):
+        own = [columns[read] for read in variable.reads.items()]
+        if variable.learns and (present(own, len(table)) & ~rows).any():
+            table.note(
+                f"{variable.name} is computed from the {rows.sum():,} rows that are fitted. R would count the dropped "
+                "rows too, so its coefficients may differ a little."
+            )
 
 
 def check_levels(formula: Formula, key: str, value: Value, table: Table) -> None:
@@ -124,10 +188,18 @@ def check_levels(formula: Formula, key: str, value: Value, table: Table) -> None
     name, levels = formula.spelt([key]), value.levels
     if len(levels) == 1:
         formula.refuse(f"'{name}' has only one level, '{levels[0]}', in the rows used. Remove it.")
-    if formula.variables[key].coding == "poly" and len(levels) > MOST_POLYNOMIAL_LEVELS:
-        formula.refuse(f"'{name}' has over {MOST_POLYNOMIAL_LEVELS} levels. Use poly() or ns() of a number instead.")
     if formula.variables[key].function or value.categorical:
         return
+    if _spells_dates(value):
+        if len(levels) > MOST_NUMBERED_LEVELS:
+            formula.refuse(
+                f"'{name}' holds dates as text, which would make a factor with {len(levels):,} levels. For a trend "
+                f"in days write as.Date({name}), and for a level for each date factor({name})."
+            )
+        table.note(
+            f"The dates in '{name}' are text in {table.source}, so they count as a factor. For a trend in days write "
+            f"as.Date({name})."
+        )
     numerals = [level for level in levels if re.match(r"[-+($€£¥ ]*\d", level)]
     if len(numerals) > max(MOST_NUMBERED_LEVELS, len(levels) / 2) or all(
         re.fullmatch(r"[-$€£¥ ]*[\d., ]+[$€£¥%]|-?[$€£¥] ?-?[\d., ]+", level) for level in levels
@@ -141,11 +213,7 @@ def check_levels(formula: Formula, key: str, value: Value, table: Table) -> None
         )
 
 
-def combinations_of(factors: list[Cells], rows: Flags) -> Text:
-    """The combinations of these columns' labels that occur, in order."""
-    texts = [factor[rows] for factor in factors if isinstance(factor, Text)]
-    if len(texts) == 1:
-        return texts[0]
-    combinations, codes = np.unique(np.column_stack([text.codes for text in texts]), axis=0, return_inverse=True)
-    labels = [":".join(text.levels[code] for text, code in zip(texts, row, strict=True)) for row in combinations]
-    return Text(codes.ravel(), labels)
+def in_rows(cells: Cells, rows: Flags) -> Text:
+    """A column of labels on these rows, with only the levels that they use."""
+    assert isinstance(cells, Text)
+    return cells[rows]

@@ -1,8 +1,8 @@
 """A formula means what it means in R, on the fitted rows and on new ones, or is refused by name."""
 
-import io
-import shutil
-import subprocess
+import json
+import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,10 +10,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 from bpm_cli.errors import InputError
+from bpm_cli.files.reader import read_table
 from bpm_cli.files.table import Table
 from bpm_cli.formulas.design import build_design
 from bpm_cli.formulas.new_rows import new_rows
 from bpm_cli.models.registry import model_spec
+from bpm_cli.spec.data import DataSpec
 
 GENERATOR = np.random.default_rng(1)
 FRAME = pd.DataFrame(
@@ -26,28 +28,10 @@ FRAME = pd.DataFrame(
         "g": np.arange(120) % 12,
     }
 )
-TERMS = [
-    "I(x > 5 & z)",
-    "I(!z | x < 2) + I(-x^2) + I(2^-x) + I(k %% 3)",
-    "0 + I(x > 5):a",
-    "a * factor(k) - 1",
-    "a / x + z",
-    "x + x %in% a",
-    "(x + z + a)^2",
-    "a:x + a:z",
-    "scale(x) + poly(k, 2)",
-    "bs(x, knots = c(5, 2))",
-    "splines::bs(x, df = 5) + z",
-    "ns(x, 3) * z",
-    "relevel(factor(k), ref = '10') + log(x + 1, 2)",
-    "ordered(k) + x",
-    "ordered(k) * a",
-    "0 + ordered(k) + a",
-    "C(factor(a), contr.sum) * x",
-    "C(factor(k), helmert)",
-    "I(x - mean(x)) + pmin(x, 3) + ifelse(a == 'q', x, 0)",
-    "I(a %in% c('p', 'r')) + as.numeric(k == 5)",
-]
+FOLDER = Path(__file__).parent / "r"
+IN_R = json.loads((FOLDER / "r_answers.json").read_text())
+LINES = [line for line in (FOLDER / "formulas.txt").read_text().splitlines() if line and line[0] != "#"]
+EXPECTED = {terms: remark for terms, _, remark in (line.partition("  # ") for line in LINES)}
 
 
 def design(formula, **options):
@@ -55,29 +39,46 @@ def design(formula, **options):
 
 
 @pytest.fixture(scope="module")
-def from_r(tmp_path_factory):
-    if not shutil.which("Rscript"):
-        pytest.skip("R is not installed")
-    FRAME.to_csv(path := tmp_path_factory.mktemp("r") / "d.csv", index=False)
-    lines = ["library(splines)", f"d <- read.csv('{path.as_posix()}')"]
-    lines += [f"write.csv(model.matrix(~ {terms}, d), row.names = FALSE); cat('END')" for terms in TERMS]
-    done = subprocess.run(["Rscript", "-"], input="\n".join(lines), capture_output=True, text=True, check=True)
-    return {terms: pd.read_csv(io.StringIO(text)) for terms, text in zip(TERMS, done.stdout.split("END"), strict=False)}
+def tables():
+    return [read_table(FOLDER / name, DataSpec()) for name in ("fitted.rds", "new.rds")]
 
 
-@pytest.mark.parametrize("terms", TERMS)
-def test_the_columns_are_those_of_r_in_some_order(from_r, terms):
-    ours, theirs = design(f"y ~ {terms}").fixed, from_r[terms].to_numpy(float)
-    assert_allclose(
-        *(each[:, np.argsort(np.sqrt(FRAME.index.to_numpy()) @ each)] for each in (ours, theirs)), atol=1e-9
-    )
+def sums(matrix, power):
+    return np.arange(1, len(matrix) + 1) ** power @ matrix
 
 
-@pytest.mark.parametrize("terms", TERMS)
-def test_two_rows_alone_get_the_columns_that_they_had_in_the_fit(terms):
-    fitted = design(f"y ~ {terms} + (scale(x) || g)")
+def agree(ours, theirs):
+    """Whether each of our columns is one of R's, and the reverse."""
+    if theirs is None or len(ours) != len(theirs):
+        return False
+    close = np.isclose(ours[:, np.newaxis], np.array(theirs)[:, : ours.shape[1]], rtol=1e-8, atol=1e-8).all(axis=2)
+    return bool(close.any(axis=0).all() and close.any(axis=1).all())
+
+
+@pytest.mark.parametrize("terms", EXPECTED)
+def test_a_formula_gives_the_columns_of_r_or_says_that_it_does_not(tables, terms):
+    table, new = tables
+    table.notes.clear()
+    kind, _, words = EXPECTED[terms].partition(": ")
+    if kind == "refused":
+        with pytest.raises(InputError, match=re.escape(words)):
+            build_design(f"y ~ {terms}", table)
+        return
+    fitted = build_design(f"y ~ {terms}", table)
+    assert_allclose(new_rows(fitted, table.take(np.array([9, 4]))).fixed, fitted.fixed[[9, 4]], atol=1e-12)
+    found = [sums(fitted.fixed, 0.5), sums(fitted.fixed, -0.7)]
+    if kind != "fitted rows only":
+        found.append(sums(new_rows(fitted, new).fixed, 0.5))
+    assert agree(np.column_stack(found), IN_R[terms]) == (kind != "noted")
+    if kind == "noted":
+        assert words in " ".join(table.notes)
+    else:
+        assert "R would" not in " ".join(table.notes)
+
+
+def test_two_rows_alone_get_the_groups_and_slopes_that_they_had_in_the_fit():
+    fitted = design("y ~ x + (scale(x) || g)")
     new = new_rows(fitted, Table.from_frame(FRAME.iloc[[9, 4]].drop(columns="y"), "new"))
-    assert_allclose(new.fixed, fitted.fixed[[9, 4]], atol=1e-12)
     assert_allclose(new.parts[1].random, fitted.parts[1].random[[9, 4]])
     assert new.parts[0].group.tolist() == fitted.parts[0].group[[9, 4]].tolist()
 
@@ -116,7 +117,7 @@ def test_the_spellings_of_brms(brms, ours):
         ({"formula": "y ~ s(x)"}, r"ns\(x"),
         ({"formula": "y ~ mo(k)"}, r"factor\(x\)"),
         ({"formula": "y ~ ar1(k + 0 | g)"}, "state_space"),
-        ({"formula": "y ~ C(a, contr.SAS)"}, "contr.sum"),
+        ({"formula": "y ~ C(a, contr.sdif)"}, "contr.sum"),
         ({"formula": "y ~ x + (1 | g)", "zi": "~ ."}, "`~ x`"),
         ({"formula": "bf(y ~ x, shape ~ z)"}, "gaussian does not have"),
         ({"formula": "bf(y ~ a * x, a ~ 1, nl = TRUE)"}, "PanelModel"),

@@ -49,7 +49,7 @@ def design(formula, grouped=None, **columns):
     ],
 )
 def test_columns_and_names_are_formulaics(terms, monkeypatch):
-    monkeypatch.setattr(matrix, "_CELLS_AT_ONCE", 1)  # several chunks of rows
+    monkeypatch.setattr(matrix, "CELLS_IN_CACHE", 1)  # several chunks of rows
     ours, theirs = design(f"y ~ {terms}"), formulaic.model_matrix(terms, FRAME)
     assert sorted(ours.fixed_names) == sorted(theirs.columns)
     assert_allclose(ours.fixed, theirs[ours.fixed_names], atol=1e-12)
@@ -143,13 +143,15 @@ def test_a_rare_level_in_tall_data_is_not_collinear():
         ("y ~ I((x).real)", {}, "not allowed|not a valid"),
         ("y ~ I(x[0])", {}, "not allowed"),
         ("y ~ {x + 1}", {}, "not allowed"),
-        ("y ~ log(x, z)", {}, "wrong number or kind"),
+        ("y ~ exp(x, z)", {}, r"Write exp\(x\)"),
         ("y ~ I(x + 9**9**9)", {}, "not a finite"),
         ("y ~ poly(x, 1000)", {}, "from 1 to 59"),
         ("y ~ C(arm, ref='d')", {}, "no level 'd'"),
         ("y ~ scale(log(u))", {"u": np.abs(np.arange(60) - 6)}, "data row 7.*at u = 0"),
-        ("y ~ x + z + k + u", {"u": 1e6 * FRAME.x - FRAME.z * 1e5 + 3}, "'u' is collinear with 'x', 'z' in"),
-        ("y ~ u", {"u": 2}, "'u' is 2 in every row"),
+        ("y ~ (x + z + u | g)", {"u": 1e6 * FRAME.x - FRAME.z * 1e5 + 3}, "'u' is collinear with 'x', 'z' in"),
+        ("y ~ x | g", {}, "brackets of their own.*mlogit"),
+        ("y ~ gr(g)", {}, "a different model"),
+        ("y ~ (u | g)", {"u": 2}, "'u' is 2 in every row"),
         ("y ~ u", {"u": "same"}, "only one level"),
         ("y ~ u", {"u": [*"01" * 29, "1", "yes"]}, r"data row 60: 'yes'.*factor\(u\)"),
         ("y ~ u", {"u": [*"012" * 19, "0", "1", "3+"]}, r"data row 60: '3\+'"),
@@ -196,7 +198,7 @@ def test_the_reference_cases_have_their_names(name):
     ("terms", "parts"),
     [
         ("x", []),
-        ("1 | g", [("g", ["Intercept"])]),
+        ("(1 | g)", [("g", ["Intercept"])]),
         ("(x || g)", [("g", ["Intercept"]), ("g", ["x"])]),
         ("diag(0 + x + z | g)", [("g", ["x"]), ("g", ["z"])]),
         ("(1 | g) + (0 + x | factor(g))", [("g", ["Intercept"]), ("g", ["x"])]),

@@ -90,7 +90,7 @@ class Wording:
         return offers
 
     def _design(self, table: Table) -> Design:
-        options: dict[str, Any] = {"weights": self.weights, "offset": self.offset}
+        options: dict[str, Any] = {"weights": self.weights, "offset": self.offset, "logical_factors": False}
         try:
             return build_design(
                 self.formula, table, grouped=True, labels=[self.situation or ""], modifiers=True, **options

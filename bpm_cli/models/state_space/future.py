@@ -8,6 +8,7 @@ from bpm_cli.errors import InputError
 from bpm_cli.files.cells import Text
 from bpm_cli.files.table import Table
 from bpm_cli.formulas.design import Design
+from bpm_cli.formulas.variables import column_numbers
 
 _LONGEST_PERIOD = 366
 _FEWEST_CYCLES = 3
@@ -23,7 +24,7 @@ def future_rows(design: Design, table: Table, steps: Ints, later: Ints) -> Table
             codes = continued(np.where(text.codes < 0, np.nan, text.codes), steps, later, may_rise=False)
             columns[name] = None if codes is None else np.array(text.levels, object)[codes.round().astype(np.int64)]
         else:
-            columns[name] = continued(table.numbers(name), steps, later, may_rise=True)
+            columns[name] = continued(column_numbers(design.formula, name, table), steps, later, may_rise=True)
     if unknown := [f"'{name}'" for name, values in columns.items() if values is None]:
         raise InputError(
             f"A forecast needs the future of {', '.join(unknown)}, which follows no straight line or cycle in "
