@@ -29,8 +29,9 @@ import tomllib
 
 with open("pyproject.toml", "rb") as file:
     project = tomllib.load(file)["project"]
+tools = [each for each in project["optional-dependencies"]["test"] if not each.startswith(("mypy", "ruff", "selenium"))]
 # pip judges markers by the system that it runs on, so what only Windows needs is named here.
-print(*project["dependencies"], *project["optional-dependencies"]["test"], "colorama", "tzdata", sep="\n")
+print(*project["dependencies"], *tools, "colorama", "tzdata", sep="\n")
 END
 if ! cmp -s "$home/requirements.txt" "$home/installed.txt"; then
     # odfpy is pure Python, and is published without a wheel.
