@@ -22,6 +22,8 @@ _RARE = 1e-4
 """The chance below which an agreement is no coincidence. Of ten thousand clean files, one might reach it."""
 _LABEL_COLUMNS = 5
 """How many columns, from the left, are searched for marks."""
+_TRIAL_COLUMNS = 16
+"""The rest of a large file is read only if so many columns agree."""
 _FEW_CELLS = 100_000
 """A larger file is searched only if its first or last row is marked, as one of them is in any table with totals."""
 
@@ -73,19 +75,30 @@ def _search(cells: Source, reading: Reading) -> _Found:
     ends = [Text.of(row[position] for row in cells.ends()).cleaned(missing) for position in first_columns]
     keys = [position for position, text in enumerate(ends) if position == 0 or not all(map(is_number, text.levels))]
     is_large = cells.row_count * len(cells.names) > _FEW_CELLS
-    if is_large and not Marks.of([ends[position] for position in keys]).any[[0, -1]].any():
+    if is_large and not (Marks.of(ends[:1]).any | Marks.of([ends[key] for key in keys]).named)[[0, -1]].any():
         return _Found()
     labels = [column.cleaned(missing) for column in cells.read(keys, as_text=True) if isinstance(column, Text)]
-    marks = Marks.of(labels)
-    numbers = (_numbers(column, reading) for column in cells.read(range(len(cells.names)), as_text=False))
-    columns = [Column(values) for values in numbers if values is not None]
+    marks, width = Marks.of(labels), len(cells.names)
+    if is_large and width > _TRIAL_COLUMNS:
+        trial = _columns(cells, _TRIAL_COLUMNS, reading)
+        if trial and not _agreeing(trial, marks, labels).rows:
+            return _Found()
+    return _agreeing(_columns(cells, width, reading), marks, labels)
+
+
+def _columns(cells: Source, count: int, reading: Reading) -> list[Column]:
+    numbers = (_numbers(column, reading) for column in cells.read(range(count), as_text=False))
+    return [Column(values) for values in numbers if values is not None]
+
+
+def _agreeing(columns: list[Column], marks: Marks, labels: list[Text]) -> _Found:
     for chosen, is_marked in _candidates(marks, labels):
         agreed = agreement(columns, chosen, marks.other_statistic)
         is_titled = marks.titled[chosen].all() and (chosen[0] or chosen[-1])
         if agreed and (is_titled or agreed.chance < _RARE):
             kinds = " or ".join(sorted(f"{name}s" for name in agreed.statistics))
             return _Found(np.flatnonzero(chosen).tolist(), f"the {kinds} of other rows", is_marked, labels)
-    last = cells.row_count - 1
+    last = len(marks.named) - 1
     if marks.named[last] and marks.unique[last] and not marks.other_statistic[last] and columns:
         rows = [last]
         while rows[0] > 2 and marks.named[rows[0] - 1] and marks.unique[rows[0] - 1]:

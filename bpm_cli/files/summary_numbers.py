@@ -87,7 +87,7 @@ class Column:
             if abs(value - target) <= tolerance:
                 if self._is_designed and block.min() <= value <= block.max():
                     return Agreement(frozenset([name]), 1.0)
-                distance = max(self._spread, abs(target - block.mean()), 2 * tolerance)
+                distance = max(min(self._spread, np.ptp(block)), abs(target - block.mean()), 2 * tolerance)
                 return Agreement(frozenset([name]), 2 * tolerance / distance)
         return None
 

@@ -90,6 +90,15 @@ def test_a_row_in_doubt_is_kept_until_the_user_says(read, parts):
     assert_array_equal(read(content, summary_rows="skip").numbers("y"), panel().y)
 
 
+def test_the_last_column_of_a_large_wide_file_must_agree_too(read, monkeypatch):
+    monkeypatch.setattr("bpm_cli.files.summaries._FEW_CELLS", 0)
+    frame = panel().join(pd.DataFrame(np.random.default_rng(4).poisson(9, (40, 20))).add_prefix("n"))
+    total = summary(frame, "Total", "sum")
+    assert len(read(as_text([frame, total]))) == 40
+    total["n19"] += 2
+    assert len(read(as_text([frame, total]))) == 41
+
+
 def stored(tmp_path, content, notes):
     """As a run of format 2 that recorded these notes reads a file."""
     (path := tmp_path / "d.csv").write_bytes(content.encode())
