@@ -27,6 +27,8 @@ _CLEARING = ".bpm-clearing.json"
 _LOCK = ".bpm-lock"
 _DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
 _LONGEST_STEM = 200
+_PAUSES_FOR_READERS = (0.01, 0.1, 1.0) if sys.platform == "win32" else ()
+"""In seconds. Windows replaces no file that is open, and virus scanners open each new one for a moment."""
 _RESUMABLE = ("run", "report")
 """The commands that have --resume."""
 _SECONDS_WORTH_FLUSHING = 5.0
@@ -190,9 +192,18 @@ def write_whole(path: Path, content: bytes, partial: Path, durable: bool = True)
             file.write(content)
             if durable:
                 _flush(file)
-        partial.replace(path)
+        _rename(partial, path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _rename(old: Path, new: Path) -> None:
+    for seconds in _PAUSES_FOR_READERS:
+        with suppress(PermissionError):
+            old.replace(new)
+            return
+        time.sleep(seconds)
+    old.replace(new)
 
 
 def _flush(file: BinaryIO) -> None:

@@ -54,8 +54,8 @@ __all__ = [
 ]
 
 MOST_NUMBERED_LEVELS = 20
-_MOST_ROWS_READ_AGAIN = 10**6
-"""To learn how a missing value was spelt, which is not worth a second pass over a larger file."""
+_MOST_ROWS_READ_AGAIN = 10**5
+"""To learn how a missing value was spelt. Of a larger file, only the first and last rows are asked."""
 _COUNTER_COLUMNS = 8
 """How many columns, from the left, are searched for one that counts the rows of each block."""
 _WHOLE_FLOAT = re.compile(r"-?[0-9]+[.,]0")
@@ -242,9 +242,10 @@ class Table:
 
     def missing_spellings(self, name: str) -> list[str]:
         """How a column spells its missing values, other than by an empty cell."""
-        if self._cells.row_count > _MOST_ROWS_READ_AGAIN:
-            return []
         position = self._position(name)
+        if self._cells.row_count > _MOST_ROWS_READ_AGAIN:
+            missing = USUAL_MISSING if self.options.missing is None else self.options.missing
+            return sorted({tidy(row[position]) for row in self._cells.ends()}.intersection(missing))
         cells = self._cells.read([position], as_text=True)[0]
         if not isinstance(cells, Text):
             return []

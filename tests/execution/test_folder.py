@@ -158,6 +158,19 @@ def test_a_full_disk_leaves_a_file_outside_a_results_folder_as_it_was(tmp_path, 
     assert contents(tmp_path) == {"rows.csv": b"earlier"}
 
 
+def test_a_file_that_a_reader_holds_for_a_moment_is_still_replaced(tmp_path, monkeypatch):
+    def replace_unless_held(old, new):
+        if held:
+            raise held.pop()
+        os.replace(old, new)  # noqa: PTH105
+
+    held = [PermissionError(), PermissionError()]
+    monkeypatch.setattr("bpm_cli.execution.folder._PAUSES_FOR_READERS", (0, 0))
+    monkeypatch.setattr("pathlib.Path.replace", replace_unless_held)
+    write_new({tmp_path / "rows.csv": b"rows"}, overwrite=False)
+    assert contents(tmp_path) == {"rows.csv": b"rows"}
+
+
 @posix_only
 def test_caches_move_to_a_private_folder_only_when_they_must(tmp_path, monkeypatch):
     def chosen(home):
