@@ -39,6 +39,7 @@ windows:
 	PYTHON=$(PYTHON) tests/windows/run.sh --quiet tests/cli tests/files tests/execution tests/workflow/test_resume.py
 
 calibrate: .venv/installed
+	$(BIN)/python -m calibration.sweeps.references
 	$(BIN)/python -m calibration
 
 # Name some with ONLY="diffusion reading". `particles` needs an older NumPy, so it has its own environment.

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy.signal import lfilter
 
-from calibration import replication, simulation
+from calibration import replication, report, simulation
 from calibration.broken import BROKEN
 from calibration.cases import AREAS, CASES
 from calibration.outcomes import is_broken, is_rejected, summarise
@@ -79,3 +79,13 @@ def test_a_prior_that_follows_the_data_is_refused(monkeypatch):
     monkeypatch.setitem(CASES, case.name, case)
     with pytest.raises(ValueError, match="depends on the data"):
         simulation.draw_problem(case, np.random.default_rng(4))
+
+
+@pytest.mark.parametrize(
+    ("method", "p_value", "fault"),
+    [("CPM-MC", 0.5, None), ("CPM-MC", 1e-9, "is not calibrated"), ("Missing Jacobian", 0.5, "is broken, yet passed")],
+)
+def test_a_sampler_that_fails_or_a_broken_one_that_passes_is_a_fault(method, p_value, fault):
+    outcomes = pd.DataFrame({"method": ["BPM-MC", method], "rank_p": 0.5, "balance_p": [0.5, p_value]})
+    faults = report.faults(report.Stored(outcomes.assign(case="toy", tests=3), sweeps={}))
+    assert [f"{method} {fault}" in each for each in faults] == ([True] if fault else [])

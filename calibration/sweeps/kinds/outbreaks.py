@@ -18,7 +18,7 @@ from calibration.sweeps.unknowns import Unknowns
 _MOST_UNKNOWNS = 8
 _MOST_STEPS = 160
 """The cost of a fit is in proportion to this."""
-_MOST_ROWS = 40
+_MOST_ROWS = 80
 _LEAST_TOTAL = 25
 """Of the first observed column. Less is not an outbreak that anyone would fit."""
 _FUNCTIONS = {"cos": math.cos, "pi": math.pi, "ifelse": lambda test, yes, no: yes if test else no}
@@ -140,7 +140,7 @@ def _epidemic(generator: np.random.Generator, latent: bool) -> Problem | None:
         draft.maybe(unknowns.share, "fatality", log_uniform(generator, 0.01, 0.2))
         draft.observe["deaths"] = "poisson(fatality * recovery + 0.01)"
     steps_per_row = round(pick(generator, 1, 2, 2, 4, 7) / draft.step)
-    frame = draft.simulate(steps_per_row, min(_MOST_STEPS // steps_per_row, 2 * _MOST_ROWS))
+    frame = draft.simulate(steps_per_row, min(_MOST_STEPS // steps_per_row, _MOST_ROWS))
     last = np.flatnonzero(frame["cases"] >= 0.01 * frame["cases"].max())[-1] + 2
     return draft.problem(frame.iloc[: round(last * pick(generator, 1, 1, generator.uniform(0.5, 1)))])
 
