@@ -24,6 +24,8 @@ from bpm_cli.spec.priors import Prior, parse_prior
 _MOST_ORDERED_TRIES = 10_000
 _ORDER_GRID = 2000
 """Quantiles of each prior at which the chance of an ordering is summed, which gives its log to about 1e-3."""
+_TAIL = 0.01
+"""The mass on each side of a prior's bulk, where a search that draws from the prior seldom looks."""
 _DIFFERENCE = 1e-6
 """The relative step of a forward difference, which leaves a slope about six digits."""
 
@@ -178,6 +180,13 @@ class ParameterSpace:
     def spread(self, index: int) -> float:
         """The sd of a normal with the quartiles of one parameter's prior, which must be proper."""
         return float(np.ptp(self._quantiles(index, np.array([0.25, 0.75])))) / 1.349
+
+    def bulk(self, index: int) -> tuple[float, float]:
+        """The interval that holds nearly all of one parameter's prior. For an improper prior, its bounds."""
+        if self.names[index] in self.improper():
+            return self.low[index], self.high[index]
+        low, high = self._quantiles(index, np.array([_TAIL, 1 - _TAIL]))
+        return low, high
 
     def improper(self) -> list[str]:
         return [name for name, row in zip(self.names, self.rows, strict=True) if kernels.log_mass(row) == math.inf]

@@ -17,6 +17,7 @@ from bpm_cli.models.capabilities import Audited
 from bpm_cli.spec.experiment import Experiment
 from bpm_cli.spec.priors import parse_prior
 from bpm_cli.tuning.plan import Plan
+from bpm_cli.workflow.culprit_prior import blaming_prior
 from bpm_cli.workflow.length import choose_burn_in
 from bpm_cli.workflow.origin import Origin
 from bpm_cli.workflow.prepare import Prepared
@@ -56,7 +57,8 @@ def tuned_setup(prepared: Prepared, reporter: Reporter) -> Setup:
     if isinstance(prepared.model, Audited):
         prepared.model.audit(experiment.seed, thorough=False)
     reporter.stage("Finding the mode and tuning")
-    plans = [tuners.plan(method) for method in experiment.methods]
+    with blaming_prior(prepared.model):
+        plans = [tuners.plan(method) for method in experiment.methods]
     fitted_at = [tuners.of(method).fitted_at for method in experiment.methods]
     burn_in = choose_burn_in(experiment.mcmc, plans)
     return Setup(fixed_part(experiment), prepared.stated, plans, fitted_at, tuners.proposal_name, burn_in, [])

@@ -15,6 +15,7 @@ from bpm_cli.spec.experiment import Method
 from bpm_cli.spec.yaml_text import dump_yaml
 from bpm_cli.tuning.advice import Advice, advise, ipm_cost, rule_choice
 from bpm_cli.workflow.collect import as_config, tuning_table
+from bpm_cli.workflow.culprit_prior import blaming_prior
 from bpm_cli.workflow.precompilation import precompiled
 from bpm_cli.workflow.prepare import Prepared
 from bpm_cli.workflow.reporter import Reporter
@@ -36,7 +37,7 @@ def tune_prepared(prepared: Prepared, out: Path | None, overwrite: bool, reporte
     experiment = prepared.experiment
     if isinstance(prepared.model, Audited):
         prepared.model.audit(experiment.seed, thorough=False)
-    with threadpool_limits(1), precompiled(prepared, None, reporter):
+    with threadpool_limits(1), precompiled(prepared, None, reporter), blaming_prior(prepared.model):
         reporter.stage("Finding the mode")
         tuners, advice = Tuners(prepared, reporter), []
         for method in experiment.methods:
