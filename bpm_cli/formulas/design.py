@@ -12,7 +12,7 @@ from bpm_cli.files.cells import Cells, Text
 from bpm_cli.files.table import Table, counted
 from bpm_cli.formulas.aliases import Alias, find_aliases
 from bpm_cli.formulas.evaluation import Value
-from bpm_cli.formulas.factors import in_shown_order
+from bpm_cli.formulas.factors import in_order_of, in_shown_order
 from bpm_cli.formulas.formula import BARS, Formula, Tokens, parse_formula
 from bpm_cli.formulas.groups import Grouping, GroupKey
 from bpm_cli.formulas.matrix import Column, Matrix, build_matrix
@@ -188,6 +188,8 @@ def build_design(
     del columns, observed
     for key in parsed.terms:
         check_levels(parsed, key, values[key], table)
+        for read in parsed.variables[key].reads.items():
+            covariates[read] = in_order_of(covariates[read], values[key])
     for variable in parsed.variables.values():
         for sentence in variable.notes:
             table.note(sentence)

@@ -19,7 +19,7 @@ from bpm_cli.formulas.bases import Basis
 from bpm_cli.formulas.calls import Call
 from bpm_cli.formulas.contrasts import coding_of
 from bpm_cli.formulas.dates import Dates, date_constant
-from bpm_cli.formulas.factors import as_factor, as_text, label_of, level_of, numbers_of
+from bpm_cli.formulas.factors import as_factor, as_text, label_in, label_of, level_of, numbers_of, words
 from bpm_cli.formulas.functions import TRANSFORMS
 from bpm_cli.formulas.transforms import Variable, names_contrasts
 
@@ -124,10 +124,14 @@ class _RowEvaluator(Evaluator):
             return numbers_of(value) if isinstance(value, Text) and transform.use == "numbers" else value
 
         transform = TRANSFORMS[name]
+        parameters = list(inspect.signature(transform.compute).parameters.values())[1:]
+        most = sum(each.kind == each.POSITIONAL_OR_KEYWORD for each in parameters)
+        if len(node.args) > most and all(each.kind != each.VAR_POSITIONAL for each in parameters):
+            raise ValueError(f"the argument {ast.unparse(node.args[most])} of {name}() is not supported")
         named = {}
         for keyword in node.keywords:
             parameter = str(keyword.arg).lower().replace(".", "_")
-            if parameter not in list(inspect.signature(transform.compute).parameters)[1:]:
+            if parameter not in [each.name for each in parameters]:
                 raise ValueError(f"the argument {keyword.arg} of {name}() is not supported")
             named[parameter] = argument(keyword.value)
         variable = self._variable
@@ -194,7 +198,7 @@ class _RowEvaluator(Evaluator):
             one, other = other, one
         one = as_text(one)
         if isinstance(other, str) or (np.ndim(other) == 0 and not isinstance(other, Text) and not _is_numeric(one)):
-            wanted = level_of(one, other) if self._is_fitting else label_of(other)
+            wanted = level_of(one, other) if self._is_fitting else label_in(one, other)
             return one.spread([level == wanted for level in one.levels]) == 1
         if _is_numeric(one) and (not isinstance(other, Text) or _is_numeric(other)):
             return numbers_of(one) == (numbers_of(other) if isinstance(other, Text) else other)
@@ -228,4 +232,4 @@ def _chosen_labels(test: Any, yes: Any, no: Any) -> Text:
 
     _check_rows(np.isnan(test))
     levels, codes = np.unique(np.where(test, labels(yes), labels(no)), return_inverse=True)
-    return Text(codes, levels.tolist())
+    return words(codes, levels.tolist())

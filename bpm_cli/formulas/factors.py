@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from bpm_cli.arrays import Floats
-from bpm_cli.files.cells import Text, number_label
+from bpm_cli.arrays import Floats, Ints
+from bpm_cli.files.cells import Cells, Text, number_label
 from bpm_cli.files.declared import Contrasts, Declared
 from bpm_cli.files.numerals import AmbiguousNumber, is_number, parse_numbers
 from bpm_cli.formulas.calls import Call
@@ -18,6 +18,7 @@ from bpm_cli.formulas.dates import Dates
 
 _MOST_SHOWN = 8
 """Levels in a note."""
+_TRUTHS = (("false", "0"), ("true", "1"))
 
 
 @dataclass(frozen=True)
@@ -36,8 +37,18 @@ def label_of(value: Any) -> str:
     return number_label(value) if isinstance(value, float) else str(value)
 
 
+def label_in(text: Text, wanted: Any) -> str:
+    """As the column spells it, which for true and false depends on the program that saved it."""
+    label = label_of(wanted)
+    if label not in text.levels:
+        for spellings in _TRUTHS:
+            if label.lower() in spellings:
+                return next((level for level in text.levels if level.lower() in spellings), label)
+    return label
+
+
 def level_of(text: Text, wanted: Any) -> str:
-    if (label := label_of(wanted)) not in (*text.levels, *text.declared.levels):
+    if (label := label_in(text, wanted)) not in (*text.levels, *text.declared.levels):
         raise ValueError(f"there is no level '{label}' among: {', '.join(text.levels[:20])}")
     return label
 
@@ -83,6 +94,13 @@ def in_shown_order(text: Text) -> Text:
     """As tables and plots list the levels: in the file's own order, whatever the reference level is."""
     own = text.own_order("ordinal")
     return text.ordered(own) if own else in_level_order(text)
+
+
+def in_order_of(column: Cells, term: object) -> Cells:
+    """A column with its levels as a term has them, if the formula put them in an order of its own."""
+    if not isinstance(column, Text) or not isinstance(term, Text) or set(term.levels) != set(column.levels):
+        return column
+    return column if term.levels == in_level_order(column).levels else column.ordered(term.levels)
 
 
 def _shown(levels: list[str], between: str = ", ") -> str:
@@ -211,7 +229,7 @@ def factor(
 
 
 def _stated_levels(text: Text, levels: Any) -> list[str]:
-    listed = list(dict.fromkeys(map(label_of, levels if isinstance(levels, list) else [levels])))
+    listed = list(dict.fromkeys(label_in(text, each) for each in (levels if isinstance(levels, list) else [levels])))
     if unlisted := [level for level in text.levels if level not in listed]:
         raise ValueError(f"its levels leave out '{unlisted[0]}'")
     return listed
@@ -321,8 +339,16 @@ def dummy(call: Call, x: Any, level: Any) -> Floats:
 def as_character(_: Call, x: Any) -> Text:
     text = as_text(x)
     if text.stores_numbers:
-        return Text.of_numbers(numbers_of(text))
-    return Text(text.codes, text.levels)
+        text = Text.of_numbers(numbers_of(text))
+    return words(text.codes, text.levels)
+
+
+def words(codes: Ints, levels: list[str]) -> Text:
+    """Labels that the formula itself makes. As in R, they go in character order even if they spell numbers."""
+    if not all(map(is_number, levels)):
+        return Text(codes, levels)
+    places = {level: float(place) for place, level in enumerate(sorted(levels))}
+    return Text(codes, levels, stored=places, orders=("term",))
 
 
 def as_numeric(call: Call, x: Any) -> Any:

@@ -207,6 +207,18 @@ def _term_bound(tokens: Iterator[str]) -> int:
     return total + product
 
 
+def _check_intercept(formula: Formula, tokens: Tokens) -> None:
+    """Within brackets or a product, a 0 or a 1 acts on the whole of R's formula, and on that part of formulaic's."""
+    for _, term in signed_terms(tokens):
+        for before, token, after in zip(["+", *term], term, [*term[1:], "+"], strict=False):
+            is_added = before in ("+", "(") and after in ("+", "-", ")") and token == "1"
+            if len(term) > 1 and token in ("0", "1") and before not in ("^", "**") and not is_added:
+                formula.refuse(
+                    f"the {token} in `{formula.spelt(term)}` is not supported. Keep or remove the intercept outside "
+                    "all brackets and products, as in `0 + x` or `x - 1`."
+                )
+
+
 def _expanded(
     formula: Formula, tokens: Tokens, sources: Mapping[str, _Source], row_count: int
 ) -> tuple[list[_Term], _Layout]:
@@ -217,6 +229,8 @@ def _expanded(
 
     if _term_bound(iter(tokens)) > 10 * MOST_COLUMNS:
         formula.refuse(f"its interactions expand to too many terms. The limit is {MOST_COLUMNS:,} columns.")
+    if formula.conventions.codes_as_r:
+        _check_intercept(formula, tokens)
     text = " ".join(tokens).removeprefix("+ ")
     try:
         written = list(formulaic.Formula(text, _ordering="none"))
@@ -261,6 +275,7 @@ def _coding_notes(terms: list[_Term], layout: _Layout, sources: Mapping[str, _So
     for pieces in layout:
         ours.setdefault(_term_of(pieces), set()).add(_Term(piece.key for piece in pieces if piece.is_contrast))
     terms = sorted(terms, key=len)
+    unwritten = ours.keys() - set(terms)
     lacks_intercept = _Term() not in terms
     for place, term in enumerate(terms):
         factors = [key for key in sources if key in term and sources[key].is_factor]
@@ -269,7 +284,7 @@ def _coding_notes(terms: list[_Term], layout: _Layout, sources: Mapping[str, _So
             in_r.discard(factors[0])
             lacks_intercept = False
         name = ":".join(source.name for key, source in sources.items() if key in term)
-        if ours.get(term) != {_Term(in_r)}:
+        if ours.get(term) != {_Term(in_r)} or any(part < term for part in unwritten):
             yield (
                 f"R would code the term {name} with other columns, so its coefficients are not R's. They are if "
                 "every term within it is in the formula too, as `a * b` has them."

@@ -78,6 +78,8 @@ def _spells_dates(cells: Cells) -> bool:
 
 
 def _advice_for_numbers(name: str, cells: Cells) -> str:
+    if isinstance(cells, Text) and cells.declared.levels:
+        return f" It is a factor: for its codes write as.numeric({name})."
     return f" For its days since 1970 write as.Date({name})." if _spells_dates(cells) else ""
 
 

@@ -71,6 +71,7 @@ def test_a_frames_order_of_categories_is_shown_and_ranked_but_sets_no_reference(
     assert design.fixed_names[1:] == ["dose[T.low]", "dose[T.medium]"]
     assert "factor(dose, levels = c('low', 'medium', 'high'))" in notes
     assert design.covariates["dose", "either"].levels == ["low", "medium", "high"]
+    assert made("y ~ relevel(dose, 'medium')")[0].covariates["dose", "labels"].levels[0] == "medium"
     assert_allclose(made("y ~ ordered(dose)")[0].fixed[:3, 1], np.array([-1, 0, 1]) / np.sqrt(2), atol=1e-12)
     assert "high < low < medium" in made("y ~ ordered(dose)", FRAME.astype({"dose": str}))[1]
 
