@@ -25,6 +25,7 @@ from bpm_cli.tuning.plan import Plan
 from bpm_cli.version import __version__
 
 _CONNECT_SECONDS = 5.0
+"""A scheduler that is up answers well within this, so a wrong address is refused quickly."""
 _ONE_AT_A_TIME = threading.Lock()
 """Threads would gain nothing, as a chain holds the GIL, and each would count the others' CPU time."""
 

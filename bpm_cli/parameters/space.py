@@ -22,6 +22,7 @@ from bpm_cli.spec.parameter import Parameter
 from bpm_cli.spec.priors import Prior, parse_prior
 
 _MOST_ORDERED_TRIES = 10_000
+"""Batches of draws from the thresholds' priors, after which too few have come in order to go on."""
 _ORDER_GRID = 2000
 """Quantiles of each prior at which the chance of an ordering is summed, which gives its log to about 1e-3."""
 _TAIL = 0.01

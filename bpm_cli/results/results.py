@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 Data: TypeAlias = str | PathLike[str] | pd.DataFrame | None
 FORMAT_VERSION = 1
+"""Of `run.json` and the tables. The checkpoints have their own, in `conventions.py`."""
 _TABLES = ("summary", "performance", "chains", "tuning")
 
 

@@ -10,7 +10,9 @@ from bpm_cli.spec.fields import LARGEST_COUNT, Count, Positive, Proportion, Spec
 from bpm_cli.spec.priors import PriorField
 
 MOST_CHAINS = 1024
+"""More than a large cluster runs at once, and few enough for one folder's checkpoints."""
 MOST_METHODS = 200
+"""More than any table that a person would read."""
 ProposalName = Literal["auto", "random_walk", "independence", "mixed", "prior"]
 
 

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 LARGEST_COUNT = 10**12
+"""Beyond any run, and still exact as a float."""
 
 
 class Spec(BaseModel):

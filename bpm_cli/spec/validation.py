@@ -10,6 +10,7 @@ from bpm_cli.errors import InputError, suggestion
 
 SpecType = TypeVar("SpecType", bound=BaseModel)
 _MOST_FINDINGS = 8
+"""What fits on a screen. The rest show once these are mended."""
 
 
 def validate(spec: type[SpecType], values: Any, source: str, under: Sequence[str] = ()) -> SpecType:

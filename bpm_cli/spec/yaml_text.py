@@ -17,8 +17,11 @@ import yaml
 from bpm_cli.errors import InputError
 
 LARGEST_BYTES = 8 * 2**20
+"""Room for an N for each of a million units. A larger file is no config."""
 DEEPEST_NESTING = 32
+"""Far beyond any config, and well within Python's limit on recursion."""
 MOST_VALUES = 1_000_000
+"""With aliases written out, so that a small file cannot fill the memory."""
 
 _WHOLE = re.compile(r"[-+]?(0|[1-9][0-9]{0,99}|[1-9][0-9]{0,2}(_[0-9]{3}){1,9})")
 _DECIMAL = re.compile(r"[-+]?(([0-9]+\.[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?|[0-9]+[eE][-+]?[0-9]+)")

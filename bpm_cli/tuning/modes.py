@@ -101,7 +101,7 @@ def _judged(model: Model, candidates: list[Mode], generator: np.random.Generator
     """Those that have any mass by the real estimate, the heaviest first."""
     if len(candidates) == 1:
         return candidates
-    heights, sds = np.array([_real_height(model, each.position, generator) for each in candidates]).T
+    heights, sds = np.array([real_height(model, each.position, generator) for each in candidates]).T
     if not heights.max() > -math.inf:  # Set-up will say why, at the approximation's choice.
         return [max(candidates, key=lambda each: each.log_mass)]
     log_masses = heights + [each.log_volume for each in candidates]
@@ -110,7 +110,7 @@ def _judged(model: Model, candidates: list[Mode], generator: np.random.Generator
     return [candidates[index] for index in order if log_masses[index] >= least]
 
 
-def _real_height(model: Model, position: Floats, generator: np.random.Generator) -> tuple[float, float]:
+def real_height(model: Model, position: Floats, generator: np.random.Generator) -> tuple[float, float]:
     """The log posterior by an estimator that is fitted there, and the sd of one of its log estimates."""
     theta, log_prior = model.space.constrain(position)
     try:
@@ -127,7 +127,7 @@ def _real_height(model: Model, position: Floats, generator: np.random.Generator)
 
 
 def _is_impossible(model: Model, modes: list[Mode], generator: np.random.Generator) -> bool:
-    return all(_real_height(model.stand_in(), mode.position, generator)[0] == -math.inf for mode in modes)
+    return all(real_height(model.stand_in(), mode.position, generator)[0] == -math.inf for mode in modes)
 
 
 def _nowhere(space: ParameterSpace, guess: Centre) -> str:

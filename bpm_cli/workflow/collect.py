@@ -19,6 +19,7 @@ from bpm_cli.workflow.fitted import fit_in_memory, has_post_fit_commands
 from bpm_cli.workflow.prepare import Prepared
 
 _LEAST_ESS_FOR_EVIDENCE = 50
+"""With fewer effective draws, the density that is fitted to them may miss part of the posterior."""
 
 
 def as_config(experiment: Experiment) -> dict[str, Any]:

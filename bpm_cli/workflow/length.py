@@ -11,6 +11,7 @@ from bpm_cli.spec.experiment import Mcmc
 from bpm_cli.tuning.plan import Plan
 
 _MOST_DEFAULT_BURN_IN = 10_000
+"""The paper's."""
 _FIRST_DRAWS = 1000
 """Of each chain before convergence is first checked, where iterations are cheap."""
 _JUMP_BURN_IN = 300

@@ -12,20 +12,26 @@ from bpm_cli.errors import InputError
 from bpm_cli.execution.checkpoint import Checkpoint
 from bpm_cli.execution.runner import Key
 from bpm_cli.execution.stored_plans import plan_from
-from bpm_cli.models.base import Request
+from bpm_cli.models.base import Model, Request
 from bpm_cli.models.capabilities import Audited
 from bpm_cli.models.registry import model_spec
 from bpm_cli.randomness.layout import Layout
+from bpm_cli.randomness.seeds import generator_for
 from bpm_cli.samplers.proposals import Proposal
 from bpm_cli.spec.experiment import Experiment
 from bpm_cli.spec.validation import validate
+from bpm_cli.tuning.modes import find_modes, real_height
 from bpm_cli.tuning.plan import Plan
+from bpm_cli.tuning.watch import Watch
 from bpm_cli.workflow.prepare import Prepared
 from bpm_cli.workflow.reporter import Reporter
 from bpm_cli.workflow.setup import SETUP_FILE, Setup, fixed_part, stored_setup, tuned_setup
 
-# Two searches for one posterior's centre agree within a standard deviation or two, even on a noisy estimate.
 _MOST_SDS_MOVED = 5.0
+"""Two searches for one posterior's centre agree within a standard deviation or two, even on a noisy estimate."""
+_FAR_HIGHER = 15.0
+"""In log density, beyond the estimates' noise. A mode that is lower than another by this has no mass to speak of."""
+_START_AGAIN = "Leave out --resume to start again; the earlier results are kept."
 
 
 def restore(
@@ -41,6 +47,9 @@ def restore(
         raise InputError(f"Cannot resume {folder}: {listed}. Undo that, or leave out --resume.")
     for checkpoint in checkpoints.values():
         checkpoint.load(folder)
+    models = [prepared.model_of(method) for method in prepared.experiment.methods]
+    if any(len(theta) != len(model.space) for theta, model in zip(stored["fitted_at"], models, strict=True)):
+        raise InputError(f"Cannot resume {folder}: its chains now move other parameters. {_START_AGAIN}")
     setup = _rebuilt(stored, prepared)
     mismatches = _mismatches(setup.plans, checkpoints)
     # Under one release only a user's own code can have changed, and with it perhaps the posterior.
@@ -55,6 +64,11 @@ def restore(
     if mismatches:
         setup = _tuned_again(setup, {index for index, _ in mismatches}, prepared, reporter, folder)
         mismatches = _mismatches(setup.plans, checkpoints)
+    elif stored["searched_locally"] and (higher := _missed_mode(models[0], setup.plans[0], prepared, reporter)):
+        raise InputError(
+            f"Cannot resume {folder}: its chains are in a false mode, and the posterior is far higher near {higher}. "
+            f"Do not use its draws. {_START_AGAIN}"
+        )
     if any(not _same_columns(setup.plans[index], each) for (index, _), each in checkpoints.items()):
         raise InputError(f"Cannot resume {folder}: its model now records other values. Leave out --resume.")
     return setup, [key for key in mismatches if checkpoints[key].state]
@@ -78,7 +92,7 @@ def _tuned_again(setup: Setup, changed: set[int], prepared: Prepared, reporter: 
         if _sds_between(plans[index].proposal, anew.plans[index].proposal) > _MOST_SDS_MOVED:
             raise InputError(
                 f"Cannot resume {folder}: this release finds the posterior far from where the run did, so their "
-                "draws cannot be joined. Leave out --resume to start again; the earlier results are kept."
+                f"draws cannot be joined. {_START_AGAIN}"
             )
         method = anew.plans[index].method
         if method.proposal is None and anew.proposal_name != setup.proposal_name:
@@ -90,6 +104,24 @@ def _tuned_again(setup: Setup, changed: set[int], prepared: Prepared, reporter: 
         "stopped after a fresh burn-in, so running config.yaml anew gives other draws of the same posterior."
     )
     return replace(setup, plans=plans, fitted_at=fitted_at, notes=list(dict.fromkeys([*setup.notes, note])))
+
+
+def _missed_mode(model: Model, plan: Plan, prepared: Prepared, reporter: Reporter) -> str | None:
+    """Where the search finds a mode that outweighs the one in which an earlier release's search left the chains."""
+    guide, seed = model.guide(), prepared.experiment.seed
+    if guide.unimodal or guide.covariance is not None:  # The data themselves showed that release where to look.
+        return None
+    mode = find_modes(model, guide, seed, Watch(reporter.note))[0]
+    if _sds_between(plan.proposal, Proposal(mode.position, mode.factor)) <= _MOST_SDS_MOVED:
+        return None
+    generator = generator_for(seed, "missed mode")
+    with np.errstate(all="ignore"):
+        found, _ = real_height(model.stand_in(), mode.position, generator)
+        stored, noise = real_height(model.stand_in(), plan.proposal.centre, generator)
+    if not found > stored + _FAR_HIGHER + 3 * noise:
+        return None
+    theta = model.space.constrain(mode.position)[0]
+    return ", ".join(f"{name} = {value:.3g}" for name, value in zip(model.space.names, theta, strict=True))
 
 
 def _sds_between(first: Proposal, second: Proposal) -> float:

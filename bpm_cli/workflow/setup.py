@@ -76,7 +76,8 @@ def stored_setup(folder: Path) -> Iterator[dict[str, Any]]:
         if stored["format_version"] == 1:
             fitted_at = [stored["theta_of_mode"]] * len(stored["plans"])
             stored |= {"fitted_at": fitted_at, "began_in": 1, "stated": [], "notes": []}
-        yield stored
+        # Before format 3 the search could end in a false mode. Resuming checks that once, and writes the file anew.
+        yield stored | {"searched_locally": stored["format_version"] < 3}
 
 
 def origin_of(folder: Path) -> Origin | None:

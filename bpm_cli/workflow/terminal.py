@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from rich.progress import Progress, TaskID
 
 _MOST_BARS = 24
+"""The lines of a small terminal."""
 
 
 def printable(text: str) -> str:

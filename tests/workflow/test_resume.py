@@ -3,6 +3,7 @@
 import re
 import shutil
 import tracemalloc
+from contextlib import nullcontext
 from dataclasses import fields
 from pathlib import Path
 
@@ -18,6 +19,7 @@ from bpm_cli.execution.archive import pack, unpacked
 from bpm_cli.execution.stored_plans import plan_from, plan_values
 from bpm_cli.models.capabilities import Guide
 from bpm_cli.models.toy import ToyEstimator
+from bpm_cli.search.centre import Mode
 from bpm_cli.tuning.tuner import Tuner
 from bpm_cli.workflow.prepare import prepare
 from tests.execution.helpers import contents, run, same_draws, toy
@@ -165,6 +167,36 @@ def test_a_posterior_that_has_moved_is_not_joined(tmp_path, monkeypatch):
     with pytest.raises(InputError, match="cannot be joined"):
         run(config, out=tmp_path, resume=True)
     assert contents(tmp_path) == before
+
+
+@pytest.mark.parametrize("height", [100, -100])
+def test_an_earlier_releases_run_is_refused_if_it_sits_in_a_false_mode(tmp_path, monkeypatch, height):
+    def log_estimate(theta, u, data):
+        return np.logaddexp(-0.5 * (theta[0] / 0.1) ** 2, height - 0.5 * (theta[0] - 20) ** 2) + 0.01 * u
+
+    model = bpm_cli.CustomModel(parameters={"mu": "normal(0, 10)"}, log_estimate=log_estimate)
+    config = {
+        "model": model,
+        "methods": [{"N": 1}],
+        "mcmc": {"iterations": 300, "chains": 1, "proposal": "random_walk"},
+    }
+    with monkeypatch.context() as earlier:
+        earlier.setattr("bpm_cli.execution.archive.FORMAT_VERSION", 2)
+        earlier.setattr("bpm_cli.tuning.tuner.find_modes", lambda *_: [Mode(np.zeros(1), 0.1 * np.eye(1), 0.0, True)])
+        assert abs(run(config, out=tmp_path).summary["mean"][0]) < 1
+    with pytest.raises(InputError, match=r"false mode.* mu = 19\.") if height > 0 else nullcontext():
+        run(config, out=tmp_path, resume=True, overrides={"mcmc.iterations": 310})
+
+
+def test_a_users_model_is_burnt_in_afresh_if_another_release_made_its_estimates(tmp_path, monkeypatch):
+    sign = [1]
+    model = bpm_cli.CustomModel(parameters={"mu": "normal(0, 1)"}, log_estimate=lambda theta, u, data: sign[0] * u)
+    config = {"model": model, "mcmc": {"iterations": 300, "chains": 1}}
+    before = run(config, out=tmp_path).draws()["mu"]
+    sign[0] = -1
+    monkeypatch.setattr("bpm_cli.execution.checkpoint.__version__", "99")
+    longer = run(config, out=tmp_path, resume=True, overrides={"mcmc.iterations": 310})
+    assert longer.draws()["mu"][:, :240].equals(before) and "fresh burn-in" in str(longer.record["notes"])
 
 
 def test_a_prior_that_was_stated_cannot_be_dropped(tmp_path):
