@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any, NamedTuple
 
-from bpm_cli.errors import InputError, suggestion
+from bpm_cli.errors import InputError
 from bpm_cli.expressions.evaluator import computed
 from bpm_cli.expressions.functions import CONSTANTS, FUNCTIONS
 from bpm_cli.expressions.interpreter import Interpreter
@@ -125,8 +125,9 @@ class Graph:
             spelling = function_of(tree) if isinstance(tree, ast.Call) else text
             name = spelling.lower()
             if not isinstance(tree, ast.Call) or name not in signatures:
-                advice = suggestion(spelling, signatures).removesuffix(".")
-                raise ExpressionError(f"it must be a distribution, such as poisson(rho * I). {advice}")
+                # The nearest spelling is no advice: log_normal is not a slip for normal.
+                choices = ", ".join(signatures)
+                raise ExpressionError(f"it must be a distribution, such as poisson(rho * I). Choose from: {choices}")
             if tree.keywords or len(tree.args) != len(signatures[name]):
                 arguments = ", ".join(signatures[name])
                 raise ExpressionError(f"it has the wrong arguments. Write {name}({arguments}), in order, without names")

@@ -71,6 +71,8 @@ _NEAREST = {
     **dict.fromkeys(["categorical", "multinomial"], "is not supported. Use choice, with a row for each alternative"),
 }
 """Families of other packages, for which the nearest spelling would mislead."""
+_SPECIAL_CASES = ("exponential", "geometric", "categorical", "multinomial")
+"""Those that are not supported by name, but whose advice gives the same model."""
 
 _LEAST_LIKENESS = 0.8
 """A word that is one or two letters from a name passes, and one that only shares a stem with it does not."""
@@ -99,11 +101,17 @@ def _family_class(written: str) -> type[Family]:
     word = re.sub(r"[. -]", "_", written).lower()
     by_word = {name.lower(): name for name in FAMILIES} | _ALIASES
     if word in _NEAREST:
-        raise ValueError(f"names {written}, which {_NEAREST[word]}")
+        raise ValueError(f"names {written}, which {_instead(word)}")
     if word not in by_word:
         raise ValueError(f"names an unknown family, '{written}'. {_advice(word)}")
     module, _, name = FAMILIES[by_word[word]].partition(".")
     return getattr(import_module(f"bpm_cli.families.{module}"), name)
+
+
+def _instead(word: str) -> str:
+    advice = _NEAREST[word]
+    is_substitute = advice.startswith(("is not", "has no")) and word not in _SPECIAL_CASES
+    return f"{advice}. That is a different model" if is_substitute else advice
 
 
 def _advice(word: str) -> str:
@@ -112,7 +120,7 @@ def _advice(word: str) -> str:
     spellings = {name.lower(): name for name in (*_NEAREST, *_ALIASES, *names)}
     for near in get_close_matches(word, spellings, n=1, cutoff=_LEAST_LIKENESS):
         is_family = spellings[near] in (*names, *_ALIASES)
-        return f"Did you mean '{spellings[near]}'?" if is_family else f"If you mean {near}, that {_NEAREST[near]}."
+        return f"Did you mean '{spellings[near]}'?" if is_family else f"If you mean {near}, that {_instead(near)}."
     return f"Choose from: {', '.join(names)}."
 
 

@@ -33,13 +33,27 @@ def _one_column(x: Any) -> Floats:
 def summary(function: Callable[[Floats], Any], is_a_date: bool = True) -> Callable[..., Any]:
     """One number from the fitted rows. With `is_a_date`, that of dates is itself a date."""
 
-    def summarise(call: Call, x: Any, *, na_rm: bool = True) -> Any:
+    def summarise(call: Call, x: Any, na_rm: bool = True) -> Any:
         if not call.found:
             call.found["value"] = function(x.columns if isinstance(x, Basis) else _one_column(x))
         value = call.found["value"]
         return replace(x, numbers=value) if is_a_date and isinstance(x, Dates) else value
 
     return summarise
+
+
+def mean(call: Call, x: Any, trim: float = 0.0, na_rm: bool = True) -> Any:
+    """`trim` is the share of values that is left out at each end."""
+
+    def trimmed(values: Floats) -> Any:
+        if not trim or not call.conventions.codes_as_r:
+            return values.mean()
+        if not 0 < trim < 0.5:
+            raise ValueError("the share to trim must be from 0 to below 0.5")
+        cut = int(values.size * trim)
+        return np.sort(values, axis=None)[cut : values.size - cut].mean()
+
+    return summary(trimmed)(call, x)
 
 
 def extreme(function: Callable[[Floats], Any]) -> Callable[..., Any]:

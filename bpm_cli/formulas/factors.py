@@ -317,15 +317,23 @@ def relevel(call: Call, x: Any, ref: Any) -> Factor:
 
 
 def _reference(call: Call, text: Text, levels: list[str], ref: Any) -> str:
-    """In R a number is a position. One that is no position, which R refuses, names a level."""
+    """In R a number is a position. Where R refuses, as it is no position or `text` no factor, it names a level."""
     if not isinstance(ref, float) or ref not in range(1, len(levels) + 1) or not call.conventions.codes_as_r:
         return level_of(text, ref)
     first = _at(levels, ref)
-    if first != label_of(ref) and label_of(ref) in levels:
+    named = label_of(ref)
+    if first == named or named not in levels:
+        return first
+    if not (text.categorical or isinstance(text, Factor)):
         call.notes.append(
-            f"In {call.spelling} the number is a position, as in R, so the reference level is '{first[:40]}'. "
-            f"For the level of that name, quote it: ref = '{label_of(ref)}'."
+            f"{call.subject} is no factor in the file, so {call.spelling} takes the level '{named}'. For a factor R "
+            f"would take the level at that position, '{first[:40]}'. Quote the level that you mean."
         )
+        return named
+    call.notes.append(
+        f"In {call.spelling} the number is a position, as in R, so the reference level is '{first[:40]}'. "
+        f"For the level of that name, quote it: ref = '{named}'."
+    )
     return first
 
 

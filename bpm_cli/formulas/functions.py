@@ -55,7 +55,7 @@ TRANSFORMS: dict[str, Transform] = {
     "as.logical": Transform(_as_logical),
     "as.character": Transform(factors.as_character, "labels"),
     "as.Date": Transform(dates.as_date, "dates"),
-    "mean": Transform(bases.summary(np.mean), learns=True),
+    "mean": Transform(bases.mean, learns=True),
     "median": Transform(bases.summary(np.median), learns=True),
     "sd": Transform(bases.summary(partial(np.std, ddof=1), is_a_date=False), learns=True),
     "var": Transform(bases.summary(partial(np.var, ddof=1), is_a_date=False), learns=True),

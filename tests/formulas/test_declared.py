@@ -76,6 +76,12 @@ def test_a_frames_order_of_categories_is_shown_and_ranked_but_sets_no_reference(
     assert "high < low < medium" in made("y ~ ordered(dose)", FRAME.astype({"dose": str}))[1]
 
 
+def test_a_number_names_a_level_of_a_column_that_is_no_factor():
+    design, notes = made("y ~ relevel(k, 2)", FRAME.assign(k=ROWS % 3))
+    assert design.fixed_names[1:] == ["relevel(k, 2)[T.0]", "relevel(k, 2)[T.1]"]
+    assert "at that position, '1'" in notes
+
+
 def test_dates_count_in_days_however_new_rows_spell_them():
     design, notes = made("y ~ day")
     assert_array_equal(design.fixed[:, 1], 10 + ROWS // 4)
