@@ -148,6 +148,8 @@ class Inputs:
     """Of the stored run, if one is being resumed or predicted from."""
     tunes_freely: bool = True
     """Whether every method leaves N to the tuner, so that the model may choose any estimator."""
+    is_simulated: bool = False
+    """Whether the model's own spec made the data, so that a default which shaped them must hold in the fit too."""
 
     @property
     def table(self) -> Table:

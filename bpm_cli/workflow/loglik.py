@@ -50,7 +50,9 @@ def log_likelihood(config: Config, data: Data, overrides: Mapping[str, Any] | No
     experiment, spec, source = read_config(config, data, overrides)
     method = experiment.methods[0]
     loaded = load_data(experiment, spec, source, data)
-    inputs = Inputs(loaded.table, experiment.priors, experiment.seed, tunes_freely=False)
+    inputs = Inputs(
+        loaded.table, experiment.priors, experiment.seed, tunes_freely=False, is_simulated=loaded.is_simulated
+    )
     with threadpool_limits(1):
         with naming_config(source, loaded.table):
             spec = spec_of(method, spec)

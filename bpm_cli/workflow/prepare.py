@@ -156,7 +156,8 @@ def prepare_read(experiment: Experiment, spec: ModelSpec, source: str, data: Dat
     notes = ["The data are simulated."] if loaded.is_simulated else []
     with naming_config(source, table):
         is_free = all(method.N == "auto" for method in experiment.methods)
-        model, inputs = _build(spec, Inputs(table, experiment.priors, experiment.seed, conventions, is_free), origin)
+        inputs = Inputs(table, experiment.priors, experiment.seed, conventions, is_free, loaded.is_simulated)
+        model, inputs = _build(spec, inputs, origin)
         variants = _variants(experiment, spec, inputs, model)
         for method in experiment.methods:
             check_method(variants.get(method.label, model), method)

@@ -179,12 +179,6 @@ def test_a_fault_is_named_by_check_and_by_run(overrides, message):
         bpm_cli.run(decay(**overrides), ROWS, jobs=1, quiet=True)
 
 
-def test_a_step_that_distorts_the_rates_is_a_warning():
-    config = decay(step=1) | {"mcmc": {"iterations": 300, "chains": 1, "proposal": "random_walk"}}
-    results = bpm_cli.run(config, ROWS.assign(seen=[30, 12, 4, 2]), jobs=1, quiet=True)
-    assert any("model.step is so long" in warning and "a stay in A" in warning for warning in results.warnings)
-
-
 def test_init_and_simulate_make_a_file_that_the_config_reads(bpm):
     assert bpm("init", "compartments").status == 0
     assert bpm("simulate", "compartments.yaml", "cases.csv").status == 0

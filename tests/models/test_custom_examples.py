@@ -7,7 +7,7 @@ from scipy.special import logsumexp
 
 import bpm_cli
 from bpm_cli.models.base import Request
-from bpm_cli.models.custom import state_space
+from bpm_cli.models.custom import process
 from bpm_cli.models.custom.calls import call
 from bpm_cli.models.custom.process import UserParticles
 from bpm_cli.randomness.source import Source
@@ -175,7 +175,6 @@ def test_hilbert_order_keeps_the_filter_correlated(monkeypatch):
             changes.append(estimator(np.ones(1), moved) - estimator(np.ones(1), u))
         return np.mean(np.square(changes))
 
-    with_order, resample = mean_squared_change(), state_space.resample
-    by_index = np.arange(1000.0)[None]
-    monkeypatch.setattr(state_space, "resample", lambda states, *rest: resample(by_index, *rest))
+    with_order = mean_squared_change()
+    monkeypatch.setattr(process, "hilbert_keys", lambda states: np.arange(1000.0))
     assert with_order < 0.5 * mean_squared_change()

@@ -17,6 +17,7 @@ from bpm_cli.arrays import Flags, Floats
 from bpm_cli.errors import InputError
 from bpm_cli.files.series import TimeKey, check_time_key, timeline
 from bpm_cli.files.time_columns import evident_time
+from bpm_cli.integrate.particles.forwards import SIMULATED_STEPS, simulated_innovations
 from bpm_cli.models.base import Estimator, Inputs, Model, Request
 from bpm_cli.models.capabilities import Preferences
 from bpm_cli.models.custom.calls import (
@@ -28,6 +29,7 @@ from bpm_cli.models.custom.definition import Definition, Setting, Size, UserMode
 from bpm_cli.models.custom.process import UserParticles, UserProcess
 from bpm_cli.models.filtering import FilterEstimator
 from bpm_cli.posterior.draws import Posterior
+from bpm_cli.posterior.paths import CHECKED_DRAWS, Innovations, some_draws
 from bpm_cli.posterior.sections import ReportSection, describe
 from bpm_cli.randomness.layout import Layout
 from bpm_cli.randomness.seeds import generator_for
@@ -158,6 +160,18 @@ class FilteredModel(UserModel):
     def scratch_bytes(self, layout: Layout) -> float:
         return 8.0 * (2 * layout.size + (self.components + 1) * layout.cell_count)
 
+    def innovations(self, posterior: Posterior) -> Innovations:
+        picked = some_draws(len(posterior.latents), self.latent_size, CHECKED_DRAWS)
+        paths = posterior.latents[picked].reshape(len(picked), self.components, self.steps).transpose(1, 0, 2)
+        system = UserParticles(self.process, self.layout(Request(SIMULATED_STEPS)))
+        scores = simulated_innovations(system, posterior.latent_theta[picked], paths, generator_for(0, "innovations"))
+        names = [f"component {index}" for index in range(self.components)] if self.components > 1 else ["the state"]
+        return Innovations(scores, names, {"t": np.arange(self.steps)}, "step {}".format)
+
+    def warnings(self, posterior: Posterior) -> list[str]:
+        advice = "Either the chains are at a false mode, or the transition has too little noise for these data."
+        return self.innovations(posterior).warnings(advice) if len(posterior.latents) else []
+
     def report_sections(self, posterior: Posterior, generator: np.random.Generator) -> list[ReportSection]:
         if len(posterior.latents) == 0:
             return []
@@ -170,4 +184,5 @@ class FilteredModel(UserModel):
         )
         caption = "The posterior median and 90% band of the state at each step, given all the data."
         facet = "component" if self.components > 1 else None
-        return [ReportSection("states", "The hidden state", caption, table, "band", "t", "state", facet)]
+        states = ReportSection("states", "The hidden state", caption, table, "band", "t", "state", facet)
+        return [states, self.innovations(posterior).section()]

@@ -55,10 +55,10 @@ def _bridge(
                 narrow[cell] = coefficients(narrow[cell], alpha, beta, gamma)[1]
             for cell in range(len(normals)):
                 place, sd, normal = work[_PLACE + cell], work[_SCALE + cell] * narrow[cell], normals[cell]
-                pull, drift = (work[_END + cell] - place) * share, coefficients(place, alpha, beta, gamma)[0]
+                approach, drift = (work[_END + cell] - place) * share, coefficients(place, alpha, beta, gamma)[0]
                 shock = shrink * normal
-                score = (pull - drift * work[_STEP + cell]) / sd + shock
-                work[_PLACE + cell] = narrow[cell] = place + pull + sd * shock
+                score = (approach - drift * work[_STEP + cell]) / sd + shock
+                work[_PLACE + cell] = narrow[cell] = place + approach + sd * shock
                 work[_SUM + cell] = work[_SUM + cell] + normal * normal - score * score
         constant = 0.5 * math.log(2 * math.pi * steps)
         for cell in range(len(out)):

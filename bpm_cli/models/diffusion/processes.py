@@ -5,7 +5,7 @@ gamma is 0 for Ornstein-Uhlenbeck, 1/2 for Cox-Ingersoll-Ross, and a parameter f
 
 import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -13,11 +13,12 @@ from bpm_cli.arrays import Floats
 from bpm_cli.errors import InputError
 from bpm_cli.spec.parameter import Parameter
 
-Process = Literal["cir", "ou", "ckls"]
+ProcessName = Literal["cir", "ou", "ckls"]
 
 PAPER_LEVEL_PRIOR = "uniform(0, 1)"
 _POWERS = {"ou": 0.0, "cir": 0.5}
 _SIMULATION_TRIES = 1000
+"""Of one interval, before its parameters are taken to drive every Euler path below zero."""
 _FORECAST_STEPS = 16  # They miss a sixteenth of an interval's skew.
 
 
@@ -30,13 +31,13 @@ class Intervals:
     lengths: Floats
 
 
-def parameters(process: Process, intervals: Intervals) -> list[Parameter]:
+def parameters(process: ProcessName, intervals: Intervals) -> list[Parameter]:
     """CIR has the paper's prior. The others have proper ones, wide on the scale of the series."""
     starts, changes, lengths = intervals.starts, intervals.ends - intervals.starts, intervals.lengths
     values = np.append(starts, intervals.ends[-1])
     mean, sd, step = float(values.mean()), float(values.std()), float(np.median(lengths))
-    pull = float((mean - starts) @ changes / ((mean - starts) ** 2 @ lengths))
-    speed = min(max(pull, 1 / float(lengths.sum())), 1 / step)
+    reversion = float((mean - starts) @ changes / ((mean - starts) ** 2 @ lengths))
+    speed = min(max(reversion, 1 / float(lengths.sum())), 1 / step)
     power = _POWERS.get(process, 0.5)
     sigma = math.sqrt(np.mean(changes**2 / lengths / np.abs(starts) ** (2 * power)))
     speed_prior = f"exponential({step:.2g})"
@@ -60,30 +61,44 @@ def parameters(process: Process, intervals: Intervals) -> list[Parameter]:
     ]
 
 
-def approximate_log_likelihood(process: Process, intervals: Intervals, theta: Floats) -> float:
-    """Normal errors about the exact conditional mean, on the scale where the volatility is constant.
+class Residuals(NamedTuple):
+    """Of each interval's end from its exact conditional mean, on the scale where the volatility is constant.
 
-    That scale is Lamperti's, the integral of x^-gamma. For OU the result is the exact likelihood.
+    That scale is Lamperti's, the integral of x^-gamma. They are near normal, and for OU exactly so.
     """
+
+    errors: Floats
+    variances: Floats
+    log_jacobian: float
+    """Of that scale, summed over the intervals."""
+
+
+@np.errstate(all="ignore")
+def residuals(process: ProcessName, intervals: Intervals, theta: Floats) -> Residuals:
     alpha, beta, sigma = theta[:3]
+    decays = np.expm1(-beta * intervals.lengths)
+    means = intervals.starts + (intervals.starts - alpha) * decays
+    variances = sigma**2 * -decays * (2 + decays) / (2 * beta)
+    if process == "ou":
+        return Residuals(intervals.ends - means, variances, 0.0)
     power = _POWERS.get(process, theta[-1])
-    with np.errstate(all="ignore"):
-        decays = np.expm1(-beta * intervals.lengths)
-        means = intervals.starts + (intervals.starts - alpha) * decays
-        variances = sigma**2 * -decays * (2 + decays) / (2 * beta)
-        errors, log_jacobian = intervals.ends - means, 0.0
-        if process != "ou":
-            log_ends, log_means, rest = np.log(intervals.ends), np.log(means), (1 - power) or 1e-12
-            reaches = np.exp(rest * log_means)
-            ito = 0.5 * power * variances / reaches
-            errors = reaches * np.expm1(rest * (log_ends - log_means)) / rest + ito / np.hypot(1, ito / reaches)
-            log_jacobian = -power * log_ends.sum()
-        total = log_jacobian - 0.5 * np.sum(errors**2 / variances + np.log(2 * math.pi * variances))
+    log_ends, log_means, rest = np.log(intervals.ends), np.log(means), (1 - power) or 1e-12
+    reaches = np.exp(rest * log_means)
+    ito = 0.5 * power * variances / reaches
+    errors = reaches * np.expm1(rest * (log_ends - log_means)) / rest + ito / np.hypot(1, ito / reaches)
+    return Residuals(errors, variances, -power * log_ends.sum())
+
+
+@np.errstate(all="ignore")
+def approximate_log_likelihood(process: ProcessName, intervals: Intervals, theta: Floats) -> float:
+    """That of normal `Residuals`."""
+    errors, variances, log_jacobian = residuals(process, intervals, theta)
+    total = log_jacobian - 0.5 * np.sum(errors**2 / variances + np.log(2 * math.pi * variances))
     return float(total) if np.isfinite(total) else -math.inf
 
 
 def advance(
-    process: Process, thetas: Floats, starts: Floats, lengths: Floats, generator: np.random.Generator
+    process: ProcessName, thetas: Floats, starts: Floats, lengths: Floats, generator: np.random.Generator
 ) -> tuple[Floats, Floats]:
     """For each row of theta, the mean and a draw of the value so long after each start.
 
@@ -100,7 +115,7 @@ def advance(
 
 
 def simulate_path(
-    process: Process,
+    process: ProcessName,
     truth: dict[str, float],
     first: float,
     count: int,

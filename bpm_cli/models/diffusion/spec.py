@@ -6,17 +6,18 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
-from bpm_cli.arrays import Floats
+from bpm_cli.arrays import Floats, Ints
 from bpm_cli.errors import InputError
-from bpm_cli.files.series import TimeKey
+from bpm_cli.files.series import TimeKey, Timeline
 from bpm_cli.files.table import Table, counted
 from bpm_cli.files.time_columns import only_numeric_column
 from bpm_cli.models.base import Inputs, Model, ModelSpec, Simulated, Simulation
 from bpm_cli.models.diffusion import processes
 from bpm_cli.models.diffusion.clock import Reading
 from bpm_cli.models.diffusion.model import DiffusionModel
-from bpm_cli.models.diffusion.processes import Intervals, Process
+from bpm_cli.models.diffusion.processes import Intervals, ProcessName
 from bpm_cli.parameters.space import ParameterSpace
+from bpm_cli.posterior.paths import Labels
 from bpm_cli.spec.fields import Count, Number, Positive, Word
 
 _FEWEST_VALUES = 4
@@ -38,7 +39,7 @@ class DiffusionSpec(ModelSpec):
     """dX = beta (alpha - X) dt + sigma X^gamma dW, observed at discrete times."""
 
     simulation: ClassVar[type[Simulation]] = PathSimulation
-    process: Annotated[Process, Word] = "cir"
+    process: Annotated[ProcessName, Word] = "cir"
     """gamma is 1/2 for `cir`, 0 for `ou`, and a parameter for `ckls`."""
     column: str | None = None
     """The series. Default: the only column of numbers."""
@@ -68,7 +69,7 @@ class DiffusionSpec(ModelSpec):
         if str(space.priors["alpha"]) == processes.PAPER_LEVEL_PRIOR:
             self._check_fractions(values, table.take(rows), column)
         places = [table.where(row) for row in rows[1:]]
-        model = DiffusionModel(space, self.process, intervals, self.M, places, reading)
+        model = DiffusionModel(space, self.process, intervals, self.M, places, reading, _time_label(line, rows[1:]))
         model.chosen = line.chosen | ({"delta": delta} if line.chosen and delta else {})
         return model
 
@@ -119,3 +120,12 @@ class DiffusionSpec(ModelSpec):
         path = processes.simulate_path(self.process, truth, settings.start, settings.T, length, self.M, generator)
         columns = {self.time: np.arange(settings.T) * length} if isinstance(self.time, str) else {}
         return Simulated(pd.DataFrame({**columns, self.column or "rate": path / self.scale}), truth)
+
+
+def _time_label(line: Timeline, rows: Ints) -> Labels:
+    """The times of these rows, as the file has them."""
+    times = line.times[rows]
+    name = line.column if isinstance(line.column, str) else "time"
+    if line.dated:
+        return {name: np.round(times * 86400).astype(np.int64).astype("datetime64[s]")}
+    return {name: times.astype(np.int64) if (times % 1 == 0).all() else times}

@@ -1,4 +1,4 @@
-"""What can be wrong with a model that parses: illegal values, data out of its reach, and steps that are too long."""
+"""What can be wrong with a model that parses: illegal values, and data out of its reach."""
 
 from typing import NoReturn
 
@@ -14,8 +14,6 @@ from bpm_cli.models.dynamics.simulator import Simulator
 from bpm_cli.models.dynamics.steps import LARGEST_COUNT
 from bpm_cli.models.dynamics.system import Observation, System
 
-_MOST_DISTORTION = 0.2
-"""By how much the steps may lengthen the mean stay in a compartment, as a share of it."""
 _FAR = 6.0
 """A value that lies this many sds from its mean in nearly all draws is one that the model cannot explain."""
 
@@ -104,6 +102,8 @@ def _cause(system: System, data: Data, observation: Observation, row: int, means
         return "That is more than the whole population. Check the value, and the sizes under model.initial."
     if data.series.gaps[row] == 0:
         return "The row is at model.start, when the initial values hold and nothing has flowed. Make the start earlier."
+    if data.time_notes:
+        return f"{' '.join(data.time_notes)} If the times are as meant, check model.initial, the value and {key}."
     if means.max() <= 0:
         return (
             f"The mean in {key} is 0 there: the outbreak has not begun, or is over. Check model.initial and "
@@ -113,25 +113,3 @@ def _cause(system: System, data: Data, observation: Observation, row: int, means
         f"The model expects {means.min():,.3g} to {means.max():,.3g} there. Check the value, the population and the "
         f"priors, or allow more noise in {key}, as negative_binomial does."
     )
-
-
-def long_steps(system: System, data: Data, thetas: Floats, states: Floats) -> list[str]:
-    """A head stays for whole steps, which at a hazard of h a step multiplies its mean stay by h / (1 - exp(-h))."""
-    series, worst = data.series, (0.0, "", 0.0)
-    rates = Simulator(system, series, thetas).values([flow.rate for flow in system.flows], states)
-    lengths = series.gaps / np.maximum(series.steps, 1)
-    for name in system.compartments:
-        leaving = [index for index, flow in enumerate(system.flows) if flow.source == name]
-        leavers = states[len(system.compartments) :][leaving].sum(axis=0)
-        if leavers.any():
-            hazards = np.nan_to_num(rates[leaving].sum(axis=0) * lengths, nan=0, posinf=0).clip(1e-9)
-            hazard = float(np.median((hazards * leavers).sum(axis=1) / np.maximum(leavers.sum(axis=1), 1)))
-            worst = max(worst, (hazard / -np.expm1(-max(hazard, 1e-9)) - 1, name, hazard))
-    distortion, name, hazard = worst
-    if distortion <= _MOST_DISTORTION:
-        return []
-    return [
-        f"model.step is so long that it distorts the rates: a stay in {name} lasts {distortion:.0%} longer than its "
-        f"rates say. Set model.step to {lengths.max() * 0.1 / hazard:.2g} or less, unless the model is meant to be "
-        "in discrete time."
-    ]

@@ -61,8 +61,7 @@ class Forecaster:
     def _times_ahead(self, ahead: Ints) -> Floats:
         """For each group, at the usual gap, which may be a number of calendar months."""
         series, origin = self._data.series, self._data.origin
-        lasts, gaps = series.times[series.edges[1:] - 1, np.newaxis], np.delete(series.gaps, series.edges[:-1])
-        gap = float(np.median(gaps if len(gaps) else series.gaps)) or 1.0
+        lasts, gap = series.times[series.edges[1:] - 1, np.newaxis], series.usual_gap
         if origin is None or Calendar.of(np.unique(series.times) + origin, dated=True).tick != "month":
             return lasts + gap * ahead
         dates = as_dates(lasts + origin)

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -11,6 +12,7 @@ from bpm_cli.arrays import Floats
 from bpm_cli.compiled.lanes import WIDTH
 from bpm_cli.errors import InputError
 from bpm_cli.files.table import counted
+from bpm_cli.integrate.particles.forwards import SIMULATED_STEPS
 from bpm_cli.models.base import Model, Request
 from bpm_cli.models.capabilities import Guide, Preferences, Separable
 from bpm_cli.models.dynamics import faults, sections
@@ -19,11 +21,13 @@ from bpm_cli.models.dynamics.machine import assemble
 from bpm_cli.models.dynamics.process import Population, filter_layout
 from bpm_cli.models.dynamics.reading import Data
 from bpm_cli.models.dynamics.skeleton import Skeleton
+from bpm_cli.models.dynamics.step_size import step_warnings
 from bpm_cli.models.dynamics.system import System
 from bpm_cli.models.dynamics.twisting import CentralTwist, TwistFinder
 from bpm_cli.models.filtering import FilterEstimator
 from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.posterior.draws import Posterior
+from bpm_cli.posterior.paths import Innovations
 from bpm_cli.posterior.prediction import Prediction, Predictive, Question
 from bpm_cli.posterior.sections import ReportSection
 from bpm_cli.randomness.layout import Layout
@@ -51,6 +55,12 @@ _LAST_PROBE = 1024, 1e9
 """The same for a second try, before the data are refused."""
 _NEGLIGIBLE = 30.0
 """An illegal rate is an error, unless the approximate log posterior there is this far below that at the centre."""
+_MOST_NUMBERS = 2**22
+"""That one run of a simulation may draw. A longer series takes its particles in batches."""
+_FORCED_PATH = (
+    "Either the chains are at a false mode, which other starts or narrower priors would show, or the model lacks "
+    "something: more noise in model.observe, a rate that changes, or an unknown initial state."
+)
 
 
 class CompartmentModel(Model, Predictive):
@@ -72,6 +82,18 @@ class CompartmentModel(Model, Predictive):
         )
         self.notes = tuple(faults.initial_notes(system, data, self._candidates(_CANDIDATES)))
 
+    @property
+    def moves(self) -> int:
+        """Flows times steps, with which all work grows."""
+        return int(self.data.series.steps.sum()) * len(self.system.flows)
+
+    @property
+    def longest_step(self) -> float:
+        return float(self.assembled.machine.lengths.max())
+
+    def with_step(self, step: float) -> Self:
+        return type(self)(self.space, self.system, replace(self.data, series=replace(self.data.series, step=step)))
+
     def unit_name(self, index: int) -> str:
         return f"{self.data.group} {self.data.group_names[index]}" if self.separable else self.data.places[index]
 
@@ -85,8 +107,7 @@ class CompartmentModel(Model, Predictive):
         return Population(self.assembled, samples, TwistFinder(self.assembled, self._central).at, self._object_to)
 
     def work(self, layout: Layout) -> float:
-        moves = float(self.data.series.steps.sum()) * len(self.system.flows)
-        return _CALL_WORK + _PARTICLE_MOVE_WORK * layout.size + _TWIST_MOVE_WORK * moves
+        return _CALL_WORK + _PARTICLE_MOVE_WORK * layout.size + _TWIST_MOVE_WORK * self.moves
 
     def scratch_bytes(self, layout: Layout) -> float:
         traced = layout.samples * (self.latent_size + len(self.data.series) + len(self.assembled.numbers))
@@ -113,10 +134,9 @@ class CompartmentModel(Model, Predictive):
 
     def guide(self) -> Guide:
         series, smooth = self.data.series, self.system.graph.smooth
-        moves = float(series.steps.sum()) * len(self.system.flows)
-        work = _SKELETON_MOVE_WORK * moves + _SKELETON_ROW_WORK * len(series)
+        work = _SKELETON_MOVE_WORK * self.moves + _SKELETON_ROW_WORK * len(series)
         skeleton = Approximation(self.skeleton().log_likelihood, work=work, smooth=smooth)
-        return Guide(self.linearised(), coarse=(skeleton,), work=_LINEARISED_MOVE_WORK * moves, smooth=smooth)
+        return Guide(self.linearised(), coarse=(skeleton,), work=_LINEARISED_MOVE_WORK * self.moves, smooth=smooth)
 
     def centred_at(self, theta: Floats) -> Self:
         centred, finder = copy.copy(self), TwistFinder(self.assembled)
@@ -146,13 +166,28 @@ class CompartmentModel(Model, Predictive):
         states = posterior.latents.reshape(len(posterior.latents), len(self.system.states), len(self.data.series))
         return self.system, self.data, posterior.latent_theta, states.transpose(1, 0, 2)
 
+    def _untwisted(self, samples: int) -> Population:
+        lane_blocks = max(_MOST_NUMBERS // self.layout(Request(WIDTH)).size, 1)
+        return Population(self.assembled, min(samples, WIDTH * lane_blocks))
+
+    def innovations(self, posterior: Posterior) -> Innovations:
+        system, data, thetas, states = self._paths(posterior)
+        return sections.flow_innovations(system, data, self._untwisted(SIMULATED_STEPS), thetas, states)
+
     def warnings(self, posterior: Posterior) -> list[str]:
-        paths = self._paths(posterior)
-        return [*faults.misfits(*paths), *faults.long_steps(*paths)] if len(posterior.latents) else []
+        if not len(posterior.latents):
+            return []
+        found = faults.misfits(*self._paths(posterior))
+        found += self.innovations(posterior).warnings(_FORCED_PATH)
+        return found + step_warnings(self, posterior.theta)
 
     def report_sections(self, posterior: Posterior, generator: np.random.Generator) -> list[ReportSection]:
-        bands = sections.over_time(*self._paths(posterior), generator) if len(posterior.latents) else []
-        return [*sections.derived(self.system, posterior.theta), *bands]
+        found = sections.derived(self.system, posterior.theta)
+        if len(posterior.latents):
+            found += sections.over_time(*self._paths(posterior), generator)
+            found += sections.afresh(self.system, self.data, self._untwisted(WIDTH), posterior.theta, generator)
+            found.append(self.innovations(posterior).section())
+        return found
 
     def predict(self, posterior: Posterior, question: Question, generator: np.random.Generator) -> Prediction:
         if not len(posterior.latents):

@@ -12,14 +12,16 @@ from pydantic import BeforeValidator
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.errors import InputError
 from bpm_cli.files.series import TimeKey, timeline
-from bpm_cli.files.table import Table, counted
+from bpm_cli.files.table import Table, counted, folded
 from bpm_cli.files.times import read_times
 from bpm_cli.models.dynamics.observations import DISTRIBUTIONS
 from bpm_cli.models.dynamics.series import SteppedSeries
+from bpm_cli.models.dynamics.spans import time_notes
 from bpm_cli.models.dynamics.system import Observation, System
 from bpm_cli.spec.fields import to_number
 
 _MOST_STEPS = 2_000_000
+"""One estimate would take seconds, so more than this is a mistake in the times."""
 
 
 def _to_start(value: Any) -> Any:
@@ -58,6 +60,12 @@ class Data:
     """If the times are dates, the day since 1970-01-01 on which t is 0."""
     group: str | None
     group_names: list[str]
+    time_notes: list[str]
+    """Where the times may not mean what the user intends, which would explain a refusal."""
+
+    @property
+    def row_labels(self) -> dict[str, Any]:
+        return self.labels(self.series.groups, self.series.times)
 
     def labels(self, groups: Ints, times: Floats) -> dict[str, Any]:
         """The columns that say which group and time a row of the outputs is for. The time is the last."""
@@ -92,7 +100,10 @@ def read_data(
     columns |= {observation.column: _observed(table, observation) for observation in system.observations}
     series = SteppedSeries(times - (origin or 0), columns, edges, starts - (origin or 0), step or gap / cuts)
     places = [table.where(row) for row in range(len(table))]
-    data = Data(checked_length(series), table.source, places, line.column, origin, group, names)
+    notes = time_notes(system, series, places, line.dated)
+    for note in notes:
+        table.note(note)
+    data = Data(checked_length(series), table.source, places, line.column, origin, group, names, notes)
     if start is None:
         first = pd.Series([*data.labels(codes[:1] * 0, series.starts[:1]).values()][-1]).astype(str)[0]
         when = (
@@ -132,7 +143,8 @@ def read_inputs(table: Table, system: System) -> dict[str, Floats]:
         columns[name] = table.numbers(name)
         needed = np.full(len(table), name in moving)
         for observation in system.observations:
-            if name in graph.names(observation.arguments.values(), "column") and observation.column in table.columns:
+            is_present = folded(observation.column) in map(folded, table.columns)
+            if is_present and name in graph.names(observation.arguments.values(), "column"):
                 needed |= ~np.isnan(table.numbers(observation.column))
         if len(blank := np.flatnonzero(np.isnan(columns[name]) & needed)):
             raise InputError(

@@ -4,10 +4,14 @@ import numpy as np
 import pandas as pd
 
 from bpm_cli.arrays import Floats
+from bpm_cli.integrate.particles.forwards import run_forwards, simulated_innovations
+from bpm_cli.models.dynamics.process import Population
 from bpm_cli.models.dynamics.reading import Data
 from bpm_cli.models.dynamics.simulator import Simulator
 from bpm_cli.models.dynamics.system import System
+from bpm_cli.posterior.paths import CHECKED_DRAWS, Innovations, bands, simulated_afresh, some_draws
 from bpm_cli.posterior.sections import ReportSection, describe, tails
+from bpm_cli.randomness.seeds import generator_for
 
 
 def over_time(
@@ -22,33 +26,46 @@ def over_time(
     paths = dict(zip(system.states, states, strict=True))
     paths |= zip(moving, simulator.values(list(moving.values()), states), strict=True)
     return [
-        _band(
-            data,
+        bands(
             "fitted",
             "The data and the fit",
             "The band holds 90% of new observations of the same outbreak, and the points are the data.",
+            data.row_labels,
             fitted,
         ),
-        _band(
-            data,
+        bands(
             "states",
             "Compartments and flows",
             "Each compartment at each row's time, and each flow's count since the row before, given all the data.",
+            data.row_labels,
             {name: describe(draws) for name, draws in paths.items()},
         ),
     ]
 
 
-def _band(data: Data, name: str, title: str, caption: str, parts: dict[str, dict[str, Floats]]) -> ReportSection:
-    labels = data.labels(data.series.groups, data.series.times)
-    labels = {
-        f"{key}_" if key in ("name", "panel", *next(iter(parts.values()))) else key: labels[key] for key in labels
-    }
-    table = pd.concat([pd.DataFrame(labels | {"name": key} | part) for key, part in parts.items()], ignore_index=True)
-    if data.group:  # The page shows the first few panels, so those are of one group.
-        order = np.argsort(np.tile(data.series.groups, len(parts)), kind="stable")
-        table = table.assign(panel=table["name"] + ", " + table.iloc[:, 0]).iloc[order].reset_index(drop=True)
-    return ReportSection(name, title, caption, table, "band", [*labels][-1], "", "panel" if data.group else "name")
+def afresh(
+    system: System, data: Data, population: Population, thetas: Floats, generator: np.random.Generator
+) -> list[ReportSection]:
+    """New outbreaks from the initial state. A theta is left out if its outbreak comes to an illegal value."""
+    picked = some_draws(len(thetas), len(data.series) * len(system.states))
+    states = run_forwards(population, thetas, picked, generator)
+    simulator = Simulator(system, data.series, thetas[picked])
+    is_legal = np.isfinite(states).all(axis=(0, 2))
+    for each in system.observations:
+        is_legal &= ~simulator.illegal_arguments(each, states, np.arange(len(data.series))).any(axis=1)
+    if not is_legal.any():
+        return []
+    simulator = Simulator(system, data.series, thetas[picked[is_legal]], generator)
+    simulated = {each.column: simulator.observe(each, states[:, is_legal])[1] for each in system.observations}
+    return [simulated_afresh(data.row_labels, simulated, data.series.columns)]
+
+
+def flow_innovations(system: System, data: Data, population: Population, thetas: Floats, states: Floats) -> Innovations:
+    """Of each flow's count since the row before, given the compartments there."""
+    picked = some_draws(len(thetas), len(data.series) * len(system.states), CHECKED_DRAWS)
+    scores = simulated_innovations(population, thetas[picked], states[:, picked], generator_for(0, "innovations"))
+    names = [flow.name for flow in system.flows]
+    return Innovations(scores[len(system.compartments) :], names, data.row_labels, data.places.__getitem__)
 
 
 def derived(system: System, thetas: Floats) -> list[ReportSection]:

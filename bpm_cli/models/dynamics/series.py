@@ -60,6 +60,12 @@ class SteppedSeries:
         return gaps
 
     @cached_property
+    def usual_gap(self) -> float:
+        """Between rows, or else from the start."""
+        between = np.delete(self.gaps, self.edges[:-1])
+        return float(np.median(between if len(between) else self.gaps)) or 1.0
+
+    @cached_property
     def steps(self) -> Ints:
         """The number of steps before each row."""
         return step_counts(self.gaps, self.step)

@@ -97,18 +97,22 @@ class Simulator:
                 after[[index(name) for name in (flow.name, flow.target) if name]] += count
         return after
 
+    def illegal_arguments(self, observation: Observation, states: Floats, rows: Ints) -> Flags:
+        """Where an observed column has a value, but its arguments are not legal."""
+        series = self._series
+        asked = ~np.isnan(series.columns.get(observation.column, series.times)[rows])
+        for name in self._system.graph.names(observation.arguments.values(), "column"):
+            asked &= ~np.isnan(series.columns[name][rows])
+        return asked & (self.values([observation.valid], states, rows)[0] == 0)
+
     def arguments(self, observation: Observation, states: Floats, rows: Ints) -> tuple[Flags, Floats]:
         """Where the arguments of an observed column are legal, and their values. They must be where it has a value."""
         distribution, series = DISTRIBUTIONS[observation.distribution], self._series
         values = self.values([observation.valid, *observation.arguments.values()], states, rows)
-        unasked = np.isnan(series.columns.get(observation.column, series.times)[rows])
-        for name in self._system.graph.names(observation.arguments.values(), "column"):
-            unasked |= np.isnan(series.columns[name][rows])
         names = " and ".join(distribution.arguments)
         key = f"model.observe.{observation.column}: the {names} of {observation.distribution}"
-        self._require(
-            (values[0] != 0) | unasked, key, list(values[1:]), series.times[rows], f"But {distribution.rule}."
-        )
+        is_legal = ~self.illegal_arguments(observation, states, rows)
+        self._require(is_legal, key, list(values[1:]), series.times[rows], f"But {distribution.rule}.")
         return values[0] != 0, values[1:]
 
     def observe(self, observation: Observation, states: Floats) -> tuple[Floats, Floats]:

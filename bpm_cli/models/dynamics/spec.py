@@ -14,6 +14,7 @@ from bpm_cli.models.dynamics.model import CompartmentModel
 from bpm_cli.models.dynamics.reading import Start, checked_length, is_date, read_data
 from bpm_cli.models.dynamics.series import SteppedSeries
 from bpm_cli.models.dynamics.simulator import Simulator
+from bpm_cli.models.dynamics.step_size import chosen_step
 from bpm_cli.models.dynamics.system import System
 from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.spec.fields import Count, Number, Positive, Spec
@@ -21,6 +22,7 @@ from bpm_cli.spec.parameter import Parameter
 from bpm_cli.spec.priors import Prior
 
 _STEPS_IN_A_GAP = 10
+"""The fewest that the default step makes."""
 _MOST_SIMULATED_ROWS = 10**6
 
 
@@ -64,7 +66,7 @@ class CompartmentSpec(ModelSpec):
     start: Start = None
     """When `initial` holds: a number, a date, or a column. Default: one usual gap before each series' first row."""
     step: Positive | None = None
-    """The longest Euler step, in the unit of `time`. Default: a tenth of the usual gap between rows."""
+    """The longest Euler step, in the unit of `time`. Default: a tenth of the usual gap, halved while that matters."""
     group: str | None = None
     """A column that divides the rows into independent series, which share the parameters."""
     constants: dict[str, str] = {}  # noqa: RUF012
@@ -96,7 +98,9 @@ class CompartmentSpec(ModelSpec):
             raise InputError("priors: the model has no parameter. Put a name in a rate, and give it a prior.")
         data = read_data(inputs.table, system, self.time, self.group, self.start, self.step, _STEPS_IN_A_GAP)
         model = CompartmentModel(_space(inputs.priors), system, data)
-        model.chosen = {"time": data.time, "step": data.series.step}
+        if self.step is None and not inputs.is_simulated:
+            model = model.with_step(chosen_step(model, data.series.step))
+        model.chosen = {"time": data.time, "step": model.data.series.step}
         return model
 
     def simulate(self, settings: Simulation, generator: np.random.Generator) -> Simulated:

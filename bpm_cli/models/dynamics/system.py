@@ -9,6 +9,7 @@ from functools import partial
 from bpm_cli.errors import InputError, suggestion
 from bpm_cli.expressions.graph import Graph
 from bpm_cli.expressions.parser import NAME
+from bpm_cli.files.table import folded
 from bpm_cli.models.dynamics.observations import DISTRIBUTIONS
 
 MOST_STATES = 400
@@ -85,6 +86,10 @@ class System:
         if name in self._later:
             raise InputError(f"{key}: '{name}' is used before it is defined. Define it on an earlier line.")
         if name not in self._symbols:
+            # A column may be spelt as loosely as anywhere else, unless that could be a slip for another symbol.
+            alike = [other for other in (*self._symbols, *self._later) if folded(other) == folded(name)]
+            if len(alike) == 1 and self._symbols.get(alike[0]) == self.graph.symbol("column", alike[0]):
+                return self._symbols[alike[0]]
             raise InputError(
                 f"{key}: unknown symbol '{name:.60}'. {suggestion(name, self._symbols)} "
                 "A parameter needs a line under priors, and a fixed number one under model.constants."
@@ -135,7 +140,7 @@ class System:
         key = f"model.observe.{column}"
         signatures = {name: each.arguments for name, each in DISTRIBUTIONS.items()}
         name, given = self.graph.read_distribution(text, key, partial(self._resolve, key), signatures)
-        if column in self.graph.names(given, "column"):
+        if folded(column) in map(folded, self.graph.names(given, "column")):
             raise InputError(f"{key} explains the column '{column}' by itself. Name a compartment or a flow instead.")
         distribution = DISTRIBUTIONS[name]
         arguments = dict(zip(distribution.arguments, given, strict=True))

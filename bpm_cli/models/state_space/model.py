@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Literal, Self, cast
 
 import numpy as np
@@ -15,15 +16,17 @@ from bpm_cli.files.series import Timeline
 from bpm_cli.integrate.chain.density import Density, Sampler
 from bpm_cli.integrate.chain.integrator import ChainIntegrator
 from bpm_cli.integrate.chain.smoother import MEAN
+from bpm_cli.integrate.particles.forwards import run_forwards
 from bpm_cli.models.base import Estimator, Model, Request
 from bpm_cli.models.capabilities import Guide, Preferences
 from bpm_cli.models.filtering import FilterEstimator
 from bpm_cli.models.integrated import IntegratedModel
-from bpm_cli.models.state_space.autoregression import ObservedAutoregression, filter_layout, innovations
+from bpm_cli.models.state_space.autoregression import Autoregression, ObservedAutoregression, filter_layout, innovations
 from bpm_cli.models.state_space.forecasts import predict_ahead
 from bpm_cli.models.state_space.pointwise import integrated_densities
 from bpm_cli.models.state_space.series import Series
 from bpm_cli.posterior.draws import Posterior
+from bpm_cli.posterior.paths import Innovations, Labels, simulated_afresh, some_draws
 from bpm_cli.posterior.prediction import Labelled, Prediction, Question
 from bpm_cli.posterior.predictions import RegressionFit
 from bpm_cli.posterior.responses import each_draw, one_copy
@@ -134,11 +137,35 @@ class StateSpaceModel(IntegratedModel, RegressionFit):
             f"the state must jump by {sizes.max():.0f} standard deviations."
         )
 
+    @property
+    def _labels(self) -> Labels:
+        return {self._grid.name: self._grid.labels(np.arange(len(self.series)))}
+
+    def innovations(self, posterior: Posterior) -> Innovations:
+        picked = some_draws(len(posterior.latents), len(self.series))
+        phi, sigma = np.hsplit(posterior.latent_theta[picked, self.series.term_count :][:, :2], 2)
+        scores = innovations(phi, sigma, posterior.latents[picked])
+        return Innovations(scores[np.newaxis], ["the state"], self._labels, self._where)
+
     def warnings(self, posterior: Posterior) -> list[str]:
-        if len(posterior.latents) and (jump := self._largest_jump(posterior.latent_theta, posterior.latents)):
-            advice = "That one value inflates sigma. If it is an error, correct it or empty its cell."
-            return [*self.regression.cautions, f"{jump} {advice}"]
-        return self.regression.cautions
+        found = list(self.regression.cautions)
+        if not len(posterior.latents):
+            return found
+        if jump := self._largest_jump(posterior.latent_theta, posterior.latents):
+            found.append(f"{jump} That one value inflates sigma. If it is an error, correct it or empty its cell.")
+        advice = "Look there for a trend, a season or a break that the formula lacks, and check the prior of sigma."
+        return found + self.innovations(posterior).warnings(advice)
+
+    def _afresh(self, posterior: Posterior, generator: np.random.Generator) -> ReportSection:
+        series, name = self.series, self._response_name
+        thetas = posterior.theta[some_draws(len(posterior.theta), len(series))]
+        system = Autoregression(filter_layout(len(series), 1))
+        (states,) = run_forwards(system, thetas[:, series.term_count :], np.arange(len(thetas)), generator)
+        predictors, auxiliaries = series.levels(thetas) + states, thetas[:, self.regression.auxiliary]
+        with np.errstate(over="ignore"):
+            draw = partial(ConditionalLikelihood.draw, generator=generator)
+            simulated = each_draw(series.likelihood, predictors, auxiliaries, draw).clip(-_LARGEST, _LARGEST)
+        return simulated_afresh(self._labels, {name: simulated}, {name: series.values})
 
     def predict(self, posterior: Posterior, question: Question, generator: np.random.Generator) -> Prediction:
         if question.ahead:
@@ -202,4 +229,5 @@ class StateSpaceModel(IntegratedModel, RegressionFit):
             f"The {quantity} of {self._response_name} at each step given all the data: its median and 90% "
             f"interval from {len(states):,} posterior paths. Points are the {points}."
         )
-        return [ReportSection("states", "Smoothed states", caption, table, "band", "step", self._response_name)]
+        smoothed = ReportSection("states", "Smoothed states", caption, table, "band", "step", self._response_name)
+        return [smoothed, self._afresh(posterior, generator), self.innovations(posterior).section()]
