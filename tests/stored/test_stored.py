@@ -82,7 +82,7 @@ def test_an_interrupted_run_goes_on_to_the_posterior_that_its_release_found(unpa
     estimates = checkpoint.draws().kept
     results = run(f"{case}.yaml", out=f"{case}/interrupted", resume=True, overrides={"mcmc.iterations": 2100})
     first = results.sample_stats(results.methods[0])["log_likelihood_estimate"]
-    np.testing.assert_array_equal(first[0, :10], estimates[:, len(results.draws())])
+    np.testing.assert_array_equal(first[0, :10], estimates[:, len(checkpoint.state.position)])
     then = pd.read_csv(f"{case}/posterior.csv")
     for old, new in zip(then.itertuples(), results.summary.itertuples(), strict=True):
         assert (old.method, old.parameter) == (new.method, new.parameter)
