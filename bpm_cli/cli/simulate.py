@@ -14,14 +14,16 @@ def simulate(
     settings: options.Settings = None,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Write data simulated from a config's model, as its data.simulate says."""
+    """Write data simulated from a config's model: on its own rows if it has any, or as its data.simulate says."""
     from bpm_cli.results.csv_files import to_csv
     from bpm_cli.spec.overrides import parse_overrides
-    from bpm_cli.workflow.prepare import read_config, simulate_data
+    from bpm_cli.workflow import simulate as workflow
+    from bpm_cli.workflow.post_fit import say
     from bpm_cli.workflow.starters import write_new
 
-    experiment, spec, source = read_config(config, overrides={"data.path": None, **parse_overrides(settings or [])})
-    frame, truth, _ = simulate_data(experiment.data, spec, source, experiment.priors)
-    write_new({file: to_csv(frame).encode("utf-8")}, overwrite)
-    values = ", ".join(f"{name} = {value:g}" for name, value in truth.items())
-    print(f"Wrote {len(frame):,} simulated rows to {file}, from {values}.")
+    simulated = workflow.simulate(config, parse_overrides(settings or []), file)
+    write_new({file: to_csv(simulated.frame).encode("utf-8")}, overwrite)
+    for note in simulated.notes:
+        say(f"Note: {note}")
+    values = ", ".join(f"{name} = {value:g}" for name, value in simulated.truth.items())
+    print(f"Wrote {len(simulated.frame):,} simulated rows to {file}, from {values}.")

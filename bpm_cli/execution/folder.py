@@ -81,13 +81,19 @@ class Folder:
             if path.parent != self.path and (path.parent.is_symlink() or path.parent.is_file()):
                 raise InputError(f"{path.parent} is not a plain folder. Move it, or choose another --out.")
 
-    def clear(self, overwrite: bool, also: Iterable[str] = (), keep: Iterable[str] = ()) -> Path | None:
+    def clear(
+        self, overwrite: bool, also: Iterable[str] = (), keep: Iterable[str] = (), dependents: Iterable[str] = ()
+    ) -> Path | None:
         """Delete this command's earlier files, or move them to a subfolder, which is returned.
 
-        Another command's files stay, but any that has a name in `also` is renamed to make room.
+        Another command's files stay, but any that has a name in `also` is renamed to make room. Those of the
+        `dependents` were computed from this command's, and go with them.
         """
         kept = set(keep)
         files = {name: owner for name, owner in self._owners.items() if owner == self._command and name not in kept}
+        if files:
+            commands = set(dependents)
+            files |= {name: owner for name, owner in self._owners.items() if owner in commands}
         into = None
         if not overwrite and any((self.path / name).is_file() for name in files):
             candidates = (f"earlier-{number}" for number in itertools.count(1))

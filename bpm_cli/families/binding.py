@@ -11,6 +11,7 @@ from bpm_cli.families.base import Family
 from bpm_cli.families.likelihood import Likelihood
 from bpm_cli.families.offsets import check_offset
 from bpm_cli.families.response import Response
+from bpm_cli.families.weights import note_survey_weights
 from bpm_cli.files.cells import number_label
 from bpm_cli.files.numerals import is_number
 from bpm_cli.files.table import Table
@@ -92,6 +93,8 @@ def _check_modifiers(family: Family, design: Design, table: Table) -> None:
             f"Family {family.name} has the {family.link} link here. R's default is the {family.default_in_r} link, "
             f'which is not supported: write {family.name}(link = "{family.link}") in R to compare.'
         )
+    if design.weights is not None:
+        note_survey_weights(design.weights[~np.isnan(design.response)], "row", table)
     if design.weights is not None and family.name == "gaussian":
         table.note(
             "The weights multiply each row's log density, as in brms. That is not their meaning in lmer, where "

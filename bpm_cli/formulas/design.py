@@ -16,7 +16,7 @@ from bpm_cli.formulas.factors import in_order_of, in_shown_order
 from bpm_cli.formulas.formula import BARS, Formula, Tokens, parse_formula
 from bpm_cli.formulas.groups import Grouping, GroupKey
 from bpm_cli.formulas.matrix import Column, Matrix, build_matrix
-from bpm_cli.formulas.response import Reading, in_weighted_levels, read_outcome
+from bpm_cli.formulas.response import Reading, read_outcome
 from bpm_cli.formulas.variables import (
     check_levels,
     complete_rows,
@@ -25,6 +25,7 @@ from bpm_cli.formulas.variables import (
     present,
     read_columns,
     variable_values,
+    with_weight,
 )
 
 _COVARIATE_ROWS = 5000
@@ -163,17 +164,15 @@ def build_design(
     right = [*parsed.terms, *parsed.offsets]
     further = [(name, "numbers") for name in extra] + [(name, "labels") for name in (*parsed.group, *labels)]
     columns = read_columns(parsed, left + right, further, table, logical_factors)
-    complete = known = complete_rows(columns, table, keep_missing)
+    complete = complete_rows(columns, table, keep_missing)
+    if "weights" in parsed.modifiers and table.conventions.codes_as_r:
+        complete = with_weight(parsed, columns, table, complete)
+    known = complete
     used = list(dict.fromkeys(read for key in right for read in parsed.variables[key].reads.items()))
     if keep_missing:
         # Covariates are wanted wherever they are known, so that smoothed states can be drawn there too.
         known = present([columns[read] for read in used], len(table))
     observed = variable_values(parsed, left, dict(columns), table, complete)
-    if reading == "ordinal" and "weights" in parsed.modifiers and table.conventions.codes_as_r:
-        complete = complete.copy()
-        complete[complete.copy()] = in_weighted_levels(parsed, observed, table)
-        known = known if keep_missing else complete
-        observed = variable_values(parsed, left, dict(columns), table, complete)
     rows = np.flatnonzero(complete)
     outcome = read_outcome(parsed, observed, table, rows, reading, levels or ())
     extras = {name: _kept(table.as_numbers(name, columns[name, "numbers"]), complete) for name in extra}
@@ -194,14 +193,11 @@ def build_design(
         for sentence in variable.notes:
             table.note(sentence)
     row_count = int(known.sum())
-    informative = complete[known]
-    if outcome.weights is not None and outcome.weights.any() and table.conventions.codes_as_r:
-        informative[informative.copy()] = outcome.weights > 0
     aliases: dict[str, list[Alias]] = {}
 
     def matrix(tokens: Tokens, role: str | None = None) -> Matrix:
         made = build_matrix(parsed, tokens, values, row_count)
-        found = _aliases(parsed, made, informative, table, may_drop=role is not None)
+        found = _aliases(parsed, made, complete[known], table, may_drop=role is not None)
         if role and found:
             aliases[role] = found
             dropped = {alias.name for alias in found}

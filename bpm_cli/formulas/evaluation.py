@@ -58,6 +58,16 @@ def evaluate(variable: Variable, columns: Mapping[str, Any], row_count: int, is_
         raise InputError(f"The formula's `{variable.name}` cannot be computed: {error}.") from None
 
 
+def is_minus_infinity(offset: Variable, columns: Mapping[str, Any]) -> Any:
+    """In which rows an offset is the log of zero. `evaluate` names any other fault."""
+    assert isinstance(offset.tree, ast.Call)
+    try:
+        with np.errstate(all="ignore"):
+            return np.isneginf(_RowEvaluator(offset, columns).value(offset.tree.args[0]))
+    except (NotFinite, TypeError, AttributeError, IndexError, OverflowError, ValueError):
+        return False
+
+
 def _spelt(variable: Variable) -> str:
     """As it would be typed in a formula."""
     needs_backticks = isinstance(variable.tree, ast.Name) and not variable.name.replace(".", "_").isidentifier()

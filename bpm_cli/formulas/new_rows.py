@@ -16,7 +16,7 @@ from bpm_cli.formulas.formula import Formula, Tokens
 from bpm_cli.formulas.groups import Grouping
 from bpm_cli.formulas.matrix import Matrix, build_matrix
 from bpm_cli.formulas.transforms import Variable
-from bpm_cli.formulas.variables import Columns, column_numbers, present, variable_values
+from bpm_cli.formulas.variables import Columns, column_numbers, present, variable_values, without_exposure
 
 
 def new_rows(design: Design, table: Table, grouped: bool = True) -> Design:
@@ -43,7 +43,11 @@ def new_rows(design: Design, table: Table, grouped: bool = True) -> Design:
     for key, cells in columns.items():
         columns[key] = replace(cells, codes=cells.codes[rows]) if isinstance(cells, Text) else cells[rows]
     table = table.take(rows)
-    values = variable_values(formula, [*formula.terms, *formula.offsets], columns, table, np.ones(len(rows), bool))
+    offset = np.full(len(rows), -np.inf)
+    if (exposed := ~without_exposure(formula, columns, len(rows))).any():
+        offsets = variable_values(formula, formula.offsets, dict(columns), table, exposed)
+        offset[exposed] = total_offset(formula, offsets, int(exposed.sum()))
+    values = variable_values(formula, formula.terms, columns, table, np.ones(len(rows), bool))
 
     def fitted(role: str, tokens: Tokens, names: list[str]) -> Matrix:
         made = build_matrix(formula, tokens, values, len(rows))
@@ -72,7 +76,7 @@ def new_rows(design: Design, table: Table, grouped: bool = True) -> Design:
         design,
         response=np.full(len(rows), np.nan),
         fixed=fitted("fixed", formula.fixed, design.fixed_names).values,
-        offset=total_offset(formula, values, len(rows)),
+        offset=offset,
         rows=rows,
         extra={},
         parts=parts,

@@ -11,9 +11,7 @@ from bpm_cli.errors import InputError, suggestion
 from bpm_cli.files.cells import Text, natural_key, number_label
 from bpm_cli.files.numerals import is_number
 from bpm_cli.files.table import Table
-from bpm_cli.formulas.bases import Basis
 from bpm_cli.formulas.evaluation import Value
-from bpm_cli.formulas.factors import as_text
 from bpm_cli.formulas.formula import Formula
 
 Reading = Literal["numbers", "successes", "ordinal"]
@@ -88,24 +86,6 @@ def read_outcome(
         assert trials is not None
         response = _successes(name, response, trials, table, rows)
     return Outcome(response, None, trials, weights, censoring)
-
-
-def in_weighted_levels(formula: Formula, values: Mapping[str, Value], table: Table) -> Flags:
-    """The rows of an ordinal response whose level has some weight. The other levels would have no row in long data."""
-    weights = values[formula.modifiers["weights"]]
-    response = values[formula.response]
-    if isinstance(response, Basis):
-        formula.refuse("the response must be one column.")
-    text = as_text(response)
-    if not isinstance(weights, np.ndarray) or not weights.any():
-        return np.ones(len(text.codes), bool)
-    is_weighted = np.bincount(text.codes, weights != 0) > 0
-    if empty := [level for level, weighted in zip(text.levels, is_weighted, strict=False) if not weighted]:
-        table.note(
-            f"Every row with '{formula.spelt([formula.response])}' at {_listed(empty)} has a weight of 0, so the fit "
-            "leaves out those rows, and that level."
-        )
-    return is_weighted[text.codes]
 
 
 def _snapped(numbers: Floats) -> Floats:

@@ -13,7 +13,7 @@ from bpm_cli.files.dates import is_date
 from bpm_cli.files.numerals import is_number
 from bpm_cli.files.table import MOST_NUMBERED_LEVELS, Table, counted
 from bpm_cli.formulas.dates import Dates, read_dates
-from bpm_cli.formulas.evaluation import NotFinite, Value, evaluate
+from bpm_cli.formulas.evaluation import NotFinite, Value, evaluate, is_minus_infinity
 from bpm_cli.formulas.formula import Formula
 
 Columns = dict[tuple[str, str], Cells]
@@ -139,6 +139,31 @@ def _typed(formula: Formula, name: str, cells: Cells) -> Any:
     if name in formula.date_columns:
         return Dates(cells, formula.date_columns[name])
     return cells != 0 if name in formula.logical_columns else cells
+
+
+def without_exposure(formula: Formula, columns: Columns, row_count: int) -> Flags:
+    """The rows in which an offset is the log of zero, as for no time at risk or an alternative that is not on offer."""
+    rows = np.zeros(row_count, dtype=bool)
+    for offset in (formula.variables[key] for key in formula.offsets):
+        inputs = {name: _typed(formula, name, columns[name, use]) for name, use in offset.reads.items()}
+        rows |= is_minus_infinity(offset, inputs)
+    return rows
+
+
+def with_weight(formula: Formula, columns: Columns, table: Table, complete: Flags) -> Flags:
+    """The complete rows, less any of weight zero, which the long form of a table of counts would not have."""
+    key = formula.modifiers["weights"]
+    weights = variable_values(formula, [key], dict(columns), table, complete)[key]
+    if not isinstance(weights, np.ndarray) or weights.all() or not weights.any():
+        return complete
+    empty = np.flatnonzero(complete)[weights == 0]
+    table.note(
+        f"Left out {counted(len(empty), 'row')} of {table.source} with a weight of 0 in {formula.spelt([key])}: "
+        f"{table.places(empty)}."
+    )
+    kept = complete.copy()
+    kept[empty] = False
+    return kept
 
 
 def variable_values(formula: Formula, keys: list[str], columns: Columns, table: Table, rows: Flags) -> dict[str, Value]:

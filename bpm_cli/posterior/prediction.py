@@ -57,6 +57,17 @@ class Predictive(ABC):
         """The model is as `ModelSpec.build` made it. A row that cannot be predicted is NaN, with a note."""
 
 
+class Replicable(ABC):
+    """A base of any model that can simulate new responses for the rows that it was built on."""
+
+    @abstractmethod
+    def replicate(self, table: Table, values: Floats, generator: np.random.Generator) -> pd.DataFrame:
+        """The rows that it uses of its own table, with new effects and responses at these values of the parameters.
+
+        The values are as the outputs show them.
+        """
+
+
 def draw_count(row_count: int) -> int:
     """How many draws to predict this many rows from."""
     return int(np.clip(_MOST_CELLS // max(row_count, 1), _FEWEST_DRAWS, _MOST_DRAWS))

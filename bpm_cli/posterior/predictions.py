@@ -7,10 +7,11 @@ import pandas as pd
 
 from bpm_cli.arrays import Floats
 from bpm_cli.errors import InputError
-from bpm_cli.files.table import counted
+from bpm_cli.files.table import Table, counted
 from bpm_cli.formulas.design import Design, Part
 from bpm_cli.posterior.draws import Posterior
-from bpm_cli.posterior.prediction import Labelled, Prediction, Predictive, Question, draw_count
+from bpm_cli.posterior.prediction import Labelled, Prediction, Predictive, Question, Replicable, draw_count
+from bpm_cli.posterior.replicates import replicate_rows
 from bpm_cli.posterior.responses import ScoredRows, response_columns, response_notes
 from bpm_cli.terms.base import Term
 from bpm_cli.terms.predictor import PredictorDraws
@@ -20,7 +21,7 @@ _MOST_NAMED = 5
 """New groups that a note names."""
 
 
-class RegressionFit(Predictive, ScoredRows):
+class RegressionFit(Predictive, Replicable, ScoredRows):
     """A base of every model of a `Regression`, however its likelihood is estimated."""
 
     regression: Regression
@@ -30,6 +31,13 @@ class RegressionFit(Predictive, ScoredRows):
         notes += response_notes(self.regression) + new_group_notes(self.regression.terms, design.parts)
         columns = predict_rows(self.regression, posterior, design, generator)
         return Prediction(columns.reindex(range(len(question.table))), notes=notes)
+
+    def replicate(self, table: Table, values: Floats, generator: np.random.Generator) -> pd.DataFrame:
+        design = self.regression.design
+        if not len(design.rows):
+            design = self.regression.design_for(table)
+            design = design.take(np.searchsorted(design.rows, self.places()))
+        return replicate_rows(self.regression, design, self.scored, table, values, generator)
 
     def latent_variables(self, latents: Floats) -> dict[str, Labelled]:
         variables = {}

@@ -1,9 +1,10 @@
 """A parameter as a model or a family declares it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
+from bpm_cli.errors import InputError
 from bpm_cli.spec.priors import Prior
 
 
@@ -30,3 +31,13 @@ class Parameter:
     knee: tuple[float, float] | None = None
     """For an sd that may be near zero, (s, k): it is s sinh(k softplus(position)). The position is then like its log
     above s and below k s, but like the sd itself between, so a posterior that is flat down to zero has a short tail."""
+
+
+def check_simulated(parameters: Iterable[Parameter], truth: Mapping[str, float]) -> None:
+    """Refuse true values that are outside the model's own bounds. An sd of zero simulates no effects."""
+    for each in parameters:
+        value = truth[each.name]
+        low = truth[each.after] if each.after else each.low
+        if not (low < value < each.high or (each.group == "sd" and value == 0)):
+            bounds = f"above {low:g}" + (f" and below {each.high:g}" if each.high < math.inf else "")
+            raise InputError(f"data.simulate.parameters: {each.name} must be {bounds}.")

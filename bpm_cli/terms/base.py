@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Call:
+class TermCall:
     """A term as the formula writes it, such as `ar(time = t)`. Its arguments are text, and are never run."""
 
     function: str
@@ -106,12 +106,12 @@ class Term(ABC):
     is_restated: bool = False
     """Whether the block is centred while its priors are stated for the effects as written."""
 
-    def __init__(self, context: TermContext, call: Call) -> None:
+    def __init__(self, context: TermContext, call: TermCall) -> None:
         self.first = context.first
         self.first_latent = context.first_latent
 
     @classmethod
-    def reads(cls, call: Call) -> Mapping[str, Literal["numbers", "labels"]]:
+    def reads(cls, call: TermCall) -> Mapping[str, Literal["numbers", "labels"]]:
         """The table's columns that it needs. A row that lacks one is left out of the fit."""
         return {}
 

@@ -10,7 +10,7 @@ from functools import partial
 
 from bpm_cli.formulas.design import Design
 from bpm_cli.formulas.formula import split_outside
-from bpm_cli.terms.base import Call, TermMaker
+from bpm_cli.terms.base import TermCall, TermMaker
 from bpm_cli.terms.registry import BAR, TERMS
 
 _CALL = re.compile(r"([\w.]+) ?\((.*)\)")
@@ -18,18 +18,18 @@ _OPTION = re.compile(r"([\w.]+) ?=(?!=) ?(.+)")
 
 
 @dataclass(frozen=True)
-class Calls:
+class TermCalls:
     rest: str
     """The formula without them."""
-    alone: list[Call]
-    by_group: dict[str, Call]
+    alone: list[TermCall]
+    by_group: dict[str, TermCall]
 
     @classmethod
-    def of(cls, formula: str) -> "Calls":
+    def of(cls, formula: str) -> "TermCalls":
         sides = split_outside(" ".join(formula.split()), "~")
         kept: list[str] = []
-        alone: list[Call] = []
-        by_group: dict[str, Call] = {}
+        alone: list[TermCall] = []
+        by_group: dict[str, TermCall] = {}
         for summand in split_outside(sides[-1], "+"):
             halves = split_outside(summand[1:-1], BAR) if re.fullmatch(r"\(.*\)", summand) else []
             if call := _parse(summand, after_bar=False):
@@ -50,18 +50,18 @@ class Calls:
 
     def makers(self, design: Design) -> list[TermMaker]:
         """One for each of the design's parts, and then one for each call that stands alone."""
-        barred = [replace(self.by_group.get(part.group_name, Call(BAR)), part=part) for part in design.parts]
+        barred = [replace(self.by_group.get(part.group_name, TermCall(BAR)), part=part) for part in design.parts]
         return [partial(TERMS[call.function], call=call) for call in [*barred, *self.alone]]
 
 
-def _parse(text: str, after_bar: bool) -> Call | None:
+def _parse(text: str, after_bar: bool) -> TermCall | None:
     """None unless the whole text is one call of a term that is written in this position."""
     found = _CALL.fullmatch(text)
     if not found or found[1] not in TERMS or TERMS[found[1]].after_bar != after_bar:
         return None
     if not _is_balanced(found[2]):
         return None
-    call = Call(found[1])
+    call = TermCall(found[1])
     for argument in filter(None, split_outside(found[2], ",")):
         if option := _OPTION.fullmatch(argument):
             call.options[option[1]] = _unquoted(option[2])

@@ -17,7 +17,7 @@ from bpm_cli.parameters.space import ParameterSpace, choose_priors
 from bpm_cli.spec.coefficients import WIDTH, centre_columns
 from bpm_cli.spec.parameter import Parameter
 from bpm_cli.spec.priors import Prior
-from bpm_cli.terms.base import Call, Term, TermContext
+from bpm_cli.terms.base import Term, TermCall, TermContext
 from bpm_cli.terms.covariance import Block, factor_of, pairs
 from bpm_cli.terms.recentring import RecentredSpace
 
@@ -33,7 +33,7 @@ written. The posterior then has its simpler shape without centring."""
 class GroupEffects(Term):
     block: Block
 
-    def __init__(self, context: TermContext, call: Call) -> None:
+    def __init__(self, context: TermContext, call: TermCall) -> None:
         super().__init__(context, call)
         assert call.part is not None
         part = call.part

@@ -19,7 +19,7 @@ from bpm_cli.files.times import read_times
 from bpm_cli.formulas.design import Design, Part
 from bpm_cli.spec.coefficients import WIDTH
 from bpm_cli.spec.parameter import Parameter
-from bpm_cli.terms.base import Call, JointDraws, NewLevels, Term, TermContext
+from bpm_cli.terms.base import JointDraws, NewLevels, Term, TermCall, TermContext
 
 if TYPE_CHECKING:
     from scipy.sparse import sparray
@@ -34,7 +34,7 @@ class State(Term):
 
     def __init__(self, context: TermContext, line: Timeline, phi: float, largest_sigma: float) -> None:
         """`phi` is a first guess."""
-        super().__init__(context, Call("state"))
+        super().__init__(context, TermCall("state"))
         self.effects = ["state"]
         self.grid = line.grid()
         self.steps = line.steps[np.argsort(line.order)]

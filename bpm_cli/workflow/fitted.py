@@ -2,7 +2,7 @@
 
 import hashlib
 import io
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
@@ -39,9 +39,15 @@ def has_post_fit_commands(prepared: Prepared) -> bool:
 
 def fit_in_memory(prepared: Prepared, method: int, posterior: Posterior) -> Fit:
     experiment, conventions = prepared.experiment, prepared.origin.conventions
-    table = partial(_own_table, experiment, prepared.frame, conventions, prepared.checksums.get("data"))
+    table = table_reader(prepared)
     model = prepared.model_of(experiment.methods[method])
     return Fit(model, posterior, experiment.mcmc.chains, experiment.seed, experiment.data, conventions, table)
+
+
+def table_reader(prepared: Prepared) -> Callable[[], Table]:
+    """Reads the run's own data again."""
+    checksum = prepared.checksums.get("data")
+    return partial(_own_table, prepared.experiment, prepared.frame, prepared.origin.conventions, checksum)
 
 
 def _own_table(

@@ -9,6 +9,9 @@ import pandas as pd
 from bpm_cli.execution.folder import open_folder
 from bpm_cli.workflow.terminal import printable, table_text
 
+COMMANDS_OF_ONE_FIT = ("predict", "export")
+"""What these write in a results folder describes its fit, and so makes way for a new fit along with it."""
+
 
 @dataclass(frozen=True)
 class Answer:

@@ -21,6 +21,7 @@ from bpm_cli.workflow.fitted import FRAME_FILE, frame_copy
 from bpm_cli.workflow.fresh_burn_in import burn_in_again
 from bpm_cli.workflow.length import first_schedule, next_schedule
 from bpm_cli.workflow.origin import Origin
+from bpm_cli.workflow.post_fit import COMMANDS_OF_ONE_FIT
 from bpm_cli.workflow.precompilation import precompiled
 from bpm_cli.workflow.prepare import Prepared
 from bpm_cli.workflow.reporter import Reporter
@@ -139,7 +140,8 @@ def _begin(
     setup = tuned_setup(prepared, reporter)
     # The copy of piped data may be what this very run has read.
     reads_copy = prepared.experiment.data.path == str((folder.path / _PIPED_FILE).resolve())
-    if aside := folder.clear(destination.overwrite, keep=[_PIPED_FILE] if reads_copy else []):
+    keep = [_PIPED_FILE] if reads_copy else []
+    if aside := folder.clear(destination.overwrite, keep=keep, dependents=COMMANDS_OF_ONE_FIT):
         reporter.note(f"Earlier results were moved to {aside}.")
     folder.claim(*names)
     return setup, []

@@ -9,7 +9,10 @@ from scipy.special import logsumexp, softmax
 
 import bpm_cli
 from bpm_cli import InputError
+from bpm_cli.files.table import Table
 from bpm_cli.models.base import Request
+from bpm_cli.posterior.draws import Posterior
+from bpm_cli.posterior.prediction import Question
 from bpm_cli.randomness.source import Source
 from bpm_cli.workflow.prepare import prepare
 from tests.support import reference, standard_errors_from
@@ -173,7 +176,7 @@ WIDE = pd.DataFrame({"person": [1, 1, 2], "task": [1, 2, 3], "chosen": ["bus", "
         (config(), FRAME.assign(chosen=FRAME.chosen | (FRAME.key == "p12")), r"person p1, task 2 has \d chosen"),
         (config("chosen ~ price + w + (0 + price | person)"), FRAME, "'w' never varies within a situation"),
         (config("chosen ~ price + I(2 * price + w)", situation="key"), FRAME, "collinear with 'price'"),
-        (config(), WIDE, r"wide_to_long.*\['price', 'time'\]"),
+        (config(), WIDE, r"pd.concat.*\['price', 'time'\]"),
         (config(situation=None), FRAME, "--situation"),
         (config(negative="cost"), FRAME, "no term 'cost'"),
         (config(negative="price", positive="price"), FRAME, "both name 'price'"),
@@ -185,12 +188,57 @@ def test_mistakes_are_refused(settings, frame, message):
         prepare(settings, frame)
 
 
-def test_the_advice_on_wide_data_works():
+@pytest.mark.parametrize(
+    ("spelling", "labels"), [("{0}_{1}", ["bus", "car", "air"]), ("{0}{1}", [1, 2, 10]), ("{1}.{0}", ["a b", "c", "d"])]
+)
+def test_the_advice_on_wide_data_works(spelling, labels):
+    generator = np.random.default_rng(1)
+    # Nobody takes the third alternative, and `pr` begins the names of `price` and `profile`.
+    wide = pd.DataFrame({"person": np.arange(12) // 3, "choice": labels[:2] * 6, "profile": 1})
+    for name in ("pr", "price", "time"):
+        wide = wide.assign(**{spelling.format(name, label): generator.normal(size=12) for label in labels})
+    settings = config(situation="situation")
     with pytest.raises(InputError) as refusal:
-        prepare(config(), WIDE)
-    names = {"pd": pd, "wide": WIDE}
+        prepare(settings, wide)
+    names = {"pd": pd, "wide": wide}
     exec(str(refusal.value).split("In pandas: ")[1], names)
-    assert "3 choices among 2 alternatives" in prepare(config(), names["long"]).model.description
+    long = names["long"]
+    assert "12 choices among 3 alternatives" in prepare(settings, long).model.description
+    taken = long[long.chosen == 1].sort_values("situation")
+    assert taken.price.tolist() == [wide[spelling.format("price", each)][row] for row, each in wide.choice.items()]
+
+
+def test_no_line_of_pandas_is_given_where_the_columns_do_not_name_the_alternatives():
+    with pytest.raises(InputError, match=r"reshaped first\.$"):
+        prepare(config(), WIDE.assign(chosen=["B", "C", "B"]))
+
+
+def test_an_offset_of_log_zero_takes_an_alternative_off_the_offer():
+    frame = FRAME.assign(available=np.where((FRAME.chosen == 0) & (np.arange(len(FRAME)) % 7 == 0), 0, 1))
+    with_offset = prepare(config("chosen ~ price + offset(log(available))", situation="key"), frame).model
+    without_rows = prepare(config("chosen ~ price", situation="key"), frame[frame.available == 1]).model
+    assert with_offset.description == without_rows.description
+    posterior = Posterior(np.array([[-0.7]]), {}, np.empty((0, 1)), np.empty((0, 0)))
+    found, expected = (
+        model.predict(posterior, Question(Table.from_frame(rows, "rows"), False), np.random.default_rng(1)).columns
+        for model, rows in ((with_offset, frame), (without_rows, frame[frame.available == 1]))
+    )
+    assert (found["mean"][frame.available.to_numpy() == 0] == 0).all()
+    np.testing.assert_allclose(found["mean"][frame.available.to_numpy() == 1], expected["mean"])
+
+
+def test_situations_are_not_pooled_when_the_person_is_left_out():
+    model = prepare(config(), FRAME).model
+    thetas = model.space.start()[np.newaxis]
+    posterior = Posterior(thetas, {}, thetas, np.zeros((1, model.latent_size)))
+
+    def predicted(rows):
+        return model.predict(posterior, Question(Table.from_frame(rows, "rows"), False), np.random.default_rng(1))
+
+    with pytest.raises(InputError, match="start again for each would be pooled"):
+        predicted(FRAME.drop(columns="person"))
+    for rows in (FRAME.assign(person="new " + FRAME.person), FRAME.drop(columns="person").assign(task=FRAME.key)):
+        np.testing.assert_allclose(predicted(rows).columns["mean"].groupby(FRAME.key.to_numpy()).sum(), 1)
 
 
 def test_electricity_matches_its_reference():

@@ -4,8 +4,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from bpm_cli.arrays import Floats, Ints
+from bpm_cli.errors import InputError
+from bpm_cli.files.table import Table
 from bpm_cli.models.base import Estimator, Model, Request
 from bpm_cli.models.capabilities import Guide, Preferences
 from bpm_cli.models.choice.likelihood import Choosers
@@ -16,7 +19,8 @@ from bpm_cli.models.choice.tastes import Tastes
 from bpm_cli.models.vector.model import VectorModel
 from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.posterior.draws import Posterior
-from bpm_cli.posterior.prediction import Labelled, Pointwise, Prediction, Predictive, Question
+from bpm_cli.posterior.prediction import Labelled, Pointwise, Prediction, Predictive, Question, Replicable
+from bpm_cli.posterior.replicates import write_response
 from bpm_cli.posterior.sections import ReportSection
 from bpm_cli.randomness.layout import Layout
 
@@ -29,7 +33,7 @@ class Choices:
     price: int | None
 
 
-class _Logit(Model, Pointwise, Predictive):
+class _Logit(Model, Pointwise, Predictive, Replicable):
     observation = "situation"
     reports_evidence = True
 
@@ -55,7 +59,17 @@ class _Logit(Model, Pointwise, Predictive):
 
     def predict(self, posterior: Posterior, question: Question, generator: np.random.Generator) -> Prediction:
         situation = question.table.resolve(self.wording.situation or "")
-        return predict_chances(self.offers.design, situation, self.tastes, posterior, question, generator)
+        return predict_chances(self.offers, situation, self.tastes, posterior, question, generator)
+
+    def replicate(self, table: Table, values: Floats, generator: np.random.Generator) -> pd.DataFrame:
+        offers = self.offers
+        if (offers.weights != 1).any():
+            raise InputError("A choice model with weights cannot be simulated. Give each choice its own situation.")
+        people = self.tastes.simulate(values, len(offers.labels), generator)
+        chosen = offers.situations.draw(offers.utilities(self.tastes)(people), generator)
+        frame = table.frame().iloc[offers.design.rows].reset_index(drop=True)
+        write_response(frame, table, offers.design, offers.design.response, chosen)
+        return frame
 
     def observed(self) -> Floats:
         return self.offers.chosen.astype(float)

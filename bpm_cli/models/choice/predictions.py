@@ -7,8 +7,7 @@ import pandas as pd
 
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.errors import InputError
-from bpm_cli.files.table import counted
-from bpm_cli.formulas.design import Design
+from bpm_cli.files.table import Table, counted
 from bpm_cli.formulas.new_rows import new_rows
 from bpm_cli.models.choice.offers import Offers
 from bpm_cli.models.choice.situations import Situations
@@ -52,7 +51,7 @@ class TasteDraws:
 
 
 def predict_chances(
-    fitted: Design,
+    fitted: Offers,
     situation: str,
     tastes: Tastes,
     posterior: Posterior,
@@ -60,18 +59,19 @@ def predict_chances(
     generator: np.random.Generator,
 ) -> Prediction:
     table, notes = question.table, []
-    design = new_rows(fitted, table)
+    design = new_rows(fitted.design, table)
     labels = table.coded(situation).codes[design.rows]
     if (labels < 0).all():
         raise InputError(f"{table.source}: '{situation}' is empty. It must say which rows are alternatives.")
     design, labels = design.take(np.flatnonzero(labels >= 0)), labels[labels >= 0]
     people = design.parts[0].group if design.parts else 0
     offers = Offers(design, Situations.of(people * (labels.max() + 1) + labels))
+    notes += _larger_situations(fitted, offers, situation, table)
     if missing := len(table) - len(design.rows):
         notes.append(f"With a missing value, {counted(missing, 'row')} counted as not being on offer.")
     if lone := int((offers.situations.sizes == 1).sum()):
         notes.append(f"There is no other alternative in {counted(lone, 'situation')}, so its probability is 1.")
-    if design.parts and (new := int((offers.people >= len(fitted.parts[0].group_labels)).sum())):
+    if design.parts and (new := int((offers.people >= len(fitted.labels)).sum())):
         name = design.parts[0].group_name
         notes.append(f"For {counted(new, 'row')} the {name} is new, so the tastes are drawn from the population's.")
     draws = posterior.draws_of(tastes.terms, draw_count(len(table)))
@@ -79,6 +79,26 @@ def predict_chances(
     for rows, log_chances in TasteDraws(tastes, draws, offers, generator).log_chances():
         chances = np.exp(log_chances.T)
         # A new response is 1 with the mean probability, so its quantiles need no simulating.
-        new_low, new_high = (1.0 * (chances.mean(axis=0) > 1 - level) for level in _LEVELS)
+        new_low, new_high = (np.heaviside(chances.mean(axis=0) - (1 - level), 0.0) for level in _LEVELS)
         pieces.append(pd.DataFrame(summary_columns(chances, new_low, new_high, discrete=True), design.rows[rows]))
     return Prediction(pd.concat(pieces).reindex(range(len(table))), notes=notes)
+
+
+def _larger_situations(fitted: Offers, offers: Offers, situation: str, table: Table) -> list[str]:
+    """Labels that start again for each person would pool many people's situations once the person is left out."""
+    sizes, most = offers.situations.sizes, int(fitted.situations.sizes.max())
+    if sizes.max() <= most:
+        return []
+    first = offers.situations.first_rows[sizes.argmax()]
+    row = int(offers.design.rows[first])
+    finding = (
+        f"the situation with {situation} {table.coded(situation).at(row)[:60]} has {sizes.max():,} rows, where the "
+        f"fit had at most {most} alternatives"
+    )
+    if offers.design.parts and not offers.labels[offers.people[first]] and sizes.max() >= 2 * most:
+        person = offers.design.parts[0].group_name
+        raise InputError(
+            f"{table.where(row)}: {finding}. Without {person}, labels that start again for each would be pooled. Keep "
+            f"the column {person}, with labels that the fit did not have for people drawn from the population."
+        )
+    return [f"In {table.source} {finding}. If that joins several situations, give each a label of its own."]

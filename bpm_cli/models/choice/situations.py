@@ -1,7 +1,5 @@
 """Which rows are alternatives to each other, and which was chosen."""
 
-import re
-from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,11 +8,7 @@ import numpy as np
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.errors import InputError
 from bpm_cli.files.table import Table
-
-_RESHAPE = (
-    "Family choice reads long data: a row for each alternative of each situation, with 1 or 0 for whether it was "
-    "chosen. Wide data, with a row for each situation, must be reshaped first. In pandas: "
-)
+from bpm_cli.models.choice.wide import reshaping
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +46,7 @@ class Situations:
         matrix = matrix - matrix[self.first_rows[self.codes]]  # Exactly zero if it does not vary.
         return matrix - (self.reduced(np.add, matrix) / self.sizes[:, np.newaxis])[self.codes]
 
+    @np.errstate(invalid="ignore")  # New rows may have a situation with nothing on offer.
     def log_chances(self, utilities: Floats) -> Floats:
         utilities = utilities - self.reduced(np.maximum, utilities)[self.codes]
         return utilities - np.log(self.reduced(np.add, np.exp(utilities)))[self.codes]
@@ -98,19 +93,3 @@ def chosen_situations(table: Table, columns: list[str], rows: Ints, response: Fl
     if (~lost & (sizes < np.bincount(everyone[everyone >= 0], minlength=size))).any():
         table.note("An alternative whose row was dropped counts as not having been on offer.")
     return np.where(lost[keys], -1, keys)
-
-
-def wide_stems(table: Table) -> list[str]:
-    """Such as `price.`, if the columns include `price.bus` and `price.car`, or `price` for `price1` and `price2`."""
-    found = (re.fullmatch(r"(.+?[._]|\D+(?=\d+$)).+", column) for column in table.columns)
-    return [stem for stem, count in Counter(each[1] for each in found if each).items() if count > 1]
-
-
-def reshaping(table: Table, response: str) -> str:
-    stems = wide_stems(table) or ["price", "time"]
-    separator = stems[0][-1] if stems[0][-1] in "._" else ""
-    names = [stem.removesuffix(separator) for stem in stems if stem.endswith(separator)]
-    return _RESHAPE + (
-        f"long = pd.wide_to_long(wide.assign(situation=wide.index), {names}, 'situation', 'alternative', "
-        f"sep={separator!r}, suffix='.+').reset_index(); long['chosen'] = long['alternative'] == long[{response!r}]"
-    )

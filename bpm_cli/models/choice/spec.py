@@ -14,10 +14,8 @@ from bpm_cli.models.choice.model import Choices, Logit, MixedLogit
 from bpm_cli.models.choice.offers import Offers, Wording
 from bpm_cli.models.choice.tastes import Tastes, declare_tastes
 from bpm_cli.parameters.space import ParameterSpace
+from bpm_cli.posterior.replicates import MOST_SIMULATED_ROWS
 from bpm_cli.spec.fields import Count, Word
-from bpm_cli.terms.covariance import factor_of
-
-_MOST_ROWS = 50_000_000
 
 
 def _to_terms(value: Any) -> Any:
@@ -83,8 +81,8 @@ class ChoiceSpec(ModelSpec):
 
     def simulate(self, settings: Simulation, generator: np.random.Generator) -> Simulated:
         assert isinstance(settings, ChoiceSimulation)
-        if (count := settings.panels * settings.situations * settings.alternatives) > _MOST_ROWS:
-            raise InputError(f"data.simulate: the limit is {_MOST_ROWS:,} rows. Lower panels or situations.")
+        if (count := settings.panels * settings.situations * settings.alternatives) > MOST_SIMULATED_ROWS:
+            raise InputError(f"data.simulate: the limit is {MOST_SIMULATED_ROWS:,} rows. Lower panels or situations.")
         parsed = parse_formula(self.formula, True, {"offset": self.offset})
         response = parsed.spelt([parsed.response])
         if list(parsed.variables[parsed.response].reads) != [response] or parsed.modifiers or self.weights:
@@ -100,11 +98,6 @@ class ChoiceSpec(ModelSpec):
         tastes, space = self._tastes(offers, inputs)
         usual = {"coefficients": 0.5, "sd": 0.7, "cor": 0.2}
         truth = settings.truth({each.name: usual[each.group or ""] for each in space.parameters})
-        theta, blocks = np.array(list(truth.values())), tastes.population.blocks
-        departures = [
-            factor_of(theta[block.span], block.size) @ generator.standard_normal((block.size, settings.panels))
-            for block in blocks
-        ]
-        people = tastes.of_people(theta, np.vstack([np.empty((0, len(offers.labels))), *departures]))
+        people = tastes.simulate(np.array(list(truth.values())), len(offers.labels), generator)
         frame[response] = offers.situations.draw(offers.utilities(tastes)(people), generator).astype(int)
         return Simulated(frame, truth)

@@ -23,7 +23,7 @@ from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.spec.coefficients import WIDTH, normal_prior
 from bpm_cli.spec.parameter import Parameter
 from bpm_cli.spec.priors import Prior
-from bpm_cli.terms.base import Call, Term, TermContext
+from bpm_cli.terms.base import Term, TermCall, TermContext
 from bpm_cli.terms.groups import MOST_EFFECTS, GroupEffects, restated_blocks, space_of
 from bpm_cli.terms.predictor import declare_terms
 from bpm_cli.terms.registry import BAR
@@ -64,6 +64,11 @@ class Tastes:
         values = np.tile(np.r_[point.mean, point.shared], (departures.shape[1], 1))
         values[:, : self.varying] += departures.T
         return signed(values, self.signs)
+
+    def simulate(self, reported: Floats, count: int, generator: np.random.Generator) -> Floats:
+        """New tastes for the fit's `count` people, from parameters as the outputs show them."""
+        departures = [term.simulate(reported, generator) for term in self.terms]
+        return self.of_people(reported, np.vstack([np.empty((0, count)), *departures]))
 
     def of_strangers(self, theta: Floats, count: int, generator: np.random.Generator) -> Floats:
         return self.of_people(
@@ -121,7 +126,7 @@ def declare_tastes(
         logs = [signs[name] != 0 for name in part.random_names]
         part.random[:, logs] *= WIDTH * _UNIT / _sizes(part.random[:, logs])
     context = TermContext(table, design.rows, priors, unit=_UNIT, spread=_UNIT, first=len(fixed))
-    terms = declare_terms([partial(GroupEffects, call=Call(BAR, part=part)) for part in parts], context)
+    terms = declare_terms([partial(GroupEffects, call=TermCall(BAR, part=part)) for part in parts], context)
     blocks = [term.block for term in terms if term.block is not None]
     places: Ints = np.array([fixed.index(name) if name in fixed else -1 for name in names], np.int64)
     population = Population(varying, places[: len(varying)], blocks, places[len(varying) :])

@@ -13,7 +13,7 @@ from bpm_cli.files.table import Table
 from bpm_cli.formulas.brms import translated
 from bpm_cli.formulas.design import Design, build_design
 from bpm_cli.models.base import ModelSpec
-from bpm_cli.terms.calls import Calls
+from bpm_cli.terms.calls import TermCalls
 
 MOST_COEFFICIENTS = 2000
 
@@ -58,11 +58,11 @@ class RegressionKeys(ModelSpec):
 
     def read(
         self, formula: str, family: Family, table: Table, grouped: bool = False, keep_missing: bool = False
-    ) -> tuple[Design, Calls]:
+    ) -> tuple[Design, TermCalls]:
         """The design, and the terms that the formula calls. Only a model that is `grouped` takes any."""
         if self.levels and not family.thresholds:
             raise InputError(f"model.levels is for family cumulative, not {family.name}. Remove it.")
-        calls = Calls.of(formula) if grouped else Calls(formula, [], {})
+        calls = TermCalls.of(formula) if grouped else TermCalls(formula, [], {})
         keywords: dict[str, Any] = family.design_options | self.options
         design = build_design(
             calls.rest,

@@ -14,7 +14,7 @@ from bpm_cli.models.regression.identification import separation
 from bpm_cli.models.regression.pooled import Pooled, fit_pooled
 from bpm_cli.spec.coefficients import Centring, centre_columns
 from bpm_cli.spec.parameter import Parameter
-from bpm_cli.terms.calls import Calls
+from bpm_cli.terms.calls import TermCalls
 from bpm_cli.terms.covariance import Block
 from bpm_cli.terms.regression import Regression
 
@@ -71,7 +71,7 @@ class Mixed(Regression):
         return uncentre @ covariance @ uncentre.T
 
 
-def build_mixed(design: Design, calls: Calls, family: Family, inputs: Inputs) -> Mixed:
+def build_mixed(design: Design, calls: TermCalls, family: Family, inputs: Inputs) -> Mixed:
     """Sums over rows are taken in a canonical order, so that a shuffled file gives the same priors and starts."""
     order = design.canonical_order()
     ordered = design.take(order)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
-from bpm_cli.arrays import Floats, Ints
+from bpm_cli.arrays import Ints
 from bpm_cli.errors import InputError
 from bpm_cli.families.base import Family
 from bpm_cli.families.binding import bind
@@ -15,17 +15,20 @@ from bpm_cli.files.table import Table
 from bpm_cli.formulas.design import Design
 from bpm_cli.formulas.formula import Formula
 from bpm_cli.models.base import Simulated, Simulation
+from bpm_cli.posterior.replicates import MOST_SIMULATED_ROWS
 from bpm_cli.spec.fields import Count
-from bpm_cli.spec.parameter import Parameter
+from bpm_cli.spec.parameter import check_simulated
 from bpm_cli.terms.covariance import factor_of, pairs
 from bpm_cli.terms.groups import effect_names
 
 _TRIAL_PANELS = (53, 60, 183, 576, 811)
 """How many of the trial's patients had 1, 2, 3, 4 and 5 yearly visits."""
 _TRIAL_COEFFICIENTS = {"Age": 0.02, "Skin": 0.35, "Gender": 0.65, "Exposure": 0.18}
-_OWN_VALUES = {"sigma": 1.0, "shape": 2.0, "phi": 4.0, "nu": 5.0, "zi": 0.2}
-_CROSSED_LEVELS, _NESTED_LEVELS = 20, 3
-_MOST_ROWS = 50_000_000
+_AUXILIARY_VALUES = {"sigma": 1.0, "shape": 2.0, "phi": 4.0, "nu": 5.0, "zi": 0.2}
+_CROSSED_LEVELS = 20
+"""Enough to estimate their sd."""
+_NESTED_LEVELS = 3
+"""Within each level of the outer factor."""
 
 
 class PanelSimulation(Simulation):
@@ -48,8 +51,8 @@ def simulate_panel(
     settings: PanelSimulation,
     generator: np.random.Generator,
 ) -> Simulated:
-    if settings.panels * (settings.rows or 5) > _MOST_ROWS:
-        raise InputError(f"data.simulate: the limit is {_MOST_ROWS:,} rows. Lower panels or rows.")
+    if settings.panels * (settings.rows or 5) > MOST_SIMULATED_ROWS:
+        raise InputError(f"data.simulate: the limit is {MOST_SIMULATED_ROWS:,} rows. Lower panels or rows.")
     ranks = (generator.permutation(settings.panels) + 0.5) / settings.panels * sum(_TRIAL_PANELS)
     lengths = np.searchsorted(np.cumsum(_TRIAL_PANELS), ranks) + 1
     lengths = np.full(settings.panels, settings.rows) if settings.rows else lengths
@@ -79,14 +82,15 @@ def simulate_panel(
         size = len(part.random_names)
         values |= dict(zip(effect_names(part), [1.1] + [0.5] * (size - 1) + [0.2] * len(pairs(size)), strict=True))
     for each in likelihood.parameters:
-        values[each.name] = (each.start or 0.0) if each.group else _OWN_VALUES.get(each.name, 0.3)
+        values[each.name] = (each.start or 0.0) if each.group else _AUXILIARY_VALUES.get(each.name, 0.3)
     truth = settings.truth(values)
     eta = design.offset + design.fixed @ np.array([truth[name] for name in design.fixed_names])
     for part in design.parts:
         factor = factor_of(np.array([truth[name] for name in effect_names(part)]), len(part.random_names))
         effects = generator.standard_normal((len(part.group_labels), len(factor))) @ factor.T
         eta = eta + (part.random * effects[part.group]).sum(axis=1)
-    y = likelihood.at(_own_values(likelihood.parameters, truth)).draw(eta, generator)
+    check_simulated(likelihood.parameters, truth)
+    y = likelihood.at(np.array([truth[each.name] for each in likelihood.parameters])).draw(eta, generator)
     if levels:
         frame[response] = np.array(design.response_levels)[np.searchsorted(likelihood.family.levels, y)]
     else:
@@ -106,14 +110,6 @@ def _stand_ins(family: Family, levels: list[str] | None) -> np.ndarray:
     if family.thresholds:
         return np.array(levels) if levels else np.arange(1, 5)
     return next(pair for pair in np.array([[0, 1], [1, 2], [0.25, 0.75]]) if family.support.holds(pair).all())
-
-
-def _own_values(parameters: list[Parameter], truth: dict[str, float]) -> Floats:
-    for each in parameters:
-        if not (low := truth[each.after] if each.after else each.low) < truth[each.name] < each.high:
-            bounds = f"above {low:g}" + (f" and below {each.high:g}" if each.high < np.inf else "")
-            raise InputError(f"data.simulate.parameters: {each.name} must be {bounds}.")
-    return np.array([truth[each.name] for each in parameters])
 
 
 def _covariate(name: str, owner: Ints, generator: np.random.Generator) -> np.ndarray:

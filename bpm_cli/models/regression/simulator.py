@@ -20,7 +20,7 @@ _SIMULATED = {"sigma": 0.5, "shape": 5.0, "phi": 5.0, "nu": 5.0, "zi": 0.2}
 """The auxiliary parameters of simulated data."""
 
 
-class Simulator:
+class RowSimulator:
     """A formula's columns at random, and then its response.
 
     A column is standard normal, log-normal inside a log or a root, and has three levels as a factor.

@@ -18,7 +18,7 @@ from bpm_cli.formulas.formula import parse_formula
 from bpm_cli.models.base import Inputs, Model, Simulated, Simulation
 from bpm_cli.models.regression.declaration import Guess, declare_regression, observation_name
 from bpm_cli.models.regression.keys import RegressionKeys
-from bpm_cli.models.regression.simulator import Simulator
+from bpm_cli.models.regression.simulator import RowSimulator
 from bpm_cli.models.state_space.model import Method, StateSpaceModel
 from bpm_cli.models.state_space.returns import note_levels, sigma_that_zeros_allow
 from bpm_cli.models.state_space.series import Series
@@ -105,7 +105,7 @@ class StateSpaceSpec(RegressionKeys):
 
     def simulate(self, settings: Simulation, generator: np.random.Generator) -> Simulated:
         assert isinstance(settings, SeriesSimulation)
-        simulator = Simulator(
+        simulator = RowSimulator(
             self, self.formula, self.family, settings.T, generator, lambda count: generator.uniform(0.5, 1.5, count)
         )
         level, phi, sigma = _TRUTHS.get(self.family.name, _OTHER_TRUTH)

@@ -13,7 +13,7 @@ from bpm_cli.files.series import TimeKey, timeline
 from bpm_cli.files.time_columns import only_numeric_column
 from bpm_cli.models.base import Inputs, Model, Simulated, Simulation
 from bpm_cli.models.regression.keys import RegressionKeys
-from bpm_cli.models.regression.simulator import Simulator
+from bpm_cli.models.regression.simulator import RowSimulator
 from bpm_cli.models.subsampling.autoregression import (
     FEWEST_PAIRS,
     PAPER_VALUES,
@@ -127,7 +127,7 @@ class SubsamplingSpec(RegressionKeys):
 
         assert isinstance(settings, RowSimulation)
         if self.formula and self.family:
-            simulator = Simulator(self, self.formula, self.family, settings.T, generator)
+            simulator = RowSimulator(self, self.formula, self.family, settings.T, generator)
             names = simulator.design.fixed_names
             terms = {name: round((-1) ** (index + 1) / math.sqrt(len(names)), 2) for index, name in enumerate(names)}
             return simulator.data(
