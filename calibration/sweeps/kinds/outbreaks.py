@@ -79,7 +79,7 @@ class _Draft:
                 values["t"] = step * self.step
                 self._advance(values, {name: self.step * eval(rate, {}, values) for name, rate in rates.items()})
             seen = {column: eval(text, observers, values) for column, text in self.observe.items()}
-            records.append({"time": (row + 1) * steps_per_row * self.step, **seen})
+            records.append({"time": round((row + 1) * steps_per_row * self.step), **seen})
         return pd.DataFrame(records)
 
     def _advance(self, values: dict[str, Any], hazards: dict[str, float]) -> None:
