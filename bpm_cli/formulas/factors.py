@@ -187,10 +187,12 @@ def _inner(call: Call, x: Any) -> Text:
     return Text(text.codes, text.levels, text.categorical, text.stored, text.orders, text.stores_numbers)
 
 
-def _at(levels: list[str], position: float) -> str:
-    if position not in range(1, len(levels) + 1):
+def _against(base: Position, levels: list[str]) -> Contrasts:
+    """Treatment contrasts with another reference level, which leave the order of the levels as it is."""
+    if base.number not in range(1, len(levels) + 1):
         raise ValueError(f"a level's position must be from 1 to {len(levels)}. Put a level's name in quotes")
-    return levels[int(position) - 1]
+    matrix = np.delete(np.eye(len(levels)), int(base.number) - 1, axis=1)
+    return Contrasts(rows=tuple(map(tuple, matrix.tolist())))
 
 
 def _with_first(levels: list[str], first: str) -> list[str]:
@@ -213,14 +215,15 @@ def factor(
     if isinstance(reference, list):
         levels, reference = reference, None
     if not call.found:
+        if isinstance(reference, Position):
+            reference = _against(reference, in_level_order(text).levels)
         contrasts = reference if isinstance(reference, Contrasts) else None
         call.found["contrasts"] = contrasts or (Contrasts("contr.poly") if ordered else None)
         call.found["is_ordered"] = text.declared.is_ordered if ordered is None else ordered
         if levels is not None:
             call.found.update(levels=_stated_levels(text, levels), is_stated=True)
         elif reference is not None and not contrasts:
-            is_position = isinstance(reference, Position)
-            first = _at(_all_levels(text), reference.number) if is_position else level_of(text, reference)
+            first = level_of(text, reference)
             call.found.update(levels=_with_first(in_level_order(text).levels, first), is_ordered=False)
         else:
             call.found["levels"] = _ranked_levels(call, text) if ordered else _default_levels(call, text)
@@ -320,7 +323,7 @@ def _reference(call: Call, text: Text, levels: list[str], ref: Any) -> str:
     """In R a number is a position. Where R refuses, as it is no position or `text` no factor, it names a level."""
     if not isinstance(ref, float) or ref not in range(1, len(levels) + 1) or not call.conventions.codes_as_r:
         return level_of(text, ref)
-    first = _at(levels, ref)
+    first = levels[int(ref) - 1]
     named = label_of(ref)
     if first == named or named not in levels:
         return first
