@@ -45,6 +45,8 @@ class Conventions:
     """A model whose effects cannot be told from its noise is refused."""
     checks_noise_in_every_kind: bool = _since(3)
     """So is a series or a subsampled regression that fits its response exactly."""
+    weighs_defaults: bool = _since(3)
+    """Centring and default priors count a row as often as its weight says. Otherwise each row counts once."""
     centres_effects: bool = _since(2)
     """Theta holds the covariance of the effects of centred covariates. Otherwise, that of the effects as written."""
     rescales_series: bool = _since(2)

@@ -37,9 +37,9 @@ def value(eta: float, log_share: float, log_rest: float, phi: float) -> float:
 @inline
 def slopes(eta: float, log_share: float, log_rest: float, phi: float) -> tuple[float, float]:
     mean, rest = logistic_chances(eta)
-    (up, up_bend), (down, down_bend) = gamma_slopes(mean * phi), gamma_slopes(rest * phi)
+    (up, up_curvature), (down, down_curvature) = gamma_slopes(mean * phi), gamma_slopes(rest * phi)
     slope = phi * mean * rest * (log_share - log_rest) - rest * up + mean * down
-    return slope, rest * rest * up_bend + mean * mean * down_bend - (rest - mean) * slope
+    return slope, rest * rest * up_curvature + mean * mean * down_curvature - (rest - mean) * slope
 
 
 def beta_shapes(eta: Floats, auxiliary: Auxiliary) -> tuple[Floats, Floats]:

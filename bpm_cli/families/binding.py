@@ -11,7 +11,7 @@ from bpm_cli.families.base import Family
 from bpm_cli.families.likelihood import Likelihood
 from bpm_cli.families.offsets import check_offset
 from bpm_cli.families.response import Response
-from bpm_cli.families.weights import note_survey_weights
+from bpm_cli.families.weights import as_cases, default_weights, note_survey_weights
 from bpm_cli.files.cells import number_label
 from bpm_cli.files.numerals import is_number
 from bpm_cli.files.table import Table
@@ -41,17 +41,17 @@ def bind(family: Family, design: Design, table: Table) -> Likelihood:
     weights = 1.0 if design.weights is None else design.weights
     if not known.all():
         y, weights = np.where(known, y, y[scored].min()), known * weights
-    level, unit = family.scale(
-        y[scored], 1.0 if design.trials is None else design.trials[scored], design.offset[scored]
-    )
-    parameters = family.parameters(y[scored], unit)
+    row_weights = default_weights(design, table)
+    cases = as_cases(scored, row_weights)
+    level, unit = family.scale(y[cases], 1.0 if design.trials is None else design.trials[cases], design.offset[cases])
+    parameters = family.parameters(y[cases], unit)
     dispersion, zi = (
         None if each is None or each.names == ["Intercept"] else each for each in (design.dispersion, design.zi)
     )
     if dispersion is not None:
-        parameters[:1] = _terms(parameters[0].name, dispersion, math.log(parameters[0].start or 1.0), 1.0)
+        parameters[:1] = _terms(parameters[0].name, dispersion, math.log(parameters[0].start or 1.0), 1.0, row_weights)
     if zi is not None:
-        parameters += _terms("zi", zi, 0.0, _ZERO_ODDS_UNIT)
+        parameters += _terms("zi", zi, 0.0, _ZERO_ODDS_UNIT, row_weights)
     elif models_zeros:
         share = float((y[known] == 0).mean()) / (2 if family.support.has_zero else 1)
         parameters.append(Parameter("zi", "beta(1, 1)", 0, 1, start=min(max(share, 0.01), 0.99)))
@@ -69,9 +69,10 @@ def level_values(labels: list[str]) -> tuple[float, ...]:
     return tuple(numbers if rises else map(float, range(1, len(labels) + 1)))
 
 
-def _terms(prefix: str, matrix: Matrix, level: float, unit: float) -> list[Parameter]:
+def _terms(prefix: str, matrix: Matrix, level: float, unit: float, weights: Floats | None) -> list[Parameter]:
     names = [f"{prefix}_{name}" for name in matrix.names]
-    return coefficient_parameters(names, centre_columns(matrix.values, matrix.columns), level, unit, group=None)
+    centring = centre_columns(matrix.values, matrix.columns, weights=weights)
+    return coefficient_parameters(names, centring, level, unit, group=None)
 
 
 def _check_modifiers(family: Family, design: Design, table: Table) -> None:

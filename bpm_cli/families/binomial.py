@@ -52,8 +52,8 @@ class Binomial(Family):
 
         @inline
         def slopes(eta: float, successes: float, failures: float, c: float) -> tuple[float, float]:
-            up, up_bend, down, down_bend = chance_slopes(eta)
-            return successes * up + _times(failures, down), successes * up_bend + _times(failures, down_bend)
+            up, up_curvature, down, down_curvature = chance_slopes(eta)
+            return successes * up + _times(failures, down), successes * up_curvature + _times(failures, down_curvature)
 
         return Density(terms, constant, value, slopes)
 

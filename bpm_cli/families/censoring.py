@@ -35,9 +35,9 @@ def with_censoring(plain: Density, link: Link, standard: Callable[[float, float,
     @inline
     def slopes(eta: float, a: float, b: float, side: float) -> tuple[float, float]:
         z, first, second = standard(eta, a, b)
-        below, below_bend, above, above_bend = chance_slopes(z)
-        slope, bend = (above, above_bend) if side > 0 else (below, below_bend)
+        below, below_curvature, above, above_curvature = chance_slopes(z)
+        slope, curvature = (above, above_curvature) if side > 0 else (below, below_curvature)
         curved = slope * second if second != 0 else 0.0
-        return plain_slopes(eta, a, b, 0.0) if side == 0 else (slope * first, bend * first * first - curved)
+        return plain_slopes(eta, a, b, 0.0) if side == 0 else (slope * first, curvature * first * first - curved)
 
     return Density(terms, constant, value, slopes)

@@ -52,11 +52,11 @@ class Cumulative(Family):
         @inline
         def slopes(eta: float, lower: float, upper: float, c: float) -> tuple[float, float]:
             near, far, sign = _in_lower_tail(eta, lower, upper)
-            (slope, bend, _, _), (far_slope, far_bend, _, _) = chance_slopes(near), chance_slopes(far)
+            (slope, curvature, _, _), (far_slope, far_curvature, _, _) = chance_slopes(near), chance_slopes(far)
             log_share = log_chances(far)[0] - log_chances(near)[0]
             odds = -exp(log_share) / expm1(log_share)
-            gap, bend_gap = (slope - far_slope, bend - far_bend) if odds > 0 else (0.0, 0.0)
-            return sign * (slope + odds * gap), bend + odds * (bend_gap + (1 + odds) * gap * gap)
+            gap, curvature_gap = (slope - far_slope, curvature - far_curvature) if odds > 0 else (0.0, 0.0)
+            return sign * (slope + odds * gap), curvature + odds * (curvature_gap + (1 + odds) * gap * gap)
 
         return Density(terms, constant, value, slopes)
 

@@ -32,8 +32,8 @@ def value(eta: float, y: float, shape: float, c: float) -> float:
 
 @inline
 def slopes(eta: float, y: float, shape: float, c: float) -> tuple[float, float]:
-    bend = shape * y * exp(-eta)
-    return bend - shape, bend
+    curvature = shape * y * exp(-eta)
+    return curvature - shape, curvature
 
 
 class Gamma(Family):

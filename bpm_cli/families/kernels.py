@@ -63,11 +63,11 @@ def _row_functions(family: Family, inflated: bool, censored: bool) -> dict[str, 
     @inline
     def row_slopes(eta: float, row: Row) -> tuple[float, float]:
         a, b, c, weight, odds = row
-        slope, bend = slopes(eta, a, b, c)
+        slope, curvature = slopes(eta, a, b, c)
         if inflated:
             share, rest = logistic_chances(value(eta, a, b, c) + odds if odds < np.inf else np.inf)
-            slope, bend = (share * slope, share * (bend - rest * slope * slope)) if share > 0 else (0.0, 0.0)
-        return (weight * slope, weight * bend) if weight > 0 else (0.0, 0.0)
+            slope, curvature = (share * slope, share * (curvature - rest * slope * slope)) if share > 0 else (0.0, 0.0)
+        return (weight * slope, weight * curvature) if weight > 0 else (0.0, 0.0)
 
     return {"row_terms": row_terms, "row_constant": constant, "row_value": row_value, "row_slopes": row_slopes}
 
@@ -116,10 +116,10 @@ def fill_values(eta: Floats, terms: Floats, out: Floats) -> None:
             out[sample, at] = row_value(eta[sample, at], read_row(terms, at))
 
 
-def fill_slopes(eta: Floats, terms: Floats, slope: Floats, bend: Floats) -> None:
+def fill_slopes(eta: Floats, terms: Floats, slope: Floats, curvature: Floats) -> None:
     for sample in range(len(eta)):
         for at in range(eta.shape[1]):
-            slope[sample, at], bend[sample, at] = row_slopes(eta[sample, at], read_row(terms, at))
+            slope[sample, at], curvature[sample, at] = row_slopes(eta[sample, at], read_row(terms, at))
 
 
 @summing_kernel

@@ -254,14 +254,17 @@ class ConditionalLikelihood:
         for rows, part, upper in self._censored:
             out[:, rows] = part.weighted_tail(eta[:, rows], upper)
 
-    def slopes(self, eta: Floats, slope: Floats, bend: Floats) -> None:
+    def slopes(self, eta: Floats, slope: Floats, curvature: Floats) -> None:
         """Likewise write the first derivative in the predictor, and minus the second."""
-        self.likelihood.compiled(kernels.fill_slopes)(eta, self.terms, slope, bend)
+        self.likelihood.compiled(kernels.fill_slopes)(eta, self.terms, slope, curvature)
         step = _DIFFERENCE_STEP * self.likelihood.unit
         for rows, part, upper in self._censored:
             below, middle, above = (part.weighted_tail(eta[:, rows] + shift, upper) for shift in (-step, 0.0, step))
             with np.errstate(invalid="ignore"):
-                slope[:, rows], bend[:, rows] = (above - below) / (2 * step), (2 * middle - above - below) / step**2
+                slope[:, rows], curvature[:, rows] = (
+                    (above - below) / (2 * step),
+                    (2 * middle - above - below) / step**2,
+                )
 
     def expansion(self, eta: Floats) -> Floats:
         """The log density and its two slopes in a new array, shaped (3, *eta.shape)."""

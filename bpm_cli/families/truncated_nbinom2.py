@@ -25,10 +25,10 @@ def value(eta: float, y: float, shape: float, log_shape: float) -> float:
 
 @inline
 def slopes(eta: float, y: float, shape: float, log_shape: float) -> tuple[float, float]:
-    (slope, bend), (chance, rest) = whole.slopes(eta, y, shape, log_shape), logistic_chances(eta - log_shape)
+    (slope, curvature), (chance, rest) = whole.slopes(eta, y, shape, log_shape), logistic_chances(eta - log_shape)
     rate = shape * softplus(eta - log_shape)
-    pull = shape * chance / expm1(rate) if rate > _TINY else 1.0
-    return slope - pull, bend + pull * (rest - shape * chance - pull)
+    correction = shape * chance / expm1(rate) if rate > _TINY else 1.0
+    return slope - correction, curvature + correction * (rest - shape * chance - correction)
 
 
 def _rate(eta: Floats, auxiliary: Auxiliary) -> Floats:

@@ -23,8 +23,8 @@ def value(eta: float, y: float, b: float, c: float) -> float:
 
 @inline
 def slopes(eta: float, y: float, b: float, c: float) -> tuple[float, float]:
-    slope, bend, _, mean = _chance_slopes(eta)
-    return y - mean - slope, mean - bend
+    slope, curvature, _, mean = _chance_slopes(eta)
+    return y - mean - slope, mean - curvature
 
 
 def rate_after_first(rate: Floats, generator: np.random.Generator) -> Floats:

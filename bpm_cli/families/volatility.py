@@ -31,8 +31,8 @@ def value(eta: float, half_square: float, b: float, c: float) -> float:
 
 @inline
 def slopes(eta: float, half_square: float, b: float, c: float) -> tuple[float, float]:
-    bend = half_square * exp(-eta) if half_square > 0 else 0.0
-    return bend - 0.5, bend
+    curvature = half_square * exp(-eta) if half_square > 0 else 0.0
+    return curvature - 0.5, curvature
 
 
 class Volatility(Family):

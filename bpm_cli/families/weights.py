@@ -1,18 +1,38 @@
-"""Weights count observations. A survey's sampling weights do not, and would multiply the sample's size."""
+"""Weights count observations, so a table of counts gets the default priors of its long form."""
 
 import math
 
-from bpm_cli.arrays import Floats
+import numpy as np
+
+from bpm_cli.arrays import Flags, Floats, Ints
 from bpm_cli.files.table import Table, counted
+from bpm_cli.formulas.design import Design
 
 _NEAR_ONE = 1.2
 """A mean weight within this factor of 1 changes an interval by under a tenth."""
 _LEAST_WHOLE_MEAN = 20
 """A survey's weights that were rounded stand for a population. Whole numbers with a smaller mean are counts."""
+_CASES = 200_000
+"""About as many as are written out to find a response's level and spread, which then hold to three digits."""
+
+
+def default_weights(design: Design, table: Table) -> Floats | None:
+    """Those by which the default priors count the rows. None if each counts once."""
+    return design.weights if table.conventions.weighs_defaults else None
+
+
+def as_cases(rows: Flags, weights: Floats | None) -> Flags | Ints:
+    """These rows, each repeated in proportion to its weight, and at least once."""
+    if weights is None:
+        return rows
+    weights = weights[rows]
+    if (weights % 1 != 0).any() or weights.sum() > _CASES:
+        weights = weights * (_CASES / weights.sum())
+    return np.repeat(np.flatnonzero(rows), np.maximum(weights.round(), 1).astype(np.int64))
 
 
 def note_survey_weights(weights: Floats, what: str, table: Table) -> None:
-    """`what` has each weight, in the singular."""
+    """A survey's sampling weights are no counts. `what` has each weight, in the singular."""
     weights = weights[weights > 0]
     if not len(weights):
         return

@@ -56,8 +56,13 @@ class Centring:
         return matrix @ self.basis - self.means
 
 
-def centre_columns(matrix: Floats, columns: Sequence[Column], thresholds: bool = False) -> Centring:
-    """For a matrix of rows by columns. With `thresholds`, an intercept is implied that has no column."""
+def centre_columns(
+    matrix: Floats, columns: Sequence[Column], thresholds: bool = False, weights: Floats | None = None
+) -> Centring:
+    """For a matrix of rows by columns. With `thresholds`, an intercept is implied that has no column.
+
+    With `weights`, the result is that of the matrix in which each row is repeated so many times.
+    """
     size = matrix.shape[1]
     basis, moves, means, sizes = np.eye(size), np.zeros((size, size), bool), np.zeros(size), np.empty(size)
     carries, total = level_columns(matrix, columns) if not thresholds else (np.zeros(size, bool), 1.0)
@@ -74,21 +79,34 @@ def centre_columns(matrix: Floats, columns: Sequence[Column], thresholds: bool =
         ]
         # Under a factor that carries the level, its own columns already hold the mean of what it interacts with.
         by_mean = has_level and not carries[simpler].any()
-        mean = values.mean() if by_mean else 0.0
+        mean = np.average(values, weights=weights) if by_mean else 0.0
         if simpler:
             others = matrix[:, simpler]
-            middles = others.mean(axis=0) * by_mean
+            middles = np.average(others, axis=0, weights=weights) if by_mean else np.zeros(len(simpler))
             others = others - middles
             norms = np.fmax(np.abs(others).max(axis=0), 1e-300)
-            slopes = np.linalg.lstsq(others / norms, values - mean, rcond=None)[0] / norms
+            slopes = _least_squares(others / norms, values - mean, weights) / norms
             values, mean = values - others @ slopes, mean - middles @ slopes
             basis[simpler, index], moves[simpler, index] = -slopes, True
         if by_mean and thresholds:
             means[index] = mean
         elif by_mean:
             basis[carries, index], moves[carries, index] = -mean / total, True
-        sizes[index] = values.std() or abs(values[0]) or 1.0
+        sizes[index] = _sd(values, weights) or abs(values[0]) or 1.0
     return Centring(basis, means, np.linalg.inv(basis).astype(float), moves, carries, sizes)
+
+
+def _least_squares(columns: Floats, values: Floats, weights: Floats | None) -> Floats:
+    if weights is not None:
+        columns = columns * np.sqrt(weights)[:, np.newaxis]
+        values = values * np.sqrt(weights)
+    return np.linalg.lstsq(columns, values, rcond=None)[0]
+
+
+def _sd(values: Floats, weights: Floats | None) -> float:
+    if weights is None or np.ptp(values) == 0:
+        return float(values.std())
+    return math.sqrt(np.average((values - np.average(values, weights=weights)) ** 2, weights=weights))
 
 
 def level_columns(matrix: Floats, columns: Sequence[Column]) -> tuple[np.ndarray, float]:

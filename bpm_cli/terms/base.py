@@ -58,6 +58,8 @@ class TermContext:
     """Where its parameters begin in theta."""
     first_latent: int = 0
     """Where its effects begin in a draw of the latent variables."""
+    weights: Floats | None = None
+    """How often each of the rows counts, if not once."""
 
 
 class JointDraws(NamedTuple):

@@ -81,7 +81,7 @@ def effect_names(part: Part) -> list[str]:
 def _part_parameters(part: Part, context: TermContext) -> tuple[list[Parameter], Block, bool]:
     """The parameters, the block that they describe, and whether their priors are restated."""
     priors = context.priors
-    centring = centre_columns(part.random, part.columns)
+    centring = centre_columns(part.random, part.columns, weights=context.weights)
     names = effect_names(part)
     size = len(part.random_names)
     moved = [*map(np.any, centring.moves), *[centring.moves.any()] * len(pairs(size))]

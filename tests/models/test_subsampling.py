@@ -55,7 +55,7 @@ def twin(model, theta):
     down, at, up = (log_densities(likelihood, anchors + step) for step in (-1e-3, 0, 1e-3))
     gaps, exact = (indices - anchors) / 1e-3, log_densities(likelihood, indices)
     expanded = at + gaps * (up - down) / 2 + gaps**2 * (up - 2 * at + down) / 2
-    return exact.sum() - likelihood.given(np.empty(0)).constant, exact - expanded - variates.shift
+    return exact.sum() - likelihood.conditional(np.empty(0)).constant, exact - expanded - variates.shift
 
 
 def off_centre(model, sds=2.0):

@@ -73,6 +73,20 @@ def test_a_table_of_counts_leaves_out_what_its_long_form_does(frame, kind, terms
     np.testing.assert_allclose(*(_log_likelihoods(model, posterior, False)[0] for model in (short, long)))
 
 
+@pytest.mark.parametrize(
+    ("formula", "keys"),
+    [("z{} ~ x * f + (x | g)", {"dispersion": "~ year"}), ("k{} ~ x * year", {"family": "cumulative"})],
+)
+def test_a_table_of_counts_has_the_default_priors_of_its_long_form(frame, formula, keys):
+    table = frame.assign(n=np.where(frame.x > 0.5, 9, frame.index % 2))
+    short = prepared(formula.format(" | weights(n)"), table, **keys).model.regression
+    long = prepared(formula.format(""), table.loc[table.index.repeat(table.n)], **keys).model.regression
+    assert short.space.priors == long.space.priors != prepared(formula.format(""), table, **keys).experiment.priors
+    thetas = long.space.start()[np.newaxis]
+    np.testing.assert_allclose(short.space.log_priors(thetas), long.space.log_priors(thetas))
+    np.testing.assert_allclose(short.reported(thetas), long.reported(thetas), atol=1e-12)
+
+
 def test_a_series_leaves_out_one_copy_of_a_step(frame):
     model = prepared("x | weights(n) ~ 1", frame[["x", "n"]][:30], "state_space").model
     theta = np.array([[0.0, 0.0, 0.7, 1.2]])  # The states are independent, so each step stands alone.

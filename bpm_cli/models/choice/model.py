@@ -48,7 +48,7 @@ class _Logit(Model, Pointwise, Predictive, Replicable):
         among = f"{sizes.min()} to {sizes.max()}" if np.ptp(sizes) else sizes[0]
         self.description = f"Logit: {len(sizes):,} choices among {among} alternatives"
         self.notes = tuple(
-            f"The taste for {name} is {'-' * (sign < 0)}exp(z), and its parameters are those of z."
+            f"The taste for {name} is {'-exp(z)' if sign < 0 else 'exp(z)'}, and its parameters are those of z."
             for name, sign in zip(self.tastes.names, self.tastes.signs.tolist(), strict=True)
             if sign
         )

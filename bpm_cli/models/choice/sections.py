@@ -8,8 +8,10 @@ from bpm_cli.models.choice.tastes import Tastes
 from bpm_cli.posterior.draws import Posterior
 from bpm_cli.posterior.sections import ReportSection, describe, predictive_failure, tails
 
-_DRAWS, _PEOPLE = 2000, 500
-"""Of theta, and of new people at each, for the quantiles of willingness to pay."""
+_DRAWS = 2000
+"""Of theta, for the quantiles of willingness to pay."""
+_PEOPLE = 500
+"""New ones at each of those draws."""
 _LEVELS = 5, 25, 50, 75, 95, 2.5, 97.5
 _RARE = 0.005
 _MOST_REPLICATED_VALUES = 2_000_000

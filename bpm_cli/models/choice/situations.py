@@ -82,9 +82,10 @@ def chosen_situations(table: Table, columns: list[str], rows: Ints, response: Fl
         label = ", ".join(f"{column} {table.coded(column).at(row)[:60]}" for column in columns)
         found = f"{chosen[key]:.0f} chosen alternatives" if chosen[key] else "no chosen alternative"
         others = len(set(keys[wrong])) - 1
+        more = f", and {others:,} more situations have none or several" if others else ""
         raise InputError(
             f"{table.where(row)}: the situation with {label} has {found} among its {sizes[key]} rows"
-            f"{f', and {others:,} more situations have none or several' * (others > 0)}. '{name}' must be 1 in exactly "
+            f"{more}. '{name}' must be 1 in exactly "
             f"one row of each. Check that {columns[-1]} is the right column. If people may choose nothing, "
             "add a row for that."
         )

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 from bpm_cli.arrays import Floats
 from bpm_cli.families.likelihood import Likelihood
+from bpm_cli.families.weights import default_weights
 from bpm_cli.formulas.design import Design
 from bpm_cli.models.base import Inputs
 from bpm_cli.models.regression.identification import check_groups, check_noise
@@ -48,7 +49,15 @@ def declare_regression(
         cautions += check_noise(design, likelihood, inputs.priors, table.source)
     starts = guess.centring.basis @ guess.coefficients
     coefficients = coefficient_parameters(design.fixed_names, guess.centring, likelihood.level, likelihood.unit, starts)
-    context = TermContext(table, design.rows, inputs.priors, likelihood.unit, guess.spread, first=len(coefficients))
+    context = TermContext(
+        table,
+        design.rows,
+        inputs.priors,
+        likelihood.unit,
+        guess.spread,
+        first=len(coefficients),
+        weights=default_weights(design, table),
+    )
     terms = declare_terms(makers, context)
     parameters = coefficients + [each for term in terms for each in term.parameters]
     auxiliary = _auxiliary_parameters(design, likelihood, guess)

@@ -7,6 +7,7 @@ import numpy as np
 from bpm_cli.arrays import Floats
 from bpm_cli.families.base import Family
 from bpm_cli.families.binding import bind
+from bpm_cli.families.weights import default_weights
 from bpm_cli.formulas.design import Design
 from bpm_cli.models.base import Inputs
 from bpm_cli.models.regression.declaration import Guess, declare_regression
@@ -76,7 +77,8 @@ def build_mixed(design: Design, calls: TermCalls, family: Family, inputs: Inputs
     order = design.canonical_order()
     ordered = design.take(order)
     likelihood = bind(family, ordered, inputs.table)
-    centring = centre_columns(ordered.fixed, ordered.fixed_columns, family.thresholds)
+    weights = default_weights(ordered, inputs.table)
+    centring = centre_columns(ordered.fixed, ordered.fixed_columns, family.thresholds, weights)
     pooled = fit_pooled(likelihood, ordered.fixed, ordered.offset, centring)
     guess = Guess(centring, pooled.coefficients, pooled.residual_sd, _NOISE_SHARE * pooled.residual_sd)
     makers = calls.makers(ordered)

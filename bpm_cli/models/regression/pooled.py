@@ -28,7 +28,7 @@ class Pooled:
 
 
 def fit_pooled(likelihood: Likelihood, fixed: Floats, offset: Floats, centring: Centring) -> Pooled:
-    """The family's own parameters stay at their starting values."""
+    """The auxiliary parameters stay at their starting values."""
     unit, scales = likelihood.unit, np.abs(centring.sizes)
     columns, rough = centring.apply(fixed) / scales, likelihood.rough_predictor() - offset
     gram = columns.T @ columns
@@ -37,11 +37,11 @@ def fit_pooled(likelihood: Likelihood, fixed: Floats, offset: Floats, centring: 
         values = inverse @ (columns.T @ rough)
         spread = max(float(np.std(rough - columns @ values)), 1e-3 * unit, 1e-100)
         return Pooled(values / scales, spread**2 * inverse / np.outer(scales, scales), spread, [])
-    given = likelihood.at(np.array([each.start or 0.0 for each in likelihood.parameters]))
+    conditional = likelihood.at(np.array([each.start or 0.0 for each in likelihood.parameters]))
     level = np.linalg.solve(_definite(gram), columns.sum(axis=0) * likelihood.level)
     # A ridge as wide as the default priors keeps this fit finite whatever the data.
-    values, information, _ = _climb(given, columns, offset, level, (2 * WIDTH * unit) ** -2)
-    drift, separating = _climb(given, columns, offset, values, 0.0)[2], []
+    values, information, _ = _climb(conditional, columns, offset, level, (2 * WIDTH * unit) ** -2)
+    drift, separating = _climb(conditional, columns, offset, values, 0.0)[2], []
     if likelihood.family.concave and np.abs(columns @ drift).max(initial=0) > _DRIFTING * unit:
         reach = np.abs(centring.basis @ (drift / scales)) * fixed.std(axis=0)
         separating = np.flatnonzero(reach > 0.05 * reach.max()).tolist()
@@ -54,20 +54,20 @@ def _definite(matrix: Floats) -> Floats:
 
 @np.errstate(all="ignore")
 def _climb(
-    given: ConditionalLikelihood, columns: Floats, offset: Floats, start: Floats, ridge: float
+    conditional: ConditionalLikelihood, columns: Floats, offset: Floats, start: Floats, ridge: float
 ) -> tuple[Floats, Floats, Floats]:
     """Newton's method, with a ridge about the start: the coefficients, their information, and the last full step."""
-    values, terms = start, given.expansion(offset + columns @ start)
+    values, terms = start, conditional.expansion(offset + columns @ start)
     height = terms[0].sum()
     for _ in range(_STEPS):
-        bends = np.nan_to_num(np.abs(terms[2]))
-        information = _definite((columns.T * bends) @ columns + ridge * np.eye(len(start)))
+        curvatures = np.nan_to_num(np.abs(terms[2]))
+        information = _definite((columns.T * curvatures) @ columns + ridge * np.eye(len(start)))
         step = np.linalg.solve(information, columns.T @ np.nan_to_num(terms[1]) - ridge * (values - start))
-        if not np.abs(columns @ step).max(initial=0) > _SETTLED * given.likelihood.unit:
+        if not np.abs(columns @ step).max(initial=0) > _SETTLED * conditional.likelihood.unit:
             break
         for halving in range(_HALVINGS):
             tried = values + step / 2**halving
-            terms = given.expansion(offset + columns @ tried)
+            terms = conditional.expansion(offset + columns @ tried)
             if (reached := terms[0].sum() - ridge / 2 * ((tried - start) ** 2).sum()) >= height - 1e-9 * abs(height):
                 values, height = tried, reached
                 break

@@ -168,7 +168,7 @@ def can_cluster(likelihood: TallLikelihood) -> bool:
         return False
     response, y = likelihood.response, likelihood.response.response.y
     ends = np.array([y.min(), y.max(), 0.0])
-    given = replace(likelihood, response=response.with_response(Response(ends))).given(np.empty(0))
+    given = replace(likelihood, response=response.with_response(Response(ends))).conditional(np.empty(0))
     slopes = given.expansion(np.outer([-0.7, 0.4], np.ones(3)))[1]
     return bool(np.allclose(slopes - slopes[:, 2:], ends))
 

@@ -45,7 +45,7 @@ class Fit:
 
 
 def principal_axes(curvature: Floats) -> tuple[Floats, Floats, Floats]:
-    """Scales, vectors and positive values that rebuild a curvature, with any wrong-way bend turned over.
+    """Scales, vectors and positive values that rebuild a curvature, with any part of the wrong sign turned over.
 
     Scaling by the diagonal first makes the result indifferent to the units of the covariates.
     """
@@ -102,8 +102,8 @@ def _expand_prior(space: ParameterSpace, theta: Floats, steps: Floats) -> Expans
     heights = space.constrain_many(space.unconstrain(around))[1]
     pairs, down = heights[: -len(theta)].reshape(len(moves), -1), heights[-len(theta) :]
     middle, up = pairs[0, 0], pairs[0, 1:]
-    bends = pairs[1:, 1:] - up - up[:, np.newaxis] + middle
-    return Expansion(middle, (up - down) / (2 * steps), bends / np.outer(steps, steps))
+    curvatures = pairs[1:, 1:] - up - up[:, np.newaxis] + middle
+    return Expansion(middle, (up - down) / (2 * steps), curvatures / np.outer(steps, steps))
 
 
 def fit_mode(likelihood: TallLikelihood, space: ParameterSpace, is_mild: Callable[[Floats], bool]) -> Fit:

@@ -91,10 +91,10 @@ def quadratic_at(quadratic: Floats, arguments: Floats) -> float:
     """For a centre, a gradient and a Hessian, stacked."""
     total = 0.0
     for first in range(len(arguments)):
-        pull = quadratic[1, first]
+        slope = quadratic[1, first]
         for second in range(len(arguments)):
-            pull += 0.5 * quadratic[2 + first, second] * (arguments[second] - quadratic[0, second])
-        total += pull * (arguments[first] - quadratic[0, first])
+            slope += 0.5 * quadratic[2 + first, second] * (arguments[second] - quadratic[0, second])
+        total += slope * (arguments[first] - quadratic[0, first])
     return total
 
 
@@ -121,12 +121,12 @@ def differences(
     """
     coefficients, work = np.empty(rows.shape[1]), np.zeros((5, points.shape[1] + 2 * len(picks)))
     write_arguments(theta, mixing, mean_form, coefficients)
-    indices, responses, values, slopes, bends = work[0], work[1], work[2], work[3], work[4]
+    indices, responses, values, slopes, curvatures = work[0], work[1], work[2], work[3], work[4]
     _gather(coefficients, picks, rows, y, groups, quadratic[0], points, len(scatters) > 0, indices, responses)
     for at in range(len(indices)):
         row = row_terms(responses[at], 1.0, first, second, 1.0, np.inf)
         values[at] = row_value(indices[at], row)
-        slopes[at], bends[at] = row_slopes(indices[at], row)
+        slopes[at], curvatures[at] = row_slopes(indices[at], row)
     return quadratic_at(quadratic, coefficients) + _combine(coefficients, work, scatters, shift, out)
 
 
@@ -167,7 +167,7 @@ def _gather(
 def _combine(coefficients: Floats, work: Floats, scatters: Floats, shift: float, out: Floats) -> float:
     """Write the differences, and return the points' part of the sum."""
     count, total = len(out), 0.0
-    point_count, values, bends = work.shape[1] - 2 * count, work[2], work[4]
+    point_count, values, curvatures = work.shape[1] - 2 * count, work[2], work[4]
     if len(scatters):
         for point in range(point_count):
             total += scatters[0, point] * values[point]
@@ -176,7 +176,7 @@ def _combine(coefficients: Floats, work: Floats, scatters: Floats, shift: float,
             for second in range(first + 1):
                 scattered = 0.0
                 for point in range(point_count):
-                    scattered += scatters[pair, point] * bends[point]
+                    scattered += scatters[pair, point] * curvatures[point]
                 total -= (0.5 if first == second else 1.0) * coefficients[first] * coefficients[second] * scattered
                 pair += 1
     else:
@@ -185,10 +185,10 @@ def _combine(coefficients: Floats, work: Floats, scatters: Floats, shift: float,
 
     start = point_count + count
     own, exact, anchors = work[0, point_count:], values[point_count:], work[0, start:]
-    values, slopes, bends = values[start:], work[3, start:], bends[start:]
+    values, slopes, curvatures = values[start:], work[3, start:], curvatures[start:]
     for pick in range(count):
         gap = own[pick] - anchors[pick]
-        out[pick] = exact[pick] - values[pick] - gap * (slopes[pick] - 0.5 * gap * bends[pick]) - shift
+        out[pick] = exact[pick] - values[pick] - gap * (slopes[pick] - 0.5 * gap * curvatures[pick]) - shift
     return total
 
 

@@ -69,7 +69,7 @@ class TallLikelihood:
     @property
     def family_arguments(self) -> tuple[float, ...]:
         """For a plain likelihood, the two that its family's kernels take."""
-        auxiliary = self.given(np.empty(0)).auxiliary
+        auxiliary = self.conditional(np.empty(0)).auxiliary
         return tuple(map(float, self.response.family.arguments(self.response.response.y[:1], auxiliary)))
 
     def of_rows(self, rows: Any) -> "TallLikelihood":
@@ -92,14 +92,14 @@ class TallLikelihood:
             jacobian[0] = 1 - theta[1], -theta[0]
         return jacobian
 
-    def given(self, auxiliary: Floats) -> ConditionalLikelihood:
+    def conditional(self, auxiliary: Floats) -> ConditionalLikelihood:
         return self.response.at(auxiliary if self.known is None else self.known)
 
     def log_densities(self, indices: Floats, auxiliary: Floats) -> Floats:
         """For indices shaped (samples, rows). They leave out what no parameter changes."""
         if self.auxiliary_count:
-            return self.given(auxiliary).pointwise(indices)
-        self.given(auxiliary).log_density(indices, values := np.empty_like(indices))
+            return self.conditional(auxiliary).pointwise(indices)
+        self.conditional(auxiliary).log_density(indices, values := np.empty_like(indices))
         return values
 
     def indices(self, arguments: Floats) -> Floats:
@@ -116,21 +116,21 @@ class TallLikelihood:
         the lower triangle of minus its second derivatives. `room` is how far each auxiliary parameter can move."""
         size, steps = 1 + len(auxiliary), np.diag(_DIFFERENCE_STEP * room)
         table = np.empty((1 + size + size * (size + 1) // 2, 1, len(self)))
-        value, slopes, bends = table[0], table[1 : 1 + size], iter(table[1 + size :])
+        value, slopes, curvatures = table[0], table[1 : 1 + size], iter(table[1 + size :])
         value[:] = self.log_densities(indices, auxiliary)
-        self.given(auxiliary).slopes(indices, slopes[0], next(bends))
+        self.conditional(auxiliary).slopes(indices, slopes[0], next(curvatures))
         ups: list[Floats] = []
         for index, step in enumerate(steps):
             up, down = (self.log_densities(indices, auxiliary + way * step) for way in (1, -1))
             up_slope, down_slope, unused = np.empty((3, *indices.shape))
-            self.given(auxiliary + step).slopes(indices, up_slope, unused)
-            self.given(auxiliary - step).slopes(indices, down_slope, unused)
+            self.conditional(auxiliary + step).slopes(indices, up_slope, unused)
+            self.conditional(auxiliary - step).slopes(indices, down_slope, unused)
             slopes[1 + index] = (up - down) / (2 * step[index])
-            next(bends)[:] = (down_slope - up_slope) / (2 * step[index])
+            next(curvatures)[:] = (down_slope - up_slope) / (2 * step[index])
             for other, other_up in enumerate(ups):
                 both = self.log_densities(indices, auxiliary + step + steps[other])
-                next(bends)[:] = (up + other_up - both - value) / (step[index] * steps[other, other])
-            next(bends)[:] = (2 * value - up - down) / step[index] ** 2
+                next(curvatures)[:] = (up + other_up - both - value) / (step[index] * steps[other, other])
+            next(curvatures)[:] = (2 * value - up - down) / step[index] ** 2
             ups.append(up)
         return table[:, 0]
 
@@ -138,7 +138,7 @@ class TallLikelihood:
     def expand(self, arguments: Floats, room: Floats, factor: Floats | None = None) -> Expansion:
         """The log likelihood, in one pass. Given a root of the arguments' covariance, it finds the influence too."""
         width, auxiliary, size = self.width, arguments[self.width :], len(arguments)
-        value, gradient, bends = 0.0, np.zeros(size), np.zeros((size, size))
+        value, gradient, curvatures = 0.0, np.zeros(size), np.zeros((size, size))
         influence, upper = np.zeros(0 if factor is None else len(self)), np.zeros((width, width))
         if factor is not None:
             upper[: min(factor.shape[1], width)] = np.linalg.qr(_REACH * factor[:width].T, mode="r")
@@ -146,17 +146,19 @@ class TallLikelihood:
         if self.plain:
             fused: Callable[..., float] = self.response.compiled(passes.expand_plain)
             data = read_only(self.rows), read_only(self.response.response.y)
-            value = fused(*data, *self.family_arguments, arguments, upper, gradient, bends, influence)
+            value = fused(*data, *self.family_arguments, arguments, upper, gradient, curvatures, influence)
         for piece in () if self.plain else self.pieces():
             part = self.of_rows(piece)
             indices, columns = part.indices(arguments), part.rows.T.copy()
             table = part.row_expansions(indices, auxiliary, room)
-            value += passes.add_rows(columns, table, gradient, bends)
+            value += passes.add_rows(columns, table, gradient, curvatures)
             gaps = passes.lengths(columns, upper)
             for way in () if factor is None else (1, -1):
                 moved = part.log_densities(indices + way * gaps, auxiliary + way * moves)[0]
                 passes.keep_largest_miss(moved, table, way * gaps, way * moves, influence[piece])
-        return Expansion(value, gradient, -bends - np.tril(bends, -1).T, None if factor is None else influence)
+        return Expansion(
+            value, gradient, -curvatures - np.tril(curvatures, -1).T, None if factor is None else influence
+        )
 
 
 def read_only(array: Any) -> Any:

@@ -119,7 +119,7 @@ class SubsamplingModel(Model):
         return 80.0 * layout.samples + 32.0 * self._point_count
 
     def omitted_constant(self) -> float:
-        return 0.0 if self.likelihood.auxiliary_count else self.likelihood.given(np.empty(0)).constant
+        return 0.0 if self.likelihood.auxiliary_count else self.likelihood.conditional(np.empty(0)).constant
 
     def measures(self, layout: Layout, posterior: Posterior) -> dict[str, float]:
         touched = layout.samples + self.variates.points.shape[1]

@@ -26,7 +26,7 @@ def _dot(first: Floats, second: Floats) -> float:
 
 
 @summing_kernel
-def add_rows(columns: Floats, table: Floats, gradient: Floats, bends: Floats) -> float:
+def add_rows(columns: Floats, table: Floats, gradient: Floats, curvatures: Floats) -> float:
     """Add these rows to the gradient and to the lower triangle of minus the Hessian, and return their value."""
     width, auxiliary_count = len(columns), len(gradient) - len(columns)
     weighted, ones, entry = np.empty(columns.shape[1]), np.ones(columns.shape[1]), 2 + auxiliary_count
@@ -39,14 +39,14 @@ def add_rows(columns: Floats, table: Floats, gradient: Floats, bends: Floats) ->
             for row in range(len(weighted)):
                 first += weighted[row] * columns[other, row]
                 second += weighted[row] * columns[beside, row]
-            bends[column, other] += first
-            bends[column, beside] += second if beside > other else 0.0
+            curvatures[column, other] += first
+            curvatures[column, beside] += second if beside > other else 0.0
     for auxiliary in range(auxiliary_count):
         gradient[width + auxiliary] += _dot(table[2 + auxiliary], ones)
         for column in range(width):
-            bends[width + auxiliary, column] += _dot(table[entry + 1], columns[column])
+            curvatures[width + auxiliary, column] += _dot(table[entry + 1], columns[column])
         for other in range(auxiliary + 1):
-            bends[width + auxiliary, width + other] += _dot(table[entry + 2 + other], ones)
+            curvatures[width + auxiliary, width + other] += _dot(table[entry + 2 + other], ones)
         entry += auxiliary + 2
     return _dot(table[0], ones)
 
@@ -84,7 +84,7 @@ def expand_plain(
     coefficients: Floats,
     upper: Floats,
     gradient: Floats,
-    bends: Floats,
+    curvatures: Floats,
     influence: Floats,
 ) -> float:
     """A template for the whole of `TallLikelihood.expand` on a plain likelihood, which it makes twice as fast."""
@@ -105,7 +105,7 @@ def expand_plain(
             row = row_terms(responses[at], 1.0, first, second, 1.0, np.inf)
             values[at] = row_value(indices[at], row)
             slopes[at], curves[at] = row_slopes(indices[at], row)
-        value += add_rows(columns, table, gradient, bends)
+        value += add_rows(columns, table, gradient, curvatures)
         gaps = lengths(columns, upper) if len(misses) else misses
         for way in (1.0, -1.0):
             for at in range(len(misses)):

@@ -7,6 +7,7 @@ import numpy as np
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.errors import InputError
 from bpm_cli.families.likelihood import ConditionalLikelihood, Likelihood
+from bpm_cli.families.weights import default_weights
 from bpm_cli.formulas.design import Design
 from bpm_cli.models.base import Inputs
 from bpm_cli.models.regression.declaration import Guess, declare_regression
@@ -50,7 +51,8 @@ def tall_regression(design: Design, response: Likelihood, inputs: Inputs) -> tup
     """The design's columns are centred in place, since a copy might not fit in memory."""
     if not design.fixed_names:
         raise InputError("model.formula has no terms whose coefficients could be estimated. Add one.")
-    centring = centre_columns(design.fixed, design.fixed_columns, response.family.thresholds)
+    weights = default_weights(design, inputs.table)
+    centring = centre_columns(design.fixed, design.fixed_columns, response.family.thresholds, weights)
     # A fit would take a pass over the data, so the first guess is the response's level and no slopes.
     guess = Guess(centring, response.level / centring.sizes * centring.carries_level, response.unit)
     checks_noise = inputs.conventions.checks_noise_in_every_kind
