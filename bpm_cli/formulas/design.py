@@ -76,6 +76,8 @@ class Design:
     """A spread of the rows of each column that a term or an offset reads, by name and use, with all its levels."""
     group_keys: dict[str, list[GroupKey]] = field(default_factory=dict)
     """What stands behind the `group_labels` of each `group_name`."""
+    shown_groups: dict[str, list[str]] = field(default_factory=dict)
+    """For each column of groups, the file's own order of its labels if it has one. Tables keep to that."""
     aliases: dict[str, list[Alias]] = field(default_factory=dict)
     """The columns that were dropped from `fixed`, `zi` and `dispersion`."""
 
@@ -181,6 +183,7 @@ def build_design(
         part.group: Grouping.of([in_rows(columns[name, "labels"], known) for name in part.group])
         for part in parsed.random
     }
+    shown_groups = {name: in_rows(columns[name, "labels"], known).own_order("ordinal") or [] for name in parsed.group}
     covariates = {read: _some_rows(columns[read], known, rows) for read in used}
     note_learning(parsed, right, columns, table, known)
     values = variable_values(parsed, right, columns, table, known)
@@ -231,6 +234,7 @@ def build_design(
         formula=parsed,
         covariates=covariates,
         group_keys={":".join(names): grouping.keys for names, grouping in groups.items()},
+        shown_groups=shown_groups,
         aliases=aliases,
         **{name: matrix(tokens, name) for name, tokens in parsed.further.items()},
     )

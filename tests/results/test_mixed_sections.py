@@ -58,6 +58,17 @@ def test_counts_with_an_interaction_and_an_offset(frame, generator):
     assert failures(found) == set()
 
 
+def test_tables_keep_the_order_of_a_factor_s_levels(frame, generator):
+    order = ["low", "mid", "high"]
+    frame["f"], frame["h"] = (pd.Categorical.from_codes(codes % 3, order) for codes in (frame.g, frame.h))
+    frame["y"] = generator.poisson(2, ROWS)
+    values = {"Intercept": 0, "f[T.low]": 1, "f[T.mid]": 2, "sd_h__Intercept": 1}
+    found = reported(frame, "y ~ f + (1 | h)", "poisson", values, [[0.3, 0.1, 0.2]])
+    assert found["effects"].table[["group", "q50"]].to_numpy().tolist() == [["low", 0.1], ["mid", 0.2], ["high", 0.3]]
+    assert found["covariate_effects"].table["level"].tolist() == order
+    np.testing.assert_allclose(found["covariate_effects"].table.q50, np.exp([1, 2, 0]))
+
+
 def test_too_many_zeros_fail_the_checks_until_they_are_modelled(frame, generator):
     frame["y"] = generator.poisson(np.exp(1 + 0.3 * frame.x)) * (generator.random(ROWS) > 0.3)
     plain = reported(frame, "y ~ x", "poisson", {"Intercept": 1 + np.log(0.7), "x": 0.3})

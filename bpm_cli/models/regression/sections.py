@@ -61,10 +61,15 @@ def group_effects(mixed: Regression, posterior: Posterior) -> list[ReportSection
     terms = [term for term in mixed.terms if not term.population_level]
     if not terms or not len(posterior.latents):
         return []
-    latents = posterior.latents
-    if len(terms) < len(mixed.terms):
-        latents = np.hstack([latents[:, term.latent_span] for term in terms])
-    labels = [(term.name, effect, level) for term in terms for effect in term.effects for level in term.levels]
+    labels, places = [], []
+    for term in terms:
+        levels = {label: index for index, label in enumerate(term.levels)}
+        declared = [label for label in mixed.design.shown_groups.get(term.name, ()) if label in levels]
+        shown = list(dict.fromkeys([*declared, *term.levels]))
+        for index, effect in enumerate(term.effects):
+            labels += [(term.name, effect, label) for label in shown]
+            places += [term.first_latent + index * term.level_count + levels[label] for label in shown]
+    latents = posterior.latents[:, places]
     factors, effects, groups = zip(*labels, strict=True)
     table = pd.DataFrame({"group": groups, "effect": effects, **describe(latents), "factor": factors, **tails(latents)})
     title = f"Effects of {', '.join(dict.fromkeys(factors))}"
