@@ -12,8 +12,10 @@ from scipy import stats
 
 from bpm_cli.compiled import lanes
 from bpm_cli.compiled.jit import bare_kernel
+from bpm_cli.integrate.particles.forwards import Starts, run_forwards
 from bpm_cli.models.base import Request
 from bpm_cli.models.dynamics.counts import binomial
+from bpm_cli.models.dynamics.process import Population
 from bpm_cli.models.dynamics.simulator import Simulator
 from bpm_cli.randomness.source import Source
 from bpm_cli.workflow.prepare import prepare
@@ -130,6 +132,22 @@ def test_the_simulator_follows_the_same_process():
     assert errors_from(simulator.run(simulator.initial())[1, :, -1], forward(THETA, observed=False)[1]) < 4
 
 
+def test_the_process_runs_forwards_from_its_start_or_from_any_state():
+    model, generator = build(), np.random.default_rng(3)
+    population, thetas = Population(model.assembled, 50), np.array([THETA, (0.5, 1.2, 0.9)])
+    picked = np.tile([0, 1], 10_020)
+    ill = run_forwards(population, thetas, picked, generator)[1, :, -1]
+    expected = [forward(tuple(theta), observed=False)[1] for theta in thetas]
+    assert errors_from(ill[::2], expected[0]) < 4 and errors_from(ill[1::2], expected[1]) < 4
+    assert errors_from(ill[::2], expected[1]) > 6
+    # From 3 susceptible and 2 ill, the second row is one step away.
+    starts = Starts(np.array([1]), np.tile([[[3.0]], [[2]], [[9]], [[9]], [[9]], [[9]]], (1, 2, 1)))
+    states = run_forwards(population, thetas, picked[::2], generator, starts)[..., 1]
+    after = one_step({(3, 2, 0): 1.0}, THETA, 1.0, 0.5, 0.1)
+    for found, mean in zip(states, np.array(list(after.values())) @ np.array(list(after)), strict=False):
+        assert errors_from(found, mean) < 4
+
+
 @bare_kernel
 def quantiles(table):
     for column in range(0, table.shape[1], lanes.WIDTH):
@@ -147,3 +165,11 @@ def test_the_binomial_is_the_exact_quantile_from_one_head_to_a_billion():
     quantiles(table)
     assert (stats.binom.cdf(counts - 1, trials, chance) <= uniform * (1 + 1e-9)).all()
     assert (stats.binom.cdf(counts, trials, chance) >= uniform * (1 - 1e-9)).all()
+
+
+def test_the_binomial_is_a_count_at_the_very_ends_of_the_uniform():
+    table = lanes.aligned_zeros(4, 8)
+    table[:3] = [[1e12] * 8, [0.3, 0.7] * 4, np.repeat([0, 1e-300, 1 - 2.0**-53, 1], 2)]
+    quantiles(table)
+    assert (np.abs(table[3] - table[0] * table[1]) < 200 * np.sqrt(0.21e12)).all()
+    assert (table[3] % 1 == 0).all()

@@ -59,6 +59,7 @@ DATES = WEEKS.assign(day=pd.date_range("2024-01-08", periods=5, freq="7D"))
         (WEEKS.drop(index=2), {}, r"row 3 is taken to cover the gap of 14 units of time .* usual gap is 7"),
         (WEEKS, {"start": -70}, r"first count of 'cases', .* covers the 77 units of time since model.start"),
         (WEEKS.assign(cases=[None, 25, None, 90, 9]), {}, r"row 2 .* only the time since the previous row.*2 such"),
+        (WEEKS.assign(day=[51, 52, 1, 2, 3]), {}, "times start again at .*row 3"),
         (DATES, {"start": None}, "7 days apart, so rates are per day"),
     ],
 )

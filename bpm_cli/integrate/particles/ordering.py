@@ -12,9 +12,13 @@ from bpm_cli.arrays import Floats, Ints
 from bpm_cli.compiled.jit import bare_kernel, kernel
 
 BUCKETS_PER_KEY = 4
+"""With this many, few keys share a bucket."""
 _MOST_SHIFTS_PER_KEY = 16
-_KEY_BITS = 52  # What a float holds exactly.
+"""Past this, insertion would cost more than a heap sort."""
+_KEY_BITS = 52
+"""What a float holds exactly."""
 _MOST_AXIS_BITS = 16
+"""A finer grid would tell no more particles apart."""
 
 
 @bare_kernel

@@ -22,15 +22,25 @@ Estimates = Callable[[Floats, Floats], Floats]
 """(theta, u) to the logs of the estimate's independent factors."""
 
 _RATIO = 4
+"""Of the two values of N that are compared."""
 _MOST_SAMPLES = 1024
-_PILOT, _MOST_REPLICATES = 24, 250
-"""Numbers of estimates at the larger N."""
-_PILOT_WORK, _TEST_WORK = 7e8, 1e9
+"""The largest N at which tame weights are sought."""
+_PILOT = 24
+"""The estimates at the larger N that tell whether the weights are tame."""
+_MOST_REPLICATES = 250
+"""The most estimates at the larger N in the test itself."""
+_PILOT_WORK = 7e8
+"""The nanoseconds that a pilot may take, since `bpm check` should answer in seconds."""
+_TEST_WORK = 1e9
+"""The same for the test."""
 _MOST_VALUES = 4_000_000
+"""Of all factors of all estimates that are held at once."""
 _TAME_SHARE = 0.3
 """The least effective sample size, as a share of the estimates, at which a standard error is believed."""
 _STANDARD_ERRORS = 5.0
+"""A drift must be this large, since it refuses a user's model."""
 _LEAST_DRIFT = 1e-4
+"""A smaller share may be rounding, in an estimate that has next to no noise."""
 _CAUSES = (
     "The estimate of the likelihood, not of its log, must be unbiased. The usual causes are averaging log "
     "weights instead of weights, summing weights without dividing by N, and normalising or clipping them."

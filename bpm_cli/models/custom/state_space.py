@@ -35,6 +35,17 @@ from bpm_cli.randomness.layout import Layout
 from bpm_cli.randomness.seeds import generator_for
 from bpm_cli.randomness.source import Source
 
+_CALL_WORK = 5000.0
+"""The nanoseconds of a call of the filter."""
+_COMPILED_STEP_WORK = 700.0
+"""The same for one step, where all three functions are compiled."""
+_PYTHON_STEP_WORK = 20_000.0
+"""The same where any is not."""
+_SCALAR_WORK = 20.0
+"""The same for one particle in one step, if its state is one number."""
+_COMPONENT_WORK = 40.0
+"""The same for each component of a longer state, which is sorted along a Hilbert curve."""
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class StateSpaceModel(Definition):
@@ -154,8 +165,9 @@ class FilteredModel(UserModel):
         return FilterEstimator(UserParticles(self.process, layout))
 
     def work(self, layout: Layout) -> float:
-        per_particle = 20.0 if self.components == 1 else 40.0 * self.components
-        return 5000.0 + self.steps * ((700.0 if self.process.is_compiled else 20_000.0) + per_particle * layout.samples)
+        per_step = _COMPILED_STEP_WORK if self.process.is_compiled else _PYTHON_STEP_WORK
+        per_particle = _SCALAR_WORK if self.components == 1 else _COMPONENT_WORK * self.components
+        return _CALL_WORK + self.steps * (per_step + per_particle * layout.samples)
 
     def scratch_bytes(self, layout: Layout) -> float:
         return 8.0 * (2 * layout.size + (self.components + 1) * layout.cell_count)

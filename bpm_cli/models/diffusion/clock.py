@@ -52,6 +52,6 @@ def _model_times(line: Timeline, delta: float | None, named: bool) -> tuple[Floa
             "false takes one step a row."
         )
     if named or np.ptp(np.diff(ticks)) > usual / 2:
-        year = f", so a calendar year has length {calendar.per_year * delta / usual:.4g}" * line.dated
+        year = f", so a calendar year has length {calendar.per_year * delta / usual:.4g}" if line.dated else ""
         note(f"The usual step of {line.name}, {calendar.spell(usual)}, has length delta = {delta:.6g}{year}.")
     return ticks * delta / usual, delta

@@ -19,7 +19,11 @@ _SEARCH_END = 96
 _NEGLIGIBLE = 1e-18
 """A term that is this share of a sum does not change it."""
 _WIDEST_SUM = 80.0
-"""The sds that a sum may span. A mass 40 sds from the mean underflows, so only a uniform of 0 or 1 meets this bound."""
+"""The sds that a sum may span. A mass 40 sds from the mean underflows, so no sum is cut short by this bound."""
+_LEAST_UNIFORM = 1e-300
+"""The expansion needs a finite normal quantile, which 0 lacks."""
+_MOST_UNIFORM = 1.0 - 2.0**-53
+"""The last float below 1, for the same reason."""
 
 
 @bare_inline
@@ -53,6 +57,7 @@ def _search(trials: Lanes, chance: Lanes, uniform: Lanes) -> Lanes:
 
 @bare_inline
 def _expand(trials: Lanes, chance: Lanes, uniform: Lanes, wanted: Lanes) -> Lanes:
+    uniform = where(uniform > 0.0, where(uniform < 1.0, uniform, _MOST_UNIFORM), _LEAST_UNIFORM)
     mean, product, normal = trials * chance, chance * (1.0 - chance), lanes.normal_quantile(uniform)
     sd, square = lanes.sqrt(trials * product), normal * normal
     inverse = 1.0 / sd

@@ -6,6 +6,7 @@ import numpy as np
 
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.errors import InputError, RunError
+from bpm_cli.files.reading import noted
 from bpm_cli.files.table import counted
 from bpm_cli.models.dynamics.observations import DISTRIBUTIONS
 from bpm_cli.models.dynamics.reading import Data
@@ -53,10 +54,9 @@ def refuse_unreachable(system: System, data: Data, theta: Floats, row: int, stat
         raise InputError(f"{data.places[row]}: the flows explode before this row. Check the rates and their priors.")
     scores = [np.abs(_scores(system, simulator, each, states, rows)).min() for each in seen]
     observation = seen[int(np.argmax(scores))]
-    raise InputError(
-        f"{_value(data, observation, row)}, which no particle can reach at any parameters tried. "
-        + _cause(system, data, observation, row, simulator.values([observation.mean], states, rows)[0], states)
-    )
+    cause = _cause(system, data, observation, row, simulator.values([observation.mean], states, rows)[0], states)
+    refusal = f"{_value(data, observation, row)}, which no particle can reach at any parameters tried. {cause}"
+    raise InputError(noted(refusal, data.time_notes))
 
 
 def misfits(system: System, data: Data, thetas: Floats, states: Floats, hopeless: bool = False) -> list[str]:
@@ -102,8 +102,8 @@ def _cause(system: System, data: Data, observation: Observation, row: int, means
         return "That is more than the whole population. Check the value, and the sizes under model.initial."
     if data.series.gaps[row] == 0:
         return "The row is at model.start, when the initial values hold and nothing has flowed. Make the start earlier."
-    if data.time_notes:
-        return f"{' '.join(data.time_notes)} If the times are as meant, check model.initial, the value and {key}."
+    if means.max() <= 0 and data.time_notes:
+        return f"The mean in {key} is 0 there. Check what the times mean, and then model.initial."
     if means.max() <= 0:
         return (
             f"The mean in {key} is 0 there: the outbreak has not begun, or is over. Check model.initial and "

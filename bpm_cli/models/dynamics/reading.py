@@ -100,7 +100,7 @@ def read_data(
     columns |= {observation.column: _observed(table, observation) for observation in system.observations}
     series = SteppedSeries(times - (origin or 0), columns, edges, starts - (origin or 0), step or gap / cuts)
     places = [table.where(row) for row in range(len(table))]
-    notes = time_notes(system, series, places, line.dated)
+    notes = time_notes(system, series, places, line)
     for note in notes:
         table.note(note)
     data = Data(checked_length(series), table.source, places, line.column, origin, group, names, notes)

@@ -1,7 +1,10 @@
 """Notes on what a compartment model takes its times to mean, wherever a user could well mean something else."""
 
+from itertools import pairwise
+
 import numpy as np
 
+from bpm_cli.files.series import Timeline
 from bpm_cli.files.table import counted
 from bpm_cli.models.dynamics.series import SteppedSeries
 from bpm_cli.models.dynamics.system import System
@@ -10,9 +13,9 @@ _UNUSUAL = 1.25
 """A span that differs from the usual one by this ratio is named. Calendar months differ by less."""
 
 
-def time_notes(system: System, series: SteppedSeries, places: list[str], dated: bool) -> list[str]:
-    notes, usual = [], series.usual_gap
-    if dated and usual != 1:
+def time_notes(system: System, series: SteppedSeries, places: list[str], line: Timeline) -> list[str]:
+    notes, usual = _restart_notes(series, places, line), series.usual_gap
+    if line.dated and usual != 1:
         notes.append(
             f"The times are read as dates, usually {usual:g} days apart, so rates are per day and model.step is in "
             "days. For rates in another unit, give model.time a column of plain numbers in that unit."
@@ -20,8 +23,20 @@ def time_notes(system: System, series: SteppedSeries, places: list[str], dated: 
     for observation in system.observations:
         states = system.graph.names(observation.arguments.values(), "state")
         if any(name not in system.compartments for name in states):
-            notes += _span_notes(observation.column, series, places, "days" if dated else "units of time")
+            notes += _span_notes(observation.column, series, places, "days" if line.dated else "units of time")
     return notes
+
+
+def _restart_notes(series: SteppedSeries, places: list[str], line: Timeline) -> list[str]:
+    """For a series whose numbers rise, fall once to below the first, and rise again, as weeks do over a new year."""
+    for first, end in pairwise(series.edges if not line.dated else []):
+        order = line.order[first:end]
+        if len(order) > 2 and (np.diff(order) < 0).sum() == 1 and order[-1] < order[0]:
+            return [
+                f"The times start again at {places[first]}, so that row and those below it were put first. If they "
+                "belong to a new year, number the rows straight on, or give model.time the year too, as [year, week]."
+            ]
+    return []
 
 
 def _span_notes(column: str, series: SteppedSeries, places: list[str], unit: str) -> list[str]:
