@@ -31,3 +31,18 @@ def log_mean_weights(log_weights: Floats, offsets: Ints) -> Floats:
     for unit in range(unit_count):
         means[unit] = peaks[unit] + log(means[unit])
     return means
+
+
+@summing_kernel
+def log_column_means(logs: Floats) -> Floats:
+    """The log of the mean of each column's weights."""
+    peaks, totals = np.full(logs.shape[1], -1e300), np.zeros(logs.shape[1])
+    for line in logs:
+        for index in range(len(peaks)):
+            peaks[index] = max(peaks[index], line[index])
+    for line in logs:
+        for index in range(len(peaks)):
+            totals[index] += exp(line[index] - peaks[index])
+    for index in range(len(peaks)):
+        totals[index] = peaks[index] + log(totals[index] / len(logs))
+    return totals

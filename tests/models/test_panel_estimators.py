@@ -3,11 +3,12 @@
 import copy
 import itertools
 import weakref
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 from scipy.special import expit, logsumexp
 
 from bpm_cli.integrate.groups import laplace
@@ -87,13 +88,45 @@ def fitted_draw(model, theta, panel, u):
     return factor @ v, (u @ u - v @ v) / 2 + np.log(jacobian).sum()
 
 
+def defended_estimate(model, theta, panel, u):
+    """The NumPy twin of one sample of the defensive mixture, with the density's map inverted by a root finder."""
+    factor = factor_of(model, theta)
+
+    def log_weight(effects, log_ratio=0.0):
+        return log_likelihood(model, theta, panel, effects[:, np.newaxis])[0] + log_ratio
+
+    def prior_share(effects):
+        normals = optimize.root(lambda z: fitted_draw(model, theta, panel, z)[0] - effects, 0 * u).x
+        log_ratio = fitted_draw(model, theta, panel, normals)[1]
+        return -np.expm1(min(np.log(4) + central - log_weight(effects, log_ratio), 0)) * expit(log_ratio)
+
+    central, total = log_weight(*fitted_draw(model, theta, panel, 0 * u)), 0.0
+    for side in (u, -u):
+        effects, log_ratio = fitted_draw(model, theta, panel, side)
+        total += (1 - prior_share(effects)) * np.exp(log_weight(effects, log_ratio))
+        total += prior_share(factor @ side) * np.exp(log_weight(factor @ side))
+    return total / 2
+
+
+@pytest.mark.parametrize(("family", "effects"), [("bernoulli", "1"), ("poisson", "1"), ("bernoulli", "1 + x")])
+def test_the_defensive_mixture_equals_its_numpy_twin(family, effects):
+    model, theta = build(family, effects, rows=4, Intercept=-2, sd_g__Intercept=3)
+    theta[model.integrator.covariance.sds] *= 4
+    layout, undefended = model.layout(Request(1)), copy.copy(model.integrator)
+    u, undefended.is_defended = 1.5 * Source(layout).draw(np.random.default_rng(0)), False
+    twin = sum(np.log(defended_estimate(model, theta, panel, u[:, panel])) for panel in range(12))
+    assert (
+        abs(model.estimator(layout)(theta, u) - twin) < 0.01 < 0.1 < abs(undefended.estimator(layout)(theta, u) - twin)
+    )
+
+
 @pytest.mark.parametrize("counts", ["one", "ragged"])
 @pytest.mark.parametrize("effects", ["1", "1 + x + z"])
 @pytest.mark.parametrize("importance", ["prior", "fitted"])
 @pytest.mark.parametrize("family", FAMILIES)
-def test_estimates_equal_their_numpy_twin(family, importance, effects, counts):
+def test_undefended_estimates_equal_their_numpy_twin(family, importance, effects, counts):
     model, theta = build(family, effects, importance)
-    model.integrator.is_guarded, layout = False, model.layout(Request(1))
+    model.integrator.is_defended, layout = False, model.layout(Request(1))
     layout = layout if counts == "one" else layout.with_counts(np.arange(12) % 3 + 1)
     u, twin = Source(layout).draw(np.random.default_rng(0)), 0.0
     for panel in range(12):
@@ -133,10 +166,10 @@ def test_products_of_logit_trials_equal_the_sums_over_rows(terms, sizes, samples
     model = prepare(config | {"data": {"simulate": sizes}}).model
     layout, theta = model.layout(Request(samples)), model.space.start()
     general = copy.copy(model.integrator)
-    general.trials = None
+    general.panels = replace(general.panels, trials=None)
     quick, plain = model.estimator(layout), general.estimator(layout)
     u = Source(layout).draw(np.random.default_rng(0))
-    assert (model.integrator.trials.by_position is None) == ("rows" in sizes)
+    assert (model.integrator.panels.trials.by_position is None) == ("rows" in sizes)
     for scale in (1, 20, 100, 3000):  # From 100 on, products overflow.
         moved = theta + np.r_[scale, -0.3 * scale, np.zeros(len(theta) - 2)]
         assert quick(moved, u) == pytest.approx(plain(moved, u), rel=1e-11)
@@ -147,10 +180,10 @@ def test_newtons_method_does_not_creep_down_from_a_far_predictor(monkeypatch):
     monkeypatch.setattr(laplace, "_newton", lambda *arrays: steps.append(1) or newton(*arrays))
     theta[0] = 150.0
     predictor = model.integrator.rows.offset + theta[:3] @ model.integrator.rows.fixed
-    search, counts = model.guide().log_likelihood, model.integrator.totals.counts
+    search, counts = model.guide().log_likelihood, model.integrator.panels.totals.counts
     search(theta)
     rates = model.integrator.rows.by_panel(
-        model.integrator.totals.sizes
+        model.integrator.panels.totals.sizes
         * np.exp(predictor + theta[3] * search.modes[model.integrator.rows.panel_of_row, 0])
     )
     assert theta[3] * (counts - rates) == pytest.approx(search.modes[:, 0], rel=1e-5)
@@ -217,25 +250,26 @@ def test_the_fitted_density_is_exact_for_a_gaussian_response_at_any_theta():
 @pytest.mark.parametrize(
     ("family", "effects"), [("bernoulli", "1 + x"), ("negative_binomial", "1 + x"), ("poisson", "1")]
 )
-def test_the_guard_finds_the_likelihood_of_wedges_far_from_the_fit_and_draws_their_effects(family, effects):
+def test_the_defensive_mixture_finds_the_likelihood_of_wedges_far_from_the_fit_and_draws_their_effects(family, effects):
     model, _ = build(family, effects, panels=6, rows=4, Intercept=-2, sd_g__Intercept=4)
     theta, layout, generator = model.integrator.theta.copy(), model.layout(Request(2)), np.random.default_rng(0)
     theta[model.integrator.covariance.sds] *= 5
-    assert model.integrator.is_guarded
+    assert model.integrator.is_defended
+    model.integrator.panels = replace(model.integrator.panels, totals=None)  # Which share the constant out otherwise.
     plain = copy.copy(model.integrator)
-    plain.is_guarded = False
+    plain.is_defended = False
     numbers = [Source(layout).draw(generator) for _ in range(3000)]
     open_ = np.flatnonzero(np.bincount(model.design.group, model.design.response) == 0)[0]
     share = (
         model.integrator.rows.at(theta, np.empty(len(model.integrator.rows))).constant / 6
     )  # Each unit has an even share of it.
     size, exact = layout.width, by_quadrature(model, theta)[open_] + share
-    ratios, unguarded = (
+    ratios, undefended = (
         np.exp([estimator.unit_estimates(theta, u)[open_] - exact for u in numbers])
         for estimator in (model.estimator(layout), plain.estimator(layout))
     )
     assert abs(ratios.mean() - 1) < 4 * stats.sem(ratios) < 0.05
-    assert abs(np.median(ratios) - 1) < abs(np.median(unguarded) - 1)
+    assert abs(np.median(ratios) - 1) < abs(np.median(undefended) - 1)
 
     estimator, prior = model.estimator(layout), factor_of(model, theta) @ generator.normal(size=(size, 50_000))
     drawn = np.array([estimator.latent(theta, u, generator)[open_] for u in numbers])
@@ -245,37 +279,38 @@ def test_the_guard_finds_the_likelihood_of_wedges_far_from_the_fit_and_draws_the
     assert abs(np.average(drawn, weights=ratios) - expected) < 4 * stats.sem(ratios * (drawn - expected))
 
 
-def test_the_guard_finds_the_plateau_beside_a_peak_when_the_likelihood_is_not_concave():
+def test_the_defensive_mixture_finds_the_plateau_beside_a_peak_when_the_likelihood_is_not_concave():
     generator, group = np.random.default_rng(0), np.arange(60) // 3
     x = generator.normal(size=20)[group]
     frame = pd.DataFrame({"y": generator.normal(np.exp(generator.normal(size=20))[group], 2), "x": x, "g": group})
     model = prepare({"model": {"kind": "panel", "formula": "y ~ x + (1 | g)", "family": "gaussian(log)"}}, frame).model
     model, theta = model.centred_at(np.array([0, 0, 1.5, 2.0])), np.array([-6, 1.5, 1.5, 2.0])
-    assert model.integrator.is_guarded
+    assert model.integrator.is_defended
     grid = np.linspace(-20, 20, 4001)
     rows = stats.norm.logpdf(frame[["y"]], np.exp(theta[0] + theta[1] * x[:, np.newaxis] + grid), theta[3])
     masses = stats.norm.logpdf(grid, 0, theta[2]) + np.log(grid[1] - grid[0])
     exact = logsumexp(rows.reshape(20, 3, -1).sum(axis=1) + masses, axis=1).sum()
     plain, layout = copy.copy(model.integrator), model.layout(Request(32))
-    plain.is_guarded = False
+    plain.is_defended = False
     numbers = [Source(layout).draw(generator) for _ in range(200)]
-    guarded, unguarded = (
+    defended, undefended = (
         np.median([estimator(theta, u) for u in numbers]) - exact
         for estimator in (model.estimator(layout), plain.estimator(layout))
     )
-    assert unguarded < -1 < guarded < 0.3
+    assert undefended < -1 < defended < 0.3
 
 
 @pytest.mark.parametrize(("family", "sd"), [("poisson", 1.1), ("poisson", 3.0), ("bernoulli", 4.0)])
-def test_fitted_weights_have_a_small_variance_however_far_out_one_looks(family, sd):
+def test_heavy_weights_hold_no_mass_however_far_out_one_looks(family, sd):
     model, _ = build(family, panels=200, Intercept=-1.5, sd_g__Intercept=sd)
     theta = model.space.constrain(find_modes(model, model.guide(), 1, Watch())[0].position)[0]
     model, grid = model.centred_at(theta), np.linspace(-35, 35, 701)
-    model.integrator.is_guarded = False
     log_weights = model.estimator(model.layout(Request(701))).log_weights(theta, np.tile(grid, 200)[np.newaxis])
     log_weights, masses = log_weights.reshape(200, 701), stats.norm.logpdf(grid) + np.log(0.1)
-    variances = np.exp(logsumexp(2 * log_weights + masses, axis=1) - 2 * logsumexp(log_weights + masses, axis=1)) - 1
-    assert variances.max() < 0.03
+    log_weights = log_weights - logsumexp(log_weights + masses, axis=1, keepdims=True)
+    posterior = np.exp(log_weights + masses)
+    assert posterior[log_weights > np.log(5)].sum() < 0.01
+    assert (posterior * log_weights).sum(axis=1).max() < 0.015  # Half the variance, were the weights log-normal.
 
 
 @pytest.mark.parametrize("importance", ["prior", "fitted"])
@@ -305,7 +340,7 @@ def test_partial_correlations_under_lkj_give_the_lkj_distribution():
 def test_an_estimator_is_freed_as_soon_as_it_is_dropped(family):
     """A run builds one for each slice of each chain. In a reference cycle, they would pile up to gigabytes."""
     model, theta = build(family)
-    model.integrator.is_guarded, layout = False, model.layout(Request(1))
+    layout = model.layout(Request(1))
     u = Source(layout).draw(np.random.default_rng(0))
     model.estimator(layout)(theta, u)  # Compiling keeps its callers' frames.
     estimator = model.estimator(layout)
@@ -328,3 +363,12 @@ def test_the_estimate_holds_far_along_a_dispersions_plateau(family, name, centre
     estimators = elsewhere.estimator(layout), model.estimator(layout)
     central, fresh = (np.median([estimator(theta, u) for u in numbers]) for estimator in estimators)
     assert central == pytest.approx(fresh, abs=1.5)
+
+
+@pytest.mark.parametrize(("family", "sd"), [("bernoulli", 4.0), ("student", 3.0)])
+def test_the_defensive_mixture_adds_little_noise_where_the_density_fits(family, sd):
+    model, _ = build(family, panels=1000, rows=4, sd_g__Intercept=sd)
+    model.integrator.is_defended = True
+    layout, generator = model.layout(Request(1)), np.random.default_rng(0)
+    estimator, source = model.estimator(layout), Source(layout)
+    assert np.var([estimator(model.integrator.theta, source.draw(generator)) for _ in range(100)]) < 0.3

@@ -11,6 +11,7 @@ import numpy as np
 
 from bpm_cli.arrays import Flags, Floats
 from bpm_cli.families.likelihood import ConditionalLikelihood, Likelihood
+from bpm_cli.integrate import defensive
 from bpm_cli.integrate.chain import paths, smoother
 from bpm_cli.integrate.chain.smoother import BENDS, MEAN, NODES, POINT, PRECISION, SLOPES, SPREAD
 
@@ -18,7 +19,7 @@ _SAMPLING = 0.1, 40
 _SMOOTH = 1e-9, 200
 _SETTLED = 1e-12, 200
 """The misfit at which refitting stops, and the most rounds: for an estimate, for a search, and for a centre."""
-_LARGEST_SIGMA = 1e30  # Beyond it the smoother would overflow, and the likelihood is taken to be zero.
+LARGEST_SIGMA = 1e30  # Beyond it the smoother would overflow, and the likelihood is taken to be zero.
 _NUDGE = 0.05  # For the nodes' slopes in theta: far above the misfit, and well inside a posterior.
 _CELLS_AT_ONCE = 2**13  # Paths are weighed in batches that stay in the processor's cache.
 _NOT_CONCAVE = 0.6, 0.02
@@ -100,7 +101,7 @@ class Sampler:
 
     def log_likelihood(self, chain: Chain, u: Floats) -> float:
         """The log of an unbiased estimate. u has a normal for each step and path."""
-        if chain.sigma > _LARGEST_SIGMA:
+        if chain.sigma > LARGEST_SIGMA:
             return -math.inf
         shared, log_weights = self._refit(chain, *_SAMPLING), self._log_weights
         for first, predictors, values in self._batches:
@@ -122,9 +123,26 @@ class Sampler:
             )
         return self._plan[paths.STATE].copy()
 
+    def points(self, chain: Chain, u: Floats) -> tuple[defensive.Points, Floats, float]:
+        """For a defensive mixture, whose one unit is the series. Also the states, and the log weight that all share."""
+        level, phi, sigma, given = chain
+        shared, count, fit = self._refit(chain, *_SAMPLING), len(self._log_weights), self._fit
+        half_log_determinant = given.constant - shared
+        predictors, values = np.empty((2, 2 * count + 1, len(level)))
+        log_ratios = np.full(len(predictors), half_log_determinant)
+        for numbers, rows in ((u, slice(count)), (np.zeros((1, len(level))), slice(-1, None))):
+            paths.draw_paths(numbers, 0, fit, self._plan, True, level, phi, sigma, predictors[rows], log_ratios[rows])
+        paths.prior_paths(u, level, phi, sigma, predictors[count:-1])
+        given.log_density(predictors, values)
+        states = predictors - level
+        odds = paths.log_odds(fit, states, phi, sigma)
+        columns = np.array([log_ratios + values.sum(axis=1), -odds - log_ratios, odds + half_log_determinant])
+        log_weights, log_corrections, log_odds = columns[..., np.newaxis]
+        return defensive.Points(log_weights, log_corrections, log_odds, count, count), states, shared
+
     def approximate_log_likelihood(self, chain: Chain) -> float:
         """The mean log weight of the Gaussian's paths, plus half the variance that the cubic terms add."""
-        if chain.sigma > _LARGEST_SIGMA:
+        if chain.sigma > LARGEST_SIGMA:
             return -math.inf
         total, fit = self._refit(chain, *_SMOOTH), self._fit
         # Three nodes of Gauss and Hermite, since two would miss how the curvature averages.

@@ -138,6 +138,32 @@ def draw_paths(
         log_weights[first + row] = total - 0.5 * prior_squares(states, phi, sigma)
 
 
+@kernel
+def prior_paths(u: Floats, level: Floats, phi: float, sigma: float, predictors: Floats) -> None:
+    """Write the predictors of paths that the same normals make under the prior, backwards too."""
+    samples, length = predictors.shape
+    for row in range(samples):
+        state = 0.0
+        for step in range(length - 1, -1, -1):
+            sd = sigma if step < length - 1 else sigma / math.sqrt((1.0 - phi) * (1.0 + phi))
+            state = phi * state + sd * u[0, step * samples + row]
+            predictors[row, step] = level[step] + state
+
+
+@kernel
+def log_odds(fit: Floats, states: Floats, phi: float, sigma: float) -> Floats:
+    """Of the Gaussian fit to the prior at each row of states, but for their determinants."""
+    odds = np.empty(len(states))
+    for row in range(len(states)):
+        squares, later = 0.0, 0.0
+        for step in range(states.shape[1] - 1, -1, -1):
+            deviation = states[row, step] - fit[MEAN, step]
+            squares += (deviation - fit[LINK, step] * later) ** 2 / fit[STEP, step]
+            later = deviation
+        odds[row] = 0.5 * (prior_squares(states[row], phi, sigma) - squares)
+    return odds
+
+
 @summing_kernel
 def add_observations(values: Floats, first: int, log_weights: Floats) -> float:
     """Add each row of log densities to its path's log weight. After the last, return the log of the mean weight."""

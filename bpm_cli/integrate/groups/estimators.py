@@ -2,7 +2,9 @@
 
 import math
 from abc import abstractmethod
+from dataclasses import dataclass
 from functools import cached_property
+from typing import final
 
 import numpy as np
 
@@ -16,7 +18,7 @@ from bpm_cli.randomness.layout import Layout
 
 
 class Totals:
-    """For a Poisson random intercept, where a panel enters only by its total count and rate."""
+    """For a random intercept under the cumulant exp, where a panel enters only by its total count and rate."""
 
     def __init__(self, rows: Rows) -> None:
         response = rows.likelihood.response
@@ -31,11 +33,22 @@ class Totals:
         return cls(rows) if is_plain and (rows.random == 1).all() and len(rows.random) == 1 else None
 
 
+@dataclass(frozen=True, eq=False)
+class Panels:
+    rows: Rows
+    covariance: Covariance
+    totals: Totals | None
+    trials: Trials | None
+    """Either is a quicker form of the rows, where their log density has it. Trials need antithetic pairs."""
+
+
 class PanelEstimator(WeightedEstimator):
-    def __init__(self, rows: Rows, covariance: Covariance, totals: Totals | None, layout: Layout) -> None:
+    def __init__(self, panels: Panels, layout: Layout) -> None:
         super().__init__(layout)
-        self._rows, self._covariance, self._totals, self._basis = rows, covariance, totals, covariance.basis
-        self._predictor, self._rates = np.empty(len(rows)), np.empty(rows.panel_count)
+        self._rows, self._totals, self._trials = panels.rows, panels.totals, panels.trials
+        self._covariance, self._basis = panels.covariance, panels.covariance.basis
+        self._predictor = np.empty(len(panels.rows))
+        self._rates = np.empty(panels.rows.panel_count)
         self._one_each = layout.cell_count == layout.unit_count
 
     @cached_property
@@ -44,7 +57,7 @@ class PanelEstimator(WeightedEstimator):
 
     @cached_property
     def _sums(self) -> CellSums | LogitSums:
-        return CellSums(self._rows, self._owners)
+        return LogitSums(self._trials, self.layout.offsets) if self._trials else CellSums(self._rows, self._owners)
 
     def _for_cells(self, values: Floats) -> Floats:
         """Repeat the last axis from one value a panel to one a cell."""
@@ -98,39 +111,23 @@ class PriorEstimator(PanelEstimator):
 
 
 class FittedEstimator(PanelEstimator):
-    """Each sample is a mirrored pair: the mean of the weights at u and at -u."""
+    """Each sample is an antithetic pair: the mean of the weights at u and at -u."""
 
-    def __init__(
-        self,
-        rows: Rows,
-        covariance: Covariance,
-        totals: Totals | None,
-        layout: Layout,
-        sites: maps.Sites,
-        trials: Trials | None,
-    ) -> None:
-        super().__init__(rows, covariance, totals, layout)
-        if trials:
-            self._sums = LogitSums(trials, layout.offsets)
+    def __init__(self, panels: Panels, layout: Layout, sites: maps.Sites) -> None:
+        super().__init__(panels, layout)
         size, cells = layout.shape
         self._sites = sites
         self._scratch = np.ones((size + 1, layout.unit_count))
         self._maps = np.zeros((size, maps.ROOT + size, layout.unit_count))
-        self._effects, self._ratios = np.empty((2, size, cells)), np.ones((2, 2, cells))
-        self._density, self._log_ratios = (*sites, self._scratch, self._maps), self._ratios[0]
-        self._log_weights, self._no_lifts = np.empty(cells), np.zeros(layout.unit_count)
-        self._fused: Totals | Trials | None = None
-        """The form of the rows that one kernel takes from theta to the estimate."""
-        if totals and self._one_each:
-            self._fused, self._tiles = totals, fused.tile_sites(sites, totals.counts)
-        elif trials and trials.by_position is not None and self._one_each:
-            self._places = trials.by_position
-            self._predictor, self._odds = np.empty(len(trials.offset)), np.empty(len(self._places))
-            self._fused, self._tiles = trials, fused.tile_sites(sites, trials.successes)
+        self._effects = np.empty((2, size, cells))
+        self._ratios = np.ones((2, 2, cells))
+        self._log_ratios = self._ratios[0]
+        self._log_weights = np.empty(cells)
 
     def _weigh(self, theta: Floats, u: Floats) -> float:
+        """Write the cells' log weights, and return their sum."""
         factor = self._covariance.factor(theta)
-        maps.build_maps(theta, factor, *self._density)
+        maps.build_maps(theta, factor, self._sites, self._scratch, self._maps)
         maps.mirrored_effects(factor, u, self._for_cells(self._maps), self._effects, self._ratios)
         constant = self._add_likelihood(theta, self._effects, self._log_ratios)
         return maps.average_mirrors(self._ratios, constant / len(self._rates), self._log_weights)
@@ -140,31 +137,52 @@ class FittedEstimator(PanelEstimator):
         return self._log_weights
 
     def __call__(self, theta: Floats, u: Floats) -> float:
-        if not self._one_each:
-            return super().__call__(theta, u)
-        estimate = math.nan
-        if isinstance(self._fused, Totals):
-            estimate = self._fused_poisson(self._fused, self._tiles, theta, u)
-        elif self._fused:
-            estimate = self._fused_logit(self._fused, self._tiles, theta, u)
-        return estimate if math.isfinite(estimate) else self._weigh(theta, u)
-
-    def _fused_poisson(self, totals: Totals, tiles: Floats, theta: Floats, u: Floats) -> float:
-        if len(self._predictor) == len(self._rates):  # A panel of one row needs no exponential for its rate.
-            linear_predictor(theta, self._rows.fixed, self._rows.offset, self._predictor)
-            constant, rates, lifts = totals.constant, totals.sizes, self._predictor
-        else:
-            constant, rates, lifts = self._set_rates(theta, totals), self._rates, self._no_lifts
-        return constant + fused.poisson_estimate(theta, self._sites.theta, tiles, rates, lifts, u)
-
-    def _fused_logit(self, trials: Trials, tiles: Floats, theta: Floats, u: Floats) -> float:
-        linear_predictor(theta, trials.fixed, trials.offset, self._predictor)
-        linear = fused.spread_odds(theta, trials.slopes, self._predictor, self._places, self._odds)
-        rest = fused.logit_estimate(theta, self._sites.theta, tiles, self._odds, self._no_lifts, u)
-        return trials.constant + linear + rest
+        return self._weigh(theta, u) if self._one_each else super().__call__(theta, u)
 
     def _effects_in(self, cells: Ints, theta: Floats, u: Floats, generator: np.random.Generator) -> Floats:
         self._weigh(theta, u)
         ratios, effects = self._ratios.take(cells, axis=-1), self._effects.take(cells, axis=-1)
         log_odds = ratios[0, 0] - ratios[0, 1] + np.log(ratios[1, 0] / ratios[1, 1])
         return np.where(generator.logistic(size=len(cells)) < log_odds, effects[0], effects[1])
+
+
+@final
+class FusedTotalsEstimator(FittedEstimator):
+    """The same estimate from one kernel, for `Totals` with one sample a panel."""
+
+    def __init__(self, panels: Panels, totals: Totals, layout: Layout, sites: maps.Sites) -> None:
+        super().__init__(panels, layout, sites)
+        self._fused = totals
+        self._tiles = fused.tile_sites(sites, totals.counts)
+        self._no_lifts = np.zeros(layout.unit_count)
+
+    def __call__(self, theta: Floats, u: Floats) -> float:
+        totals = self._fused
+        if len(self._predictor) == len(self._rates):  # A panel of one row needs no exponential for its rate.
+            linear_predictor(theta, self._rows.fixed, self._rows.offset, self._predictor)
+            constant, rates, lifts = totals.constant, totals.sizes, self._predictor
+        else:
+            constant, rates, lifts = self._set_rates(theta, totals), self._rates, self._no_lifts
+        estimate = constant + fused.totals_estimate(theta, self._sites.theta, self._tiles, rates, lifts, u)
+        return estimate if math.isfinite(estimate) else self._weigh(theta, u)
+
+
+@final
+class FusedTrialsEstimator(FittedEstimator):
+    """Likewise for `Trials` that have `places` by position."""
+
+    def __init__(self, panels: Panels, trials: Trials, places: Ints, layout: Layout, sites: maps.Sites) -> None:
+        super().__init__(panels, layout, sites)
+        self._fused, self._places = trials, places
+        self._tiles = fused.tile_sites(sites, trials.successes)
+        self._no_lifts = np.zeros(layout.unit_count)
+        self._predictor = np.empty(len(trials.offset))
+        self._odds = np.empty(len(places))
+
+    def __call__(self, theta: Floats, u: Floats) -> float:
+        trials = self._fused
+        linear_predictor(theta, trials.fixed, trials.offset, self._predictor)
+        linear = fused.spread_odds(theta, trials.slopes, self._predictor, self._places, self._odds)
+        rest = fused.trials_estimate(theta, self._sites.theta, self._tiles, self._odds, self._no_lifts, u)
+        estimate = trials.constant + linear + rest
+        return estimate if math.isfinite(estimate) else self._weigh(theta, u)

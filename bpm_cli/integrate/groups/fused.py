@@ -1,4 +1,4 @@
-"""Whole estimates in one pass over memory, for a random intercept under Poisson counts or a few logit trials.
+"""Whole estimates in one pass over memory, for a random intercept whose rows are `Totals` or a few `Trials`.
 
 They equal the general kernels' to rounding and take less than half the time. Where a weight underflows or
 overflows they return a value that is not finite, and the caller takes the general route.
@@ -183,9 +183,9 @@ def _trend(tile: Floats, part: int, lane: int, pull: float, stretch: float) -> f
     return tile[(_TREND + part) * _LANES + lane] * pull + tile[(_TREND + 3 + part) * _LANES + lane] * stretch
 
 
-poisson_estimate = _fitted_estimate(False, 16)
+totals_estimate = _fitted_estimate(False, 16)
 """A panel's rate is `rates * exp(lifts)`."""
-logit_estimate = _fitted_estimate(True, 4)
+trials_estimate = _fitted_estimate(True, 4)
 """`rates` holds the odds of every panel's first trial, then of its second, and so on, with 0 for none."""
 
 

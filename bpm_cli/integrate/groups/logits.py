@@ -80,7 +80,7 @@ class Trials:
 
 
 class LogitSums:
-    """As `CellSums`, for two mirrored sides."""
+    """As `CellSums`, for sides that come in pairs."""
 
     def __init__(self, trials: Trials, offsets: Ints) -> None:
         """`offsets` are those of each panel's cells."""
@@ -94,8 +94,10 @@ class LogitSums:
     def add(self, theta: Floats, effects: Floats, log_weights: Floats) -> float:
         trials, predictor = self._trials, self._predictor
         linear_predictor(theta, trials.fixed, trials.offset, predictor)
-        arrays = predictor, trials.pattern, self._places, self._values, effects, log_weights
-        return trials.constant + _add_runs(theta, trials.slopes, *arrays)
+        runs = predictor, trials.pattern, self._places, self._values
+        for side in range(0, len(effects), 2):
+            linear = _add_runs(theta, trials.slopes, *runs, effects[side : side + 2], log_weights[side : side + 2])
+        return trials.constant + linear
 
 
 @kernel

@@ -45,26 +45,14 @@ class Sites(NamedTuple):
 
 
 @kernel
-def build_maps(
-    theta: Floats,
-    factor: Floats,
-    central: Floats,
-    sds: Ints,
-    scales: Ints,
-    levelling: Floats,
-    precision: Floats,
-    pull: Floats,
-    drift: Floats,
-    elasticity: Floats,
-    shapes: Floats,
-    trends: Floats,
-    scratch: Floats,
-    maps: Floats,
-) -> None:
-    """Combine each panel's site with this theta's prior, and move its shapes along their trends.
+def build_maps(theta: Floats, factor: Floats, sites: Sites, scratch: Floats, maps: Floats) -> None:
+    """Each panel's map at this theta. `scratch` is ones, shaped (effects + 1, panels).
 
-    The arguments from `central` to `trends` are a `Sites`. `scratch` is ones, shaped (effects + 1, panels).
+    The site is first moved to theta: its natural parameter n drifts, and the whole site grows by a factor g. With the
+    prior, v then has the precision L L' = I + g factor' P factor, where P is the site's, and x has the mean
+    L^-1 factor' g n. Last, the shapes move along their trends.
     """
+    central, sds, scales, levelling, precision, pull, drift, elasticity, shapes, trends = sites
     size, columns, count = drift.shape
     growth, first_own = scratch[size], columns - len(scales)
     for effect in range(size + (len(scales) > 0)):

@@ -27,7 +27,6 @@ _ODD_SHARE = 0.3
 _SAFE_TAIL = 0.012
 """Heavy enough for any log-concave posterior, and so where the fit starts."""
 _LEAST_TAIL = 1e-4
-_FAR_NODES = (13, 15, 18, 22, 27, 33, 40, 50)
 _STEPS = 14
 _ROOTS = np.sqrt(1 + _NODES**2)
 _PANELS_AT_ONCE = 512
@@ -89,29 +88,7 @@ def fit_shapes(slices: Slices) -> Floats:
         steps[:, panels] = np.where(better, _solve(equations, trial[TAIL]), 0.4 * steps[:, panels])
         shapes[:, panels[better]], least[panels[better]] = trial[:, better], variance[better]
         panels = panels[~settled]
-    shapes[TAIL] = np.fmax(shapes[TAIL], _tail_beyond_grid(slices, shapes))
     return shapes
-
-
-def _tail_beyond_grid(slices: Slices, shapes: Floats) -> Floats:
-    """The least tail at which the weights beyond the grid add nothing to the variance.
-
-    If the log likelihood is concave, then past the grid's end the log posterior lies below its tangent there, bent by
-    the prior's curvature. At each u further out, x must be far enough for that bound to outweigh u^2 / 4. If it is
-    not, the likelihood is taken to fall no further.
-    """
-    signs, needed = np.array([-1.0, 0.0, 1.0]), np.zeros((shapes.shape[1], 3))
-    shift, scale, skew, _ = shapes[..., np.newaxis]
-    shift, slope, square = signs * (shift - skew), scale + signs * skew, slices.square[:, np.newaxis]
-    edge = signs * (shift + slope * _NODES[-1])
-    height, gradient = slices.log_posterior(edge, np.arange(len(edge)))
-    descent = -signs * (gradient if slices.concave else -slices.linear[:, np.newaxis] - square * edge)
-    with np.errstate(all="ignore"):  # Where the likelihood has underflowed there is nothing to cover.
-        for u in _FAR_NODES:
-            drop = np.maximum(height - height[:, 1:2] + u * u / 4 + 5, 0)
-            reach = signs * edge + 2 * drop / (descent + np.sqrt(descent**2 + 2 * square * drop))
-            needed = np.fmax(needed, (reach - shift - slope * u) / u**3)
-    return np.minimum(np.maximum(needed[:, 0], needed[:, 2]), _SAFE_TAIL)
 
 
 def correction(slices: Slices, shapes: Floats) -> Floats:

@@ -6,30 +6,20 @@ out the determinants and powers of 2 pi, which are the same for every draw.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from bpm_cli.arrays import Floats, Ints
+from bpm_cli.compiled.averages import log_column_means
 from bpm_cli.compiled.jit import inline, kernel, summing_kernel
 from bpm_cli.compiled.vector_math import exp, log
-from bpm_cli.integrate.joint.graph import Links
+from bpm_cli.integrate.joint.graph import Graph, Links
 from bpm_cli.integrate.joint.variances import dot
+from bpm_cli.integrate.tail import stretch
 
 _LATTICE_SCALE = 1.2
 """Of the logistic density under a lattice, in sds. It gave the least variance over skewed and normal targets."""
-_MOST_TAIL, _TAIL_BUDGET = 0.01, 0.03
-"""A cubic tail t adds 24 t^2 to the log weight's variance for each variable, so this budget adds 0.02 in all."""
-
-
-def tail_for(variable_count: float) -> float:
-    return min(_MOST_TAIL, _TAIL_BUDGET / math.sqrt(max(variable_count, 1)))
-
-
-@inline
-def stretch(normal: float, tail: float) -> tuple[float, float]:
-    """A normal with a cubic tail, which bounds every weight; and minus the log of its density."""
-    square = normal * normal
-    return normal * (1 + tail * (square - 3)), square / 2 + log(1 + 3 * tail * (square - 1))
 
 
 @kernel
@@ -130,23 +120,56 @@ def lattice_points(normals: Floats, first: int, points: Floats, logs: Floats) ->
             line[leaf], costs[leaf] = _LATTICE_SCALE * (below - above), constant - below - above
 
 
+class LeafFactor(NamedTuple):
+    """The leaves' rows of the factored precision (see elimination.py)."""
+
+    leaves: Floats
+    sparse: Floats
+    dense: Floats
+
+
+class LeafDraws(NamedTuple):
+    """With a defensive mixture, `effects` has `points` under the fitted density, the same under the prior, and
+    last the centre."""
+
+    points: Floats
+    """Shape (effects, points, leaves)."""
+    point_logs: Floats
+    """Minus the log of their density."""
+    effects: Floats
+    """Shape (sides, effects, points, leaves)."""
+    logs: Floats
+    log_corrections: Floats
+    log_odds: Floats
+    """All three shaped (sides, points, leaves), as in `defensive.Points`."""
+    predictors: Floats
+    """Shape (sides, points, rows)."""
+
+    @classmethod
+    def empty(cls, graph: Graph, sides: int, count: int, defended: bool = False) -> "LeafDraws":
+        effects, leaves, total = graph.leaf_effects, graph.leaf_count, 2 * count + 1 if defended else count
+        return cls(
+            points=np.zeros((effects, count, leaves)),
+            point_logs=np.zeros((count, leaves)),
+            effects=np.empty((sides, effects, total, leaves)),
+            logs=np.empty((sides, total, leaves)),
+            log_corrections=np.empty((sides, total, leaves)),
+            log_odds=np.empty((sides, total, leaves)),
+            predictors=np.empty((sides, total, len(graph.fixed))),
+        )
+
+
 @kernel
 def draw_leaves(
-    links: Links,
-    leaves: Floats,
-    sparse: Floats,
-    dense: Floats,
-    inverse: Floats,
-    values: Floats,
-    base: Floats,
-    points: Floats,
-    point_logs: Floats,
-    effects: Floats,
-    logs: Floats,
-    predictors: Floats,
+    links: Links, factor: LeafFactor, inverse: Floats, values: Floats, base: Floats, draws: LeafDraws
 ) -> None:
-    """For each row of `values` and each point: the leaves' effects, their log weights so far, and the predictors."""
-    size, count = len(leaves), logs.shape[2]
+    """For each row of `values` and each point: the leaves' effects, their log weights so far, and the predictors.
+
+    A point x becomes the effects U^-1 (x - shift) under the fitted density, and `inverse`^-1 x under the prior.
+    """
+    leaves, sparse, dense = factor
+    points, point_logs, effects, logs, log_corrections, log_odds, predictors = draws
+    size, count, fitted_count = len(leaves), logs.shape[2], len(point_logs)
     shifts, scores, shared = np.empty((size, count)), np.empty(count), np.empty(len(base))
     owners = links.owners.view(np.uint64)
     for side in range(len(values)):
@@ -164,60 +187,104 @@ def draw_leaves(
                 for slot in range(links.front_starts[leaf], links.front_starts[leaf + 1]):
                     shift += sparse[effect, slot] * here[links.fronts[slot]]
                 shifts[effect, leaf] = shift
-        for point in range(len(point_logs)):
+        drawn = effects[side]
+        for point in range(logs.shape[1]):
+            is_centre = point == 2 * fitted_count
+            if point < fitted_count or is_centre:
+                _from_fitted(leaves, shifts, points, point, drawn)
+            else:
+                _from_prior(inverse, points, point, drawn)
             weights, predictor = logs[side, point], predictors[side, point]
             for leaf in range(count):
-                weights[leaf] = point_logs[point, leaf]
+                weights[leaf] = 0.0 if is_centre else point_logs[point % fitted_count, leaf]
             for row in range(len(base)):
                 predictor[row] = shared[row]
             for effect in range(size - 1, -1, -1):
-                line, loadings = effects[side, effect, point], links.leaf_loadings[effect]
-                for leaf in range(count):
-                    line[leaf] = points[effect, point, leaf] - shifts[effect, leaf]
-                for later in range(effect + 1, size):
-                    for leaf in range(count):
-                        line[leaf] -= leaves[effect, later, leaf] * effects[side, later, point, leaf]
-                for leaf in range(count):
-                    line[leaf] *= leaves[effect, effect, leaf]
+                line, loadings = drawn[effect, point], links.leaf_loadings[effect]
                 for row in range(len(base)):
                     predictor[row] += loadings[row] * line[owners[row]]
             for effect in range(size):
                 for leaf in range(count):
                     scores[leaf] = 0.0
                 for other in range(effect + 1):
-                    scale, line = inverse[effect, other], effects[side, other, point]
+                    scale, line = inverse[effect, other], drawn[other, point]
                     for leaf in range(count):
                         scores[leaf] += scale * line[leaf]
                 for leaf in range(count):
                     weights[leaf] -= scores[leaf] * scores[leaf] / 2
+        if logs.shape[1] > fitted_count:
+            _write_odds(leaves, inverse, shifts, point_logs, drawn, logs[side], log_corrections[side], log_odds[side])
 
 
-@summing_kernel
-def log_means(logs: Floats) -> Floats:
-    """The log of the mean of each column's weights."""
-    peaks, totals = np.full(logs.shape[1], -1e300), np.zeros(logs.shape[1])
-    for line in logs:
-        for index in range(len(peaks)):
-            peaks[index] = max(peaks[index], line[index])
-    for line in logs:
-        for index in range(len(peaks)):
-            totals[index] += exp(line[index] - peaks[index])
-    for index in range(len(peaks)):
-        totals[index] = peaks[index] + log(totals[index] / len(logs))
-    return totals
+@inline
+def _from_fitted(leaves: Floats, shifts: Floats, points: Floats, point: int, effects: Floats) -> None:
+    for effect in range(len(leaves) - 1, -1, -1):
+        line = effects[effect, point]
+        for leaf in range(len(line)):
+            line[leaf] = -shifts[effect, leaf]
+        if point < points.shape[1]:  # Or else it is the centre.
+            for leaf in range(len(line)):
+                line[leaf] += points[effect, point, leaf]
+        for later in range(effect + 1, len(leaves)):
+            for leaf in range(len(line)):
+                line[leaf] -= leaves[effect, later, leaf] * effects[later, point, leaf]
+        for leaf in range(len(line)):
+            line[leaf] *= leaves[effect, effect, leaf]
 
 
-@summing_kernel
-def weigh(
-    leaf_rows: Ints,
-    leaf_components: Ints,
-    component_starts: Ints,
-    densities: Floats,
-    middle_logs: Floats,
+@inline
+def _from_prior(inverse: Floats, points: Floats, point: int, effects: Floats) -> None:
+    for effect in range(len(points)):
+        line, white, sd = effects[effect, point], points[effect, point - points.shape[1]], 1 / inverse[effect, effect]
+        for leaf in range(len(line)):
+            line[leaf] = sd * white[leaf]
+        for earlier in range(effect):
+            slope = sd * inverse[effect, earlier]
+            for leaf in range(len(line)):
+                line[leaf] -= slope * effects[earlier, point, leaf]
+
+
+@kernel
+def _write_odds(
+    leaves: Floats,
+    inverse: Floats,
+    shifts: Floats,
+    point_logs: Floats,
+    effects: Floats,
     logs: Floats,
-    component_logs: Floats,
-) -> float:
-    """Add the rows' log densities to `logs`, and average the leaves, and then the components."""
+    corrections: Floats,
+    odds: Floats,
+) -> None:
+    """The log odds of the leaves' Gaussian to their prior, for one side.
+
+    The prior's points have no determinant in their weight, so the one that is later added to all is taken off theirs.
+    """
+    size, count, fitted_count = len(leaves), logs.shape[1], len(point_logs)
+    log_dets, scores = np.zeros(count), np.empty(count)
+    for effect in range(size):
+        for leaf in range(count):
+            log_dets[leaf] -= log(inverse[effect, effect] * leaves[effect, effect, leaf])
+    for point in range(2 * fitted_count):
+        for leaf in range(count):
+            odds[point, leaf] = log_dets[leaf] + point_logs[point % fitted_count, leaf] - logs[point, leaf]
+        for effect in range(size):
+            for leaf in range(count):
+                scores[leaf] = shifts[effect, leaf] + effects[effect, point, leaf] / leaves[effect, effect, leaf]
+            for later in range(effect + 1, size):
+                for leaf in range(count):
+                    scores[leaf] += leaves[effect, later, leaf] * effects[later, point, leaf]
+            for leaf in range(count):
+                odds[point, leaf] -= scores[leaf] * scores[leaf] / 2
+        if point >= fitted_count:
+            for leaf in range(count):
+                logs[point, leaf] += log_dets[leaf]
+        for leaf in range(count):
+            corrections[point, leaf] = log_dets[leaf] - odds[point, leaf] - logs[point, leaf]
+
+
+@summing_kernel
+def add_rows(leaf_rows: Ints, densities: Floats, logs: Floats) -> None:
+    """Add the rows' log densities to their leaves' log weights."""
     rows = leaf_rows.view(np.uint64)
     for side in range(len(logs)):
         for point in range(logs.shape[1]):
@@ -227,15 +294,24 @@ def weigh(
                 for row in range(rows[leaf], rows[leaf + 1]):
                     total += line[row]
                 weights[leaf] += total
+
+
+@summing_kernel
+def average_tiers(
+    leaf_components: Ints, component_starts: Ints, middle_logs: Floats, logs: Floats, component_logs: Floats
+) -> float:
+    """Average each leaf's points, and then each component's sides."""
+    count = max(logs.shape[1] // 2 * 2, 1)  # Points come in pairs, but for a defensive mixture's centre.
+    for side in range(len(logs)):
         for component in range(component_logs.shape[1]):
             total = 0.0
             for variable in range(component_starts[component], component_starts[component + 1]):
                 total += middle_logs[side, variable]
             component_logs[side, component] = total
-        for leaf, value in enumerate(log_means(logs[side])):
+        for leaf, value in enumerate(log_column_means(logs[side, :count])):
             component_logs[side, leaf_components[leaf]] += value
     total = 0.0
-    for value in log_means(component_logs):
+    for value in log_column_means(component_logs):
         total += value
     return total
 

@@ -13,6 +13,7 @@ from bpm_cli.integrate.joint.gaussian import Gaussian, Priors
 from bpm_cli.integrate.joint.problem import JointProblem
 from bpm_cli.integrate.joint.sites import refit_stand_ins
 from bpm_cli.integrate.joint.target import StandIns, Target
+from bpm_cli.integrate.tail import tail_for
 from bpm_cli.randomness.layout import Layout
 
 _STAND_IN_SWEEPS = 8
@@ -72,7 +73,7 @@ class ExactEstimator(Estimator):
         super().__init__(layout)
         self._problem, self._marginal = problem, Marginal(problem, stand_ins)
         self._count = problem.graph.fixed.shape[1]
-        self._tail = 0.0 if stand_ins.exact.all() else drawing.tail_for(self._count)
+        self._tail = 0.0 if stand_ins.exact.all() else tail_for(self._count)
         self._ends = np.array([0, layout.width])
         self.statistics = (math.nan,) * problem.whole_size
 

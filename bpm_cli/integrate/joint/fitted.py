@@ -1,6 +1,8 @@
 """The estimate for any other family: importance sampling from the fitted density, averaged tier by tier."""
 
+import contextlib
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,6 +10,7 @@ import numpy as np
 from bpm_cli.arrays import Floats
 from bpm_cli.compiled.averages import log_mean_weights
 from bpm_cli.errors import RunError
+from bpm_cli.integrate import defensive
 from bpm_cli.integrate.estimator import Estimator
 from bpm_cli.integrate.joint import drawing
 from bpm_cli.integrate.joint.following import Following, plan_axes
@@ -16,6 +19,7 @@ from bpm_cli.integrate.joint.graph import Graph
 from bpm_cli.integrate.joint.problem import JointProblem
 from bpm_cli.integrate.joint.sites import SiteFitter
 from bpm_cli.integrate.joint.target import StandIns, Target
+from bpm_cli.integrate.tail import tail_for
 from bpm_cli.randomness.layout import Layout
 
 _KNOT_TOLERANCE = 5e-3
@@ -23,6 +27,8 @@ _KNOT_STEP, _HELD_KNOT_STEP = 4.0, 2.0
 """In guessed sds. Those of held coefficients come from the data, and the others are deliberately small."""
 _MOST_LATTICE, _MOST_PAIRS = 8, 16
 """Past these, the leaves have next to no noise left, and a larger N goes to whole replicates."""
+_MOST_ANCHOR = 2.5
+"""Times the central sds. Sites that are fitted there reach twice as far, and leave no gap to the centre's."""
 
 
 @dataclass(frozen=True)
@@ -76,24 +82,62 @@ def fit_following(problem: JointProblem, theta: Floats) -> tuple[Following, Stan
     return Following(coordinates, axes, np.array(rows), places, np.array(scales)), central.stand_ins
 
 
+@dataclass(frozen=True, eq=False)
+class JointDensity:
+    followings: tuple[Following, ...]
+    """The first is fitted at the centre. Each theta takes the nearest."""
+    stand_ins: StandIns
+    is_defended: bool = False
+    """Whether the leaves have a defensive mixture."""
+
+
+def fit_density(problem: JointProblem, theta: Floats, outlying: Sequence[Floats]) -> JointDensity:
+    """Sites that follow theta from here, and whatever they then need at wider sds and at the outlying thetas.
+
+    Interpolation along each axis fails where several sds grow together. That shows in the leaves' missed mass, so
+    where they need a defensive mixture, the sites are also fitted about a wider theta.
+    """
+    following, stand_ins = fit_following(problem, theta)
+    density, graph = JointDensity((following,), stand_ins), problem.graph
+    anchors, wide = list(outlying), theta
+    for sds, level_count in zip(problem.sds, graph.level_counts, strict=False):
+        wide = defensive.widened(wide, sds, level_count)
+    if graph.leaf_effects:
+        estimator = FittedEstimator(fitted_layout(graph, 1), problem, replace(density, is_defended=True))
+        missed = map(estimator.missed_mass, [wide, theta, *outlying])
+        density = replace(density, is_defended=problem.likelihood.family.levels_off or defensive.is_needed(missed))
+    if density.is_defended:
+        anchors.append(np.minimum(wide, np.where(wide > theta, _MOST_ANCHOR * theta, theta)))
+    for anchor in anchors:
+        with contextlib.suppress(RunError):  # The centre's sites serve where no others can be fitted.
+            density = replace(density, followings=(*density.followings, fit_following(problem, anchor)[0]))
+    return density
+
+
 class FittedEstimator(Estimator):
-    def __init__(self, layout: Layout, problem: JointProblem, following: Following, stand_ins: StandIns) -> None:
+    def __init__(self, layout: Layout, problem: JointProblem, density: JointDensity) -> None:
         super().__init__(layout)
-        graph, self._effort = problem.graph, Effort.of(problem.graph, int(layout.samples))
-        self._problem, self._following, self._stand_ins = problem, following, stand_ins
-        self._gaussian, self._graph, self._fixed = Gaussian(graph), graph, problem.quick_fixed
-        sides, points, effects = 2 if graph.middle else 1, self._effort.points, graph.leaf_effects
-        self._values, self._middle_logs = np.empty((sides, graph.size + 1)), np.empty((sides, graph.middle))
-        self._points, self._point_logs = (
-            np.zeros((effects, points, graph.leaf_count)),
-            np.zeros((points, graph.leaf_count)),
-        )
-        self._effects, self._logs = np.empty((sides, *self._points.shape)), np.empty((sides, *self._point_logs.shape))
-        self._predictors, self._densities = np.empty((2, sides, points, len(graph.fixed)))
-        self._flat = self._predictors.reshape(-1, len(graph.fixed)), self._densities.reshape(-1, len(graph.fixed))
+        graph, effects = problem.graph, problem.graph.leaf_effects
+        self._problem, self._graph, self._density = problem, graph, density
+        self._effort = Effort.of(graph, int(layout.samples))
+        self._gaussian, self._fixed = Gaussian(graph), problem.quick_fixed
+        sides = 2 if graph.middle else 1
+        self._values = np.empty((sides, graph.size + 1))
+        self._middle_logs = np.empty((sides, graph.middle))
         self._component_logs = np.empty((sides, len(graph.component_starts) - 1))
-        self._tails = drawing.tail_for(graph.root), drawing.tail_for(graph.middle)
-        self._leaf_tail = drawing.tail_for(effects * graph.leaf_count / self._effort.leaf_cells)
+        self._leaves = drawing.LeafDraws.empty(graph, sides, self._effort.points, density.is_defended)
+        count = self._effort.points
+        self._sides = [
+            defensive.Points(*arrays, count, count)
+            for arrays in zip(self._leaves.logs, self._leaves.log_corrections, self._leaves.log_odds, strict=True)
+        ]
+        self._densities = np.empty(self._leaves.predictors.shape)
+        self._flat = (
+            self._leaves.predictors.reshape(-1, len(graph.fixed)),
+            self._densities.reshape(-1, len(graph.fixed)),
+        )
+        self._tails = tail_for(graph.root), tail_for(graph.middle)
+        self._leaf_tail = tail_for(effects * graph.leaf_count / self._effort.leaf_cells)
 
         # Where each variable's number is, among one pair of replicates' rows of u; and last the one that picks.
         self._rows, count = max(effects, 1), graph.fixed.shape[1]
@@ -103,15 +147,21 @@ class FittedEstimator(Estimator):
         self._constant, self._ends = count / 2 * math.log(2 * math.pi), np.array([0, self._effort.replicates])
         self.statistics = (math.nan,) * problem.whole_size
 
+    def _factor(self, theta: Floats) -> Target | None:
+        gaussian, followings = self._gaussian, self._density.followings
+        self._target = target = self._problem.target(theta)
+        priors = target.priors(self._density.stand_ins)
+        following = followings[0] if len(followings) == 1 else min(followings, key=lambda each: each.distance(theta))
+        following.write(theta, gaussian.sums)
+        if gaussian.factor(priors):
+            return target
+        following.write_central(gaussian.sums)  # Far from the centre, interpolated sites can have negative weights.
+        return target if gaussian.factor(priors) else None
+
     def __call__(self, theta: Floats, u: Floats) -> float:
         gaussian, self._picked = self._gaussian, 0
-        self._target = target = self._problem.target(theta)
-        priors = target.priors(self._stand_ins)
-        self._following.write(theta, gaussian.sums)
-        if not gaussian.factor(priors):  # Far from the centre, interpolated sites can have negative weights.
-            self._following.write_central(gaussian.sums)
-            if not gaussian.factor(priors):
-                return -math.inf
+        if (target := self._factor(theta)) is None:
+            return -math.inf
         if self._effort.replicates == 1:
             value, latent = self._replicate(target, u, 0)
         else:
@@ -125,30 +175,48 @@ class FittedEstimator(Estimator):
 
     def _replicate(self, target: Target, u: Floats, index: int) -> tuple[float, Floats]:
         """One draw's log weight, but for what all share, and its latent coefficients."""
-        graph, gaussian, links = self._graph, self._gaussian, self._graph.links
+        graph, leaves = self._graph, self._leaves
         numbers = u[index // 2 * self._rows : (index // 2 + 1) * self._rows]
         white = numbers.take(self._places)
         if index % 2:
             white[graph.middle :] *= -1
         elif graph.leaf_effects == 1 and self._effort.points > 2:
-            drawing.lattice_points(numbers, self._first_leaf, self._points, self._point_logs)
+            drawing.lattice_points(numbers, self._first_leaf, leaves.points, leaves.point_logs)
         elif graph.leaf_effects:
-            drawing.mirrored_points(numbers, self._first_leaf, self._leaf_tail, self._points, self._point_logs)
+            drawing.mirrored_points(numbers, self._first_leaf, self._leaf_tail, leaves.points, leaves.point_logs)
+        value, latent = self._draw(target, white)
+        if self._density.is_defended:
+            for points in self._sides:
+                defensive.mix(points)
+        tiers = graph.leaf_components, graph.component_starts
+        value += drawing.average_tiers(*tiers, self._middle_logs, leaves.logs, self._component_logs)
+        stated = target.centres + self._density.stand_ins.loadings @ latent
+        return value + float(self._problem.log_priors(stated[np.newaxis]).sum()), latent
+
+    def _draw(self, target: Target, white: Floats) -> tuple[float, Floats]:
+        """Draw every tier and weigh the leaves' points. Returns the root's log weight, and its coefficients."""
+        gaussian, links = self._gaussian, self._graph.links
         upper = self._values, self._middle_logs
         value = drawing.draw_upper(links, gaussian.band, gaussian.upper, target.inverse, white, *self._tails, *upper)
         latent = self._values[0, len(links.effects) : -1].copy()
-        base, drawn = target.base + self._fixed_part(latent), (self._effects, self._logs, self._predictors)
-        drawing.draw_leaves(
-            links, *gaussian.leaf_arrays, target.inverse, self._values, base, self._points, self._point_logs, *drawn
-        )
+        base = target.base + self._fixed @ latent.astype(self._fixed.dtype, copy=False)
+        drawing.draw_leaves(links, gaussian.leaf_factor, target.inverse, self._values, base, self._leaves)
         target.given.log_density(*self._flat)
-        tiers = links.leaf_rows, graph.leaf_components, graph.component_starts
-        value += drawing.weigh(*tiers, self._densities, self._middle_logs, self._logs, self._component_logs)
-        stated = target.centres + self._stand_ins.loadings @ latent
-        return value + float(self._problem.log_priors(stated[np.newaxis]).sum()), latent
+        drawing.add_rows(links.leaf_rows, self._densities, self._leaves.logs)
+        return value, latent
 
-    def _fixed_part(self, latent: Floats) -> Floats:
-        return self._fixed @ latent.astype(self._fixed.dtype, copy=False)
+    def missed_mass(self, theta: Floats) -> float:
+        """Of the leaves, with all other variables at their means. It needs N = 1 and room for the prior's points."""
+        graph, leaves = self._graph, self._leaves
+        if (target := self._factor(theta)) is None:
+            return math.inf
+
+        def draw(numbers: Floats) -> defensive.Points:
+            drawing.mirrored_points(numbers, 0, self._leaf_tail, leaves.points, leaves.point_logs)
+            self._draw(target, np.zeros(graph.size + 1))
+            return self._sides[0]
+
+        return defensive.missed_mass(draw, graph.leaf_effects, graph.leaf_count)
 
     def latent(self, theta: Floats, u: Floats, generator: np.random.Generator) -> Floats:
         self(theta, u)
@@ -160,5 +228,7 @@ class FittedEstimator(Estimator):
                 self._replicate(self._target, u, index)
         graph, values = self._graph, self._values[0].copy()
         tiers = graph.leaf_components, graph.component_starts, generator.random((2, graph.leaf_count))
-        effects = drawing.pick_tiers(*tiers, self._component_logs, self._logs, self._values, self._effects, values)
+        effects = drawing.pick_tiers(
+            *tiers, self._component_logs, self._leaves.logs, self._values, self._leaves.effects, values
+        )
         return self._problem.latent_draw(theta, values, effects)

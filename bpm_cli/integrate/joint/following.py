@@ -62,6 +62,17 @@ def _shares(axes: Floats, log_scales: Floats, theta: Floats) -> Floats:
     return shares
 
 
+@kernel
+def _distance(axes: Floats, theta: Floats) -> float:
+    total = 0.0
+    for index in range(len(axes)):
+        place = theta[index] - axes[index, _CENTRE]
+        if axes[index, _IS_RATIO]:
+            place = 1 - 2 / (1 + (theta[index] / axes[index, _CENTRE]) ** 2)
+        total += (2 * place / (axes[index, _ABOVE] - axes[index, _BELOW])) ** 2
+    return total
+
+
 @dataclass(frozen=True, eq=False)
 class Following:
     coordinates: Floats
@@ -72,6 +83,10 @@ class Following:
     places: Ints
     log_scales: Floats
     """Of each knot's total weight. It is interpolated apart, since a dispersion scales all sites together."""
+
+    def distance(self, theta: Floats) -> float:
+        """The squared distance from the centre, in steps to the knots."""
+        return _distance(self.axes, self.coordinates @ theta)
 
     def write(self, theta: Floats, sums: Floats) -> None:
         blend(self.table, _shares(self.axes, self.log_scales, self.coordinates @ theta), self.places, sums)

@@ -40,7 +40,7 @@ class Gaussian:
             part.reshape(shape) for part, shape in zip(np.split(self.sums, ends[:-1]), shapes, strict=True)
         )
         self.leaves, self.sparse, self.dense, self.band, self.upper = self.arrays
-        self.leaf_arrays = self.leaves, self.sparse, self.dense
+        self.leaf_factor = drawing.LeafFactor(self.leaves, self.sparse, self.dense)
         self.root = self.upper[graph.middle :]
         self._dense_rows = self.dense.reshape(-1, self.dense.shape[2])
         self._dense_corner = self.root[-self.dense.shape[2] :, -self.dense.shape[2] :]
@@ -107,16 +107,14 @@ class Gaussian:
     def solve(self, white: Floats, leaf_white: Floats, priors: Priors) -> tuple[Floats, Floats, Floats]:
         """For these standard normals: the variables, the leaves' effects, and the latent part of each predictor."""
         graph, links = self.graph, self.graph.links
-        values, effects = np.empty((1, graph.size + 1)), np.empty((1, graph.leaf_effects, 1, graph.leaf_count))
+        values, draws = np.empty((1, graph.size + 1)), drawing.LeafDraws.empty(graph, sides=1, count=1)
         drawing.draw_upper(
             links, self.band, self.upper, priors.inverse, white, 0.0, 0.0, values, np.empty((1, graph.middle))
         )
-        predictors, logs = np.empty((1, 1, len(graph.fixed))), np.zeros((1, graph.leaf_count))
-        base, points = graph.fixed @ values[0, len(links.effects) : -1], leaf_white.reshape(effects.shape[1:])
-        drawing.draw_leaves(
-            links, *self.leaf_arrays, priors.inverse, values, base, points, logs, effects, logs[np.newaxis], predictors
-        )
-        return values[0, :-1], effects[0, :, 0], predictors[0, 0]
+        draws.points[:, 0] = leaf_white
+        base = graph.fixed @ values[0, len(links.effects) : -1]
+        drawing.draw_leaves(links, self.leaf_factor, priors.inverse, values, base, draws)
+        return values[0, :-1], draws.effects[0, :, 0], draws.predictors[0, 0]
 
     def means(self, priors: Priors) -> tuple[Floats, Floats]:
         """Of the coefficients, and of the latent part of each predictor."""

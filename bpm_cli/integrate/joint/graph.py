@@ -88,6 +88,10 @@ class Graph:
         return len(self.links.leaf_loadings)
 
     @property
+    def level_counts(self) -> list[int]:
+        return [self.leaf_count, *(at.shape[1] for at in self.places)]
+
+    @property
     def middle(self) -> int:
         return len(self.links.component_ends)
 

@@ -10,12 +10,10 @@ from bpm_cli.integrate.estimator import Estimator
 from bpm_cli.integrate.integrator import Dependence, Integrator
 from bpm_cli.integrate.joint.approximation import propagated
 from bpm_cli.integrate.joint.exact import ExactEstimator, Marginal, NoiselessEstimator
-from bpm_cli.integrate.joint.fitted import Effort, FittedEstimator, fit_following, fitted_layout
-from bpm_cli.integrate.joint.following import Following
+from bpm_cli.integrate.joint.fitted import Effort, FittedEstimator, JointDensity, fit_density, fitted_layout
 from bpm_cli.integrate.joint.gaussian import Gaussian
 from bpm_cli.integrate.joint.problem import JointProblem
 from bpm_cli.integrate.joint.tabulated import ChebyshevTable, TabulatedEstimator, tabulate
-from bpm_cli.integrate.joint.target import StandIns
 from bpm_cli.randomness.layout import Layout
 from bpm_cli.search.surface import Approximation
 
@@ -48,20 +46,24 @@ class JointIntegrator(Integrator):
 
     def _fit(self, theta: Floats, outlying: Sequence[Floats]) -> None:
         self.theta, self._outlying, self._is_centred = theta, outlying, True
-        for name in ("_density", "_table"):
+        for name in ("density", "_table"):
             vars(self).pop(name, None)
 
     @cached_property
-    def _density(self) -> tuple[Following | None, StandIns]:
-        if not self._is_quadratic:
-            return fit_following(self.problem, self.theta)
-        return None, Marginal(self.problem, self.problem.stand_ins).fit_stand_ins(self.theta)
+    def density(self) -> JointDensity:
+        if self._is_quadratic:
+            return JointDensity((), Marginal(self.problem, self.problem.stand_ins).fit_stand_ins(self.theta))
+        return fit_density(self.problem, self.theta, self._outlying)
+
+    def _leaf_points(self, layout: Layout) -> int:
+        points = Effort.of(self.problem.graph, int(layout.samples)).points
+        return 2 * points + 1 if self._is_centred and self.density.is_defended else points
 
     @cached_property
     def _table(self) -> ChebyshevTable | None:
         if not (self._only_scales and self._is_centred):
             return None
-        return tabulate(self.problem, self._density[1], self.layout(1), self.theta)
+        return tabulate(self.problem, self.density.stand_ins, self.layout(1), self.theta)
 
     def layout(self, samples: int) -> Layout:
         graph = self.problem.graph
@@ -72,13 +74,13 @@ class JointIntegrator(Integrator):
         return Layout(counts, samples, samples, averaging="within_units", renewed=1)
 
     def estimator(self, layout: Layout) -> Estimator:
-        following, stand_ins = self._density
+        stand_ins = self.density.stand_ins
         if self._table:
             return TabulatedEstimator(layout, self.problem, stand_ins, self._table)
-        if following is None:
+        if self._is_quadratic:
             kind = NoiselessEstimator if self._only_scales else ExactEstimator
             return kind(layout, self.problem, stand_ins)
-        return FittedEstimator(layout, self.problem, following, stand_ins)
+        return FittedEstimator(layout, self.problem, self.density)
 
     def work(self, layout: Layout) -> float:
         problem, graph = self.problem, self.problem.graph
@@ -93,12 +95,12 @@ class JointIntegrator(Integrator):
             return _CALL_WORK + graph.work + assembling + rows + layout.samples * (3e3 + count**2)
         effort, sides = Effort.of(graph, int(layout.samples)), 2 if graph.middle else 1
         point = rows * (problem.likelihood.cost + 1 + effects) + graph.leaf_count * (5 + effects * (2 + effects))
-        side = effort.points * point + rows * len(graph.links.variables) + 0.2 * sums + 20 * graph.size
+        side = self._leaf_points(layout) * point + rows * len(graph.links.variables) + 0.2 * sums + 20 * graph.size
         draw = _DRAW_WORK + 0.4 * rows * count + sides * side
         return _CALL_WORK + graph.work + 0.2 * sums * (2 + len(problem.space)) + effort.replicates * draw
 
     def scratch_bytes(self, layout: Layout) -> float:
         graph = self.problem.graph
-        points = 0 if self._is_quadratic else 2 * Effort.of(graph, int(layout.samples)).points
+        points = 0 if self._is_quadratic else 2 * self._leaf_points(layout)
         each_point = 2 * (len(graph.fixed) + graph.leaf_count * graph.leaf_effects)
         return 8.0 * (2 * Gaussian.size(graph) + points * each_point)

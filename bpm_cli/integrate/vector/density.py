@@ -94,7 +94,7 @@ class FittedDraws:
         self._mapped = np.empty((components, 2 * samples, size + 1, count))
         seen, basis = np.full((samples, size, count), np.nan), density.basis
         self._maps = cells, basis.products, basis.terms, density.coefficients, seen, self._mapped
-        self._frames = np.empty((components, size, size + 1, count))
+        self.frames = np.empty((components, size, size + 1, count))
         self._effects = np.empty((components * 2 * samples, size, count))
         self._log_ratios = np.empty((components * 2 * samples, count))
 
@@ -102,15 +102,15 @@ class FittedDraws:
         density, out = self._density, (self._effects, self._log_ratios)
         transport(u, *self._maps)
         shared, sites = (point.shared, density.shared, density.positive), (density.sites, density.trends, density.bends)
-        draw_effects(point.mean, point.factor, *shared, *sites, self._mapped, self._frames, *out)
-        if len(self._frames) > 1:
-            share_out(point.mean, self._frames, density.shares, *out)
+        draw_effects(point.mean, point.factor, *shared, *sites, self._mapped, self.frames, *out)
+        if len(self.frames) > 1:
+            share_out(point.mean, self.frames, density.shares, *out)
         return out
 
     def middles(self, point: Point) -> Floats:
         """Of the first component, shaped (effects, groups)."""
         self(point, np.zeros((len(point.mean), self._maps[0].max() + 1)))
-        return self._frames[0, :, -1] + point.mean[:, np.newaxis]
+        return self.frames[0, :, -1] + point.mean[:, np.newaxis]
 
 
 class PriorDraws:

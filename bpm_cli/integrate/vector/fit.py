@@ -1,12 +1,12 @@
 """Fitting the density at one theta: modes, then maps, then mixtures where those fail, then trends."""
 
-import math
 from dataclasses import replace
 from functools import cache
 
 import numpy as np
 
 from bpm_cli.arrays import Flags, Floats
+from bpm_cli.integrate.tail import tail_for
 from bpm_cli.integrate.vector.density import Density, Normals
 from bpm_cli.integrate.vector.following import following
 from bpm_cli.integrate.vector.mixture import fit_mixtures, other_modes
@@ -28,11 +28,6 @@ _MOST_STEP = 0.15
 """Of one coefficient of a map, which is nearly linear in its coefficients over that range."""
 _DEEPEST = 4.0
 """A log weight further than this below the typical one is as good as zero, and must not rule the regression."""
-_TAIL_ALLOWANCE = 0.05
-"""The variance of the log estimate that is spent on tails heavier than the fit asks for, against other thetas."""
-_EXTRA_TAILS = 0.015, 0.05
-_FAR_NODES = 1.7, 256
-"""The spread and the number of the nodes that look for rare heavy weights."""
 _POOR_FIT = 0.5
 """The relative variance of a group's weight above which a mixture is tried."""
 _WORTH_MIXING = 3.0
@@ -46,9 +41,7 @@ def fit_density(groups: Groups, point: Point) -> Density:
     normals, coefficients = _fit_maps(groups, point, _laplace(groups, point), basis, _MOST_STEPS)
     density = Density.of(groups, point, normals, basis, coefficients)
     density, normals, hard = _mixed_where_needed(groups, point, density, normals)
-    density = _guarded(groups, point, density, ~hard)
-    # A tail t adds about 24 t^2 to the variance of a log weight.
-    density = density.thickened(math.sqrt(_TAIL_ALLOWANCE / (24 * size * max(groups.count, 5))))
+    density = density.thickened(tail_for(size * groups.count))
     return following(groups, point, normals, density, ~hard)
 
 
@@ -146,18 +139,6 @@ def _variances(groups: Groups, point: Point, density: Density, spread: float, co
     with np.errstate(invalid="ignore"):
         weights = np.exp(samples - samples.max(axis=0))
         return np.nan_to_num((masses @ weights**2) * masses.sum() / (masses @ weights) ** 2 - 1)
-
-
-def _guarded(groups: Groups, point: Point, density: Density, mapped: Flags) -> Density:
-    """With heavier tails for those of the `mapped` groups whose rare heavy weights would make a chain stick."""
-    least, extras = _variances(groups, point, density, *_FAR_NODES) * mapped, np.zeros(groups.count)
-    for extra in _EXTRA_TAILS:
-        # A tail adds a variance of its own, so it can pay only where there is more than that to lose.
-        if (least > 24 * len(point.mean) * extra**2).any():
-            variances = _variances(groups, point, density.thickened(extra), *_FAR_NODES)
-            better = variances < least / 2
-            least[better], extras[better] = variances[better], extra
-    return density.thickened(extras)
 
 
 def _mixed_where_needed(

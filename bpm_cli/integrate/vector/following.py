@@ -49,7 +49,7 @@ def _trends(groups: Groups, point: Point, normals: Normals, density: Density) ->
         middle, up, down = np.split(values, [1, 1 + size], axis=1)
         return np.concatenate([(up - down) / 2, (2 * middle - up - down).sum(axis=1, keepdims=True)], axis=1)
 
-    # The prior's own component has no site, and so nothing to follow.
+    # A group whose data say nothing has no site, and so nothing to follow.
     has_site = np.einsum("kijg,kgji->kg", density.sites[:, :, :size], np.linalg.inv(normals.precisions)) > 1e-9
     with np.errstate(all="ignore"):
         central = shape_at(point.shared)

@@ -1,13 +1,15 @@
 """Independent groups, each with a vector of normal effects and any log density of them."""
 
 from collections.abc import Sequence
+from functools import partial
 
 from bpm_cli.arrays import Floats
+from bpm_cli.integrate import defensive
 from bpm_cli.integrate.estimator import Estimator
 from bpm_cli.integrate.integrator import Integrator
 from bpm_cli.integrate.vector.approximation import local
 from bpm_cli.integrate.vector.density import Density
-from bpm_cli.integrate.vector.estimator import VectorEstimator
+from bpm_cli.integrate.vector.estimator import DefendedEstimator, VectorEstimator
 from bpm_cli.integrate.vector.fit import basis_for, fit_density
 from bpm_cli.integrate.vector.target import Groups, Prior
 from bpm_cli.randomness.layout import Layout
@@ -15,6 +17,8 @@ from bpm_cli.search.surface import Approximation
 
 _CALL_WORK = 12_000.0
 """The nanoseconds of the Python between the kernels of one estimate."""
+_DEFENDED_CALLS = 3
+"""A defensive mixture takes about so many times that Python, and the frames."""
 
 
 class VectorIntegrator(Integrator):
@@ -22,23 +26,41 @@ class VectorIntegrator(Integrator):
         """The effects are drawn from their prior until `fitted_at` has fitted a density, and always unless `fitted`."""
         self.groups, self.prior, self.fitted = groups, prior, fitted
         self.density: Density | None = None
+        self.is_defended = False
 
     def approximation(self) -> Approximation:
         return local(self.groups, self.prior)
 
     def _fit(self, theta: Floats, outlying: Sequence[Floats]) -> None:
-        if self.fitted:
-            self.density = fit_density(self.groups, self.prior.at(theta))
+        """Where some group needs several components, it may have yet more modes at other thetas."""
+        if not self.fitted:
+            return
+        self.density = fit_density(self.groups, self.prior.at(theta))
+        probes = [defensive.widened(theta, self.prior.sds, self.groups.count), theta, *outlying]
+        self.is_defended = len(self.density.sites) > 1 or defensive.is_needed(map(self.missed_mass, probes))
+
+    def missed_mass(self, theta: Floats) -> float:
+        assert self.density is not None
+        layout = self.layout(1)
+        estimator = DefendedEstimator(layout, self.groups, self.prior, self.density)
+        return defensive.missed_mass(partial(estimator.points, theta, mend=False), *layout.shape)
 
     def layout(self, samples: int) -> Layout:
         return Layout.even(self.groups.count, samples, width=len(self.prior.sds), averaging="within_units")
 
     def estimator(self, layout: Layout) -> Estimator:
+        if self.density and self.is_defended:
+            return DefendedEstimator(layout, self.groups, self.prior, self.density)
         return VectorEstimator(layout, self.groups, self.prior, self.density)
 
     def _points(self, layout: Layout) -> int:
         """How many vectors of effects one estimate evaluates for each group."""
-        return layout.most_samples * (2 * len(self.density.sites) if self.density else 1 + self.fitted)
+        if self.density is None:
+            return layout.most_samples * (2 if self.fitted else 1)
+        components = len(self.density.sites)
+        if self.is_defended:
+            return 2 * layout.most_samples * (components + 1) + components
+        return 2 * layout.most_samples * components
 
     def work(self, layout: Layout) -> float:
         size, count, points = layout.width, layout.unit_count, self._points(layout)
@@ -47,7 +69,8 @@ class VectorIntegrator(Integrator):
         shared = len(self.prior.shared)
         frames = components * count * (0.06 * size**2 * (size + 12) + 0.3 * size * shared)
         frames += components * count * 0.1 * size * (size + 1) * (1.5 * size + shared)
-        return _CALL_WORK + self.groups.work(points) + points * count * each + frames * self.fitted
+        fitting = (_CALL_WORK + frames * self.fitted) * (_DEFENDED_CALLS if self.is_defended else 1)
+        return fitting + self.groups.work(points) + points * count * each
 
     def renewal_work(self, layout: Layout) -> float:
         size = layout.width

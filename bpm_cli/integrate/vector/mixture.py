@@ -1,7 +1,6 @@
 """Mixtures of normals, for groups whose effects have several modes or a ridge that no one map follows.
 
-The last component is the prior. Whatever the others miss it covers, so no weight exceeds a fixed multiple of the
-largest likelihood.
+While it is fitted, a mixture has the prior as a last component, whose draws find what the others miss.
 """
 
 import math
@@ -82,4 +81,4 @@ def fit_mixtures(
         if ridges and round_number < _MOST_COMPONENTS:
             spare = counts <= round_number
             means[round_number, spare] = points[everyone, weights.argmax(axis=1)][spare]
-    return Normals(means, precisions), shares
+    return Normals(means[:-1], precisions[:-1]), shares[:-1] / (1 - _PRIOR_SHARE)

@@ -14,14 +14,19 @@ import math
 import numpy as np
 
 from bpm_cli.arrays import Flags, Floats, Ints
-from bpm_cli.compiled.averages import log_mean_weights
+from bpm_cli.compiled.averages import log_column_means, log_mean_weights
 from bpm_cli.compiled.jit import kernel, summing_kernel
 from bpm_cli.compiled.vector_math import exp, log
+from bpm_cli.integrate.vector.target import Point
 
 _MOST_LOG_GROWTH = 8.0
 """A site's trend in the shared parameters is followed only so far."""
 _MOST_BEND = 0.5
 """M levels off at this norm, so that no axis is ever stretched more than twofold."""
+_ENVELOPE = 1.2
+"""A map has no quick inverse, so the defensive mixture takes its frame's normal for it, widened by this to cover its
+skew. At 1, the prior took over mass that the map covers, which doubled the noise of a mixed logit. Where a
+group has several components they are normals, which need no widening."""
 
 
 @kernel
@@ -198,42 +203,72 @@ def _bend_frame(mean: Floats, change: Floats, site: Floats, bends: Floats, frame
 
 
 @kernel
-def share_out(mean: Floats, frames: Floats, shares: Floats, effects: Floats, log_ratios: Floats) -> None:
-    """Give each component its part of the integrand: its share of the mixture of the frames' normals.
+def _log_heights(mean: Floats, frames: Floats, shares: Floats, effects: Floats, width: float) -> Floats:
+    """Shape (points, components, groups): each share times its frame's normal density, but for powers of 2 pi.
 
-    The parts add up to one everywhere, so the components' estimates add up to an unbiased one.
+    Each normal is made `width` times as wide, and no lower.
     """
     components, size, _, count = frames.shape
-    heights, total = np.empty((components, count)), np.empty(count)
-    bases = np.empty((components, count))
+    heights, total = np.empty((len(effects), components, count)), np.empty(count)
     for component in range(components):
+        frame = frames[component]
         for group in range(count):
             total[group] = shares[component, group]
             for axis in range(size):
-                total[group] /= frames[component, axis, axis, group]
-            bases[component, group] = log(total[group])
-    for sample in range(len(effects)):
-        for component in range(components):
-            frame = frames[component]
+                total[group] /= frame[axis, axis, group]
+        for group in range(count):
+            heights[0, component, group] = log(total[group])
+        for point in range(len(effects) - 1, -1, -1):
             for group in range(count):
-                heights[component, group] = bases[component, group]
+                heights[point, component, group] = heights[0, component, group]
             for axis in range(size):
                 total.fill(0.0)
                 for later in range(axis, size):
                     for group in range(count):
                         entry = 1 / frame[axis, axis, group] if later == axis else frame[later, axis, group]
-                        total[group] += entry * (
-                            effects[sample, later, group] - mean[later] - frame[later, size, group]
-                        )
+                        total[group] += entry * (effects[point, later, group] - mean[later] - frame[later, size, group])
                 for group in range(count):
-                    heights[component, group] -= 0.5 * total[group] ** 2
-        own = sample * components // len(effects)
+                    heights[point, component, group] -= 0.5 / width**2 * total[group] ** 2
+    return heights
+
+
+@kernel
+def share_out(mean: Floats, frames: Floats, shares: Floats, effects: Floats, log_ratios: Floats) -> None:
+    """Give each component its part of the integrand: its share of the mixture of the frames' normals.
+
+    The parts add up to one everywhere, so the components' estimates add up to an unbiased one.
+    """
+    components, count = shares.shape
+    heights, total = _log_heights(mean, frames, shares, effects, 1.0), np.empty(count)
+    for point in range(len(effects)):
+        drawn_from = point * components // len(effects)
         total.fill(0.0)
         for component in range(components):
             for group in range(count):
-                total[group] += exp(heights[component, group] - heights[own, group])
+                total[group] += exp(heights[point, component, group] - heights[point, drawn_from, group])
         for group in range(count):
-            log_ratios[sample, group] += log(components / total[group])
+            log_ratios[point, group] += log(components / total[group])
+
+
+@kernel
+def write_log_odds(point: Point, frames: Floats, shares: Floats, effects: Floats, log_odds: Floats) -> None:
+    """Of a stand-in for the fitted density to the prior, at these effects."""
+    components, count = shares.shape
+    heights = _log_heights(point.mean, frames, shares, effects, _ENVELOPE if components == 1 else 1.0)
+    inverse = _inverse(point.factor)
+    total = np.empty(count)
+    for index in range(len(effects)):
+        odds = log_column_means(heights[index])
+        for axis in range(len(inverse)):
+            total.fill(0.0)
+            for other in range(axis + 1):
+                for group in range(count):
+                    total[group] += inverse[axis, other] * (effects[index, other, group] - point.mean[other])
+            log_scale = math.log(inverse[axis, axis])
+            for group in range(count):
+                odds[group] += 0.5 * total[group] ** 2 - log_scale
+        for group in range(count):
+            log_odds[index, group] = odds[group] + math.log(components)
 
 
 @summing_kernel
