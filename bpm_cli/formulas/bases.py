@@ -34,6 +34,8 @@ def summary(function: Callable[[Floats], Any], is_a_date: bool = True) -> Callab
     """One number from the fitted rows. With `is_a_date`, that of dates is itself a date."""
 
     def summarise(call: Call, x: Any, na_rm: bool = True) -> Any:
+        if isinstance(x, list | str | float):
+            raise ValueError("only a column, or a transform of columns, can be summarised")
         if not call.found:
             call.found["value"] = function(x.columns if isinstance(x, Basis) else _one_column(x))
         value = call.found["value"]

@@ -46,6 +46,8 @@ def read_outcome(
         if (key := formula.modifiers.get(role)) is None:
             return None
         given = values[key]
+        if not isinstance(given, np.ndarray | Text):
+            formula.refuse(f"`{formula.spelt([key])}` must be one column.")
         words = _CENSORING if role == "censoring" else {}
         if isinstance(given, Text):
             numbers = given.spread(

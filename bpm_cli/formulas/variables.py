@@ -182,7 +182,10 @@ def variable_values(formula: Formula, keys: list[str], columns: Columns, table: 
             values[key] = evaluate(variable, typed, int(rows.sum()), is_term=key in terms)
         except NotFinite as error:
             row = error.args[0]
-            given = [f"{name} = {cells[row]:g}" for name, cells in inputs.items() if not isinstance(cells, Text)]
+            given = [
+                f"{name} = {cells.at(row)[:60] if isinstance(cells, Text) else format(cells[row], 'g')}"
+                for name, cells in inputs.items()
+            ]
             fix = (
                 _NO_EXPOSURE
                 if key in formula.offsets

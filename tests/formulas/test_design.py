@@ -150,6 +150,8 @@ def test_a_rare_level_in_tall_data_is_not_collinear():
         ("y ~ scale(log(u))", {"u": np.abs(np.arange(60) - 6)}, "data row 7.*at u = 0"),
         ("y ~ (x + z + u | g)", {"u": 1e6 * FRAME.x - FRAME.z * 1e5 + 3}, "'u' is collinear with 'x', 'z' in"),
         ("y ~ x | g", {}, "brackets of their own.*mlogit"),
+        ("y ~ I(x / sd(2))", {}, "only a column"),
+        ("y ~ I(1 / (arm == 'a'))", {}, "at arm = b"),
         ("y ~ gr(g)", {}, "a different model"),
         ("y ~ (u | g)", {"u": 2}, "'u' is 2 in every row"),
         ("y ~ u", {"u": "same"}, "only one level"),
