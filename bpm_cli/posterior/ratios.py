@@ -79,7 +79,7 @@ class _Columns:
             return False
         rows = np.flatnonzero(values[:, index])
         for wider in self.containing(index):
-            partners = values[np.ix_(rows, self._by_reads[wider])] / values[rows, index, np.newaxis]
+            partners = values[rows[:, np.newaxis], self._by_reads[wider]] / values[rows, index, np.newaxis]
             if not _reach_zero(partners, self._move_alone[wider]):
                 return False
         return True

@@ -100,7 +100,7 @@ def _least_squares(columns: Floats, values: Floats, weights: Floats | None) -> F
     if weights is not None:
         columns = columns * np.sqrt(weights)[:, np.newaxis]
         values = values * np.sqrt(weights)
-    return np.linalg.lstsq(columns, values, rcond=None)[0]
+    return np.linalg.lstsq(columns, values, rcond=None)[0].astype(float)
 
 
 def _sd(values: Floats, weights: Floats | None) -> float:

@@ -125,7 +125,7 @@ class Wording:
             parsed = parse_formula(self.formula, grouped=True)
             response = parsed.spelt([parsed.response])
             lacking = {name for variable in parsed.variables.values() for name in variable.reads} - set(table.columns)
-            is_wide = lacking & wide_names(table) or pandas_line(table, response)
+            is_wide = bool(lacking & wide_names(table) or pandas_line(table, response))
             if not is_wide and self.situation in table.columns:
                 is_wide = len(table.coded(self.situation).levels) == len(table)
             if is_wide:
