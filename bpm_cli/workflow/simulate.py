@@ -38,7 +38,7 @@ class _Template:
 
 
 def simulate(config: Path, overrides: Mapping[str, Any], destination: Path) -> SimulatedData:
-    """The config's rows serve if they exist, and if `data.simulate` asks for no sizes of its own."""
+    """The config's rows serve if they exist, unless it has a `data.simulate` or the overrides ask for a size."""
     experiment, spec, source = read_config(config, overrides={"data.path": None, **overrides})
     stated = experiment.data.simulate or {}
     others = {key: value for key, value in overrides.items() if not key.startswith("data.simulate")}
@@ -66,9 +66,9 @@ def simulate(config: Path, overrides: Mapping[str, Any], destination: Path) -> S
 
 
 def _template(config: Path, overrides: Mapping[str, Any], destination: Path) -> _Template | None:
-    section = read_config(config, overrides=overrides)[0].data
-    if section.simulate is not None:
+    if read_config(config, overrides={**overrides, "data.path": None})[0].data.simulate is not None:
         return None
+    section = read_config(config, overrides=overrides)[0].data
     is_of_a_fit = config.name == "config.yaml" and config.with_name("run.json").is_file()
     if is_of_a_fit and not overrides:
         results = load(config.parent)
