@@ -36,7 +36,7 @@ floors:
 
 # The tests of commands, files and resuming, on Windows builds under Wine. The script says what it needs.
 windows:
-	PYTHON=$(PYTHON) tests/windows/run.sh --quiet tests/cli tests/files tests/execution tests/workflow/test_resume.py
+	PYTHON=$(PYTHON) tests/windows/run.sh --quiet tests/files tests/execution tests/workflow/test_resume.py tests/cli
 
 calibrate: .venv/installed
 	$(BIN)/python -m calibration.sweeps.references
