@@ -1,7 +1,10 @@
 """Rows that are not data, and labels that were typed by hand."""
 
+import sys
+
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 from numpy.testing import assert_array_equal
 
@@ -261,8 +264,13 @@ def test_a_design_must_fit_the_memory_that_the_process_may_use(read, monkeypatch
     ("group", "file"),
     [("0::/job/step", "job/memory.max"), ("4:memory:/docker", "memory/docker/memory.limit_in_bytes")],
 )
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no control groups")
 def test_a_container_limits_memory(tmp_path, group, file):
     for name, content in (("proc/self/cgroup", group), (f"sys/fs/cgroup/{file}", "123456\n")):
         (tmp_path / name).parent.mkdir(parents=True)
         (tmp_path / name).write_text(content)
     assert memory_limit(tmp_path) == 123456
+
+
+def test_the_memory_limit_is_no_more_than_the_machine_has():
+    assert 0 < memory_limit() <= psutil.virtual_memory().total
