@@ -16,7 +16,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from bpm_cli.arrays import Floats, Ints
-from bpm_cli.integrate.particles.resampling import Particles, record, resample, restart
+from bpm_cli.integrate.particles.resampling import Particles, even_weights, record, resample, restart
 
 
 class Process(NamedTuple):
@@ -65,8 +65,7 @@ def loop_for(process: Process) -> Loop:
         for group in range(len(rows.edges) - 1):
             first, end = rows.edges[group], rows.edges[group + 1]
             estimate = 0.0
-            for particle in range(len(particles.log_weights)):
-                particles.log_weights[particle] = 0.0 if particle < particles.size else -math.inf
+            even_weights(particles)
             for row in range(first, end):
                 particles.last_rows[group] = row
                 is_restarted = len(rows.starts) > 0 and restart(particles, rows.starts[row])

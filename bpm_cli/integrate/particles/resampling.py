@@ -57,6 +57,13 @@ def particles_for(states: Floats, count: int, groups: int, kept_rows: int = 0, k
 
 
 @bare_kernel
+def even_weights(particles: Particles) -> None:
+    """A weight of 1 for each particle, and 0 for the padding."""
+    for particle in range(len(particles.log_weights)):
+        particles.log_weights[particle] = 0.0 if particle < particles.size else -np.inf
+
+
+@bare_kernel
 def restart(particles: Particles, state: Floats) -> bool:
     """Put every particle in this state, unless it is NaN. Returns whether it did."""
     if math.isnan(state[0]):

@@ -69,7 +69,7 @@ class UserParticles(ParticleSystem):
             _checked("transition", process.transition, self._states.shape, caller or call),
             _checked("observation", process.observation, (count,), caller or call),
         )
-        self._python_loop = loop_for(_as_process(*checked, self.keyed, wrap=lambda function: function))
+        self._python_loop = loop_for(_as_process(*checked, self.keyed, compiled=False))
 
     def run(self, theta: Floats, u: Floats, rows: Rows, particles: Particles) -> float:
         process = self._process
@@ -111,30 +111,37 @@ def _checked(role: str, function: Function, shape: tuple[int, ...], caller: Func
     return checked
 
 
-def _as_process(first: Function, transition: Function, observation: Function, keyed: bool, wrap: Function) -> Process:
-    """The user's functions get copies of the states, to do with as they like. `wrap` may compile each part."""
+def _as_process(first: Function, transition: Function, observation: Function, keyed: bool, compiled: bool) -> Process:
+    """The user's functions get copies of the states, to do with as they like."""
+    store = _store if compiled else _store_checked
 
     def initial(given: _Given, moves: Floats, row: int, particles: Particles) -> bool:
-        return _store(first(given.theta, moves[row], given.data), given.states)
+        return store(first(given.theta, moves[row], given.data), given.states)
 
     def step(given: _Given, moves: Floats, row: int, particles: Particles) -> bool:
-        return _store(transition(given.theta, given.states.copy(), moves[row], row, given.data), given.states)
+        return store(transition(given.theta, given.states.copy(), moves[row], row, given.data), given.states)
 
     def log_density(given: _Given, row: int, particles: Particles) -> bool:
         if not given.in_file[row]:
             return True
         # A bootstrap filter resamples at every row, so these are the whole log weights.
-        return _store(observation(given.theta, given.states.copy(), row, given.data), particles.log_weights)
+        return store(observation(given.theta, given.states.copy(), row, given.data), particles.log_weights)
 
     def sort_keys(given: _Given, row: int, particles: Particles) -> None:
-        _store(hilbert_keys(particles.states), particles.keys)
+        store(hilbert_keys(particles.states), particles.keys)
 
+    wrap: Function = numba.njit(inline="always") if compiled else lambda function: function
     return Process(wrap(initial), wrap(step), wrap(log_density), sort_keys=wrap(sort_keys) if keyed else None)
 
 
 @lru_cache(maxsize=16)
 def _compiled_loop(initial: Function, transition: Function, observation: Function, keyed: bool) -> Loop:
-    return numba.njit(loop_for(_as_process(initial, transition, observation, keyed, numba.njit(inline="always"))))
+    return numba.njit(loop_for(_as_process(initial, transition, observation, keyed, compiled=True)))
+
+
+def _store_checked(values: Floats, out: Floats) -> bool:
+    out[...] = values
+    return True
 
 
 @kernel

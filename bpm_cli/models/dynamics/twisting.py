@@ -43,8 +43,8 @@ _NEIGHBOURHOOD = 0.15
 class CentralTwist(NamedTuple):
     theta: Floats
     twist: Twist
-    heights: Floats
-    """The log likelihood of each group's path."""
+    floors: Floats
+    """For each group, the log likelihood below which a path is far less likely than this one."""
     log_likelihood: float
     """The Kalman filter's."""
 
@@ -75,7 +75,7 @@ class TwistFinder:
                 self._approach(neighbour, self._twist, theta, astray, _STAGES[0])
         self._solve(theta, _AT_CENTRE, self._astray(expected))
         twist = Twist(*(part.copy() for part in self._twist))
-        return CentralTwist(theta.copy(), twist, self._heights.copy(), float(expected.sum()))
+        return CentralTwist(theta.copy(), twist, self._heights - _SLACK, float(expected.sum()))
 
     def at(self, theta: Floats) -> Twist:
         centre = self._centre
@@ -84,12 +84,12 @@ class TwistFinder:
             return self._twist
         if self._solve(theta, _FROM_CENTRE, self._everyone, centre.twist):
             self._solve(theta, _FROM_KALMAN, self._heights == -math.inf)
-        if (self._heights > centre.heights - _SLACK).all():
+        if np.count_nonzero(self._heights > centre.floors) == len(centre.floors):
             return self._twist
         expected = self._kalman_log_likelihoods(theta)
         if expected.sum() > centre.log_likelihood - _HOPELESS:
             for stages in _STAGES:
-                if (astray := self._astray(np.minimum(expected, centre.heights))).any():
+                if (astray := self._astray(expected) & ~(self._heights > centre.floors)).any():
                     self._approach(centre.theta, centre.twist, theta, astray, stages)
         return self._twist
 
