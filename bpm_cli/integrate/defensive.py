@@ -104,7 +104,8 @@ def widened(theta: Floats, sds: Ints, level_count: int) -> Floats:
 def missed_mass(draw: Callable[[Floats], Points], width: int, unit_count: int) -> float:
     """Summed over the units. `draw` makes one sample's points, at one theta, from normals shaped (width, units)."""
     count = min(max(_PROBED_NUMBERS // (width * unit_count), _LEAST_SAMPLES), _MOST_SAMPLES)
-    generator, spread = generator_for(0, "missed mass"), 1 + _SPREAD / math.sqrt(width)
+    generator = generator_for(0, "missed mass")
+    spread = 1 + _SPREAD / math.sqrt(width)
     strata = generator.permuted(np.tile(np.arange(count), (width, 1)), axis=1).T[..., np.newaxis]
     log_parts = np.empty((2, count, unit_count))
     for sample in range(count):  # A Latin hypercube for each unit.

@@ -85,7 +85,7 @@ def test_the_density_follows_theta():
     layout = model.layout(Request(200))
     u, theta = Source(layout).draw(np.random.default_rng(0)), np.array([-2.4, 0.7, 1.7, 0.6])
     bent = model.estimator(layout).log_weights(theta, u).reshape(40, -1).var(axis=1).sum()
-    model.integrator.density = replace(model.integrator.density, bends=np.empty((0, 0, 40)))
+    model.integrator.density = replace(model.integrator.density, frame_trends=np.empty((0, 0, 40)))
     assert bent < model.estimator(layout).log_weights(theta, u).reshape(40, -1).var(axis=1).sum() / 2
 
 

@@ -11,7 +11,7 @@ from bpm_cli.errors import InputError
 from bpm_cli.integrate.joint import tabulated
 from bpm_cli.integrate.joint.fitted import FittedEstimator
 from bpm_cli.models.base import Request
-from bpm_cli.models.crossed import structure
+from bpm_cli.models.regression import structure
 from bpm_cli.workflow.prepare import prepare
 from tests.support import reference, standard_errors_from
 

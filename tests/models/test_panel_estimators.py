@@ -75,7 +75,7 @@ def fitted_draw(model, theta, panel, u):
     growth = np.exp(own @ sites.elasticity[:, panel])
     change = sites.drift[..., panel] @ np.r_[(theta - sites.theta)[:first], own]
     root = np.linalg.cholesky(np.eye(len(u)) + growth * factor.T @ sites.precision[..., panel] @ factor)
-    centre = np.linalg.solve(root, growth * factor.T @ (sites.pull[:, panel] + change))
+    centre = np.linalg.solve(root, growth * factor.T @ (sites.natural[:, panel] + change))
     sd, fitted_sd = theta[first : first + len(u)], sites.theta[first : first + len(u)]
     trends = sites.trends[..., panel]
     moves = np.einsum("aeq,e->qa", trends[..., :3], change)

@@ -9,7 +9,7 @@ from scipy.special import logsumexp, ndtr
 from bpm_cli.errors import InputError
 from bpm_cli.files.table import Table
 from bpm_cli.integrate.chain import paths, smoother
-from bpm_cli.integrate.chain.density import Density, Sampler
+from bpm_cli.integrate.chain.density import ChainDensity, Sampler
 from bpm_cli.models.base import Inputs, Request
 from bpm_cli.models.state_space.spec import SeriesSimulation, StateSpaceSpec
 from bpm_cli.posterior.draws import Posterior
@@ -119,13 +119,13 @@ def prior_covariance(phi, sigma, length):
 
 def test_the_smoother_matches_dense_algebra():
     generator, fit = np.random.default_rng(1), np.zeros((smoother.ROWS, 200))
-    fit[smoother.PULL] = pulls = generator.normal(size=200)
+    fit[smoother.NATURAL] = naturals = generator.normal(size=200)
     fit[smoother.PRECISION] = generator.exponential(30, 200)  # Enough to pass through the rescaling.
     log_determinant = smoother.smooth(fit, -0.8, 0.7)
     prior = np.linalg.inv(prior_covariance(-0.8, 0.7, 200))
     precision = prior + np.diag(fit[smoother.PRECISION])
     assert log_determinant == pytest.approx(np.linalg.slogdet(precision)[1] - np.linalg.slogdet(prior)[1])
-    assert fit[smoother.MEAN] == pytest.approx(np.linalg.solve(precision, pulls))
+    assert fit[smoother.MEAN] == pytest.approx(np.linalg.solve(precision, naturals))
     assert fit[smoother.VARIANCE] == pytest.approx(np.diag(np.linalg.inv(precision)))
 
 
@@ -133,7 +133,7 @@ def test_the_smoother_matches_dense_algebra():
 def test_the_laplace_density_sits_at_the_mode_with_its_curvature(family):
     model, frame, theta = small_case(family)
     series = model.series
-    density = Density.rough(series.likelihood, series.observed, series.rough_predictor(), fitted=False)
+    density = ChainDensity.rough(series.likelihood, series.observed, series.rough_predictor(), fitted=False)
     fit = Sampler(density).settled(series.at(theta))
     mode, step = fit[smoother.MEAN], 1e-4
     low, middle, high = (log_densities(family, frame, theta, mode + shift) for shift in (-step, 0, step))

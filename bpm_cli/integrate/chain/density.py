@@ -13,17 +13,32 @@ from bpm_cli.arrays import Flags, Floats
 from bpm_cli.families.likelihood import ConditionalLikelihood, Likelihood
 from bpm_cli.integrate import defensive
 from bpm_cli.integrate.chain import paths, smoother
-from bpm_cli.integrate.chain.smoother import BENDS, MEAN, NODES, POINT, PRECISION, SLOPES, SPREAD
+from bpm_cli.integrate.chain.smoother import CURVATURES, MEAN, NODES, POINT, PRECISION, SLOPES, SPREAD
 
-_SAMPLING = 0.1, 40
-_SMOOTH = 1e-9, 200
-_SETTLED = 1e-12, 200
-"""The misfit at which refitting stops, and the most rounds: for an estimate, for a search, and for a centre."""
-LARGEST_SIGMA = 1e30  # Beyond it the smoother would overflow, and the likelihood is taken to be zero.
-_NUDGE = 0.05  # For the nodes' slopes in theta: far above the misfit, and well inside a posterior.
-_CELLS_AT_ONCE = 2**13  # Paths are weighed in batches that stay in the processor's cache.
-_NOT_CONCAVE = 0.6, 0.02
-"""The pace and roughness of `improve`. At full pace, a row that is an outlier in one round may be none in the next."""
+
+class _Stopping(NamedTuple):
+    """Refitting stops at this misfit, or after so many rounds."""
+
+    misfit: float
+    rounds: int
+
+
+_SAMPLING = _Stopping(misfit=0.1, rounds=40)
+"""For an estimate, to whose log variance the misfit adds."""
+_SMOOTH = _Stopping(misfit=1e-9, rounds=200)
+"""For a search, which takes differences."""
+_SETTLED = _Stopping(misfit=1e-12, rounds=200)
+"""For the centre, and the nodes' slopes there."""
+LARGEST_SIGMA = 1e30
+"""Beyond it the smoother would overflow, and the likelihood is taken to be zero."""
+_NUDGE = 0.05
+"""For the nodes' slopes in theta: far above the misfit, and well inside a posterior."""
+_CELLS_AT_ONCE = 2**13
+"""Paths are weighed in batches that stay in the processor's cache."""
+_CAUTIOUS_PACE = 0.6
+"""Of `improve`, where the likelihood is not concave. At full pace, an outlier of one round may be none in the next."""
+_ROUGHNESS = 0.02
+"""What `improve` then takes for the derivatives above the third."""
 
 
 class Chain(NamedTuple):
@@ -37,29 +52,33 @@ class Chain(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Density:
+class ChainDensity:
     starts: Floats
     centre: Floats
     """As `smoother.start` takes them."""
     shares: Floats
     """Each step's share of the observations."""
     fitted: bool
-    """Averaged sites and bent paths, instead of the Laplace approximation."""
+    """Averaged sites and warped paths, instead of the Laplace approximation."""
     concave: bool
 
     @classmethod
     def rough(cls, likelihood: Likelihood, observed: Flags, points: Floats, fitted: bool) -> Self:
         """From a guess at the predictor."""
         starts = np.zeros((8, len(points)))
-        starts[0], starts[1] = points, likelihood.unit * (0.1 if fitted else 1e-5)
+        starts[0] = points
+        starts[1] = likelihood.unit * (0.1 if fitted else 1e-5)
         return cls(starts, np.array([0, 0, 0, likelihood.unit]), observed / observed.sum(), fitted, likelihood.concave)
 
     def centred_at(self, chain: Chain) -> Self:
         level, phi, sigma, given = chain
-        settled, unit = Sampler(self).settled(chain), self.centre[3]
-        starts, centre = np.zeros_like(self.starts), np.array([self.shares @ level, phi, math.log(sigma), unit])
+        settled = Sampler(self).settled(chain)
+        unit = self.centre[3]
+        starts = np.zeros_like(self.starts)
+        centre = np.array([self.shares @ level, phi, math.log(sigma), unit])
         starts[:2] = settled[POINT : SPREAD + 1]
-        there, slopes = Sampler(replace(self, starts=starts, centre=centre)), []
+        there = Sampler(replace(self, starts=starts, centre=centre))
+        slopes = []
         for lift, turn, swell in np.diag(_NUDGE * np.array([unit, 1 - abs(phi), 1])):
             ahead, behind = (
                 there.settled(Chain(level + way * lift, phi + way * turn, sigma * math.exp(way * swell), given))
@@ -72,12 +91,18 @@ class Density:
 class Sampler:
     """A density with scratch space for this many paths."""
 
-    def __init__(self, density: Density, samples: int = 1) -> None:
+    def __init__(self, density: ChainDensity, samples: int = 1) -> None:
         self._density, length = density, len(density.shares)
-        self._fit, self._plan = np.empty((smoother.ROWS, length)), np.empty((paths.PLAN_ROWS, length))
-        self._at_nodes = [self._fit[row : row + 2] for row in (NODES, SLOPES, BENDS)]
-        self._manner = float(density.centre[3]), density.fitted, *((1.0, 0.0) if density.concave else _NOT_CONCAVE)
-        self._log_weights, batch = np.empty(samples), min(max(_CELLS_AT_ONCE // length, 1), samples)
+        self._fit = np.empty((smoother.ROWS, length))
+        self._plan = np.empty((paths.PLAN_ROWS, length))
+        self._at_nodes = [self._fit[row : row + 2] for row in (NODES, SLOPES, CURVATURES)]
+        self._manner = (
+            float(density.centre[3]),
+            density.fitted,
+            *((1.0, 0.0) if density.concave else (_CAUTIOUS_PACE, _ROUGHNESS)),
+        )
+        self._log_weights = np.empty(samples)
+        batch = min(max(_CELLS_AT_ONCE // length, 1), samples)
         predictors, values = np.empty((2, batch, length))
         self._batches = [
             (first, predictors[: samples - first], values[: samples - first]) for first in range(0, samples, batch)
@@ -103,7 +128,8 @@ class Sampler:
         """The log of an unbiased estimate. u has a normal for each step and path."""
         if chain.sigma > LARGEST_SIGMA:
             return -math.inf
-        shared, log_weights = self._refit(chain, *_SAMPLING), self._log_weights
+        shared = self._refit(chain, *_SAMPLING)
+        log_weights = self._log_weights
         for first, predictors, values in self._batches:
             paths.draw_paths(u, first, self._fit, self._plan, self._density.fitted, *chain[:3], predictors, log_weights)
             chain.given.log_density(predictors, values)
@@ -114,10 +140,8 @@ class Sampler:
         """The states of one path, picked in proportion to its weight."""
         self.log_likelihood(chain, u)
         if len(log_weights := self._log_weights) > 1:
-            sample, predictors = (
-                int(np.argmax(log_weights + generator.gumbel(size=len(log_weights)))),
-                self._at_nodes[0],
-            )
+            sample = int(np.argmax(log_weights + generator.gumbel(size=len(log_weights))))
+            predictors = self._at_nodes[0]
             paths.draw_paths(
                 u, sample, self._fit, self._plan, self._density.fitted, *chain[:3], predictors[:1], log_weights
             )
@@ -126,7 +150,9 @@ class Sampler:
     def points(self, chain: Chain, u: Floats) -> tuple[defensive.Points, Floats, float]:
         """For a defensive mixture, whose one unit is the series. Also the states, and the log weight that all share."""
         level, phi, sigma, given = chain
-        shared, count, fit = self._refit(chain, *_SAMPLING), len(self._log_weights), self._fit
+        shared = self._refit(chain, *_SAMPLING)
+        count = len(self._log_weights)
+        fit = self._fit
         half_log_determinant = given.constant - shared
         predictors, values = np.empty((2, 2 * count + 1, len(level)))
         log_ratios = np.full(len(predictors), half_log_determinant)
@@ -144,7 +170,8 @@ class Sampler:
         """The mean log weight of the Gaussian's paths, plus half the variance that the cubic terms add."""
         if chain.sigma > LARGEST_SIGMA:
             return -math.inf
-        total, fit = self._refit(chain, *_SMOOTH), self._fit
+        total = self._refit(chain, *_SMOOTH)
+        fit = self._fit
         # Three nodes of Gauss and Hermite, since two would miss how the curvature averages.
         predictors = chain.level + fit[MEAN] + math.sqrt(3) * np.outer([-1, 0, 1], fit[SPREAD])
         chain.given.log_density(predictors, values := np.empty_like(predictors))

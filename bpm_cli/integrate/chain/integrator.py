@@ -8,7 +8,7 @@ import numpy as np
 from bpm_cli.arrays import Floats
 from bpm_cli.compiled.averages import log_column_means
 from bpm_cli.integrate import defensive
-from bpm_cli.integrate.chain.density import LARGEST_SIGMA, Chain, Density, Sampler
+from bpm_cli.integrate.chain.density import LARGEST_SIGMA, Chain, ChainDensity, Sampler
 from bpm_cli.integrate.estimator import Estimator
 from bpm_cli.integrate.integrator import Integrator
 from bpm_cli.randomness.layout import Layout
@@ -29,7 +29,9 @@ _LONGEST_DEFENDED = 100
 
 
 class ChainIntegrator(Integrator):
-    def __init__(self, chain_at: Callable[[Floats], Chain], density: Density, start: Density, cost: float) -> None:
+    def __init__(
+        self, chain_at: Callable[[Floats], Chain], density: ChainDensity, start: ChainDensity, cost: float
+    ) -> None:
         """`start` is a rough density for the approximation, and `cost` the nanoseconds of one log density."""
         self._chain_at, self.density, self._start, self._cost = chain_at, density, start, cost
         self.is_defended = False
@@ -39,7 +41,8 @@ class ChainIntegrator(Integrator):
         return Approximation(lambda theta: sampler.approximate_log_likelihood(self._chain_at(theta)))
 
     def _fit(self, theta: Floats, outlying: Sequence[Floats]) -> None:
-        chain, length = self._chain_at(theta), len(self.density.shares)
+        chain = self._chain_at(theta)
+        length = len(self.density.shares)
         self.density = self.density.centred_at(chain)
         probes = [chain._replace(sigma=chain.sigma * defensive.widening(length)), chain, *map(self._chain_at, outlying)]
         may_need = self.density.fitted and length <= _LONGEST_DEFENDED
@@ -67,9 +70,10 @@ class ChainIntegrator(Integrator):
 
 
 class PathEstimator(Estimator):
-    def __init__(self, layout: Layout, chain_at: Callable[[Floats], Chain], density: Density) -> None:
+    def __init__(self, layout: Layout, chain_at: Callable[[Floats], Chain], density: ChainDensity) -> None:
         super().__init__(layout)
-        self._chain_at, self._sampler = chain_at, Sampler(density, int(layout.samples))
+        self._chain_at = chain_at
+        self._sampler = Sampler(density, int(layout.samples))
 
     def __call__(self, theta: Floats, u: Floats) -> float:
         return self._sampler.log_likelihood(self._chain_at(theta), u)

@@ -5,7 +5,7 @@ the few before it. That is what lets a block of columns of u be refreshed alone.
 
 What a Gaussian misses is mostly the third derivative of each log density. Those cubic terms can be passed
 along the series like a filter, and at each step they amount to a shift, a change of scale and a skew of that
-step's normal. *Bending* applies all three. Each bent normal increases with its own normal and otherwise
+step's normal. *Warping* applies all three. Each warped normal increases with its own normal and otherwise
 depends only on later steps, so the map is one to one onto all paths, and its Jacobian is a product. The
 weights are exact.
 """
@@ -21,7 +21,7 @@ from bpm_cli.integrate.chain.smoother import LINK, MEAN, STEP, THIRD, VARIANCE, 
 
 # The rows of a plan: a step's sd and its inverse, its cubic in units of that sd, the variance of what later
 # steps contribute in the same units, and the skew that is applied. The last two hold the latest path.
-_SD, _INVERSE_SD, _CUBIC, _CARRIED, _SKEW, _NORMAL, STATE = range(7)
+_SD, _INVERSE_SD, _CUBIC, _INHERITED, _SKEW, _NORMAL, STATE = range(7)
 PLAN_ROWS = 7
 
 # The skew is sqrt(z^2 + KNEE^2) less its mean: a parabola in the middle, and straight in the tails.
@@ -35,7 +35,7 @@ def plan_paths(fit: Floats, plan: Floats) -> None:
     """Write what every path of a fit shares."""
     count, passed = fit.shape[1], 0.0
     sds, inverses = plan[_SD], plan[_INVERSE_SD]
-    cubics, carried, skews = plan[_CUBIC], plan[_CARRIED], plan[_SKEW]
+    cubics, inherited_variances, skews = plan[_CUBIC], plan[_INHERITED], plan[_SKEW]
     for step in range(count):
         cubics[step] = fit[THIRD, step] + passed
         cube = fit[LINK, step] * fit[LINK, step] * fit[LINK, step]
@@ -45,7 +45,7 @@ def plan_paths(fit: Floats, plan: Floats) -> None:
     for step in range(count):
         inverses[step] = 1.0 / sds[step]
     for step in range(count):
-        carried[step] = fit[VARIANCE, step] * inverses[step] * inverses[step] - 1.0
+        inherited_variances[step] = fit[VARIANCE, step] * inverses[step] * inverses[step] - 1.0
     for step in range(count):
         cubics[step] *= sds[step] * sds[step] * sds[step]
     for step in range(count):
@@ -55,11 +55,11 @@ def plan_paths(fit: Floats, plan: Floats) -> None:
 
 @summing_kernel
 def cubic_variance(plan: Floats) -> float:
-    """The variance that the cubic terms give to the log weight of an unbent path."""
+    """The variance that the cubic terms give to the log weight of an unwarped path."""
     total = 0.0
     for step in range(plan.shape[1]):
-        carried = plan[_CARRIED, step]
-        term = plan[_CUBIC, step] ** 2 * (1.0 + 3.0 * carried * (1.0 + carried)) / 6.0
+        inherited_variances = plan[_INHERITED, step]
+        term = plan[_CUBIC, step] ** 2 * (1.0 + 3.0 * inherited_variances * (1.0 + inherited_variances)) / 6.0
         total += term / (1.0 + term)  # The expansion holds for small terms only, and must not reward large ones.
     return total
 
@@ -73,9 +73,9 @@ def _deviate(links: Floats, sds: Floats, normals: Floats, deviations: Floats) ->
 
 
 @summing_kernel
-def _bend(plan: Floats, deviations: Floats, normals: Floats) -> float:
-    """Bend `normals` in place, given the deviations of their unbent path, and return the log Jacobian."""
-    inverses, cubics, carried, skews = plan[_INVERSE_SD], plan[_CUBIC], plan[_CARRIED], plan[_SKEW]
+def _warp(plan: Floats, deviations: Floats, normals: Floats) -> float:
+    """Warp `normals` in place, given the deviations of their unwarped path, and return the log Jacobian."""
+    inverses, cubics, inherited_variances, skews = plan[_INVERSE_SD], plan[_CUBIC], plan[_INHERITED], plan[_SKEW]
     total = 0.0
     for step in range(len(normals)):
         normal, skew = normals[step], skews[step]
@@ -85,7 +85,7 @@ def _bend(plan: Floats, deviations: Floats, normals: Floats) -> float:
         size = abs(stretch) + math.sqrt(1.0 + stretch * stretch)
         scale = size if stretch > 0.0 else 1.0 / size
         root = math.sqrt(normal * normal + KNEE * KNEE)
-        shift = 0.5 * cubics[step] * (inherited * inherited - carried[step])
+        shift = 0.5 * cubics[step] * (inherited * inherited - inherited_variances[step])
         normals[step] = shift + scale * (normal + skew * (root - KNEE_MEAN))
         total += log_of_normal(scale * (1.0 + skew * normal / root))
     return total
@@ -108,7 +108,7 @@ def draw_paths(
     first: int,
     fit: Floats,
     plan: Floats,
-    bent: bool,
+    warped: bool,
     level: Floats,
     phi: float,
     sigma: float,
@@ -129,8 +129,8 @@ def draw_paths(
         for step in range(len(level)):
             total += 0.5 * normals[step] * normals[step]
         _deviate(fit[LINK], plan[_SD], normals, states)
-        if bent:
-            total += _bend(plan, states, normals)
+        if warped:
+            total += _warp(plan, states, normals)
             _deviate(fit[LINK], plan[_SD], normals, states)
         for step in range(len(level)):
             states[step] += means[step]

@@ -1,6 +1,6 @@
 """A Gaussian approximation to the states given theta and the data, in time linear in T.
 
-Each observation's log density is replaced by a *site*, the parabola `pull * x - precision * x^2 / 2` in its state
+Each observation's log density is replaced by a *site*, the parabola `natural * x - precision * x^2 / 2` in its state
 x. The model is then linear and Gaussian, a Kalman smoother solves it, and the sites are fitted again about the
 result. A site matches the mean slope and curvature at two *nodes*, a spread either side of a point.
 
@@ -22,15 +22,15 @@ from numba.extending import intrinsic
 from bpm_cli.arrays import Floats
 from bpm_cli.compiled.jit import inline, kernel, summing_kernel
 
-# The rows of a fit. The first three names each head a pair: the nodes, and the log density's slopes and bends there.
-NODES, SLOPES, BENDS = 0, 2, 4
-POINT, SPREAD, PULL, PRECISION, THIRD = range(6, 11)
+# The rows of a fit. The first three names each head a pair: the nodes, and the slopes and curvatures there.
+NODES, SLOPES, CURVATURES = 0, 2, 4
+POINT, SPREAD, NATURAL, PRECISION, THIRD = range(6, 11)
 # Given the next state, a state is normal about MEAN + LINK * (that state's deviation), with variance STEP.
 MEAN, VARIANCE, LINK, STEP = range(11, 15)
 ROWS = 15
 
 _LONGEST_MOVE = 1.5  # Units of the predictor. Newton's method overshoots on an exponential, so points go no further.
-_LEAST_SPREAD = 1e-5  # Units too. The two bends must differ by more than rounding, since they give the third.
+_LEAST_SPREAD = 1e-5  # Units too. The two curvatures must differ by more than rounding, since they give the third.
 _LONGEST_SPAN = 30.0  # Steps over which neighbouring sites' errors add up, however persistent the state.
 
 
@@ -52,22 +52,28 @@ multiply_add = cast(Callable[[float, float, float], float], _multiply_add)
 @kernel
 def smooth(fit: Floats, phi: float, sigma: float) -> float:
     """Fill in the Gaussian of these sites. Returns its precision's log determinant, less the prior's."""
-    pulls, precisions = fit[PULL], fit[PRECISION]
+    naturals, precisions = fit[NATURAL], fit[PRECISION]
     means, variances, links, steps = fit[MEAN], fit[VARIANCE], fit[LINK], fit[STEP]
     # The predicted variance is kept as top / bottom, so that no step waits for the last one's division.
-    noise, count = sigma * sigma, fit.shape[1]
-    top, bottom, predicted, log_determinant = noise / ((1.0 - phi) * (1.0 + phi)), 1.0, 0.0, 0.0
+    noise = sigma * sigma
+    count = fit.shape[1]
+    top = noise / ((1.0 - phi) * (1.0 + phi))
+    bottom = 1.0
+    predicted = 0.0
+    log_determinant = 0.0
     for step in range(count):
         updated = bottom + precisions[step] * top
         inverse = 1.0 / updated
         variances[step] = variance = top * inverse
-        news = variance * pulls[step]
+        news = variance * naturals[step]
         means[step] = bottom * inverse * predicted + news
         predicted = multiply_add(phi * bottom * inverse, predicted, phi * news)
-        top, bottom = (phi * phi + noise * precisions[step]) * top + noise * bottom, updated
+        top = (phi * phi + noise * precisions[step]) * top + noise * bottom
+        bottom = updated
         if bottom > 1e60:
             log_determinant += math.log(bottom)
-            top, bottom = top / bottom, 1.0
+            top = top / bottom
+            bottom = 1.0
     for step in range(count - 1):
         share = variances[step] / (phi * phi * variances[step] + noise)
         links[step], steps[step] = phi * share, noise * share
@@ -82,9 +88,13 @@ def smooth(fit: Floats, phi: float, sigma: float) -> float:
 
 @kernel
 def set_nodes(fit: Floats) -> None:
-    points, spreads, below, above = fit[POINT], fit[SPREAD], fit[NODES], fit[NODES + 1]
+    points = fit[POINT]
+    spreads = fit[SPREAD]
+    below = fit[NODES]
+    above = fit[NODES + 1]
     for step in range(len(points)):
-        below[step], above[step] = points[step] - spreads[step], points[step] + spreads[step]
+        below[step] = points[step] - spreads[step]
+        above[step] = points[step] + spreads[step]
 
 
 @summing_kernel
@@ -94,7 +104,10 @@ def start(fit: Floats, starts: Floats, level: Floats, shares: Floats, centre: Fl
     `starts` holds the points and spreads at the `centre`, and then their slopes in the mean level, phi and log sigma.
     The last entry of `centre` is the predictor's unit.
     """
-    lift, turn, swell, reach = -centre[0], phi - centre[1], math.log(sigma) - centre[2], _LONGEST_MOVE * centre[3]
+    lift = -centre[0]
+    turn = phi - centre[1]
+    swell = math.log(sigma) - centre[2]
+    reach = _LONGEST_MOVE * centre[3]
     for step in range(len(level)):
         lift += shares[step] * level[step]
     points, spreads = fit[POINT], fit[SPREAD]
@@ -119,26 +132,33 @@ def improve(
     pace: float,
     roughness: float,
 ) -> tuple[float, float]:
-    """Fit sites to the slopes and bends, smooth, and move the nodes a share `pace` of the way to the result.
+    """Fit sites to the slopes and curvatures, smooth, and move the nodes a share `pace` of the way to the result.
 
     Returns what `smooth` did, and roughly what refitting would take off the variance of a log weight. `roughness`
     stands in for the derivatives above the third. Steps whose `shares` are zero have no observation.
     """
-    points, spreads, pulls, precisions, thirds = fit[POINT], fit[SPREAD], fit[PULL], fit[PRECISION], fit[THIRD]
-    slopes_below, slopes_above, bends_below, bends_above = fit[SLOPES], fit[SLOPES + 1], fit[BENDS], fit[BENDS + 1]
+    points, spreads, naturals, precisions, thirds = fit[POINT], fit[SPREAD], fit[NATURAL], fit[PRECISION], fit[THIRD]
+    slopes_below = fit[SLOPES]
+    slopes_above = fit[SLOPES + 1]
+    curvatures_below = fit[CURVATURES]
+    curvatures_above = fit[CURVATURES + 1]
     for step in range(len(level)):
-        precisions[step] = max(0.5 * (bends_below[step] + bends_above[step]), 0.0)
-        thirds[step] = 0.5 * (bends_below[step] - bends_above[step]) / spreads[step]
+        precisions[step] = max(0.5 * (curvatures_below[step] + curvatures_above[step]), 0.0)
+        thirds[step] = 0.5 * (curvatures_below[step] - curvatures_above[step]) / spreads[step]
     for step in range(len(level)):
-        pulls[step] = 0.5 * (slopes_below[step] + slopes_above[step]) + precisions[step] * (points[step] - level[step])
+        naturals[step] = 0.5 * (slopes_below[step] + slopes_above[step]) + precisions[step] * (
+            points[step] - level[step]
+        )
     log_determinant = smooth(fit, phi, sigma)
 
     means, variances, links, wanted = fit[MEAN], fit[VARIANCE], fit[LINK], fit[NODES]
     for step in range(len(level)):
         wanted[step] = spread_of(variances[step] if averaged else 0.0, unit)
-    misfit, reach = 0.0, _LONGEST_MOVE * unit
+    misfit = 0.0
+    reach = _LONGEST_MOVE * unit
     for step in range(len(level)):
-        move, variance = level[step] + means[step] - points[step], variances[step]
+        move = level[step] + means[step] - points[step]
+        variance = variances[step]
         widening = wanted[step] * wanted[step] - spreads[step] * spreads[step]
         allowed = max(min(move, reach), -reach)
         # The errors of the site's slope and curvature, if the third derivative is all that it missed.

@@ -21,7 +21,8 @@ class DefendedEstimator(FittedEstimator):
 
     def __init__(self, panels: Panels, layout: Layout, sites: maps.Sites) -> None:
         super().__init__(panels, layout, sites)
-        self._identity, self._zeros = np.eye(layout.width), np.zeros(layout.shape)
+        self._identity = np.eye(layout.width)
+        self._zeros = np.zeros(layout.shape)
         self._white = np.empty((6, *layout.shape))
         self._ratios = np.empty((2, 2, 2, layout.cell_count))
         log_weights, log_corrections, log_odds = np.empty((3, 6, layout.cell_count))
@@ -29,11 +30,13 @@ class DefendedEstimator(FittedEstimator):
         self._share_of_constant = 0.0
 
     def points(self, theta: Floats, u: Floats) -> defensive.Points:
-        factor, points, white = self._covariance.factor(theta), self._points, self._white
+        factor = self._covariance.factor(theta)
+        points = self._points
+        white = self._white
         maps.build_maps(theta, factor, self._sites, self._scratch, self._maps)
         cell_maps = self._for_cells(self._maps)
-        maps.mirrored_effects(self._identity, u, cell_maps, white[:2], self._ratios[0])
-        maps.mirrored_effects(self._identity, self._zeros, cell_maps, white[4:], self._ratios[1])
+        maps.antithetic_effects(self._identity, u, cell_maps, white[:2], self._ratios[0])
+        maps.antithetic_effects(self._identity, self._zeros, cell_maps, white[4:], self._ratios[1])
         _add_prior_points(u, cell_maps, self._ratios, white, points)
         self._effects = factor * white if len(u) == 1 else factor @ white
         constant = self._add_likelihood(theta, self._effects, points.log_weights)

@@ -24,7 +24,8 @@ class Totals:
         response = rows.likelihood.response
         self.sizes = response.weights * np.ones(len(rows))
         self.row_counts = self.sizes * response.y
-        self.counts, self.constant = rows.by_panel(self.row_counts), rows.likelihood.at(np.empty(0)).constant
+        self.counts = rows.by_panel(self.row_counts)
+        self.constant = rows.likelihood.at(np.empty(0)).constant
 
     @classmethod
     def of(cls, rows: Rows) -> "Totals | None":
@@ -74,7 +75,8 @@ class PanelEstimator(WeightedEstimator):
         """Add each cell's log likelihood, and return the terms that are the same whatever the effects."""
         if self._totals is None:
             return self._sums.add(theta, effects, log_weights)
-        constant, counts = self._set_rates(theta, self._totals), self._for_cells(self._totals.counts)
+        constant = self._set_rates(theta, self._totals)
+        counts = self._for_cells(self._totals.counts)
         fused.add_intercepts(counts, self._for_cells(self._rates), effects, log_weights)
         return constant
 
@@ -128,9 +130,9 @@ class FittedEstimator(PanelEstimator):
         """Write the cells' log weights, and return their sum."""
         factor = self._covariance.factor(theta)
         maps.build_maps(theta, factor, self._sites, self._scratch, self._maps)
-        maps.mirrored_effects(factor, u, self._for_cells(self._maps), self._effects, self._ratios)
+        maps.antithetic_effects(factor, u, self._for_cells(self._maps), self._effects, self._ratios)
         constant = self._add_likelihood(theta, self._effects, self._log_ratios)
-        return maps.average_mirrors(self._ratios, constant / len(self._rates), self._log_weights)
+        return maps.average_pairs(self._ratios, constant / len(self._rates), self._log_weights)
 
     def log_weights(self, theta: Floats, u: Floats) -> Floats:
         self._weigh(theta, u)
@@ -141,7 +143,8 @@ class FittedEstimator(PanelEstimator):
 
     def _effects_in(self, cells: Ints, theta: Floats, u: Floats, generator: np.random.Generator) -> Floats:
         self._weigh(theta, u)
-        ratios, effects = self._ratios.take(cells, axis=-1), self._effects.take(cells, axis=-1)
+        ratios = self._ratios.take(cells, axis=-1)
+        effects = self._effects.take(cells, axis=-1)
         log_odds = ratios[0, 0] - ratios[0, 1] + np.log(ratios[1, 0] / ratios[1, 1])
         return np.where(generator.logistic(size=len(cells)) < log_odds, effects[0], effects[1])
 
@@ -162,7 +165,9 @@ class FusedTotalsEstimator(FittedEstimator):
             linear_predictor(theta, self._rows.fixed, self._rows.offset, self._predictor)
             constant, rates, lifts = totals.constant, totals.sizes, self._predictor
         else:
-            constant, rates, lifts = self._set_rates(theta, totals), self._rates, self._no_lifts
+            constant = self._set_rates(theta, totals)
+            rates = self._rates
+            lifts = self._no_lifts
         estimate = constant + fused.totals_estimate(theta, self._sites.theta, self._tiles, rates, lifts, u)
         return estimate if math.isfinite(estimate) else self._weigh(theta, u)
 

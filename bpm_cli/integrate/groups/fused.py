@@ -14,8 +14,8 @@ from bpm_cli.compiled.jit import inline, kernel, summing_kernel
 from bpm_cli.compiled.vector_math import exp, log
 from bpm_cli.integrate.groups.maps import (
     Sites,
-    mirrored_shape,
-    mirrored_sum,
+    antithetic_shape,
+    antithetic_sum,
     moved_scale,
     moved_shift,
     moved_skew,
@@ -24,11 +24,12 @@ from bpm_cli.integrate.groups.maps import (
 from bpm_cli.integrate.groups.shapes import SCALE, SHIFT, SKEW, TAIL
 
 _TILE = 1024
+"""The cells that the prior's estimate handles together, few enough to stay in the fastest cache."""
 _LANES = 128
 """The panels in one tile of a fitted estimate."""
 _LOG10_RANGE = 300
 """Several panels' factors share one logarithm, so long as their product stays within this power of ten."""
-_PRECISION, _PULL, _TOTAL, _SHAPE, _TREND, _DRIFT = 0, 1, 2, 3, 7, 13
+_PRECISION, _NATURAL, _TOTAL, _SHAPE, _TREND, _DRIFT = 0, 1, 2, 3, 7, 13
 
 
 @summing_kernel
@@ -67,7 +68,9 @@ def prior_estimate(sd: float, u: Floats, offsets: Ints, totals: Floats, rates: F
     Weights are taken relative to the largest that the panel could have, which spares a pass to find a maximum.
     """
     count = len(totals)
-    peaks, means, values = np.empty(count), np.zeros(count), np.empty(_TILE)
+    peaks = np.empty(count)
+    means = np.zeros(count)
+    values = np.empty(_TILE)
     for panel in range(count):
         peaks[panel] = totals[panel] * (log(max(totals[panel], 1.0) / rates[panel]) - 1)
     first = 0
@@ -78,15 +81,19 @@ def prior_estimate(sd: float, u: Floats, offsets: Ints, totals: Floats, rates: F
         last, low = first, 0
         while low < len(normals):
             high = min(offsets[last + 1] - start, len(normals))
-            slope, rate, peak = sd * totals[last], rates[last], peaks[last]
+            slope = sd * totals[last]
+            rate = rates[last]
+            peak = peaks[last]
             for cell in range(np.uint64(low), np.uint64(high)):
                 values[cell] = slope * normals[cell] - rate * values[cell] - peak
-            last, low = last + 1, high
+            last = last + 1
+            low = high
         for cell in range(len(normals)):
             values[cell] = exp(values[cell])
         low = 0
         for panel in range(first, last):
-            high, total = min(offsets[panel + 1] - start, len(normals)), 0.0
+            high = min(offsets[panel + 1] - start, len(normals))
+            total = 0.0
             for cell in range(np.uint64(low), np.uint64(high)):
                 total += values[cell]
             means[panel] += total
@@ -100,7 +107,7 @@ def prior_estimate(sd: float, u: Floats, offsets: Ints, totals: Floats, rates: F
 
 def tile_sites(sites: Sites, totals: Floats) -> Floats:
     """All that a fitted estimate reads about a panel, flat, as tiles of (quantities, _LANES)."""
-    table = np.vstack([sites.precision[0], sites.pull, totals, sites.shapes[0], sites.trends[0, 0], sites.drift[0]])
+    table = np.vstack([sites.precision[0], sites.natural, totals, sites.shapes[0], sites.trends[0, 0], sites.drift[0]])
     padded = np.pad(table, [(0, 0), (0, -table.shape[1] % _LANES)])
     tiles = padded.reshape(len(table), -1, _LANES).transpose(1, 0, 2)
     spare = np.empty(tiles.size + 8)
@@ -111,40 +118,53 @@ def tile_sites(sites: Sites, totals: Floats) -> Floats:
 
 
 def _fitted_estimate(logit: bool, factors: int) -> Callable[..., float]:
-    """The fitted estimator with one mirrored pair for each panel. So many `factors` share a logarithm."""
-    least, most = 10.0 ** -(_LOG10_RANGE // factors), 10.0 ** (_LOG10_RANGE // factors)
+    """The fitted estimator with one antithetic pair for each panel. So many `factors` share a logarithm."""
+    least = 10.0 ** -(_LOG10_RANGE // factors)
+    most = 10.0 ** (_LOG10_RANGE // factors)
 
     @kernel
     def estimate(theta: Floats, central: Floats, tiles: Floats, rates: Floats, lifts: Floats, u: Floats) -> float:
-        sd, stretch = theta[-1], stretch_of(theta[-1], central[-1])
+        sd = theta[-1]
+        stretch = stretch_of(theta[-1], central[-1])
         # Fixed offsets into one array let the compiler see that nothing overlaps.
-        work, sums, products = np.empty(9 * _LANES), np.zeros(_LANES), np.ones(_LANES)
+        work = np.empty(9 * _LANES)
+        sums = np.zeros(_LANES)
+        products = np.ones(_LANES)
         for index in range(len(tiles)):
-            tile, normals = tiles[index], u[0, index * _LANES : (index + 1) * _LANES]
+            tile = tiles[index]
+            normals = u[0, index * _LANES : (index + 1) * _LANES]
             for lane in range(_LANES):
                 work[lane] = 0.0
             for column in range(len(theta) - 1):
-                change, drift = theta[column] - central[column], tile[(_DRIFT + column) * _LANES :]
+                change = theta[column] - central[column]
+                drift = tile[(_DRIFT + column) * _LANES :]
                 for lane in range(_LANES):
                     work[lane] += change * drift[lane]
             for lane in range(len(normals)):
-                pull, z = work[lane], normals[lane]
+                natural, z = work[lane], normals[lane]
                 inverse = 1 / math.sqrt(1 + sd * sd * tile[_PRECISION * _LANES + lane])
-                shift = moved_shift(tile[(_SHAPE + SHIFT) * _LANES + lane], _trend(tile, SHIFT, lane, pull, stretch))
-                scale = moved_scale(tile[(_SHAPE + SCALE) * _LANES + lane], _trend(tile, SCALE, lane, pull, stretch))
-                skew = moved_skew(tile[(_SHAPE + SKEW) * _LANES + lane], _trend(tile, SKEW, lane, pull, stretch), scale)
-                shift += sd * (tile[_PULL * _LANES + lane] + pull) * inverse
-                plus, minus, rise, fall = mirrored_shape(z, shift, scale, skew, tile[(_SHAPE + TAIL) * _LANES + lane])
-                work[_LANES + lane], work[2 * _LANES + lane] = plus * inverse, minus * inverse
-                work[3 * _LANES + lane], work[4 * _LANES + lane] = rise * inverse, fall * inverse
+                shift = moved_shift(tile[(_SHAPE + SHIFT) * _LANES + lane], _trend(tile, SHIFT, lane, natural, stretch))
+                scale = moved_scale(tile[(_SHAPE + SCALE) * _LANES + lane], _trend(tile, SCALE, lane, natural, stretch))
+                skew = moved_skew(
+                    tile[(_SHAPE + SKEW) * _LANES + lane], _trend(tile, SKEW, lane, natural, stretch), scale
+                )
+                shift += sd * (tile[_NATURAL * _LANES + lane] + natural) * inverse
+                plus, minus, rise, fall = antithetic_shape(z, shift, scale, skew, tile[(_SHAPE + TAIL) * _LANES + lane])
+                work[_LANES + lane] = plus * inverse
+                work[2 * _LANES + lane] = minus * inverse
+                work[3 * _LANES + lane] = rise * inverse
+                work[4 * _LANES + lane] = fall * inverse
             if logit:
                 for lane in range(len(normals)):
-                    total, plus, minus = tile[_TOTAL * _LANES + lane], work[_LANES + lane], work[2 * _LANES + lane]
+                    total = tile[_TOTAL * _LANES + lane]
+                    plus = work[_LANES + lane]
+                    minus = work[2 * _LANES + lane]
                     work[_LANES + lane], work[2 * _LANES + lane] = (
                         plus * (total * sd - 0.5 * plus),
                         minus * (total * sd - 0.5 * minus),
                     )
-                    work[5 * _LANES + lane], work[6 * _LANES + lane] = exp(sd * plus), exp(sd * minus)
+                    work[5 * _LANES + lane] = exp(sd * plus)
+                    work[6 * _LANES + lane] = exp(sd * minus)
                     work[7 * _LANES + lane] = work[8 * _LANES + lane] = 1.0
                 for first in range(index * _LANES, len(rates), u.shape[1]):
                     odds = rates[first:]
@@ -158,15 +178,20 @@ def _fitted_estimate(logit: bool, factors: int) -> Callable[..., float]:
                     work[3 * _LANES + lane] *= inverse * work[8 * _LANES + lane]
                     work[4 * _LANES + lane] *= inverse * work[7 * _LANES + lane]
             else:
-                rate, lift = rates[index * _LANES :], lifts[index * _LANES :]
+                rate = rates[index * _LANES :]
+                lift = lifts[index * _LANES :]
                 for lane in range(len(normals)):
-                    total, plus, minus = tile[_TOTAL * _LANES + lane], work[_LANES + lane], work[2 * _LANES + lane]
-                    one, other = lift[lane] + sd * plus, lift[lane] + sd * minus
+                    total = tile[_TOTAL * _LANES + lane]
+                    plus = work[_LANES + lane]
+                    minus = work[2 * _LANES + lane]
+                    one = lift[lane] + sd * plus
+                    other = lift[lane] + sd * minus
                     work[_LANES + lane] = total * one - 0.5 * plus * plus - rate[lane] * exp(one)
                     work[2 * _LANES + lane] = total * other - 0.5 * minus * minus - rate[lane] * exp(other)
             for lane in range(len(normals)):
-                one, other = work[_LANES + lane], work[2 * _LANES + lane]
-                larger, pair = mirrored_sum(one, other, work[3 * _LANES + lane], work[4 * _LANES + lane])
+                one = work[_LANES + lane]
+                other = work[2 * _LANES + lane]
+                larger, pair = antithetic_sum(one, other, work[3 * _LANES + lane], work[4 * _LANES + lane])
                 sums[lane] += larger + 0.5 * normals[lane] ** 2
                 products[lane] *= 0.5 * pair if least < pair < most else math.nan
             if (index + 1) % factors == 0 or index + 1 == len(tiles):
@@ -179,8 +204,8 @@ def _fitted_estimate(logit: bool, factors: int) -> Callable[..., float]:
 
 
 @inline
-def _trend(tile: Floats, part: int, lane: int, pull: float, stretch: float) -> float:
-    return tile[(_TREND + part) * _LANES + lane] * pull + tile[(_TREND + 3 + part) * _LANES + lane] * stretch
+def _trend(tile: Floats, part: int, lane: int, natural: float, stretch: float) -> float:
+    return tile[(_TREND + part) * _LANES + lane] * natural + tile[(_TREND + 3 + part) * _LANES + lane] * stretch
 
 
 totals_estimate = _fitted_estimate(False, 16)
@@ -192,7 +217,8 @@ trials_estimate = _fitted_estimate(True, 4)
 @kernel
 def spread_odds(theta: Floats, slopes: Floats, predictor: Floats, places: Ints, odds: Floats) -> float:
     """Write the odds of the predictor's entries at `places`, where its end stands for 0. Returns slopes @ theta."""
-    distinct, linear = np.zeros(len(predictor) + 1), 0.0
+    distinct = np.zeros(len(predictor) + 1)
+    linear = 0.0
     for index in range(len(predictor)):
         distinct[index] = exp(predictor[index])
     for index in range(len(places)):

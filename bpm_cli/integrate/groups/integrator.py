@@ -75,7 +75,8 @@ class GroupsIntegrator(Integrator):
         return Layout.even(self.rows.panel_count, samples, width=len(self.rows.random), averaging="within_units")
 
     def estimator(self, layout: Layout) -> Estimator:
-        panels, one_each = self.panels, layout.cell_count == layout.unit_count
+        panels = self.panels
+        one_each = layout.cell_count == layout.unit_count
         if not self.fitted:
             return PriorEstimator(panels, layout)
         if self.is_defended:

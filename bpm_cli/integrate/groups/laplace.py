@@ -15,11 +15,14 @@ from bpm_cli.compiled.jit import inline, kernel
 from bpm_cli.integrate.groups.rows import Rows
 
 _MOST_STEPS = 200
+"""Far more than any finite problem takes."""
 _SETTLED = 1e-14
 """The squared Newton decrement at a mode, small enough for the approximation to be differenced twice."""
-_CREEPING, _LANDING = 0.25, 5.0
-"""Down an exponential wall, each of Newton's steps divides the decrement by only e. Once a step has left more than
-this share of it, the next is lengthened to bring its log to about `_LANDING`."""
+_CREEPING = 0.25
+"""Down an exponential wall, each of Newton's steps divides the decrement by only e. A step that leaves more than this
+share of it is taken to be on such a wall."""
+_LANDING = 5.0
+"""The next step is then lengthened to bring the decrement's log to about this, from where few more are needed."""
 _BEST, _ROOT, _STAGE, _DECREMENT = range(4)
 _WARM, _RESTARTED, _DONE = range(3)
 
@@ -30,18 +33,21 @@ class Laplace:
     def __init__(self, rows: Rows, factor: Callable[[Floats], Floats]) -> None:
         self.rows, self._factor = rows, factor
         self.modes = np.zeros((rows.panel_count, len(rows.random)))
-        self.predictor, self.eta = np.empty(len(rows)), np.empty((1, len(rows)))
+        self.predictor = np.empty(len(rows))
+        self.eta = np.empty((1, len(rows)))
         self._terms = np.empty((3, 1, len(rows)))
 
     def __call__(self, theta: Floats) -> float:
-        rows, eta, (value, slope, bend) = self.rows, self.eta, self._terms
-        given, loadings = rows.at(theta, self.predictor), rows.random.T @ self._factor(theta)
-        steps, state = np.zeros(self.modes.shape), np.zeros((4, rows.panel_count))
+        rows, eta, (value, slope, row_curvature) = self.rows, self.eta, self._terms
+        given = rows.at(theta, self.predictor)
+        loadings = rows.random.T @ self._factor(theta)
+        steps = np.zeros(self.modes.shape)
+        state = np.zeros((4, rows.panel_count))
         state[_BEST], state[_ROOT], state[_DECREMENT] = -np.inf, 1.0, np.inf
         for _ in range(_MOST_STEPS):
             _move(self.predictor, loadings, rows.panel_of_row, self.modes, steps, eta)
             given.log_density(eta, value)
-            given.slopes(eta, slope, bend)
+            given.slopes(eta, slope, row_curvature)
             if not _newton(self._terms, loadings, rows.panel_offsets, self.modes, steps, state):
                 break
         return given.constant + float(state[_BEST].sum() - np.log(state[_ROOT]).sum())
@@ -50,7 +56,8 @@ class Laplace:
 @kernel
 def _move(predictor: Floats, loadings: Floats, owners: Ints, modes: Floats, steps: Floats, eta: Floats) -> None:
     for row in range(len(predictor)):
-        total, panel = predictor[row], np.uint64(owners[row])
+        total = predictor[row]
+        panel = np.uint64(owners[row])
         for axis in range(loadings.shape[1]):
             total += loadings[row, axis] * (modes[panel, axis] + steps[panel, axis])
         eta[0, row] = total
@@ -60,16 +67,21 @@ def _move(predictor: Floats, loadings: Floats, owners: Ints, modes: Floats, step
 def _newton(terms: Floats, loadings: Floats, offsets: Ints, modes: Floats, steps: Floats, state: Floats) -> int:
     """Take or shorten each panel's step, given the rows' terms at its end. Returns how many have further to go."""
     size, moving = modes.shape[1], 0
-    curvature, gradient, step = np.empty((size, size)), np.empty(size), np.empty(size)
+    curvature = np.empty((size, size))
+    gradient = np.empty(size)
+    step = np.empty(size)
     for panel in range(len(modes)):
         if state[_STAGE, panel] == _DONE:
             continue
-        value, first, last = 0.0, np.uint64(offsets[panel]), np.uint64(offsets[panel + 1])
+        value = 0.0
+        first = np.uint64(offsets[panel])
+        last = np.uint64(offsets[panel + 1])
         for row in range(first, last):
             value += terms[0, 0, row]
         for axis in range(size):
             point = modes[panel, axis] + steps[panel, axis]
-            value, total = value - 0.5 * point * point, -point
+            value = value - 0.5 * point * point
+            total = -point
             for row in range(first, last):
                 total += terms[1, 0, row] * loadings[row, axis]
             gradient[axis] = total
@@ -80,9 +92,11 @@ def _newton(terms: Floats, loadings: Floats, offsets: Ints, modes: Floats, steps
                 curvature[axis, other] = total
         if value > state[_BEST, panel] - 1e-11 * (1 + abs(value)):
             decrement, state[_ROOT, panel] = _newton_step(curvature, gradient, step)
-            state[_BEST, panel], goes_on = value, decrement > _SETTLED + 1e-16 * abs(value)
+            state[_BEST, panel] = value
+            goes_on = decrement > _SETTLED + 1e-16 * abs(value)
             creeps = decrement > _CREEPING * state[_DECREMENT, panel] and decrement < state[_DECREMENT, panel] / 2
-            length, state[_DECREMENT, panel] = max(math.log(decrement) - _LANDING, 1.0) if creeps else 1.0, decrement
+            length = max(math.log(decrement) - _LANDING, 1.0) if creeps else 1.0
+            state[_DECREMENT, panel] = decrement
             for axis in range(size):
                 modes[panel, axis] += steps[panel, axis]
                 steps[panel, axis] = length * step[axis] if goes_on else 0.0
@@ -91,7 +105,8 @@ def _newton(terms: Floats, loadings: Floats, offsets: Ints, modes: Floats, steps
             for axis in range(size):
                 steps[panel, axis] /= 4
         else:  # The last mode overflows at this theta.
-            goes_on, state[_STAGE, panel] = state[_STAGE, panel] == _WARM, _RESTARTED
+            goes_on = state[_STAGE, panel] == _WARM
+            state[_STAGE, panel] = _RESTARTED
             for axis in range(size):
                 modes[panel, axis] = 0.0
         if goes_on:

@@ -23,8 +23,10 @@ _LARGEST_LIFT = 300.0
 """Below this, an exponential that underflowed to zero stays negligible once lifted."""
 _MOST_POSITIONS = 12
 """With more, the fused kernel's products would often leave its range."""
-TRIAL_COST, RUN_COST = 0.5, 4.0
-"""Roughly, the nanoseconds for one sample."""
+TRIAL_COST = 0.5
+"""Roughly, the nanoseconds of one trial in one sample."""
+RUN_COST = 4.0
+"""And of one run, with its exponential and its logarithm."""
 
 
 class Trials:
@@ -33,16 +35,19 @@ class Trials:
     def __init__(self, rows: Rows, counts: Ints) -> None:
         response, keys = rows.likelihood.response, [rows.panel_of_row, *rows.random]
         patterns, pattern = np.unique(np.vstack([rows.fixed, rows.offset]), axis=1, return_inverse=True)
-        self.fixed, self.offset = np.ascontiguousarray(patterns[:-1]), np.ascontiguousarray(patterns[-1])
+        self.fixed = np.ascontiguousarray(patterns[:-1])
+        self.offset = np.ascontiguousarray(patterns[-1])
         successes = response.weights * response.y
-        self.slopes, self.constant = rows.fixed @ successes, rows.likelihood.at(np.empty(0)).constant
+        self.slopes = rows.fixed @ successes
+        self.constant = rows.likelihood.at(np.empty(0)).constant
         self.constant += float(rows.offset @ successes)
         order = np.lexsort(keys[::-1])
         order = np.repeat(order, counts[order])
         starts = run_starts(keys, order)
         within = np.arange(len(order)) - np.repeat(starts, np.diff(starts, append=len(order)))
         starts = np.flatnonzero(within % _LONGEST_RUN == 0)
-        self.pattern, self.edges = pattern.ravel()[order].astype(np.uint32), np.r_[starts, len(order)]
+        self.pattern = pattern.ravel()[order].astype(np.uint32)
+        self.edges = np.r_[starts, len(order)]
         # A merged row's successes are spread evenly over its trials.
         self.successes = np.add.reduceat(successes[order] / counts[order], starts)
         self._panel_count = rows.panel_count
@@ -87,7 +92,8 @@ class LogitSums:
         copies = np.diff(offsets)[trials.panels]
         runs = np.repeat(np.arange(len(copies)), copies)
         cells = np.arange(len(runs)) + (offsets[trials.panels] - np.cumsum(copies) + copies)[runs]
-        self._trials, self._predictor = trials, np.empty(len(trials.offset))
+        self._trials = trials
+        self._predictor = np.empty(len(trials.offset))
         self._places = np.array([trials.edges[runs], trials.edges[runs + 1], cells], dtype=np.uint32)
         self._values = np.ascontiguousarray(np.vstack([trials.random[:, runs], trials.successes[runs]]))
 
@@ -115,8 +121,12 @@ def _add_runs(
 
     Returns the successes' share of the fixed part.
     """
-    count, odds = places.shape[1], np.empty(len(predictor))
-    lifts, products, cells, successes = np.empty((2, count)), np.empty((2, count)), places[2], values[-1]
+    count = places.shape[1]
+    odds = np.empty(len(predictor))
+    lifts = np.empty((2, count))
+    products = np.empty((2, count))
+    cells = places[2]
+    successes = values[-1]
     for index in range(len(predictor)):
         odds[index] = exp(predictor[index])
     for side in range(2):
@@ -129,7 +139,8 @@ def _add_runs(
     for run in range(count):
         one, other, first, second = products[0, run], products[1, run], 1.0, 1.0
         for trial in range(np.uint64(places[0, run]), np.uint64(places[1, run])):
-            first, second = first * (1 + one * odds[pattern[trial]]), second * (1 + other * odds[pattern[trial]])
+            first = first * (1 + one * odds[pattern[trial]])
+            second = second * (1 + other * odds[pattern[trial]])
         products[0, run], products[1, run] = first, second
     for side in range(2):
         lift, product = lifts[side], products[side]

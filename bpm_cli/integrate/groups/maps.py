@@ -20,7 +20,7 @@ PLAIN, LOG, LOGIT = range(3)
 
 
 class Sites(NamedTuple):
-    """The fitted density. Theta begins with coefficients, which shift a site, and ends with the likelihood's *own*
+    """The fitted density. Theta begins with coefficients, which shift a site, and ends with the auxiliary
     parameters, which also scale it. From `precision` on, each array's last axis runs over panels."""
 
     theta: Floats
@@ -28,20 +28,20 @@ class Sites(NamedTuple):
     sds: Ints
     """Where each effect's sd is in theta."""
     scales: Ints
-    """For each own parameter, whether its changes are measured as they are, or in its log or logit."""
+    """For each auxiliary parameter, whether its changes are measured as they are, or in its log or logit."""
     levelling: Floats
-    """Shape (own, 2). A change c, downwards or upwards, counts as c / (1 + levelling |c|)."""
+    """Shape (auxiliary, 2). A change c, downwards or upwards, counts as c / (1 + levelling |c|)."""
     precision: Floats
-    pull: Floats
-    """The site's log likelihood is pull' b - b' precision b / 2."""
+    natural: Floats
+    """The site's log likelihood is natural' b - b' precision b / 2."""
     drift: Floats
-    """Shape (effects, coefficients and own, panels): how fast the pull changes with each."""
+    """Shape (effects, coefficients and auxiliary, panels): how fast the natural parameter changes with each."""
     elasticity: Floats
-    """Shape (own, panels): how fast the log of the whole site's size changes with each."""
+    """Shape (auxiliary, panels): how fast the log of the whole site's size changes with each."""
     shapes: Floats
     """Shape (axes, 4, panels)."""
     trends: Floats
-    """Shape (axes, effects, 6, panels): the slopes of shift, scale and skew in an effect's pull, then its log sd."""
+    """Shape (axes, effects, 6, panels): the slopes of shift, scale and skew in `natural`, then in each log sd."""
 
 
 @kernel
@@ -52,31 +52,32 @@ def build_maps(theta: Floats, factor: Floats, sites: Sites, scratch: Floats, map
     prior, v then has the precision L L' = I + g factor' P factor, where P is the site's, and x has the mean
     L^-1 factor' g n. Last, the shapes move along their trends.
     """
-    central, sds, scales, levelling, precision, pull, drift, elasticity, shapes, trends = sites
+    central, sds, scales, levelling, precision, natural, drift, elasticity, shapes, trends = sites
     size, columns, count = drift.shape
-    growth, first_own = scratch[size], columns - len(scales)
+    growth = scratch[size]
+    first_auxiliary = columns - len(scales)
     for effect in range(size + (len(scales) > 0)):
         for panel in range(count):
             scratch[effect, panel] = 0.0
     for column in range(columns):
-        own = column - first_own
-        at = column if own < 0 else len(theta) - len(scales) + own
-        change = _change(theta[at], central[at], PLAIN if own < 0 else scales[own])
-        if own >= 0:
-            change /= 1 + levelling[own, int(change > 0)] * abs(change)
+        auxiliary = column - first_auxiliary
+        at = column if auxiliary < 0 else len(theta) - len(scales) + auxiliary
+        change = _change(theta[at], central[at], PLAIN if auxiliary < 0 else scales[auxiliary])
+        if auxiliary >= 0:
+            change /= 1 + levelling[auxiliary, int(change > 0)] * abs(change)
         for effect in range(size):
             for panel in range(count):
                 scratch[effect, panel] += change * drift[effect, column, panel]
-        for panel in range(count if own >= 0 else 0):
-            growth[panel] += change * elasticity[own, panel]
+        for panel in range(count if auxiliary >= 0 else 0):
+            growth[panel] += change * elasticity[auxiliary, panel]
     for panel in range(count if len(scales) else 0):
         growth[panel] = exp(growth[panel])
     for row in range(size):
         centre, diagonal = maps[row, SHIFT], factor[row, row]
         for panel in range(count):
-            centre[panel] = diagonal * growth[panel] * (pull[row, panel] + scratch[row, panel])
+            centre[panel] = diagonal * growth[panel] * (natural[row, panel] + scratch[row, panel])
         for effect in range(row + 1, size):
-            _add_product(centre, factor[effect, row], growth, pull[effect])
+            _add_product(centre, factor[effect, row], growth, natural[effect])
             _add_product(centre, factor[effect, row], growth, scratch[effect])
         for column in range(row + 1):
             entry = maps[row, ROOT + column]
@@ -104,13 +105,15 @@ def build_maps(theta: Floats, factor: Floats, sites: Sites, scratch: Floats, map
 
 
 @kernel
-def _follow_trends(shape: Floats, trends: Floats, pulls: Floats, stretches: Floats, out: Floats) -> None:
+def _follow_trends(shape: Floats, trends: Floats, naturals: Floats, stretches: Floats, out: Floats) -> None:
     count, moved = shape.shape[1], out[TAIL]
     for part in (SHIFT, SCALE, SKEW):
         for effect in range(len(stretches)):
-            stretch, by_pull, by_sd = stretches[effect], trends[effect, part], trends[effect, 3 + part]
+            stretch = stretches[effect]
+            by_natural = trends[effect, part]
+            by_sd = trends[effect, 3 + part]
             for panel in range(count):
-                change = by_pull[panel] * pulls[effect, panel] + by_sd[panel] * stretch
+                change = by_natural[panel] * naturals[effect, panel] + by_sd[panel] * stretch
                 moved[panel] = change if effect == 0 else moved[panel] + change
         if part == SHIFT:
             for panel in range(count):
@@ -154,16 +157,19 @@ def moved_skew(skew: float, change: float, scale: float) -> float:
 
 
 @inline
-def mirrored_shape(u: float, shift: float, scale: float, skew: float, tail: float) -> tuple[float, float, float, float]:
+def antithetic_shape(
+    u: float, shift: float, scale: float, skew: float, tail: float
+) -> tuple[float, float, float, float]:
     """The shape's value at u and at -u, and its slope at each."""
-    root, cubic = math.sqrt(1 + u * u), tail * u * u
+    root = math.sqrt(1 + u * u)
+    cubic = tail * u * u
     even, odd = shift + skew * (root - 1), u * (scale + cubic)
     slope, lean = scale + 3 * cubic, skew * u / root
     return even + odd, even - odd, slope + lean, slope - lean
 
 
 @inline
-def mirrored_sum(one: float, other: float, one_factor: float, other_factor: float) -> tuple[float, float]:
+def antithetic_sum(one: float, other: float, one_factor: float, other_factor: float) -> tuple[float, float]:
     """one_factor exp(one) + other_factor exp(other), as an exponent and a factor."""
     larger = one > other
     small = exp(other - one if larger else one - other)
@@ -186,24 +192,24 @@ def _add_product(total: Floats, constant: float, first: Floats, second: Floats) 
 
 
 @kernel
-def mirrored_effects(factor: Floats, u: Floats, maps: Floats, effects: Floats, ratios: Floats) -> None:
+def antithetic_effects(factor: Floats, u: Floats, maps: Floats, effects: Floats, ratios: Floats) -> None:
     """The effects at u and at -u, shaped (2, effects, cells), and each one's prior over its importance density.
 
     That ratio is `ratios[1] * exp(ratios[0])`, the Jacobian being kept apart to save a logarithm.
     """
     size, count = u.shape
     for axis in range(size - 1, -1, -1):
-        z, shape, first = u[axis], maps[axis], axis == size - 1
-        inverse, plus, minus, rise, fall = (
-            shape[ROOT + axis],
-            effects[0, axis],
-            effects[1, axis],
-            ratios[1, 0],
-            ratios[1, 1],
-        )
+        z = u[axis]
+        shape = maps[axis]
+        first = axis == size - 1
+        inverse = shape[ROOT + axis]
+        plus = effects[0, axis]
+        minus = effects[1, axis]
+        rise = ratios[1, 0]
+        fall = ratios[1, 1]
         shift, scale, skew, tail = shape[SHIFT], shape[SCALE], shape[SKEW], shape[TAIL]
         for cell in range(count):
-            plus[cell], minus[cell], up, down = mirrored_shape(
+            plus[cell], minus[cell], up, down = antithetic_shape(
                 z[cell], shift[cell], scale[cell], skew[cell], tail[cell]
             )
             rise[cell] = (1.0 if first else rise[cell]) * up * inverse[cell]
@@ -217,9 +223,9 @@ def mirrored_effects(factor: Floats, u: Floats, maps: Floats, effects: Floats, r
                 log_ratio[cell] = (0.0 if first else log_ratio[cell]) + 0.5 * (z[cell] ** 2 - v[cell] ** 2)
     for side in range(2):
         for row in range(size - 1, -1, -1):  # From v to b = factor v, in place.
-            effect, own = effects[side, row], factor[row, row]
+            effect, diagonal = effects[side, row], factor[row, row]
             for cell in range(count):
-                effect[cell] *= own
+                effect[cell] *= diagonal
             for column in range(row):
                 loading, other = factor[row, column], effects[side, column]
                 for cell in range(count):
@@ -227,10 +233,10 @@ def mirrored_effects(factor: Floats, u: Floats, maps: Floats, effects: Floats, r
 
 
 @summing_kernel
-def average_mirrors(ratios: Floats, share: float, log_weights: Floats) -> float:
+def average_pairs(ratios: Floats, share: float, log_weights: Floats) -> float:
     """Each cell's log weight, the mean over its pair, plus a share of the constant. Returns their sum."""
     for cell in range(len(log_weights)):
-        larger, pair = mirrored_sum(ratios[0, 0, cell], ratios[0, 1, cell], ratios[1, 0, cell], ratios[1, 1, cell])
+        larger, pair = antithetic_sum(ratios[0, 0, cell], ratios[0, 1, cell], ratios[1, 0, cell], ratios[1, 1, cell])
         value = larger + log(0.5 * pair) + share
         log_weights[cell] = value if value == value else -np.inf  # Two weights of zero, or an overflow.
     total = 0.0

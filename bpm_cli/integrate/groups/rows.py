@@ -28,7 +28,7 @@ class Covariance(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Theta begins with the coefficients, and ends with the likelihood's own parameters."""
+    """Theta begins with the coefficients, and ends with the auxiliary parameters."""
 
     likelihood: Likelihood
     fixed: Floats
@@ -76,10 +76,12 @@ def linear_predictor(theta: Floats, fixed: Floats, offset: Floats, out: Floats) 
     for row in range(len(out)):
         out[row] = offset[row]
     for column in range(0, len(fixed) - 1, 2):  # Two at a time, since storing the sums is most of the cost.
-        first, second = theta[column], theta[column + 1]
+        first = theta[column]
+        second = theta[column + 1]
         for row in range(len(out)):
             out[row] += first * fixed[column, row] + second * fixed[column + 1, row]
     if len(fixed) % 2:
-        coefficient, last = theta[len(fixed) - 1], fixed[-1]
+        coefficient = theta[len(fixed) - 1]
+        last = fixed[-1]
         for row in range(len(out)):
             out[row] += coefficient * last[row]

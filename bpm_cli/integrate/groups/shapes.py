@@ -7,7 +7,7 @@ In coordinates where the panel's posterior has about zero mode and unit curvatur
 The map is increasing, so the density has full support. The cubic term makes its tails heavier than any normal's,
 the prior's included, and the likelihood is bounded, so the weights are bounded and their variance is finite. The
 four numbers minimise that variance, by Gauss-Newton steps on a grid that reaches 11 sds out. Samples come in
-mirrored pairs (u, -u), in which errors odd in u cancel, so those count for less.
+antithetic pairs (u, -u), in which errors odd in u cancel, so those count for less.
 """
 
 from collections.abc import Callable
@@ -21,13 +21,18 @@ from bpm_cli.compiled.vector_math import exp
 
 SHIFT, SCALE, SKEW, TAIL = range(4)
 MOST_SKEW = 0.97
+"""As a share of the scale. At 1 the map would stop increasing."""
 _NODES = 0.75 * (np.arange(32) - 15.5)
+"""Values of u, out to 11.6, which is far past any that a run draws."""
 _MASSES = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
 _ODD_SHARE = 0.3
+"""What an error that is odd in u counts for. It cancels in a pair only to first order."""
 _SAFE_TAIL = 0.012
 """Heavy enough for any log-concave posterior, and so where the fit starts."""
 _LEAST_TAIL = 1e-4
+"""Any positive tail is heavier than the prior's, and this one adds no noise that matters."""
 _STEPS = 14
+"""Of Gauss and Newton, at most. A panel stops once a step gains under 5%."""
 _ROOTS = np.sqrt(1 + _NODES**2)
 _PANELS_AT_ONCE = 512
 """So few that their grids stay in the processor's cache."""
@@ -51,7 +56,8 @@ class Slices:
         equations = np.empty((5, 5, len(panels)))
         for start in range(0, len(panels), _PANELS_AT_ONCE):
             part = slice(start, start + _PANELS_AT_ONCE)
-            some, shape = panels[part], np.ascontiguousarray(shapes[:, part])
+            some = panels[part]
+            shape = np.ascontiguousarray(shapes[:, part])
             x = _mapped_nodes(shape)
             equations[..., part] = _normal_equations(
                 x, self.profile(x, some), self.linear[some], self.square[some], shape
@@ -74,9 +80,12 @@ def fit_shapes(slices: Slices) -> Floats:
         heights = slices.log_posterior(np.tile(_SURVEY, (len(panels), 1)), panels)[0]
         masses = np.exp(heights - heights.max(axis=1, keepdims=True)) * np.gradient(_SURVEY)
         mean, square = (masses @ _SURVEY**power / masses.sum(axis=1) for power in (1, 2))
-        shapes[SHIFT, panels], shapes[SCALE, panels] = mean, np.sqrt(np.maximum(square - mean**2, _SURVEY[64] ** 2))
+        shapes[SHIFT, panels] = mean
+        shapes[SCALE, panels] = np.sqrt(np.maximum(square - mean**2, _SURVEY[64] ** 2))
         shapes[TAIL, panels] *= shapes[SCALE, panels]
-    steps, least, panels = np.zeros((4, count)), np.full(count, np.inf), np.arange(count)
+    steps = np.zeros((4, count))
+    least = np.full(count, np.inf)
+    panels = np.arange(count)
     for _ in range(_STEPS):
         trial = shapes[:, panels] + steps[:, panels]
         trial[SCALE] = np.maximum(trial[SCALE], 0.5 * shapes[SCALE, panels])
@@ -98,7 +107,8 @@ def correction(slices: Slices, shapes: Floats) -> Floats:
 
 def _solve(equations: Floats, tail: Floats | None) -> Floats:
     """Gaussian elimination. The tail comes last, so where its step is cut short the others allow for that."""
-    system, step = equations[:4].copy(), np.zeros((4, equations.shape[2]))
+    system = equations[:4].copy()
+    step = np.zeros((4, equations.shape[2]))
     with np.errstate(all="ignore"):
         for pivot in range(4):
             system[pivot, pivot] *= 1.0001
@@ -123,29 +133,35 @@ def _mapped_nodes(shapes: Floats) -> Floats:
 
 @summing_kernel
 def _normal_equations(x: Floats, profile: Floats, linear: Floats, square: Floats, shapes: Floats) -> Floats:
-    count, nodes, masses, roots = len(_NODES), _NODES.copy(), _MASSES.copy(), _ROOTS.copy()
-    equations, columns = np.empty((5, 5, len(x))), np.empty((5, count))
-    value, gradient = np.empty(count), np.empty(count)
+    count = len(_NODES)
+    nodes = _NODES.copy()
+    masses = _MASSES.copy()
+    roots = _ROOTS.copy()
+    equations = np.empty((5, 5, len(x)))
+    columns = np.empty((5, count))
+    value = np.empty(count)
+    gradient = np.empty(count)
     for index in range(len(x)):
         scale, skew, tail = shapes[SCALE, index], shapes[SKEW, index], shapes[TAIL, index]
-        tilt, bend, level = (
-            linear[index],
-            square[index],
-            max(profile[0, index, count // 2 - 1], profile[0, index, count // 2]),
-        )
+        tilt = linear[index]
+        curvature = square[index]
+        level = max(profile[0, index, count // 2 - 1], profile[0, index, count // 2])
         for node in range(len(nodes)):
             point = x[index, node]
-            gradient[node] = profile[1, index, node] - tilt - bend * point
-            value[node] = profile[0, index, node] - level + 0.5 * nodes[node] ** 2 - point * (tilt + 0.5 * bend * point)
+            gradient[node] = profile[1, index, node] - tilt - curvature * point
+            value[node] = (
+                profile[0, index, node] - level + 0.5 * nodes[node] ** 2 - point * (tilt + 0.5 * curvature * point)
+            )
         mean = 0.0
         for node in range(len(nodes)):
-            u, height = nodes[node], exp(value[node])
+            u = nodes[node]
+            height = exp(value[node])
             ratio = height * (scale + skew * u / roots[node] + 3 * tail * u * u)
-            pull = ratio * gradient[node]
-            columns[SHIFT, node] = pull
-            columns[SCALE, node] = pull * u + height
-            columns[SKEW, node] = pull * (roots[node] - 1) + height * u / roots[node]
-            columns[TAIL, node] = (pull * u + 3 * height) * u * u
+            weighted_slope = ratio * gradient[node]
+            columns[SHIFT, node] = weighted_slope
+            columns[SCALE, node] = weighted_slope * u + height
+            columns[SKEW, node] = weighted_slope * (roots[node] - 1) + height * u / roots[node]
+            columns[TAIL, node] = (weighted_slope * u + 3 * height) * u * u
             columns[4, node] = ratio
             mean += masses[node] * ratio
         for one in range(5):
@@ -153,9 +169,10 @@ def _normal_equations(x: Floats, profile: Floats, linear: Floats, square: Floats
             for node in range(count):
                 centre += masses[node] * columns[one, node]
             for node in range(count // 2):  # The even part goes to one half of the row, the odd part to the other.
-                here, mirror = columns[one, node], columns[one, count - 1 - node]
-                columns[one, node] = (here + mirror) / 2 - centre
-                columns[one, count - 1 - node] = _ODD_SHARE * (here - mirror) / 2
+                here = columns[one, node]
+                opposite = columns[one, count - 1 - node]
+                columns[one, node] = (here + opposite) / 2 - centre
+                columns[one, count - 1 - node] = _ODD_SHARE * (here - opposite) / 2
             for other in range(one + 1):
                 total = 0.0
                 for node in range(count):

@@ -1,11 +1,11 @@
 """Fitting the importance density, once, at a central theta.
 
 Each panel's likelihood is replaced by a Gaussian *site* in its effects, with a linear term that follows the
-coefficients and the family's own parameters. At any theta the sites are combined exactly with that theta's prior,
+coefficients and the auxiliary parameters. At any theta the sites are combined exactly with that theta's prior,
 which gives the density's centre and scale. So it shrinks to the prior as an sd goes to zero, follows the intercept
 when counts are huge, and is exact for a Gaussian response. On top of that comes a shape for each axis (see
-shapes.py), which moves linearly with the site's pull and with the sds. Without that, the error would change with
-theta, and u would hold theta back.
+shapes.py), which moves linearly with the site's natural parameter and with the sds. Without that, the error would
+change with theta, and u would hold theta back.
 """
 
 from collections.abc import Callable
@@ -26,23 +26,29 @@ _NUDGE = 0.02
 _AVERAGING_NODES = 9
 """Of the Gauss-Hermite rule that averages a row's slopes."""
 _LEAST_PRECISION = 0.05
-"""In units of the predictor. Below it, opposite curvatures may have cancelled, and a pull measures no lift."""
+"""In units of the predictor. Below it, opposite curvatures may have cancelled, and `natural` measures no lift."""
 _SLOPE_SHARE = 0.25
 """Near an inflection the curvature is no measure of a site's size, since the least change multiplies it. So this
 share of the squared slope is added. More would add noise at the centre of the posterior."""
-_FAR, _LEAST_KEPT = 2.0, 0.2
-"""A dispersion's effect ends where the family nears its limit, such as the Poisson or the normal, and the posterior's
-tail often runs far along that plateau. So each trend is checked this far away, in the log, and cut to what it keeps."""
+_FAR = 2.0
+"""A dispersion's effect ends where the family nears its limit, and the posterior's tail often runs far along that
+plateau. So each trend is checked this far away, in the log, and cut to the share of it that is kept there."""
+_LEAST_KEPT = 0.2
+"""A trend is cut no further, since it must still hold near the centre."""
 
 
 def fit_sites(rows: Rows, theta: Floats, factor_at: Callable[[Floats], Floats], sds: Ints) -> Sites:
     """`factor_at` gives the Cholesky factor of the effects' covariance, and `sds` says where their sds are in theta."""
-    laplace, size, likelihood = Laplace(rows, factor_at), len(rows.random), rows.likelihood
+    laplace = Laplace(rows, factor_at)
+    size = len(rows.random)
+    likelihood = rows.likelihood
     laplace(theta)
-    given, factor = rows.at(theta, laplace.predictor), factor_at(theta)
+    given = rows.at(theta, laplace.predictor)
+    factor = factor_at(theta)
     modes = factor @ laplace.modes.T
     eta = laplace.predictor + (rows.random * modes[:, rows.panel_of_row]).sum(axis=0)
-    points, masses = eta[np.newaxis], np.ones(1)
+    points = eta[np.newaxis]
+    masses = np.ones(1)
     if not likelihood.concave:  # The curvature at one point then says little, so it is averaged over the posterior.
         nodes, masses = np.polynomial.hermite_e.hermegauss(_AVERAGING_NODES)
         roots = _roots(factor, _precision(rows, np.maximum(given.expansion(eta)[2], 0)))[rows.panel_of_row]
@@ -51,26 +57,34 @@ def fit_sites(rows: Rows, theta: Floats, factor_at: Callable[[Floats], Floats], 
     def slopes(given: ConditionalLikelihood) -> Floats:
         return masses @ np.nan_to_num(given.expansion(points)[1:], posinf=0, neginf=0) / masses.sum()
 
-    slope, bend = slopes(given)
-    precision = _precision(rows, bend)
+    slope, curvature = slopes(given)
+    precision = _precision(rows, curvature)
     if not likelihood.concave:
         values, vectors = np.linalg.eigh(precision)
         precision = (vectors * np.maximum(values, 0)[:, np.newaxis]) @ vectors.transpose(0, 2, 1)
-    pull = rows.by_panel(rows.random * slope) + np.einsum("pij,jp->ip", precision, modes)
-    scales, levelling, elasticity, own_drift = _follow_own(rows, given, slopes)
-    drift = np.array([-rows.by_panel(rows.fixed * (bend * column)) for column in rows.random])
+    natural = rows.by_panel(rows.random * slope) + np.einsum("pij,jp->ip", precision, modes)
+    scales, levelling, elasticity, auxiliary_drift = _follow_auxiliary(rows, given, slopes)
+    drift = np.array([-rows.by_panel(rows.fixed * (curvature * column)) for column in rows.random])
 
-    shapes, trends = np.zeros((size, 4, rows.panel_count)), np.zeros((size, size, 6, rows.panel_count))
+    shapes = np.zeros((size, 4, rows.panel_count))
+    trends = np.zeros((size, size, 6, rows.panel_count))
     shapes[:, SCALE] = 1.0
     if not likelihood.quadratic or likelihood.response.dispersion is not None:
-        shapes, trends = _shapes_and_trends(rows, laplace.predictor, given, factor, precision, pull)
-    arrays = precision.transpose(1, 2, 0), pull, np.concatenate([drift, own_drift], axis=1), elasticity, shapes, trends
+        shapes, trends = _shapes_and_trends(rows, laplace.predictor, given, factor, precision, natural)
+    arrays = (
+        precision.transpose(1, 2, 0),
+        natural,
+        np.concatenate([drift, auxiliary_drift], axis=1),
+        elasticity,
+        shapes,
+        trends,
+    )
     return Sites._make(map(np.ascontiguousarray, (theta, sds, scales, levelling, *arrays)))
 
 
-def _precision(rows: Rows, bend: Floats) -> Floats:
+def _precision(rows: Rows, curvature: Floats) -> Floats:
     """Shape (panels, effects, effects)."""
-    return np.array([rows.by_panel(rows.random * (bend * column)) for column in rows.random]).transpose(2, 0, 1)
+    return np.array([rows.by_panel(rows.random * (curvature * column)) for column in rows.random]).transpose(2, 0, 1)
 
 
 def _roots(factor: Floats, precision: Floats) -> Floats:
@@ -78,10 +92,10 @@ def _roots(factor: Floats, precision: Floats) -> Floats:
     return np.linalg.inv(np.linalg.cholesky(np.eye(len(factor)) + factor.T @ precision @ factor))
 
 
-def _follow_own(
+def _follow_auxiliary(
     rows: Rows, given: ConditionalLikelihood, slopes: Callable[[ConditionalLikelihood], Floats]
 ) -> tuple[Ints, Floats, Floats, Floats]:
-    """For each of the family's own parameters: its scale, how soon its effect levels off, how fast the site grows
+    """For each of the auxiliary parameters: its scale, how soon its effect levels off, how fast the site grows
     with it, and how fast it drifts."""
     likelihood, count = rows.likelihood, len(given.values)
     scales = np.array(
@@ -90,23 +104,29 @@ def _follow_own(
 
     def site(index: int, change: float) -> tuple[Floats, Floats]:
         """The log of each panel's size, and its slope, were one parameter so changed."""
-        moved, value, scale = given.values.copy(), given.values[index], scales[index]
+        moved = given.values.copy()
+        value = given.values[index]
+        scale = scales[index]
         grown = value * np.exp(change * (scale != PLAIN))
         moved[index] = value + change if scale == PLAIN else grown if scale == LOG else grown / (1 - value + grown)
-        slope, bend = slopes(likelihood.at(moved))
-        size = np.abs(bend) + (0.0 if likelihood.concave else _SLOPE_SHARE * slope**2)
+        slope, curvature = slopes(likelihood.at(moved))
+        size = np.abs(curvature) + (0.0 if likelihood.concave else _SLOPE_SHARE * slope**2)
         return np.log(rows.by_panel(size) + 1e-300), rows.by_panel(rows.random * slope)
 
     levelling = np.zeros((count, 2))
-    elasticity, drift = np.zeros((count, rows.panel_count)), np.zeros((len(rows.random), count, rows.panel_count))
+    elasticity = np.zeros((count, rows.panel_count))
+    drift = np.zeros((len(rows.random), count, rows.panel_count))
     for index, step in enumerate(_NUDGE * likelihood.auxiliary_units(given.values)):
-        (above, up), (below, down) = site(index, step), site(index, -step)
+        (above, up) = site(index, step)
+        (below, down) = site(index, -step)
         # A threshold acts as a coefficient does, whose effect on the curvature the shapes' trends already follow.
         is_threshold = likelihood.parameters[index].group == "coefficients"
         growth = 1.0 if is_threshold else np.exp((above - below) / 2).clip(1 - 3 * _NUDGE, 1 + 3 * _NUDGE)
-        elasticity[index], drift[:, index] = np.log(growth) / step, (up / growth - down * growth) / (2 * step)
+        elasticity[index] = np.log(growth) / step
+        drift[:, index] = (up / growth - down * growth) / (2 * step)
         if scales[index] != PLAIN and not is_threshold:
-            middle, rate = site(index, 0.0)[0], elasticity[index]
+            middle = site(index, 0.0)[0]
+            rate = elasticity[index]
             for side, far in enumerate((-_FAR, _FAR)):
                 kept = (site(index, far)[0] - middle) @ rate / (far * rate @ rate + 1e-300)
                 levelling[index, side] = (1 / np.clip(np.nan_to_num(kept, nan=1), _LEAST_KEPT, 1) - 1) / _FAR
@@ -114,15 +134,16 @@ def _follow_own(
 
 
 def _shapes_and_trends(
-    rows: Rows, predictor: Floats, given: ConditionalLikelihood, factor: Floats, precision: Floats, pull: Floats
+    rows: Rows, predictor: Floats, given: ConditionalLikelihood, factor: Floats, precision: Floats, natural: Floats
 ) -> tuple[Floats, Floats]:
     size, owner = len(factor), rows.panel_of_row
 
     def slices(factor: Floats, lift: Floats) -> list[Slices]:
         """Along each whitened axis, were the predictor lifted as if by effects of this size."""
         roots = _roots(factor, precision)
-        white = np.einsum("pij,pj->pi", roots, (pull.T - precision @ lift) @ factor)
-        centres, loadings = np.einsum("pij,pi->pj", roots, white), rows.random.T @ factor
+        white = np.einsum("pij,pj->pi", roots, (natural.T - precision @ lift) @ factor)
+        centres = np.einsum("pij,pi->pj", roots, white)
+        loadings = rows.random.T @ factor
         eta = predictor + lift @ rows.random + (loadings * centres[owner]).sum(axis=1)
         return [
             Slices(
@@ -139,16 +160,17 @@ def _shapes_and_trends(
         steps = [correction(above, shape) - correction(below, shape) for above, below, shape in axes]
         return np.array(steps) / (2 * _NUDGE)
 
-    still, units = np.zeros(size), rows.likelihood.unit / np.sqrt((rows.random**2).mean(axis=1))
+    still = np.zeros(size)
+    units = rows.likelihood.unit / np.sqrt((rows.random**2).mean(axis=1))
     shapes = np.array([fit_shapes(line) for line in slices(factor, still)])
     by_lift = [slope(slices(factor, lift), slices(factor, -lift)) for lift in np.diag(_NUDGE * units)]
     stretches = np.exp(_NUDGE * np.eye(size))[:, :, np.newaxis]
     by_sd = [slope(slices(stretch * factor, still), slices(factor / stretch, still)) for stretch in stretches]
-    # A lift changes the pull by -precision lift. The ridge is for panels that say nothing about some effect.
+    # A lift changes the natural parameter by -precision lift. The ridge is for panels silent on some effect.
     scaled = precision * np.outer(units, units)
     least = 1e-100 if rows.likelihood.concave else _LEAST_PRECISION
     ridge = (1e-6 * np.trace(scaled, axis1=1, axis2=2) + least)[:, np.newaxis, np.newaxis] * np.eye(size)
-    by_pull = -np.einsum("laqp,ple->aeqp", by_lift, np.linalg.inv(scaled + ridge) * units)
+    by_natural = -np.einsum("laqp,ple->aeqp", by_lift, np.linalg.inv(scaled + ridge) * units)
     if not rows.likelihood.concave:
-        by_pull *= np.linalg.eigvalsh(scaled)[:, 0] > least
-    return shapes, np.concatenate([by_pull, np.swapaxes(by_sd, 0, 1)], axis=2)
+        by_natural *= np.linalg.eigvalsh(scaled)[:, 0] > least
+    return shapes, np.concatenate([by_natural, np.swapaxes(by_sd, 0, 1)], axis=2)

@@ -24,10 +24,12 @@ class CellSums:
     """For cells that each belong to the panel that `owners` names."""
 
     def __init__(self, rows: Rows, owners: Ints) -> None:
-        self._rows, self._predictor = rows, np.empty(len(rows))
+        self._rows = rows
+        self._predictor = np.empty(len(rows))
         self._pairs = np.array(rows.rows_of(owners), dtype=np.uint32)
-        self._add_rows, self._terms = rows.likelihood.compiled(_add_rows), Terms(rows.likelihood)
-        self._own_count = len(rows.likelihood.parameters)
+        self._add_rows = rows.likelihood.compiled(_add_rows)
+        self._terms = Terms(rows.likelihood)
+        self._auxiliary_count = len(rows.likelihood.parameters)
         self._censored = []
         for censored, _, upper in rows.likelihood.censored:
             at, cells = self._pairs[:, np.isin(self._pairs[0], censored)].astype(np.int64)
@@ -36,24 +38,31 @@ class CellSums:
 
     def add(self, theta: Floats, effects: Floats, log_weights: Floats) -> float:
         """Add each cell's log likelihood, for effects shaped (sides, effects, cells). Returns the terms left out."""
-        rows, own = self._rows, theta[len(theta) - self._own_count :]
-        constant, random = self._terms.move(own), rows.random
+        rows = self._rows
+        auxiliary = theta[len(theta) - self._auxiliary_count :]
+        constant = self._terms.move(auxiliary)
+        random = rows.random
         linear_predictor(theta, rows.fixed, rows.offset, self._predictor)
         self._add_rows(self._predictor, self._terms.values, random, self._pairs, effects, log_weights)
         for at, cells, starts, part, upper in self._censored:
             with np.errstate(all="ignore"):
                 eta = self._predictor[at] + (random[:, at] * effects[:, :, cells]).sum(axis=1)
-                tails = part.at(own).weighted_tail(eta, upper)
+                tails = part.at(auxiliary).weighted_tail(eta, upper)
                 log_weights[:, cells[starts]] += np.add.reduceat(tails, starts, axis=1)
         return constant
 
 
 def _add_rows(predictor: Floats, terms: Floats, random: Floats, pairs: Indices, effects: Floats, out: Floats) -> None:
     """`pairs` lists every (row, cell of the row's panel). Gathering a tile of them makes the dear part a flat loop."""
-    scratch, gathered, in_order = np.empty((3, _TILE)), np.empty((5, _TILE)), pairs.shape[1] == len(predictor)
+    scratch = np.empty((3, _TILE))
+    gathered = np.empty((5, _TILE))
+    in_order = pairs.shape[1] == len(predictor)
     for start in range(0, pairs.shape[1], _TILE):
-        rows, cells = pairs[0, start : start + _TILE], pairs[1, start : start + _TILE]
-        count, eta, fixed = len(rows), scratch[0], _gather(predictor, rows, in_order, scratch[1])
+        rows = pairs[0, start : start + _TILE]
+        cells = pairs[1, start : start + _TILE]
+        count = len(rows)
+        eta = scratch[0]
+        fixed = _gather(predictor, rows, in_order, scratch[1])
         tile, first = (terms, np.uint64(start)) if in_order else (gathered, np.uint64(0))
         for index in range(0 if in_order else count):
             tile[0, index], tile[1, index], tile[2, index], tile[3, index], tile[4, index] = read_row(
@@ -61,7 +70,8 @@ def _add_rows(predictor: Floats, terms: Floats, random: Floats, pairs: Indices, 
             )
         for side in range(len(effects)):
             for effect in range(len(random)):
-                loadings, values = _gather(random[effect], rows, in_order, scratch[2]), effects[side, effect]
+                loadings = _gather(random[effect], rows, in_order, scratch[2])
+                values = effects[side, effect]
                 if effect == 0:
                     for index in range(count):
                         eta[index] = fixed[index] + loadings[index] * values[cells[index]]
@@ -109,9 +119,12 @@ def _add_lines(
 ) -> None:
     for index in range(len(panels)):
         for at in range(offsets[panels[index]], offsets[panels[index] + 1]):
-            centre, along, row = eta[at], way[at], read_row(terms, at)
+            centre = eta[at]
+            along = way[at]
+            row = read_row(terms, at)
             for point in range(x.shape[1]):
                 moved = centre + along * x[index, point]
-                value, slope = row_value(moved, row), row_slopes(moved, row)[0]
+                value = row_value(moved, row)
+                slope = row_slopes(moved, row)[0]
                 values[index, point] += value if value > -_FARTHEST else -_FARTHEST
                 slopes[index, point] += along * slope if abs(slope) < _FARTHEST else 0.0

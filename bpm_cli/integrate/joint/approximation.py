@@ -31,7 +31,8 @@ def propagated(problem: JointProblem) -> Approximation:
         value = fitter.fit(problem.target(centre), _FROZEN_TOLERANCE)
         if value == -math.inf or fitter.sites is None:
             return lambda theta: -math.inf
-        stand_ins, sums = fitter.sites.stand_ins, fitter.sums(fitter.sites)
+        stand_ins = fitter.sites.stand_ins
+        sums = fitter.sums(fitter.sites)
 
         def frozen(theta: Floats) -> float:
             gaussian.sums[:] = sums

@@ -1,6 +1,6 @@
 """The kernels that draw the latent variables from the factored Gaussian, and weigh the draws.
 
-The root is drawn once. Given the root, each component of the middle is drawn twice, as mirror images, and given
+The root is drawn once. Given the root, each component of the middle is drawn twice, as an antithetic pair, and given
 those each leaf is drawn at several points. Averaging at each tier keeps the estimate unbiased. The logs here leave
 out the determinants and powers of 2 pi, which are the same for every draw.
 """
@@ -25,7 +25,8 @@ _LATTICE_SCALE = 1.2
 @kernel
 def stretch_rows(normals: Floats, count: int, tail: float) -> tuple[Floats, Floats]:
     """The first numbers of each row, stretched; and the log of their normal density over their own."""
-    points, logs = np.empty((len(normals), count)), np.zeros(len(normals))
+    points = np.empty((len(normals), count))
+    logs = np.zeros(len(normals))
     for row in range(len(normals)):
         for column in range(count):
             points[row, column], cost = stretch(normals[row, column], tail)
@@ -53,11 +54,13 @@ def draw_upper(
     values: Floats,
     middle_logs: Floats,
 ) -> float:
-    """Write the root and the middle to each row of `values`, the second with the middle mirrored.
+    """Write the root and the middle to each row of `values`, the second with the middle's normals negated.
 
     Returns the root's log weight, but for the coefficients' prior. Each middle variable's is in `middle_logs`.
     """
-    middle, size, total = len(band), len(upper) - 1, 0.0
+    middle = len(band)
+    size = len(upper) - 1
+    total = 0.0
     for side in range(len(values)):
         here = values[side]
         here[size] = 1.0
@@ -87,7 +90,7 @@ def draw_upper(
 
 
 @kernel
-def mirrored_points(normals: Floats, first: int, tail: float, points: Floats, logs: Floats) -> None:
+def antithetic_points(normals: Floats, first: int, tail: float, points: Floats, logs: Floats) -> None:
     """Two points, (effects, points, leaves), for each of a leaf's cells; and minus the log of their density."""
     pairs = len(logs) // 2
     for pair in range(pairs):
@@ -109,15 +112,18 @@ def lattice_points(normals: Floats, first: int, points: Floats, logs: Floats) ->
 
     That is the trapezoid rule on a smooth periodic function, so its error falls faster than any power.
     """
-    count, shifts = len(logs), np.empty(logs.shape[1])
+    count = len(logs)
+    shifts = np.empty(logs.shape[1])
     constant = math.log(_LATTICE_SCALE * count**2 / math.sqrt(2 * math.pi))
     for leaf in range(len(shifts)):
         shifts[leaf] = min(max(0.5 * math.erfc(-normals[0, first + leaf] / math.sqrt(2)), 1e-15), 1 - 1e-15)
     for index in range(count):
         line, costs = points[0, index], logs[index]
         for leaf in range(len(shifts)):
-            below, above = log(index + shifts[leaf]), log((count - index) - shifts[leaf])
-            line[leaf], costs[leaf] = _LATTICE_SCALE * (below - above), constant - below - above
+            below = log(index + shifts[leaf])
+            above = log((count - index) - shifts[leaf])
+            line[leaf] = _LATTICE_SCALE * (below - above)
+            costs[leaf] = constant - below - above
 
 
 class LeafFactor(NamedTuple):
@@ -147,7 +153,9 @@ class LeafDraws(NamedTuple):
 
     @classmethod
     def empty(cls, graph: Graph, sides: int, count: int, defended: bool = False) -> "LeafDraws":
-        effects, leaves, total = graph.leaf_effects, graph.leaf_count, 2 * count + 1 if defended else count
+        effects = graph.leaf_effects
+        leaves = graph.leaf_count
+        total = 2 * count + 1 if defended else count
         return cls(
             points=np.zeros((effects, count, leaves)),
             point_logs=np.zeros((count, leaves)),
@@ -170,14 +178,17 @@ def draw_leaves(
     leaves, sparse, dense = factor
     points, point_logs, effects, logs, log_corrections, log_odds, predictors = draws
     size, count, fitted_count = len(leaves), logs.shape[2], len(point_logs)
-    shifts, scores, shared = np.empty((size, count)), np.empty(count), np.empty(len(base))
+    shifts = np.empty((size, count))
+    scores = np.empty(count)
+    shared = np.empty(len(base))
     owners = links.owners.view(np.uint64)
     for side in range(len(values)):
         here = values[side]
         for row in range(len(base)):
             shared[row] = base[row]
         for entry in range(len(links.variables)):
-            variables, loadings = links.variables[entry].view(np.uint64), links.loadings[entry]
+            variables = links.variables[entry].view(np.uint64)
+            loadings = links.loadings[entry]
             for row in range(len(base)):
                 shared[row] += loadings[row] * here[variables[row]]
         tail = here[links.dense_from :]
@@ -235,7 +246,9 @@ def _from_fitted(leaves: Floats, shifts: Floats, points: Floats, point: int, eff
 @inline
 def _from_prior(inverse: Floats, points: Floats, point: int, effects: Floats) -> None:
     for effect in range(len(points)):
-        line, white, sd = effects[effect, point], points[effect, point - points.shape[1]], 1 / inverse[effect, effect]
+        line = effects[effect, point]
+        white = points[effect, point - points.shape[1]]
+        sd = 1 / inverse[effect, effect]
         for leaf in range(len(line)):
             line[leaf] = sd * white[leaf]
         for earlier in range(effect):
@@ -260,7 +273,8 @@ def _write_odds(
     The prior's points have no determinant in their weight, so the one that is later added to all is taken off theirs.
     """
     size, count, fitted_count = len(leaves), logs.shape[1], len(point_logs)
-    log_dets, scores = np.zeros(count), np.empty(count)
+    log_dets = np.zeros(count)
+    scores = np.empty(count)
     for effect in range(size):
         for leaf in range(count):
             log_dets[leaf] -= log(inverse[effect, effect] * leaves[effect, effect, leaf])
@@ -343,7 +357,8 @@ def pick_tiers(
     picked_values: Floats,
 ) -> Floats:
     """Pick each component's side, and then each leaf's point, by their weights. Returns the leaves' effects."""
-    sides, picked = np.empty(component_logs.shape[1], np.int64), np.empty((effects.shape[1], effects.shape[3]))
+    sides = np.empty(component_logs.shape[1], np.int64)
+    picked = np.empty((effects.shape[1], effects.shape[3]))
     for component in range(len(sides)):
         sides[component] = _pick_row(component_logs, component, uniforms[0, component])
         for variable in range(component_starts[component], component_starts[component + 1]):

@@ -38,14 +38,14 @@ def accumulate(
     links: Links,
     fixed: Floats,
     weights: Floats,
-    pulls: Floats,
+    naturals: Floats,
     leaves: Floats,
     sparse: Floats,
     dense: Floats,
     band: Floats,
     upper: Floats,
 ) -> None:
-    """Add the sites pull eta - weight eta^2 / 2, but for the coefficients' own rows, which BLAS does better."""
+    """Add the sites natural eta - weight eta^2 / 2, but for the coefficients' own rows, which BLAS does better."""
     first_coefficient, middle = len(links.effects), len(band)
     for leaf in range(len(links.leaf_rows) - 1):
         for row in range(links.leaf_rows[leaf], links.leaf_rows[leaf + 1]):
@@ -61,14 +61,14 @@ def accumulate(
                     else:
                         line[links.variables[entry, row] - links.dense_from] += value
                 add_scaled(line[first_coefficient - links.dense_from :], weighted, fixed[row])
-                line[-1] -= pulls[row] * loading
+                line[-1] -= naturals[row] * loading
             for entry in range(len(links.variables)):
                 variable, loading = links.variables[entry, row], links.loadings[entry, row]
                 weighted = weights[row] * loading
                 for later in range(entry, len(links.variables)):
                     add_entry(band, upper, variable, links.variables[later, row], weighted * links.loadings[later, row])
                 add_scaled(upper[variable, first_coefficient - middle :], weighted, fixed[row])
-                upper[variable, -1] -= pulls[row] * loading
+                upper[variable, -1] -= naturals[row] * loading
 
 
 @kernel
@@ -96,8 +96,11 @@ def eliminate_leaves(
     """Add the leaves' prior, factor them, and update the sparse variables' rows. Returns log det U of the leaves."""
     count, log_det = leaves.shape[2], 0.0
     # The inner loops take no slices, whose reference counts would cost more than their sums.
-    starts, fronts, middle = links.front_starts, links.fronts.view(np.uint64), np.uint64(len(band))
-    width, dense_column = np.uint64(dense.shape[2]), np.uint64(links.dense_from - len(band))
+    starts = links.front_starts
+    fronts = links.fronts.view(np.uint64)
+    middle = np.uint64(len(band))
+    width = np.uint64(dense.shape[2])
+    dense_column = np.uint64(links.dense_from - len(band))
     for effect in range(len(leaves)):
         for other in range(effect, len(leaves)):
             entries, prior = leaves[effect, other], precision[effect, other]
@@ -115,12 +118,14 @@ def eliminate_leaves(
                 inverses = leaves[effect, effect]
                 for leaf in range(count):
                     entries[leaf] *= inverses[leaf]
-        inverses, logs = leaves[effect, effect], np.empty(count)
+        inverses = leaves[effect, effect]
+        logs = np.empty(count)
         for leaf in range(count):
             logs[leaf] = log(inverses[leaf])
         for leaf in range(count):
             log_det -= logs[leaf]
-            first, last = np.uint64(starts[leaf]), np.uint64(starts[leaf + 1])
+            first = np.uint64(starts[leaf])
+            last = np.uint64(starts[leaf + 1])
             for earlier in range(effect):
                 share = leaves[earlier, effect, leaf]
                 for column in range(width):
@@ -153,7 +158,9 @@ def eliminate_middle(links: Links, precision: Floats, band: Floats, upper: Float
             add_entry(band, upper, variable, variable + other - effect, precision[effect, other])
     log_det = 0.0
     for variable in range(len(band)):
-        width, effect, line = links.component_ends[variable] - variable, links.effects[variable], upper[variable]
+        width = links.component_ends[variable] - variable
+        effect = links.effects[variable]
+        line = upper[variable]
         inverse = 1 / math.sqrt(max(band[variable, 0], _LEAST_PIVOT * precision[effect, effect]))
         band[variable, 0] = inverse
         log_det -= math.log(inverse)
@@ -170,18 +177,20 @@ def eliminate_middle(links: Links, precision: Floats, band: Floats, upper: Float
 
 
 @kernel
-def eliminate_root(dense_rows: Floats, upper: Floats, coefficient_precision: Floats, pulls: Floats) -> float:
+def eliminate_root(dense_rows: Floats, upper: Floats, coefficient_precision: Floats, naturals: Floats) -> float:
     """Update the root from the tiers below, add the coefficients' prior, and factor it. Returns its log det U."""
     width = upper.shape[1]
-    middle, first_dense, first_coefficient = len(upper) - width, width - dense_rows.shape[1], width - 1 - len(pulls)
+    middle = len(upper) - width
+    first_dense = width - dense_rows.shape[1]
+    first_coefficient = width - 1 - len(naturals)
     for row in range(len(dense_rows)):
         for one in range(dense_rows.shape[1] - 1):
             for other in range(one, dense_rows.shape[1]):
                 upper[middle + first_dense + one, first_dense + other] -= dense_rows[row, one] * dense_rows[row, other]
-    for one in range(len(pulls)):
-        for other in range(one, len(pulls)):
+    for one in range(len(naturals)):
+        for other in range(one, len(naturals)):
             upper[middle + first_coefficient + one, first_coefficient + other] += coefficient_precision[one, other]
-        upper[middle + first_coefficient + one, width - 1] -= pulls[one]
+        upper[middle + first_coefficient + one, width - 1] -= naturals[one]
     log_det = 0.0
     for row in range(len(upper) - 1):
         if row >= middle:

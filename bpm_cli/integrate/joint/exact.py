@@ -17,23 +17,27 @@ from bpm_cli.integrate.tail import tail_for
 from bpm_cli.randomness.layout import Layout
 
 _STAND_IN_SWEEPS = 8
+"""Refits of the Gaussians that stand in for other priors. Any that are unsettled add noise and no bias."""
 
 
 class Marginal:
     """Scratch space for the likelihood with every latent variable integrated out, under the stand-in priors."""
 
     def __init__(self, problem: JointProblem, stand_ins: StandIns) -> None:
-        self.problem, self.stand_ins, self.gaussian = problem, stand_ins, Gaussian(problem.graph)
+        self.problem = problem
+        self.stand_ins = stand_ins
+        self.gaussian = Gaussian(problem.graph)
         self._at_unit_sd: tuple[float, Floats, np.ndarray] | None = None
         if problem.only_scales:
             theta = problem.space.start()
             theta[problem.auxiliary] = 1.0
-            height, places = self._accumulate(problem.target(theta)), np.flatnonzero(self.gaussian.sums)
+            height = self._accumulate(problem.target(theta))
+            places = np.flatnonzero(self.gaussian.sums)
             self._at_unit_sd = height, self.gaussian.sums[places][np.newaxis], places
 
     def _accumulate(self, target: Target) -> float:
-        heights, pulls, weights = target.given.expansion(target.base)
-        self.gaussian.accumulate(weights, pulls)
+        heights, naturals, weights = target.given.expansion(target.base)
+        self.gaussian.accumulate(weights, naturals)
         return float(heights.sum())
 
     def write_at(self, sigma: float) -> float:
@@ -71,7 +75,8 @@ class ExactEstimator(Estimator):
 
     def __init__(self, layout: Layout, problem: JointProblem, stand_ins: StandIns) -> None:
         super().__init__(layout)
-        self._problem, self._marginal = problem, Marginal(problem, stand_ins)
+        self._problem = problem
+        self._marginal = Marginal(problem, stand_ins)
         self._count = problem.graph.fixed.shape[1]
         self._tail = 0.0 if stand_ins.exact.all() else tail_for(self._count)
         self._ends = np.array([0, layout.width])
@@ -84,11 +89,13 @@ class ExactEstimator(Estimator):
             return value
         self._priors = target.priors(marginal.stand_ins)
         points, logs = drawing.stretch_rows(u, self._count, self._tail)
-        latents = np.array([marginal.gaussian.draw_coefficients(point) for point in points])
-        moves, centres = latents @ marginal.stand_ins.loadings.T, target.centres
+        integrated = np.array([marginal.gaussian.draw_coefficients(point) for point in points])
+        moves = integrated @ marginal.stand_ins.loadings.T
+        centres = target.centres
         logs += (problem.log_priors(centres + moves) - marginal.stand_ins.change(centres, moves)).sum(1)
         picked = drawing.pick(logs, u[0, self._count])
-        self._point, self.statistics = points[picked], problem.whole_theta(theta, latents[picked])
+        self._point = points[picked]
+        self.statistics = problem.whole_theta(theta, integrated[picked])
         return value + float(log_mean_weights(logs, self._ends)[0])
 
     def latent(self, theta: Floats, u: Floats, generator: np.random.Generator) -> Floats:
@@ -109,7 +116,8 @@ class NoiselessEstimator(ExactEstimator):
     def __init__(self, layout: Layout, problem: JointProblem, stand_ins: StandIns) -> None:
         super().__init__(layout, problem, stand_ins)
         theta = problem.space.start()
-        self._sigma, target = float(theta[problem.auxiliary][0]), problem.target(theta)
+        self._sigma = float(theta[problem.auxiliary][0])
+        target = problem.target(theta)
         self._priors = target.priors(stand_ins)
         # With the latent variables at zero, the rows' log density is a + b log(r) + c / r^2, at r times this sigma.
         ratios = np.array([0.5, 1.0, 2.0])
@@ -131,8 +139,9 @@ class NoiselessEstimator(ExactEstimator):
 
     def _priors_at(self, theta: Floats) -> Priors:
         last = self._priors
-        return Priors(*self._problem.effects_prior(theta), last.coefficient_precision, last.coefficient_pulls)
+        return Priors(*self._problem.effects_prior(theta), last.coefficient_precision, last.coefficient_naturals)
 
     def _height_at(self, sigma: float) -> float:
-        ratio, (a, b, c) = sigma / self._sigma, self._height
+        ratio = sigma / self._sigma
+        (a, b, c) = self._height
         return float(a + b * math.log(ratio) + c / (ratio * ratio))

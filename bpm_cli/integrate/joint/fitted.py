@@ -23,10 +23,15 @@ from bpm_cli.integrate.tail import tail_for
 from bpm_cli.randomness.layout import Layout
 
 _KNOT_TOLERANCE = 5e-3
-_KNOT_STEP, _HELD_KNOT_STEP = 4.0, 2.0
-"""In guessed sds. Those of held coefficients come from the data, and the others are deliberately small."""
-_MOST_LATTICE, _MOST_PAIRS = 8, 16
-"""Past these, the leaves have next to no noise left, and a larger N goes to whole replicates."""
+"""Of the sites' mismatch, which is about the variance that it adds to the log estimate."""
+_KNOT_STEP = 4.0
+"""From the centre to a knot, in guessed sds, which are deliberately small."""
+_SAMPLED_KNOT_STEP = 2.0
+"""The same for sampled coefficients, whose sds come from the data."""
+_MOST_LATTICE = 8
+"""Points for a leaf of one effect. Past these it has next to no noise, and a larger N goes to whole replicates."""
+_MOST_PAIRS = 16
+"""Likewise the antithetic pairs for a leaf of several effects."""
 _MOST_ANCHOR = 2.5
 """Times the central sds. Sites that are fitted there reach twice as far, and leave no gap to the centre's."""
 
@@ -39,7 +44,7 @@ class Effort:
     """For each leaf."""
     leaf_cells: int
     replicates: int
-    """Of the whole draw, in pairs that mirror each other."""
+    """Of the whole draw, in antithetic pairs."""
 
     @classmethod
     def of(cls, graph: Graph, samples: int) -> "Effort":
@@ -53,18 +58,23 @@ class Effort:
 def fitted_layout(graph: Graph, samples: int) -> Layout:
     """The units are the coefficients and a number that picks a replicate, which are renewed at every update; the
     other variables of the root and the middle; and the leaves. Each pair of replicates has its own rows of u."""
-    effort, rows = Effort.of(graph, samples), max(graph.leaf_effects, 1)
-    renewed, others = -(-(graph.fixed.shape[1] + 1) // rows), -(-len(graph.links.effects) // rows)
+    effort = Effort.of(graph, samples)
+    rows = max(graph.leaf_effects, 1)
+    renewed = -(-(graph.fixed.shape[1] + 1) // rows)
+    others = -(-len(graph.links.effects) // rows)
     counts = np.r_[renewed, np.ones(others, np.int64), np.full(graph.leaf_count, effort.leaf_cells)]
     return Layout(counts, samples, rows * -(-effort.replicates // 2), averaging="within_units", renewed=1)
 
 
 def fit_following(problem: JointProblem, theta: Floats) -> tuple[Following, StandIns]:
-    fitter, steps = SiteFitter(problem.graph, problem.stand_ins), _KNOT_STEP * problem.guessed_sds
-    # Held coefficients have white axes. Along its own, one of a collinear pair would move the predictor absurdly far.
-    first, basis = problem.auxiliary.stop, np.eye(len(theta))
-    basis[first:, first:], steps[first:] = problem.sampled_root, _HELD_KNOT_STEP
-    parameters, coordinates = problem.space.parameters, np.linalg.inv(basis).astype(float)
+    fitter = SiteFitter(problem.graph, problem.stand_ins)
+    steps = _KNOT_STEP * problem.guessed_sds
+    # Sampled coefficients have white axes. Along its own, one of a collinear pair would move the predictor far off.
+    first = problem.auxiliary.stop
+    basis = np.eye(len(theta))
+    basis[first:, first:], steps[first:] = problem.sampled_root, _SAMPLED_KNOT_STEP
+    parameters = problem.space.parameters
+    coordinates = np.linalg.inv(basis).astype(float)
     unbounded = [replace(each, low=-math.inf, high=math.inf) for each in parameters[first:]]
     axes, knots = plan_axes([*parameters[:first], *unbounded], coordinates @ theta, steps)
     if fitter.fit(problem.target(theta), _KNOT_TOLERANCE) == -math.inf or (central := fitter.sites) is None:
@@ -98,8 +108,10 @@ def fit_density(problem: JointProblem, theta: Floats, outlying: Sequence[Floats]
     where they need a defensive mixture, the sites are also fitted about a wider theta.
     """
     following, stand_ins = fit_following(problem, theta)
-    density, graph = JointDensity((following,), stand_ins), problem.graph
-    anchors, wide = list(outlying), theta
+    density = JointDensity((following,), stand_ins)
+    graph = problem.graph
+    anchors = list(outlying)
+    wide = theta
     for sds, level_count in zip(problem.sds, graph.level_counts, strict=False):
         wide = defensive.widened(wide, sds, level_count)
     if graph.leaf_effects:
@@ -120,14 +132,15 @@ class FittedEstimator(Estimator):
         graph, effects = problem.graph, problem.graph.leaf_effects
         self._problem, self._graph, self._density = problem, graph, density
         self._effort = Effort.of(graph, int(layout.samples))
-        self._gaussian, self._fixed = Gaussian(graph), problem.quick_fixed
+        self._gaussian = Gaussian(graph)
+        self._fixed = problem.quick_fixed
         sides = 2 if graph.middle else 1
         self._values = np.empty((sides, graph.size + 1))
         self._middle_logs = np.empty((sides, graph.middle))
         self._component_logs = np.empty((sides, len(graph.component_starts) - 1))
         self._leaves = drawing.LeafDraws.empty(graph, sides, self._effort.points, density.is_defended)
         count = self._effort.points
-        self._sides = [
+        self.sides = [
             defensive.Points(*arrays, count, count)
             for arrays in zip(self._leaves.logs, self._leaves.log_corrections, self._leaves.log_odds, strict=True)
         ]
@@ -140,11 +153,13 @@ class FittedEstimator(Estimator):
         self._leaf_tail = tail_for(effects * graph.leaf_count / self._effort.leaf_cells)
 
         # Where each variable's number is, among one pair of replicates' rows of u; and last the one that picks.
-        self._rows, count = max(effects, 1), graph.fixed.shape[1]
+        self._rows = max(effects, 1)
+        count = graph.fixed.shape[1]
         numbers = np.r_[layout.renewed_cells * self._rows + np.arange(graph.size - count), np.arange(count + 1)]
         self._places = numbers % self._rows * layout.cell_count + numbers // self._rows
         self._first_leaf = int(layout.offsets[-1 - graph.leaf_count])
-        self._constant, self._ends = count / 2 * math.log(2 * math.pi), np.array([0, self._effort.replicates])
+        self._constant = count / 2 * math.log(2 * math.pi)
+        self._ends = np.array([0, self._effort.replicates])
         self.statistics = (math.nan,) * problem.whole_size
 
     def _factor(self, theta: Floats) -> Target | None:
@@ -163,18 +178,19 @@ class FittedEstimator(Estimator):
         if (target := self._factor(theta)) is None:
             return -math.inf
         if self._effort.replicates == 1:
-            value, latent = self._replicate(target, u, 0)
+            value, integrated = self._replicate(target, u, 0)
         else:
-            values, latents = zip(
+            values, draws = zip(
                 *(self._replicate(target, u, each) for each in range(self._effort.replicates)), strict=True
             )
             self._picked = drawing.pick(np.array(values), u.flat[self._places[-1]])
-            value, latent = float(log_mean_weights(np.array(values), self._ends)[0]), latents[self._picked]
-        self.statistics = self._problem.whole_theta(theta, latent)
+            value = float(log_mean_weights(np.array(values), self._ends)[0])
+            integrated = draws[self._picked]
+        self.statistics = self._problem.whole_theta(theta, integrated)
         return value + target.log_scale - gaussian.log_det + target.given.constant + self._constant
 
     def _replicate(self, target: Target, u: Floats, index: int) -> tuple[float, Floats]:
-        """One draw's log weight, but for what all share, and its latent coefficients."""
+        """One draw's log weight, but for what all share, and its integrated coefficients."""
         graph, leaves = self._graph, self._leaves
         numbers = u[index // 2 * self._rows : (index // 2 + 1) * self._rows]
         white = numbers.take(self._places)
@@ -183,27 +199,27 @@ class FittedEstimator(Estimator):
         elif graph.leaf_effects == 1 and self._effort.points > 2:
             drawing.lattice_points(numbers, self._first_leaf, leaves.points, leaves.point_logs)
         elif graph.leaf_effects:
-            drawing.mirrored_points(numbers, self._first_leaf, self._leaf_tail, leaves.points, leaves.point_logs)
-        value, latent = self._draw(target, white)
+            drawing.antithetic_points(numbers, self._first_leaf, self._leaf_tail, leaves.points, leaves.point_logs)
+        value, integrated = self._draw(target, white)
         if self._density.is_defended:
-            for points in self._sides:
+            for points in self.sides:
                 defensive.mix(points)
         tiers = graph.leaf_components, graph.component_starts
         value += drawing.average_tiers(*tiers, self._middle_logs, leaves.logs, self._component_logs)
-        stated = target.centres + self._density.stand_ins.loadings @ latent
-        return value + float(self._problem.log_priors(stated[np.newaxis]).sum()), latent
+        stated = target.centres + self._density.stand_ins.loadings @ integrated
+        return value + float(self._problem.log_priors(stated[np.newaxis]).sum()), integrated
 
     def _draw(self, target: Target, white: Floats) -> tuple[float, Floats]:
         """Draw every tier and weigh the leaves' points. Returns the root's log weight, and its coefficients."""
         gaussian, links = self._gaussian, self._graph.links
         upper = self._values, self._middle_logs
         value = drawing.draw_upper(links, gaussian.band, gaussian.upper, target.inverse, white, *self._tails, *upper)
-        latent = self._values[0, len(links.effects) : -1].copy()
-        base = target.base + self._fixed @ latent.astype(self._fixed.dtype, copy=False)
+        integrated = self._values[0, len(links.effects) : -1].copy()
+        base = target.base + self._fixed @ integrated.astype(self._fixed.dtype, copy=False)
         drawing.draw_leaves(links, gaussian.leaf_factor, target.inverse, self._values, base, self._leaves)
         target.given.log_density(*self._flat)
         drawing.add_rows(links.leaf_rows, self._densities, self._leaves.logs)
-        return value, latent
+        return value, integrated
 
     def missed_mass(self, theta: Floats) -> float:
         """Of the leaves, with all other variables at their means. It needs N = 1 and room for the prior's points."""
@@ -212,9 +228,9 @@ class FittedEstimator(Estimator):
             return math.inf
 
         def draw(numbers: Floats) -> defensive.Points:
-            drawing.mirrored_points(numbers, 0, self._leaf_tail, leaves.points, leaves.point_logs)
+            drawing.antithetic_points(numbers, 0, self._leaf_tail, leaves.points, leaves.point_logs)
             self._draw(target, np.zeros(graph.size + 1))
-            return self._sides[0]
+            return self.sides[0]
 
         return defensive.missed_mass(draw, graph.leaf_effects, graph.leaf_count)
 
@@ -226,7 +242,8 @@ class FittedEstimator(Estimator):
         if self._effort.replicates > 1:
             for index in range(self._picked // 2 * 2, self._picked + 1):  # The first of a pair lays out the points.
                 self._replicate(self._target, u, index)
-        graph, values = self._graph, self._values[0].copy()
+        graph = self._graph
+        values = self._values[0].copy()
         tiers = graph.leaf_components, graph.component_starts, generator.random((2, graph.leaf_count))
         effects = drawing.pick_tiers(
             *tiers, self._component_logs, self._leaves.logs, self._values, self._leaves.effects, values

@@ -16,17 +16,20 @@ from bpm_cli.spec.parameter import Parameter
 
 _RATIO_KNOT = 0.6
 """A positive parameter at r times its centre has the coordinate (r^2 - 1) / (r^2 + 1), in which the sites are smooth
-all the way to an sd of zero. This knot is at r = 2, and its mirror at r = 1/2."""
+all the way to an sd of zero. This knot is at r = 2, and the other at r = 1/2."""
 _ROOM = 0.7
 """Any other parameter's knots go at most this share of the way to a bound."""
-_REACH, _MOST_STRETCH = 2.0, 5.0
-"""The sites stop following at this many steps from the centre, or this many times a knot that a bound cut short."""
+_REACH = 2.0
+"""The sites stop following at this many steps from the centre, since a parabola misleads further out."""
+_MOST_STRETCH = 5.0
+"""Or at this many times a knot that a bound cut short."""
 _CENTRE, _IS_RATIO, _BELOW, _ABOVE, _LEAST, _MOST = range(6)
 
 
 def plan_axes(parameters: Sequence[Parameter], centre: Floats, steps: Floats) -> tuple[Floats, Floats]:
     """Each parameter's axis, and the thetas of the knots: the centre, and then below and above it on each axis."""
-    axes, knots = np.zeros((len(centre), 6)), np.tile(centre, (2 * len(centre) + 1, 1))
+    axes = np.zeros((len(centre), 6))
+    knots = np.tile(centre, (2 * len(centre) + 1, 1))
     values = dict(zip((each.name for each in parameters), centre, strict=True))
     ceilings = {each.after: values[each.name] for each in parameters}
     for index, (each, value, step) in enumerate(zip(parameters, centre, steps, strict=True)):
@@ -35,10 +38,12 @@ def plan_axes(parameters: Sequence[Parameter], centre: Floats, steps: Floats) ->
             ratio = np.sqrt((1 + _RATIO_KNOT) / (1 - _RATIO_KNOT))
             sides = value / ratio, value * ratio
         else:
-            low, high = values.get(each.after or "", each.low), ceilings.get(each.name, each.high)
+            low = values.get(each.after or "", each.low)
+            high = ceilings.get(each.name, each.high)
             below, above = (max(min(step, _ROOM * room), 1e-9 * step) for room in (value - low, high - value))
             least, most = (min(_REACH * step, _MOST_STRETCH * side) for side in (below, above))
-            axes[index], sides = (value, False, -below, above, -least, most), (value - below, value + above)
+            axes[index] = (value, False, -below, above, -least, most)
+            sides = (value - below, value + above)
         knots[2 * index + 1 : 2 * index + 3, index] = sides
     return axes, knots
 
@@ -48,7 +53,9 @@ def _shares(axes: Floats, log_scales: Floats, theta: Floats) -> Floats:
     shares = np.empty(len(log_scales))
     shares[0], log_scale = 1.0, log_scales[0]
     for index in range(len(axes)):
-        below, above, place = axes[index, _BELOW], axes[index, _ABOVE], theta[index] - axes[index, _CENTRE]
+        below = axes[index, _BELOW]
+        above = axes[index, _ABOVE]
+        place = theta[index] - axes[index, _CENTRE]
         if axes[index, _IS_RATIO]:
             place = 1 - 2 / (1 + (theta[index] / axes[index, _CENTRE]) ** 2)
         place = min(max(place, axes[index, _LEAST]), axes[index, _MOST])

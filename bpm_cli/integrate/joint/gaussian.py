@@ -26,14 +26,15 @@ class Priors:
     log_scale: float
     """The log density of the effects at zero, but for powers of 2 pi."""
     coefficient_precision: Floats
-    coefficient_pulls: Floats
+    coefficient_naturals: Floats
 
 
 class Gaussian:
     """Scratch space. Write the sites' sums to `sums`, by `accumulate` or otherwise, and then `factor` them in place."""
 
     def __init__(self, graph: Graph) -> None:
-        self.graph, shapes = graph, self.shapes(graph)
+        self.graph = graph
+        shapes = self.shapes(graph)
         ends = np.cumsum([math.prod(shape) for shape in shapes])
         self.sums = np.zeros(ends[-1])
         self.arrays = tuple(
@@ -48,7 +49,8 @@ class Gaussian:
         self.coefficients = self.root[-count - 1 : -1, -count - 1 : -1]
         self.coefficient_column = self.root[-count - 1 : -1, -1]
         products = self._dense_rows.size * self.dense.shape[2] + self.upper.size * (graph.root + 1)
-        self.log_det, self._is_small = 0.0, products < _LEAST_FOR_BLAS
+        self.log_det = 0.0
+        self._is_small = products < _LEAST_FOR_BLAS
 
     @staticmethod
     def shapes(graph: Graph) -> list[tuple[int, ...]]:
@@ -65,14 +67,14 @@ class Gaussian:
     def size(cls, graph: Graph) -> int:
         return sum(map(math.prod, cls.shapes(graph)))
 
-    def accumulate(self, weights: Floats, pulls: Floats) -> None:
-        """Each row's site is pull d - weight d^2 / 2, where d is the latent variables' part of its predictor."""
+    def accumulate(self, weights: Floats, naturals: Floats) -> None:
+        """Each row's site is natural d - weight d^2 / 2, where d is the latent variables' part of its predictor."""
         graph = self.graph
         self.sums[:] = 0.0
-        elimination.accumulate(graph.links, graph.fixed, weights, pulls, *self.arrays)
+        elimination.accumulate(graph.links, graph.fixed, weights, naturals, *self.arrays)
         scaled = graph.fixed * np.sqrt(weights)[:, np.newaxis]
         self.coefficients += scaled.T @ scaled
-        self.coefficient_column -= pulls @ graph.fixed
+        self.coefficient_column -= naturals @ graph.fixed
 
     def factor(self, priors: Priors) -> bool:
         """False if the precision is not positive definite, or rounding makes it seem so."""
@@ -81,7 +83,7 @@ class Gaussian:
         if len(links.effects):
             log_det += elimination.eliminate_middle(links, priors.precision, self.band, self.upper)
         if self._is_small:
-            stand_ins = priors.coefficient_precision, priors.coefficient_pulls
+            stand_ins = priors.coefficient_precision, priors.coefficient_naturals
             self.log_det = log_det + elimination.eliminate_root(self._dense_rows, self.upper, *stand_ins)
         else:
             self.log_det = log_det + self._eliminate_large_root(priors)
@@ -94,7 +96,7 @@ class Gaussian:
             middle = self.upper[: len(self.band)]
             root -= middle.T @ middle
         self.coefficients += priors.coefficient_precision
-        self.coefficient_column -= priors.coefficient_pulls
+        self.coefficient_column -= priors.coefficient_naturals
         root[-1, -1] = _CORNER
         failed = lapack.dpotrf(root.T, 1, 0, 1)[1]  # Lower, not cleaned, in place.
         return math.nan if failed else elimination.log_diagonal(root)
@@ -107,7 +109,8 @@ class Gaussian:
     def solve(self, white: Floats, leaf_white: Floats, priors: Priors) -> tuple[Floats, Floats, Floats]:
         """For these standard normals: the variables, the leaves' effects, and the latent part of each predictor."""
         graph, links = self.graph, self.graph.links
-        values, draws = np.empty((1, graph.size + 1)), drawing.LeafDraws.empty(graph, sides=1, count=1)
+        values = np.empty((1, graph.size + 1))
+        draws = drawing.LeafDraws.empty(graph, sides=1, count=1)
         drawing.draw_upper(
             links, self.band, self.upper, priors.inverse, white, 0.0, 0.0, values, np.empty((1, graph.middle))
         )
@@ -139,10 +142,12 @@ class Gaussian:
         if count:
             lower = np.tril(lapack.dpotri(self.root[:-1, :-1].T, lower=1)[0])
             across[middle:] = lower + np.tril(lower, -1).T
-        upper, within = np.ascontiguousarray(self.upper[:middle, :-1]), np.zeros(self.band.shape)
+        upper = np.ascontiguousarray(self.upper[:middle, :-1])
+        within = np.zeros(self.band.shape)
         across[:middle] = -upper @ across[middle:]
         variances.middle_covariances(graph.links, self.band, upper, within, across)
-        dense, first = np.ascontiguousarray(self.dense[:, :, :-1]), graph.links.dense_from
+        dense = np.ascontiguousarray(self.dense[:, :, :-1])
+        first = graph.links.dense_from
         images = dense @ across[first:, first - middle :]
         scaled = (
             blas.dtrmm(1.0, self.coefficient_factor(), graph.fixed.T, trans_a=1).T if graph.fixed.size else graph.fixed

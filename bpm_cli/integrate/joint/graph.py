@@ -16,9 +16,12 @@ import numpy as np
 
 from bpm_cli.arrays import Floats, Ints
 
-_SCALAR_WORK, _MATRIX_WORK = 1.0, 0.035
-"""Roughly the nanoseconds of one multiply and add, in a scattered loop and in LAPACK."""
+_SCALAR_WORK = 1.0
+"""Roughly the nanoseconds of one multiply and add in a scattered loop."""
+_MATRIX_WORK = 0.035
+"""The same in LAPACK."""
 _ROW_WORK = 10.0
+"""And of all that an estimate does for one row."""
 _MIDDLE_ALLOWANCE = 1.3
 """A middle averages its noise away one component at a time, which is worth this factor in work."""
 _DENSE_SHARE = 0.2
@@ -111,7 +114,8 @@ class Graph:
     @property
     def work(self) -> float:
         """Of one elimination."""
-        links, dense = self.links, self.size + 1 - self.links.dense_from
+        links = self.links
+        dense = self.size + 1 - self.links.dense_from
         fronts = np.diff(links.front_starts).astype(float)
         leaves = (fronts * (fronts / 2 + dense / 3 + 2)).sum() + self.leaf_count * (dense + 4 * self.leaf_effects**2)
         leaves = self.leaf_effects * (_SCALAR_WORK * leaves + _MATRIX_WORK * self.leaf_count * dense**2)
@@ -169,7 +173,8 @@ def _share_met(leaf: Factor, other: Factor) -> float:
 
 
 def _upper_work(component_sizes: Ints, root: int) -> float:
-    sizes, width = component_sizes.astype(float), root + 1.0
+    sizes = component_sizes.astype(float)
+    width = root + 1.0
     middle = _SCALAR_WORK * (sizes * (sizes * (sizes / 6 + width / 4) + 2 * width + 10)).sum()
     return float(middle + _MATRIX_WORK * width**2 * (sizes.sum() / 2 + width / 4) + 2 * width**2)
 

@@ -85,7 +85,8 @@ class JointIntegrator(Integrator):
     def work(self, layout: Layout) -> float:
         problem, graph = self.problem, self.problem.graph
         rows, count = graph.fixed.shape
-        sums, effects = Gaussian.size(graph), graph.leaf_effects
+        sums = Gaussian.size(graph)
+        effects = graph.leaf_effects
         if self._table:
             return 2 * _CALL_WORK + 0.5 * self._table.coefficients.size
         if self._only_scales:
@@ -93,7 +94,8 @@ class JointIntegrator(Integrator):
         if self._is_quadratic:
             assembling = 0.5 * sums if problem.only_scales else rows * (20 + count * (3 + 0.05 * count))
             return _CALL_WORK + graph.work + assembling + rows + layout.samples * (3e3 + count**2)
-        effort, sides = Effort.of(graph, int(layout.samples)), 2 if graph.middle else 1
+        effort = Effort.of(graph, int(layout.samples))
+        sides = 2 if graph.middle else 1
         point = rows * (problem.likelihood.cost + 1 + effects) + graph.leaf_count * (5 + effects * (2 + effects))
         side = self._leaf_points(layout) * point + rows * len(graph.links.variables) + 0.2 * sums + 20 * graph.size
         draw = _DRAW_WORK + 0.4 * rows * count + sides * side

@@ -16,12 +16,18 @@ from bpm_cli.integrate.joint.gaussian import Gaussian
 from bpm_cli.integrate.joint.graph import Graph
 from bpm_cli.integrate.joint.target import StandIns, Target, hermite_rule
 
-_NODES, _MASSES = hermite_rule(10)
-_NEWTON_STEPS, _LONGEST_STEP, _NEWTON_SETTLED = 20, 2.0, 0.05
-"""The longest step is in the predictor's units, and a settled one in the sds of the row's own site."""
+_NODE_COUNT = 10
+"""Of the Gauss-Hermite rule for a row's moments, which then resolves the changes of `_VARIANCE_RANGE`."""
+_NEWTON_STEPS = 20
+"""They only start the sweeps, so the mode need not be reached."""
+_LONGEST_STEP = 2.0
+"""In the predictor's units. Newton's method overshoots on an exponential."""
+_NEWTON_SETTLED = 0.05
+"""A step that ends the search, in the sds of the row's own site."""
 _WIDEST_START = 10.0
 """Units from the median. A share of 1e-30 suggests a predictor of -69, from which those steps would never get back."""
 _SWEEPS = 30
+"""Sites that have not settled by then are used as they are, which adds noise and no bias."""
 _LEAST_SD = 1e-6
 """Of a predictor, in its units. Below this, differences of a log density are mostly rounding."""
 _VARIANCE_RANGE = 0.3, 3.0
@@ -29,13 +35,15 @@ _VARIANCE_RANGE = 0.3, 3.0
 _FAR = 0.5
 """A mean squared mismatch above this, in sds, says that the sites belong to a distant theta."""
 
+_NODES, _MASSES = hermite_rule(_NODE_COUNT)
+
 
 @dataclass(frozen=True, eq=False)
 class Sites:
-    """Row i's is pull d - weight d^2 / 2, where d is the latent variables' part of its predictor."""
+    """Row i's is natural d - weight d^2 / 2, where d is the latent variables' part of its predictor."""
 
     weights: Floats
-    pulls: Floats
+    naturals: Floats
     stand_ins: StandIns
 
 
@@ -52,7 +60,8 @@ class SiteFitter:
     """Each fit starts from the last, so a run of nearby thetas is cheap."""
 
     def __init__(self, graph: Graph, stand_ins: StandIns) -> None:
-        self.gaussian, self._first_stand_ins = Gaussian(graph), stand_ins
+        self.gaussian = Gaussian(graph)
+        self._first_stand_ins = stand_ins
         self.sites: Sites | None = None
         self._summed: tuple[Sites, Floats] | None = None
 
@@ -85,7 +94,7 @@ class SiteFitter:
     def sums(self, sites: Sites) -> Floats:
         """What `Gaussian.accumulate` makes of them. A fit begins with the last one's sites, so theirs are kept."""
         if self._summed is None or self._summed[0] is not sites:
-            self.gaussian.accumulate(sites.weights, sites.pulls)
+            self.gaussian.accumulate(sites.weights, sites.naturals)
             self._summed = sites, self.gaussian.sums.copy()
         return self._summed[1]
 
@@ -95,13 +104,15 @@ class SiteFitter:
 
     def _at_mode(self, target: Target) -> Sites:
         likelihood = target.given.likelihood
-        longest, rough = _LONGEST_STEP * likelihood.unit, likelihood.rough_predictor()
-        middle, reach = np.median(rough), _WIDEST_START * likelihood.unit
+        longest = _LONGEST_STEP * likelihood.unit
+        rough = likelihood.rough_predictor()
+        middle = np.median(rough)
+        reach = _WIDEST_START * likelihood.unit
         moves = rough.clip(middle - reach, middle + reach) - target.base
         for _ in range(_NEWTON_STEPS):
-            _, slopes, bends = np.nan_to_num(target.given.expansion(target.base + moves))
+            _, slopes, curvatures = np.nan_to_num(target.given.expansion(target.base + moves))
             # Any positive weights lead to the same mode. These keep a row's own step short.
-            weights = np.maximum(np.where(bends < 0, slopes**2 / 4, bends), np.abs(slopes) / longest)
+            weights = np.maximum(np.where(curvatures < 0, slopes**2 / 4, curvatures), np.abs(slopes) / longest)
             sites = Sites(weights, slopes + weights * moves, self._first_stand_ins)
             if not self._factor(target, sites):
                 break
@@ -114,18 +125,20 @@ class SiteFitter:
     def _sweep(self, target: Target, sites: Sites) -> _Sweep | None:
         if not self._factor(target, sites):
             return None
-        gaussian, priors = self.gaussian, target.priors(sites.stand_ins)
+        gaussian = self.gaussian
+        priors = target.priors(sites.stand_ins)
         coefficients, means = gaussian.means(priors)
         sds = np.sqrt(np.fmax(gaussian.variances(), (_LEAST_SD * target.given.likelihood.unit) ** 2))
         densities = np.empty((len(_NODES), len(means)))
         target.given.log_density(target.base + means + np.outer(_NODES, sds), densities)
-        weights, pulls = sites.weights.copy(), sites.pulls.copy()
-        log_ratio, mismatch, distance = _match_moments(densities, _NODES, _MASSES, means, sds, weights, pulls)
+        weights = sites.weights.copy()
+        naturals = sites.naturals.copy()
+        log_ratio, mismatch, distance = _match_moments(densities, _NODES, _MASSES, means, sds, weights, naturals)
         log_priors, prior_mismatch, stand_ins = refit_stand_ins(target, sites.stand_ins, gaussian, coefficients)
         total = gaussian.log_integral(priors) + log_ratio + log_priors + target.given.constant
         if not math.isfinite(total + mismatch):
             return None
-        return _Sweep(total, mismatch + prior_mismatch, distance > _FAR, Sites(weights, pulls, stand_ins))
+        return _Sweep(total, mismatch + prior_mismatch, distance > _FAR, Sites(weights, naturals, stand_ins))
 
 
 def _between(one: Sites, other: Sites, share: float) -> Sites:
@@ -134,15 +147,18 @@ def _between(one: Sites, other: Sites, share: float) -> Sites:
 
     ours, theirs = one.stand_ins, other.stand_ins
     if theirs is not ours:
-        ours = replace(ours, weights=mixed(ours.weights, theirs.weights), pulls=mixed(ours.pulls, theirs.pulls))
-    return Sites(mixed(one.weights, other.weights), mixed(one.pulls, other.pulls), ours)
+        ours = replace(
+            ours, weights=mixed(ours.weights, theirs.weights), naturals=mixed(ours.naturals, theirs.naturals)
+        )
+    return Sites(mixed(one.weights, other.weights), mixed(one.naturals, other.naturals), ours)
 
 
 def refit_stand_ins(
     target: Target, stand_ins: StandIns, gaussian: Gaussian, coefficients: Floats
 ) -> tuple[float, float, StandIns]:
     """The mean log of the priors over their stand-ins; the mismatch; and the quadratics that fit the priors best."""
-    moves, centres = stand_ins.loadings @ coefficients, target.centres
+    moves = stand_ins.loadings @ coefficients
+    centres = target.centres
     if stand_ins.exact.all():
         ratios = target.log_priors((centres + moves)[np.newaxis])[0] - stand_ins.change(centres, moves)
         return float(ratios.sum()), 0.0, stand_ins
@@ -150,27 +166,31 @@ def refit_stand_ins(
     nodes = moves + np.outer(_NODES, sds)
     ratios = target.log_priors(centres + nodes) - stand_ins.change(centres, nodes)
     sds = np.where(stand_ins.exact, np.inf, sds)
-    slopes, bends = (_MASSES * _NODES) @ ratios / sds, (_MASSES * (1 - _NODES**2)) @ ratios / sds**2
-    bends = np.maximum(bends, -stand_ins.weights)
+    slopes = (_MASSES * _NODES) @ ratios / sds
+    curvatures = (_MASSES * (1 - _NODES**2)) @ ratios / sds**2
+    curvatures = np.maximum(curvatures, -stand_ins.weights)
     wanted = replace(
-        stand_ins, weights=stand_ins.weights + bends, pulls=stand_ins.pulls + slopes + bends * (centres + moves)
+        stand_ins,
+        weights=stand_ins.weights + curvatures,
+        naturals=stand_ins.naturals + slopes + curvatures * (centres + moves),
     )
     sds[stand_ins.exact] = 0.0
-    return float((_MASSES @ ratios).sum()), float(((slopes * sds) ** 2 + (bends * sds**2) ** 2 / 2).sum()), wanted
+    return float((_MASSES @ ratios).sum()), float(((slopes * sds) ** 2 + (curvatures * sds**2) ** 2 / 2).sum()), wanted
 
 
 @summing_kernel
 def _match_moments(
-    densities: Floats, nodes: Floats, masses: Floats, means: Floats, sds: Floats, weights: Floats, pulls: Floats
+    densities: Floats, nodes: Floats, masses: Floats, means: Floats, sds: Floats, weights: Floats, naturals: Floats
 ) -> tuple[float, float, float]:
     """Update the sites in place. Returns the sum of log E(density / site), the mismatch, and its plain mean."""
     count = len(means)
-    peaks, moments = np.full(count, -1e300), np.zeros((3, count))
+    peaks = np.full(count, -1e300)
+    moments = np.zeros((3, count))
     for index in range(len(nodes)):
         line = densities[index]
         for row in range(count):
             move = means[row] + sds[row] * nodes[index]
-            line[row] -= move * (pulls[row] - weights[row] * move / 2)
+            line[row] -= move * (naturals[row] - weights[row] * move / 2)
             peaks[row] = max(peaks[row], line[row])
     for index in range(len(nodes)):
         line, node = densities[index], nodes[index]
@@ -190,6 +210,6 @@ def _match_moments(
         gain = max(1 / ratio - 1, -leverage)  # No site has a negative weight.
         mismatch += (shift * shift + gain * gain / 2) / (leverage + floor)
         distance += shift * shift / count
-        pulls[row] += (means[row] * gain + sds[row] * shift * (1 + gain)) / variance
+        naturals[row] += (means[row] * gain + sds[row] * shift * (1 + gain)) / variance
         weights[row] = max(weights[row] + gain / variance, 0.0)
     return log_ratio, mismatch, distance

@@ -27,8 +27,12 @@ MOST_SMALL = 60
 """The effects of all the factors that are left out of the table."""
 _MOST_NODES = 1000
 """A run makes a few thousand estimates, so a larger table would not pay."""
-_REACH, _WIDEST, _PROBE = 8.0, 0.7, 0.05
-"""The table spans this many sds of each log ratio to either side, up to the second. The third measures those sds."""
+_REACH = 8.0
+"""The table spans this many posterior sds of each log ratio to either side, which no chain leaves."""
+_WIDEST = 0.7
+"""But no more than this in the log ratio, since a wider table needs more terms."""
+_PROBE = 0.05
+"""The step in a log ratio that measures its sd."""
 _TOLERANCE = 1e-6
 """Of the log likelihood. No number of draws that could be stored would show an error of this size."""
 
@@ -47,7 +51,8 @@ class Split:
 
     @classmethod
     def of(cls, problem: JointProblem) -> "Split | None":
-        graph, places = problem.graph, list(problem.graph.places)
+        graph = problem.graph
+        places = list(problem.graph.places)
         small: list[Ints] = []
         while places and places[-1].min() >= graph.middle and sum(at.size for at in [*small, places[-1]]) <= MOST_SMALL:
             small.append(places.pop())
@@ -60,15 +65,17 @@ class Split:
         for at in small:
             levels[at - first] = at[0]
         sds = [each[0] for each in problem.sds[: len(places) + 1]]
-        effects, same_level = graph.links.effects[first:], levels[:, np.newaxis] == levels
+        effects = graph.links.effects[first:]
+        same_level = levels[:, np.newaxis] == levels
         return cls(np.array(sds), graph.leaf_count + first, effects, same_level)
 
     def prior(self, priors: Priors) -> Floats:
         """The priors' part of the small matrix. Its last column is minus the linear term."""
-        count, size = len(self.effects), len(self.effects) + len(priors.coefficient_pulls)
+        count = len(self.effects)
+        size = len(self.effects) + len(priors.coefficient_naturals)
         matrix = np.zeros((size, size + 1))
         matrix[:count, :count] = priors.precision[self.effects[:, np.newaxis], self.effects] * self.same_level
-        matrix[count:, count:-1], matrix[count:, -1] = priors.coefficient_precision, -priors.coefficient_pulls
+        matrix[count:, count:-1], matrix[count:, -1] = priors.coefficient_precision, -priors.coefficient_naturals
         return matrix
 
 
@@ -84,7 +91,8 @@ class ChebyshevTable:
     """An axis for each ratio, and then one for the values: log det U, the sum of squares, and the small matrix."""
 
     def at(self, log_ratios: Floats) -> Floats | None:
-        places, values = (log_ratios - self.centres) / self.reaches, self.coefficients
+        places = (log_ratios - self.centres) / self.reaches
+        values = self.coefficients
         if not (np.abs(places) <= 1).all():
             return None
         for angle in np.arccos(places):
@@ -105,15 +113,17 @@ class TabulatedEstimator(NoiselessEstimator):
             values = table.at(np.log(theta[split.sds] / sigma)) if 1e-3 < sigma / table.sigma < 1e3 else None
         if values is None:
             return super().__call__(theta, u)
-        priors, scale = self._priors_at(theta), (table.sigma / sigma) ** 2
+        priors = self._priors_at(theta)
+        scale = (table.sigma / sigma) ** 2
         matrix = split.prior(priors)
         matrix += scale * values[2:].reshape(matrix.shape)
         factor, failed = lapack.dpotrf(matrix[:, :-1])
         if failed:
             return super().__call__(theta, u)
-        column, first = blas.dtrsv(factor, matrix[:, -1], trans=1), len(split.effects)
-        latent = blas.dtrsv(factor[first:, first:], u[0, : self._count] - column[first:])
-        self.statistics = self._problem.whole_theta(theta, latent)
+        column = blas.dtrsv(factor, matrix[:, -1], trans=1)
+        first = len(split.effects)
+        integrated = blas.dtrsv(factor[first:, first:], u[0, : self._count] - column[first:])
+        self.statistics = self._problem.whole_theta(theta, integrated)
         log_det = values[0] + split.large / 2 * math.log(scale) + np.log(factor.diagonal()).sum()
         gain = scale * values[1] + column @ column + self._count * math.log(2 * math.pi)
         return float(self._height_at(sigma) + priors.log_scale - log_det + gain / 2)
@@ -129,16 +139,18 @@ def tabulate(problem: JointProblem, stand_ins: StandIns, layout: Layout, theta: 
     """The table about this theta, if one pays and is accurate."""
     if (split := Split.of(problem)) is None or not problem.graph.fixed.shape[1]:
         return None
-    marginal, sigma = Marginal(problem, stand_ins), float(theta[problem.auxiliary.start])
+    marginal = Marginal(problem, stand_ins)
+    sigma = float(theta[problem.auxiliary.start])
 
     def moved(steps: Floats) -> Floats:
         other = theta.copy()
         other[split.sds] *= np.exp(steps)
         return other
 
-    height, probes = marginal.factor(theta)[1], _PROBE * np.eye(len(split.sds))
-    bends = [2 * height - sum(marginal.factor(moved(sign * step))[1] for sign in (-1, 1)) for step in probes]
-    reaches = np.fmin(_REACH * _PROBE / np.sqrt(np.fmax(bends, 1e-12)), _WIDEST)
+    height = marginal.factor(theta)[1]
+    probes = _PROBE * np.eye(len(split.sds))
+    curvatures = [2 * height - sum(marginal.factor(moved(sign * step))[1] for sign in (-1, 1)) for step in probes]
+    reaches = np.fmin(_REACH * _PROBE / np.sqrt(np.fmax(curvatures, 1e-12)), _WIDEST)
     # The nearest singularities are pi / 2 off the real axis, so each term is about reach / pi times the last.
     counts = np.ceil(math.log(_TOLERANCE / split.large) / np.log(reaches / math.pi)).astype(int)
     if counts.prod() > _MOST_NODES:
@@ -151,7 +163,8 @@ def tabulate(problem: JointProblem, stand_ins: StandIns, layout: Layout, theta: 
         values = np.moveaxis(np.tensordot(inverse, values, (1, axis)), 0, axis)
     table = ChebyshevTable(split, sigma, np.log(theta[split.sds] / sigma), reaches, np.ascontiguousarray(values))
 
-    estimator, u = TabulatedEstimator(layout, problem, stand_ins, table), np.zeros((layout.width, layout.cell_count))
+    estimator = TabulatedEstimator(layout, problem, stand_ins, table)
+    u = np.zeros((layout.width, layout.cell_count))
     corners = (moved(0.999 * reaches * corner) for corner in itertools.product((-1, 1), repeat=len(reaches)))
     errors = (abs(estimator(corner, u) - NoiselessEstimator.__call__(estimator, corner, u)) for corner in corners)
     return table if all(error < 10 * _TOLERANCE for error in errors) else None
@@ -159,7 +172,8 @@ def tabulate(problem: JointProblem, stand_ins: StandIns, layout: Layout, theta: 
 
 def _eliminated(marginal: Marginal, split: Split, theta: Floats) -> Floats:
     target, value = marginal.factor(theta)
-    gaussian, prior = marginal.gaussian, split.prior(target.priors(marginal.stand_ins))
+    gaussian = marginal.gaussian
+    prior = split.prior(target.priors(marginal.stand_ins))
     if value == -math.inf:
         return np.full(2 + prior.size, np.nan)
     small = np.triu(gaussian.root[-len(prior) - 1 : -1, -len(prior) - 1 :])

@@ -14,14 +14,14 @@ from bpm_cli.integrate.joint.gaussian import Priors
 
 @dataclass(frozen=True, eq=False)
 class StandIns:
-    """Gaussian sites, pull v - weight v^2 / 2, in place of independent priors on v = centres + loadings @ latent."""
+    """Gaussian sites, natural v - weight v^2 / 2, for independent priors on v = centres + loadings @ integrated."""
 
     loadings: Floats
-    """Shape (priors, latent coefficients)."""
+    """Shape (priors, integrated coefficients)."""
     weights: Floats
-    pulls: Floats
+    naturals: Floats
     exact: np.ndarray
-    """Where the site is the prior but for a constant, or the prior does not depend on the latent coefficients."""
+    """Where the site is the prior but for a constant, or the prior does not depend on the integrated coefficients."""
 
     @cached_property
     def precision(self) -> Floats:
@@ -29,7 +29,7 @@ class StandIns:
 
     def change(self, centres: Floats, moves: Floats) -> Floats:
         """In each site's log, when v leaves its centre by these moves."""
-        return moves * (self.pulls - self.weights * (centres + moves / 2))
+        return moves * (self.naturals - self.weights * (centres + moves / 2))
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +46,8 @@ class Target:
     """Each prior's log density, for rows of v. It is finite even outside the prior's bounds."""
 
     def priors(self, stand_ins: StandIns) -> Priors:
-        pulls = (stand_ins.pulls - stand_ins.weights * self.centres) @ stand_ins.loadings
-        return Priors(self.inverse, self.precision, self.log_scale, stand_ins.precision, pulls)
+        naturals = (stand_ins.naturals - stand_ins.weights * self.centres) @ stand_ins.loadings
+        return Priors(self.inverse, self.precision, self.log_scale, stand_ins.precision, naturals)
 
 
 def hermite_rule(count: int) -> tuple[Floats, Floats]:

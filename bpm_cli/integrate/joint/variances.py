@@ -22,7 +22,8 @@ def dot(one: Floats, other: Floats) -> float:
 
 @inline
 def _entry(within: Floats, across: Floats, one: int, other: int) -> float:
-    first, second = min(one, other), max(one, other)
+    first = min(one, other)
+    second = max(one, other)
     return within[first, second - first] if second < len(within) else across[first, second - len(within)]
 
 
@@ -30,7 +31,9 @@ def _entry(within: Floats, across: Floats, one: int, other: int) -> float:
 def middle_covariances(links: Links, band: Floats, upper: Floats, within: Floats, across: Floats) -> None:
     """By Takahashi's recurrence. `across` comes in with the root's covariance, and above it -upper times that."""
     for variable in range(len(band) - 1, -1, -1):
-        width, inverse, line = links.component_ends[variable] - variable, band[variable, 0], across[variable]
+        width = links.component_ends[variable] - variable
+        inverse = band[variable, 0]
+        line = across[variable]
         for offset in range(1, width):
             add_scaled(line, -band[variable, offset], across[variable + offset])
         for column in range(len(line)):
@@ -60,9 +63,12 @@ def add_variances(
     *images* are C Cov(x), and `own` is the covariance of those white effects.
     """
     size, middle, first_coefficient = len(leaves), len(within), len(links.effects)
-    images, own, white = np.empty(sparse.shape), np.empty((size, size)), np.empty(size)
+    images = np.empty(sparse.shape)
+    own = np.empty((size, size))
+    white = np.empty(size)
     for leaf in range(len(links.leaf_rows) - 1):
-        first, last = links.front_starts[leaf], links.front_starts[leaf + 1]
+        first = links.front_starts[leaf]
+        last = links.front_starts[leaf + 1]
         for effect in range(size):
             for slot in range(first, last):
                 line = across[links.fronts[slot], links.dense_from - middle :]

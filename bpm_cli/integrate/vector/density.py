@@ -42,14 +42,14 @@ class Normals(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Density:
+class VectorDensity:
     """A mixture for each group, most often of one component. Components are the first axis, and groups the last."""
 
     basis: Basis
     coefficients: Floats
     sites: Floats
     trends: Floats
-    bends: Floats
+    frame_trends: Floats
     """The same for all components, and empty if there are none."""
     shares: Floats
     shared: Floats
@@ -57,17 +57,18 @@ class Density:
     positive: Flags
 
     @classmethod
-    def of(cls, groups: Groups, point: Point, normals: Normals, basis: Basis, coefficients: Floats) -> "Density":
-        """From normals with an axis of components. It has equal shares, and as yet no trends or bends."""
+    def of(cls, groups: Groups, point: Point, normals: Normals, basis: Basis, coefficients: Floats) -> "VectorDensity":
+        """From normals with an axis of components. It has equal shares, and as yet no trends."""
         inverse = np.linalg.inv(point.factor)
-        prior, (components, count, size) = inverse.T @ inverse, normals.means.shape
+        prior = inverse.T @ inverse
+        (components, count, size) = normals.means.shape
         columns = np.stack([normals.means, (normals.means - point.mean) @ prior], axis=-1)
         sites = np.moveaxis(np.concatenate([normals.precisions - prior, columns], axis=-1), 1, -1).copy()
         trends = np.zeros((components, len(point.shared), size + 1, count))
         shares = np.full((components, count), 1 / components)
         return cls(basis, coefficients, sites, trends, np.empty((0, 0, count)), shares, point.shared, groups.positive)
 
-    def thickened(self, extra: float | Floats) -> "Density":
+    def thickened(self, extra: float | Floats) -> "VectorDensity":
         coefficients = self.coefficients.copy()
         coefficients[:, self.basis.tails] += extra
         return replace(self, coefficients=coefficients)
@@ -86,13 +87,14 @@ class Density:
 
 
 class FittedDraws:
-    """A sample is a mirrored pair from each component. `cells[sample, group]` is the column of u that makes it."""
+    """A sample is an antithetic pair from each component. `cells[sample, group]` is the column of u that makes it."""
 
-    def __init__(self, density: Density, cells: Ints) -> None:
+    def __init__(self, density: VectorDensity, cells: Ints) -> None:
         (samples, count), (components, size) = cells.shape, density.sites.shape[:2]
         self._density = density
         self._mapped = np.empty((components, 2 * samples, size + 1, count))
-        seen, basis = np.full((samples, size, count), np.nan), density.basis
+        seen = np.full((samples, size, count), np.nan)
+        basis = density.basis
         self._maps = cells, basis.products, basis.terms, density.coefficients, seen, self._mapped
         self.frames = np.empty((components, size, size + 1, count))
         self._effects = np.empty((components * 2 * samples, size, count))
@@ -101,7 +103,10 @@ class FittedDraws:
     def __call__(self, point: Point, u: Floats) -> tuple[Floats, Floats]:
         density, out = self._density, (self._effects, self._log_ratios)
         transport(u, *self._maps)
-        shared, sites = (point.shared, density.shared, density.positive), (density.sites, density.trends, density.bends)
+        shared, sites = (
+            (point.shared, density.shared, density.positive),
+            (density.sites, density.trends, density.frame_trends),
+        )
         draw_effects(point.mean, point.factor, *shared, *sites, self._mapped, self.frames, *out)
         if len(self.frames) > 1:
             share_out(point.mean, self.frames, density.shares, *out)
@@ -115,7 +120,8 @@ class FittedDraws:
 
 class PriorDraws:
     def __init__(self, cells: Ints) -> None:
-        self._cells, self._log_ratios = cells, np.zeros(cells.shape)
+        self._cells = cells
+        self._log_ratios = np.zeros(cells.shape)
 
     def __call__(self, point: Point, u: Floats) -> tuple[Floats, Floats]:
         return point.coloured(u.take(self._cells, axis=1).transpose(1, 0, 2)), self._log_ratios

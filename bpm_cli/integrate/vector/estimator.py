@@ -7,7 +7,7 @@ import numpy as np
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.integrate import defensive
 from bpm_cli.integrate.estimator import WeightedEstimator
-from bpm_cli.integrate.vector.density import Density, Draws, FittedDraws, PriorDraws
+from bpm_cli.integrate.vector.density import Draws, FittedDraws, PriorDraws, VectorDensity
 from bpm_cli.integrate.vector.site_kernels import average_points, write_log_odds
 from bpm_cli.integrate.vector.target import Groups, Prior
 from bpm_cli.randomness.layout import Layout
@@ -16,7 +16,7 @@ from bpm_cli.randomness.layout import Layout
 class VectorEstimator(WeightedEstimator):
     """All groups are evaluated together, so each costs as much as the one with the most samples."""
 
-    def __init__(self, layout: Layout, groups: Groups, prior: Prior, density: Density | None) -> None:
+    def __init__(self, layout: Layout, groups: Groups, prior: Prior, density: VectorDensity | None) -> None:
         super().__init__(layout)
         self._groups, self._point = groups, prior.at
         self._cells: Ints = np.ascontiguousarray(layout.padded_cells().T)
@@ -52,7 +52,7 @@ class VectorEstimator(WeightedEstimator):
 class DefendedEstimator(VectorEstimator):
     """Each sample also has an antithetic pair from the prior (see defensive.py)."""
 
-    def __init__(self, layout: Layout, groups: Groups, prior: Prior, density: Density) -> None:
+    def __init__(self, layout: Layout, groups: Groups, prior: Prior, density: VectorDensity) -> None:
         super().__init__(layout, groups, prior, None)
         self._shares = density.shares
         self._fitted = FittedDraws(density, self._cells)
@@ -62,7 +62,8 @@ class DefendedEstimator(VectorEstimator):
 
     def points(self, theta: Floats, u: Floats, mend: bool = True) -> defensive.Points:
         """Unless `mend`, a log density that is no number is a weight of zero, whatever its cause."""
-        point, groups = self._point(theta), self._groups
+        point = self._point(theta)
+        groups = self._groups
         fitted, fitted_ratios = self._fitted(point, u)
         centres, centre_ratios = self._centres(point, self._zeros)
         from_prior, zeros = self._draws(point, u)
@@ -76,7 +77,8 @@ class DefendedEstimator(VectorEstimator):
         log_odds = np.empty(log_ratios.shape)
         write_log_odds(point, self._fitted.frames, self._shares, effects, log_odds)
         with np.errstate(invalid="ignore"):
-            log_weights, log_corrections = log_densities + log_ratios, -log_odds - log_ratios
+            log_weights = log_densities + log_ratios
+            log_corrections = -log_odds - log_ratios
         return defensive.Points(log_weights, log_corrections, log_odds, len(fitted), 2 * len(from_prior))
 
     def _weigh(self, theta: Floats, u: Floats) -> tuple[float, Floats, Floats, Floats]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from bpm_cli.arrays import Flags, Floats
 from bpm_cli.integrate.tail import tail_for
-from bpm_cli.integrate.vector.density import Density, Normals
+from bpm_cli.integrate.vector.density import Normals, VectorDensity
 from bpm_cli.integrate.vector.following import following
 from bpm_cli.integrate.vector.mixture import fit_mixtures, other_modes
 from bpm_cli.integrate.vector.modes import climb
@@ -22,8 +22,11 @@ _MOST_LOG_WEIGHTS = 30_000_000
 _NODE_SPREAD = 1.1
 """The nodes reach further than real draws, since the weights' variance comes from the tails."""
 _TAIL_RANGE = 5e-4, 0.06
+"""Of a fitted cubic tail. The least still bounds the weights, and the most adds a variance of 0.09."""
 _FIRST_TAIL = 0.003
+"""Where its fit starts."""
 _MOST_STEPS = 10
+"""Of a map's fit, which stops sooner once a step gains under 7%."""
 _MOST_STEP = 0.15
 """Of one coefficient of a map, which is nearly linear in its coefficients over that range."""
 _DEEPEST = 4.0
@@ -34,24 +37,25 @@ _WORTH_MIXING = 3.0
 """A mixture makes every group several times dearer, so the poor ones must have this many times the others' variance."""
 
 
-def fit_density(groups: Groups, point: Point) -> Density:
+def fit_density(groups: Groups, point: Point) -> VectorDensity:
     """A function of the data and the point alone."""
     size = len(point.mean)
     basis = basis_for(size, groups.count)
     normals, coefficients = _fit_maps(groups, point, _laplace(groups, point), basis, _MOST_STEPS)
-    density = Density.of(groups, point, normals, basis, coefficients)
+    density = VectorDensity.of(groups, point, normals, basis, coefficients)
     density, normals, hard = _mixed_where_needed(groups, point, density, normals)
     density = density.thickened(tail_for(size * groups.count))
     return following(groups, point, normals, density, ~hard)
 
 
-def rough_density(groups: Groups, point: Point, steps: int) -> Density:
+def rough_density(groups: Groups, point: Point, steps: int) -> VectorDensity:
     """For a search: a normal at each group's mode, after a few steps towards a simple map."""
-    normals, basis = _laplace(groups, point), basis_for(len(point.mean), groups.count, 3 if steps else 2)
+    normals = _laplace(groups, point)
+    basis = basis_for(len(point.mean), groups.count, 3 if steps else 2)
     coefficients = np.zeros((1, len(basis.terms), groups.count))
     if steps:
         normals, coefficients = _fit_maps(groups, point, normals, basis, steps)
-    density = Density.of(groups, point, normals, basis, coefficients)
+    density = VectorDensity.of(groups, point, normals, basis, coefficients)
     return following(groups, point, normals, density, np.full(groups.count, steps > 0))
 
 
@@ -78,9 +82,10 @@ def _pair_count(size: int, basis: Basis) -> int:
 
 @cache
 def _regression(size: int, basis: Basis) -> tuple[Floats, Floats]:
-    """Nodes, and the matrix from log weights at them and their mirrors to a slope, a bend and each term's step."""
+    """Nodes, and the matrix from log weights at +-nodes to a slope, a curvature and each term's step."""
     nodes = _NODE_SPREAD * nodes_for(size, _pair_count(size, basis), "fit")
-    u, (rows, columns) = np.hstack([nodes, -nodes]), np.tril_indices(size)
+    u = np.hstack([nodes, -nodes])
+    (rows, columns) = np.tril_indices(size)
     squares = u[rows] * u[columns] / np.where(rows == columns, -2, -1)[:, np.newaxis]
     design = np.vstack([np.ones(u.shape[1]), u, squares, -basis.effects_on_log_weight(u)])
     return nodes, np.linalg.solve(design @ design.T, design)[1:]
@@ -93,32 +98,37 @@ def _fit_maps(groups: Groups, point: Point, normals: Normals, basis: Basis, most
     coefficients = np.zeros((1, len(basis.terms), count))
     coefficients[0, basis.tails] = _FIRST_TAIL
     trial, trial_coefficients = normals, coefficients
-    least, steps, lengths = np.full(count, np.inf), np.zeros((len(solver), count)), np.full(count, 0.6)
+    least = np.full(count, np.inf)
+    steps = np.zeros((len(solver), count))
+    lengths = np.full(count, 0.6)
     for remaining in range(most, -1, -1):
-        density = Density.of(groups, point, trial, basis, trial_coefficients)
+        density = VectorDensity.of(groups, point, trial, basis, trial_coefficients)
         values = density.log_weights(groups, point, nodes).reshape(-1, count)
         values -= np.nan_to_num(np.quantile(values[:: len(values) // 32], 0.75, axis=0, method="higher"), neginf=0)
         np.maximum(values, -_DEEPEST, out=values)
         variances = values.var(axis=0)
-        better, before = variances < least, least.sum()
-        normals, least = _either(better, trial, normals), np.minimum(variances, least)
+        better = variances < least
+        before = least.sum()
+        normals = _either(better, trial, normals)
+        least = np.minimum(variances, least)
         coefficients = np.where(better, trial_coefficients, coefficients)
         if remaining == 0 or least.sum() > 0.93 * before:
             break
         steps[:, better] = (solver @ values)[:, better]
         lengths = np.where(better, np.minimum(1.3 * lengths, 0.9), lengths / 2)
-        slopes, bends, terms = np.split(steps, [size, size * (size + 3) // 2])
-        trial = _moved(normals, (lengths * slopes.clip(-2, 2)).T, (lengths * bends.clip(-1, 3)).T).within(point)
+        slopes, curvatures, terms = np.split(steps, [size, size * (size + 3) // 2])
+        trial = _moved(normals, (lengths * slopes.clip(-2, 2)).T, (lengths * curvatures.clip(-1, 3)).T).within(point)
         trial_coefficients = coefficients + lengths * terms.clip(-_MOST_STEP, _MOST_STEP)
         trial_coefficients[0, basis.tails] = trial_coefficients[0, basis.tails].clip(*_TAIL_RANGE)
     return normals, coefficients
 
 
-def _moved(normals: Normals, slopes: Floats, bends: Floats) -> Normals:
+def _moved(normals: Normals, slopes: Floats, curvatures: Floats) -> Normals:
     """With a quadratic in each group's own standard coordinates added to its log density."""
-    size, roots = slopes.shape[1], np.linalg.cholesky(normals.precisions[0])
+    size = slopes.shape[1]
+    roots = np.linalg.cholesky(normals.precisions[0])
     curvature = np.zeros(roots.shape)
-    curvature[:, *np.tril_indices(size)] = bends
+    curvature[:, *np.tril_indices(size)] = curvatures
     values, vectors = np.linalg.eigh(np.eye(size) + curvature)
     curvature = vectors * values.clip(0.4, None)[:, np.newaxis] @ vectors.mT
     shifts = np.linalg.solve(curvature @ roots.mT, slopes[..., np.newaxis])[..., 0]
@@ -131,7 +141,7 @@ def _either(chosen: Flags, first: Normals, second: Normals) -> Normals:
     return Normals(np.where(chosen, first.means, second.means), precisions)
 
 
-def _variances(groups: Groups, point: Point, density: Density, spread: float, count: int) -> Floats:
+def _variances(groups: Groups, point: Point, density: VectorDensity, spread: float, count: int) -> Floats:
     """Each group's relative variance of a sample's weight, from nodes that are spread wider than real draws."""
     nodes = nodes_for(len(point.mean), count, "check")
     samples = np.logaddexp.reduce(density.log_weights(groups, point, spread * nodes))
@@ -142,14 +152,15 @@ def _variances(groups: Groups, point: Point, density: Density, spread: float, co
 
 
 def _mixed_where_needed(
-    groups: Groups, point: Point, density: Density, normals: Normals
-) -> tuple[Density, Normals, Flags]:
+    groups: Groups, point: Point, density: VectorDensity, normals: Normals
+) -> tuple[VectorDensity, Normals, Flags]:
     """Also says which groups need it. The others repeat their one component, which leaves their weights alone."""
     size = len(point.mean)
     variances = _variances(groups, point, density, 1.3, 128)
     poor = variances > _POOR_FIT
     poor &= variances[poor].sum() > _WORTH_MIXING * variances[~poor].sum()
-    modes, counts = normals, np.ones(groups.count, int)
+    modes = normals
+    counts = np.ones(groups.count, int)
     if not groups.log_concave:
         modes, counts = other_modes(groups, point, normals, nodes_for(size, 8, "modes"))
     hard = poor | (counts > 1)
@@ -159,9 +170,10 @@ def _mixed_where_needed(
     nodes = nodes_for(size, 128, "mixture")
     mixed, shares = fit_mixtures(SomeGroups(groups, hard, point), point, some, counts[hard], bool(poor.any()), nodes)
     places = np.maximum(hard.cumsum() - 1, 0)
-    mixed, shares = Normals(mixed.means[:, places], mixed.precisions[:, places]), shares[:, places]
+    mixed = Normals(mixed.means[:, places], mixed.precisions[:, places])
+    shares = shares[:, places]
     plain = np.zeros((len(shares), *density.coefficients.shape[1:]))
     plain[:, density.basis.tails] = _FIRST_TAIL
     normals = _either(hard, mixed, normals)
-    density = Density.of(groups, point, normals, density.basis, np.where(hard, plain, density.coefficients))
+    density = VectorDensity.of(groups, point, normals, density.basis, np.where(hard, plain, density.coefficients))
     return replace(density, shares=np.where(hard, shares, density.shares)), normals, hard

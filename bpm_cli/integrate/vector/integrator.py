@@ -8,7 +8,7 @@ from bpm_cli.integrate import defensive
 from bpm_cli.integrate.estimator import Estimator
 from bpm_cli.integrate.integrator import Integrator
 from bpm_cli.integrate.vector.approximation import local
-from bpm_cli.integrate.vector.density import Density
+from bpm_cli.integrate.vector.density import VectorDensity
 from bpm_cli.integrate.vector.estimator import DefendedEstimator, VectorEstimator
 from bpm_cli.integrate.vector.fit import basis_for, fit_density
 from bpm_cli.integrate.vector.target import Groups, Prior
@@ -25,7 +25,7 @@ class VectorIntegrator(Integrator):
     def __init__(self, groups: Groups, prior: Prior, fitted: bool) -> None:
         """The effects are drawn from their prior until `fitted_at` has fitted a density, and always unless `fitted`."""
         self.groups, self.prior, self.fitted = groups, prior, fitted
-        self.density: Density | None = None
+        self.density: VectorDensity | None = None
         self.is_defended = False
 
     def approximation(self) -> Approximation:
@@ -63,7 +63,9 @@ class VectorIntegrator(Integrator):
         return 2 * layout.most_samples * components
 
     def work(self, layout: Layout) -> float:
-        size, count, points = layout.width, layout.unit_count, self._points(layout)
+        size = layout.width
+        count = layout.unit_count
+        points = self._points(layout)
         components = len(self.density.sites) if self.density else 1
         each = 4 + 0.3 * size * (size + 2) * (1 + components * (components > 1))
         shared = len(self.prior.shared)

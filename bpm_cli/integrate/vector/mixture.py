@@ -13,12 +13,15 @@ from bpm_cli.integrate.vector.modes import climb
 from bpm_cli.integrate.vector.target import Groups, Point
 
 _MOST_COMPONENTS = 6
+"""Enough to follow a ring. Every group pays for each."""
 _LEAST_MASS = 1e-4
 """Of a mode that is worth a component, as a share of the first one's."""
 _APART = 9.0
 """The squared distance, in sds, beyond which two modes are not the same."""
 _PRIOR_SHARE = 0.03
+"""Of the prior's component."""
 _ROUNDS = 12
+"""Of EM: one to place each component, and as many again to settle them."""
 _STEADYING = 4.0
 """The samples that a component's last shape counts for in a round."""
 
@@ -31,7 +34,9 @@ def other_modes(groups: Groups, point: Point, first: Normals, nodes: Floats) -> 
     found, heights = climb(groups, wide, np.concatenate([first.means.mT, starts]))
     log_masses = heights - 0.5 * np.linalg.slogdet(found.precisions)[1]
     log_masses = np.where(log_masses > log_masses[0] + math.log(_LEAST_MASS), log_masses, -np.inf)
-    picks, counts, everyone = [np.zeros(groups.count, int)], np.ones(groups.count, int), np.arange(groups.count)
+    picks = [np.zeros(groups.count, int)]
+    counts = np.ones(groups.count, int)
+    everyone = np.arange(groups.count)
     while len(picks) < _MOST_COMPONENTS:
         gaps = found.means - found.means[picks[-1], everyone]
         log_masses[np.einsum("sgi,gij,sgj->sg", gaps, found.precisions[picks[-1], everyone], gaps) < _APART] = -np.inf
@@ -49,15 +54,19 @@ def fit_mixtures(
 
     With `ridges` there are more components than modes, and each spare one starts where the weight is heaviest.
     """
-    size, count, everyone = len(point.mean), groups.count, np.arange(groups.count)
+    size = len(point.mean)
+    count = groups.count
+    everyone = np.arange(groups.count)
     order = np.arange(_MOST_COMPONENTS if ridges else len(modes.means)) % len(modes.means)
     inverse = np.linalg.inv(point.factor)
     means = np.concatenate([modes.means[order], np.tile(point.mean, (1, count, 1))])
     precisions = np.concatenate([modes.precisions[order], np.tile(inverse.T @ inverse, (1, count, 1, 1))])
-    shares, steps = np.full((len(means), count), 1 / len(means)), 1.2 * np.hstack([nodes, -nodes]).T
+    shares = np.full((len(means), count), 1 / len(means))
+    steps = 1.2 * np.hstack([nodes, -nodes]).T
     for round_number in range(1, _ROUNDS + 1):
         effects = Normals(means, precisions).spread(steps).reshape(-1, size, count)
-        points, roots = effects.transpose(2, 0, 1), np.linalg.cholesky(precisions)
+        points = effects.transpose(2, 0, 1)
+        roots = np.linalg.cholesky(precisions)
         distances = np.array(
             [(((points - m[:, None]) @ r) ** 2).sum(axis=-1) for m, r in zip(means, roots, strict=True)]
         )

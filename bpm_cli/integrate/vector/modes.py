@@ -11,11 +11,12 @@ from bpm_cli.integrate.vector.density import Normals
 from bpm_cli.integrate.vector.target import Groups, Point
 
 _MOST_STEPS = 40
+"""A search that stops short leaves the rest to the fit of the map."""
 _REACH = 0.7
 """Of the differences, in posterior sds."""
 _LENGTHS = np.array([0.0, 1.0, 2.5, 0.4, 0.1, 0.02])
 """The multiples of Newton's step that are tried."""
-_BEND_RANGE = 0.1, 100.0
+_CURVATURE_RANGE = 0.1, 100.0
 """How far one step may change the curvature."""
 _SETTLED = 0.2
 """The gain in log density, and the change in log curvature, below which the later fit does the rest."""
@@ -26,8 +27,10 @@ def climb(groups: Groups, point: Point, starts: Floats) -> tuple[Normals, Floats
     size = len(point.mean)
     rows, columns = np.tril_indices(size)
     lines = np.eye(size)[rows] + np.eye(size)[columns] * (rows != columns)[:, np.newaxis]
-    stencil, own = _REACH * np.vstack([lines, -lines]), np.flatnonzero(rows == columns)
-    means, heights = starts.mT.copy(), groups.log_posteriors(point, starts)
+    stencil = _REACH * np.vstack([lines, -lines])
+    own = np.flatnonzero(rows == columns)
+    means = starts.mT.copy()
+    heights = groups.log_posteriors(point, starts)
     axes = np.tile(0.3 * point.factor.T, (*heights.shape, 1, 1))
 
     def around(steps: Floats) -> Floats:
@@ -39,20 +42,25 @@ def climb(groups: Groups, point: Point, starts: Floats) -> tuple[Normals, Floats
     for _ in range(_MOST_STEPS):
         with np.errstate(all="ignore"):
             up, down = np.split(around(stencil) - heights[..., np.newaxis], 2, axis=-1)
-            bends, slopes = -(up + down) / _REACH**2, (up - down)[..., own] / (2 * _REACH)
-            bends = np.where(rows == columns, bends, (bends - bends[..., own[rows]] - bends[..., own[columns]]) / 2)
+            curvatures = -(up + down) / _REACH**2
+            slopes = (up - down)[..., own] / (2 * _REACH)
+            curvatures = np.where(
+                rows == columns,
+                curvatures,
+                (curvatures - curvatures[..., own[rows]] - curvatures[..., own[columns]]) / 2,
+            )
         # Beside an edge of the support, look closer.
-        usable = np.abs(bends).max(axis=-1) < 1e100
+        usable = np.abs(curvatures).max(axis=-1) < 1e100
         curvature = np.zeros(axes.shape)
-        curvature[..., rows, columns] = np.where(usable[..., np.newaxis], bends, 2.0 * (rows == columns))
+        curvature[..., rows, columns] = np.where(usable[..., np.newaxis], curvatures, 2.0 * (rows == columns))
         values, vectors = np.linalg.eigh(curvature)
-        values = np.abs(values).clip(_BEND_RANGE[0], None)
+        values = np.abs(values).clip(_CURVATURE_RANGE[0], None)
         slopes = np.where(usable[..., np.newaxis], slopes, 0.0)[..., np.newaxis, :]
         steps = _LENGTHS[:, np.newaxis] * (slopes @ vectors / values[..., np.newaxis, :] @ vectors.mT)
         tried = around(steps)
         best = tried.argmax(axis=-1)[..., np.newaxis, np.newaxis]
         means += (np.take_along_axis(steps, best, axis=-2) @ axes)[..., 0, :]
-        axes = (vectors / np.sqrt(values.clip(*_BEND_RANGE))[..., np.newaxis, :]).mT @ axes
+        axes = (vectors / np.sqrt(values.clip(*_CURVATURE_RANGE))[..., np.newaxis, :]).mT @ axes
         with np.errstate(invalid="ignore"):
             moving = (tried.max(axis=-1) - heights > _SETTLED) | (np.abs(np.log(values)).max(axis=-1) > 5 * _SETTLED)
         heights = tried.max(axis=-1)

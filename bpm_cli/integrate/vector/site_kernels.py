@@ -1,12 +1,12 @@
 """From mapped points to effects, at one theta. Every inner loop runs over groups, so that it vectorises.
 
-A group's *site* is a Gaussian stand-in for its likelihood: a precision, and a gradient (the pull) at a centre. With
+A group's *site* is a Gaussian stand-in for its likelihood: a precision, and a gradient at a centre. With
 theta's prior it makes a normal whose precision has the Cholesky factor L, and a point x becomes the effects
-middle + L'^-1 x. A row of a site holds that row of the precision, then the centre, then the pull. A row of a *frame*
-holds that row of L with the diagonal inverted, then the middle less the prior's mean.
+middle + L'^-1 x. A row of a site holds that row of the precision, then the centre, then the gradient. A row of a
+*frame* holds that row of L with the diagonal inverted, then the middle less the prior's mean.
 
 A likelihood's curvature changes as the middle leaves the site's centre, and with the shared parameters. So L is then
-multiplied by I + M, where the triangle M is linear in both. Its slopes are the *bends*.
+multiplied by I + M, where the triangle M is linear in both. Its slopes are the `frame_trends`.
 """
 
 import math
@@ -21,7 +21,7 @@ from bpm_cli.integrate.vector.target import Point
 
 _MOST_LOG_GROWTH = 8.0
 """A site's trend in the shared parameters is followed only so far."""
-_MOST_BEND = 0.5
+_MOST_ADJUSTMENT = 0.5
 """M levels off at this norm, so that no axis is ever stretched more than twofold."""
 _ENVELOPE = 1.2
 """A map has no quick inverse, so the defensive mixture takes its frame's normal for it, widened by this to cover its
@@ -38,7 +38,7 @@ def draw_effects(
     positive: Flags,
     sites: Floats,
     trends: Floats,
-    bends: Floats,
+    frame_trends: Floats,
     mapped: Floats,
     frames: Floats,
     effects: Floats,
@@ -46,15 +46,17 @@ def draw_effects(
 ) -> None:
     """The effects of every component's points, and the log of each one's prior density over its component's."""
     components, samples, size, count = len(mapped), mapped.shape[1], len(mean), mapped.shape[3]
-    inverse, log_volumes, total = _inverse(factor), np.empty(count), np.empty(count)
+    inverse = _inverse(factor)
+    log_volumes = np.empty(count)
+    total = np.empty(count)
     change = np.empty(len(shared))
     for index in range(len(shared)):
         change[index] = math.log(shared[index] / central[index]) if positive[index] else shared[index] - central[index]
     for component in range(components):
         frame = frames[component]
         _set_frame(mean, factor, inverse, change, sites[component], trends[component], frame)
-        if len(bends):
-            _bend_frame(mean, change, sites[component], bends, frame)
+        if len(frame_trends):
+            _adjust_frame(mean, change, sites[component], frame_trends, frame)
         log_volumes.fill(1.0)
         for axis in range(size):
             for group in range(count):
@@ -62,7 +64,8 @@ def draw_effects(
         for group in range(count):
             log_volumes[group] = log(log_volumes[group])
         for sample in range(samples):
-            x, out = mapped[component, sample], effects[component * samples + sample]
+            x = mapped[component, sample]
+            out = effects[component * samples + sample]
             ratio = log_ratios[component * samples + sample]
             for axis in range(size - 1, -1, -1):
                 for group in range(count):
@@ -103,9 +106,10 @@ def _inverse(factor: Floats) -> Floats:
 def _set_frame(
     mean: Floats, factor: Floats, inverse: Floats, change: Floats, site: Floats, trends: Floats, frame: Floats
 ) -> None:
-    """`trends[j]` is what a unit of `change[j]` adds to each pull, and then to the log of the whole site."""
+    """`trends[j]` is what a unit of `change[j]` adds to each gradient, and then to the log of the whole site."""
     size, count = len(mean), site.shape[2]
-    growth, total = np.zeros(count), np.empty(count)
+    growth = np.zeros(count)
+    total = np.empty(count)
     for shared in range(len(change)):
         step = change[shared]
         for group in range(count):
@@ -165,10 +169,11 @@ def _set_frame(
 
 
 @kernel
-def _bend_frame(mean: Floats, change: Floats, site: Floats, bends: Floats, frame: Floats) -> None:
-    """`bends` is shaped (effects and then shared parameters, the entries of M by rows, groups)."""
-    size, (causes, entries, count) = len(mean), bends.shape
-    triangle, total = np.zeros((entries, count)), np.empty(count)
+def _adjust_frame(mean: Floats, change: Floats, site: Floats, frame_trends: Floats, frame: Floats) -> None:
+    """`frame_trends` is shaped (effects and then shared parameters, the entries of M by rows, groups)."""
+    size, (causes, entries, count) = len(mean), frame_trends.shape
+    triangle = np.zeros((entries, count))
+    total = np.empty(count)
     for cause in range(causes):
         if cause < size:
             level = mean[cause]
@@ -178,13 +183,13 @@ def _bend_frame(mean: Floats, change: Floats, site: Floats, bends: Floats, frame
             total.fill(change[cause - size])
         for entry in range(entries):
             for group in range(count):
-                triangle[entry, group] += total[group] * bends[cause, entry, group]
+                triangle[entry, group] += total[group] * frame_trends[cause, entry, group]
     damping = np.zeros(count)
     for entry in range(entries):
         for group in range(count):
             damping[group] += triangle[entry, group] ** 2
     for group in range(count):
-        damping[group] = 1 / math.sqrt(1 + damping[group] / _MOST_BEND**2)
+        damping[group] = 1 / math.sqrt(1 + damping[group] / _MOST_ADJUSTMENT**2)
     for row in range(size):
         for column in range(row + 1):
             entry = row * (row + 1) // 2 + column
@@ -209,7 +214,8 @@ def _log_heights(mean: Floats, frames: Floats, shares: Floats, effects: Floats, 
     Each normal is made `width` times as wide, and no lower.
     """
     components, size, _, count = frames.shape
-    heights, total = np.empty((len(effects), components, count)), np.empty(count)
+    heights = np.empty((len(effects), components, count))
+    total = np.empty(count)
     for component in range(components):
         frame = frames[component]
         for group in range(count):
@@ -239,7 +245,8 @@ def share_out(mean: Floats, frames: Floats, shares: Floats, effects: Floats, log
     The parts add up to one everywhere, so the components' estimates add up to an unbiased one.
     """
     components, count = shares.shape
-    heights, total = _log_heights(mean, frames, shares, effects, 1.0), np.empty(count)
+    heights = _log_heights(mean, frames, shares, effects, 1.0)
+    total = np.empty(count)
     for point in range(len(effects)):
         drawn_from = point * components // len(effects)
         total.fill(0.0)
@@ -276,7 +283,9 @@ def average_points(log_densities: Floats, log_ratios: Floats, cells: Ints, offse
     """Each cell's log weight, the mean over its points. Returns the log estimate, or NaN if a log density was."""
     samples, count = cells.shape
     points = len(log_ratios) // samples
-    peaks, sums, suspects = np.empty(count), np.empty(count), 0
+    peaks = np.empty(count)
+    sums = np.empty(count)
+    suspects = 0
     for sample in range(samples):
         peaks.fill(-1e300)
         sums.fill(0.0)
@@ -293,7 +302,8 @@ def average_points(log_densities: Floats, log_ratios: Floats, cells: Ints, offse
             sums[group] = peaks[group] + log(sums[group] / points)
         for group in range(count):
             log_weights[np.uint64(cells[sample, group])] = sums[group]
-    total, means = 0.0, log_mean_weights(log_weights, offsets)
+    total = 0.0
+    means = log_mean_weights(log_weights, offsets)
     for group in range(count):
         total += means[group]
     return np.nan if suspects else total

@@ -80,7 +80,8 @@ class SomeGroups(Groups):
 
     def __init__(self, groups: Groups, chosen: Flags, point: Point) -> None:
         self._groups, self._chosen, self._mean = groups, chosen, point.mean[:, np.newaxis]
-        self.count, self.positive = int(chosen.sum()), groups.positive
+        self.count = int(chosen.sum())
+        self.positive = groups.positive
 
     def log_densities(self, shared: Floats, effects: Floats) -> Floats:
         everyone = np.tile(self._mean, (len(effects), 1, self._groups.count))

@@ -1,4 +1,4 @@
-"""A triangular map that bends standard normals u into the shape of a group's posterior.
+"""A triangular map that warps standard normals u into the shape of a group's posterior.
 
 In coordinates where that posterior has about zero mean and unit variance, axis i is drawn as
 
@@ -28,6 +28,7 @@ SHIFT, SCALE, SKEW, TAIL = 0, 2, 4, 6
 _MEAN_ROOT = 1.35
 """The mean of sqrt(1 + u^2), so that a skew does not move the mean."""
 _MOST_SKEW = 0.9
+"""At 1 the map would stop increasing."""
 _REACH = 2.5
 """The polynomials level off beyond this u. Followed further, they fold the tails back over the bulk, as rare heavy
 weights."""
@@ -80,16 +81,20 @@ def basis_of(size: int, order: int) -> Basis:
 def transport(
     u: Floats, cells: Ints, products: Ints, terms: Ints, coefficients: Floats, seen: Floats, mapped: Floats
 ) -> None:
-    """Map each group's `u[:, cells[sample, group]]`, and its mirror image.
+    """Map each group's `u[:, cells[sample, group]]`, and its negative.
 
     `mapped` has shape (components, 2 samples, effects + 1, groups), and its last row is minus the log density of
     the x above it, but for a constant. It does not depend on theta, so it is kept wherever u is as `seen` last time.
     """
     samples, size, count = seen.shape
-    values, slots, slopes = np.ones((len(products), _LANES)), np.empty((TAIL + 1, _LANES)), np.empty((3, _LANES))
-    normals, points = np.empty((size, _LANES)), np.empty((2, _LANES))
+    values = np.ones((len(products), _LANES))
+    slots = np.empty((TAIL + 1, _LANES))
+    slopes = np.empty((3, _LANES))
+    normals = np.empty((size, _LANES))
+    points = np.empty((2, _LANES))
     for start in range(0, count, _LANES):
-        first, lanes = np.uint64(start), np.uint64(min(_LANES, count - start))
+        first = np.uint64(start)
+        lanes = np.uint64(min(_LANES, count - start))
         for sample in range(samples):
             changed = False
             for axis in range(size):
@@ -100,7 +105,9 @@ def transport(
             if not changed:
                 continue
             for product in range(1, len(products)):
-                axis, parent, repeats = products[product, 0], products[product, 1], float(products[product, 2])
+                axis = products[product, 0]
+                parent = products[product, 1]
+                repeats = float(products[product, 2])
                 grandparent = products[product, 3]
                 for lane in range(lanes):
                     z = normals[axis, lane] if normals[axis, lane] < _REACH else _REACH
@@ -122,8 +129,10 @@ def transport(
                     for side in range(2):
                         sign = 1.0 - 2.0 * side
                         for lane in range(lanes):
-                            z, tail = sign * normals[axis, lane], slots[TAIL, lane]
-                            root, growth = math.sqrt(1 + z * z), slots[SCALE, lane] + sign * slots[SCALE + 1, lane]
+                            z = sign * normals[axis, lane]
+                            tail = slots[TAIL, lane]
+                            root = math.sqrt(1 + z * z)
+                            growth = slots[SCALE, lane] + sign * slots[SCALE + 1, lane]
                             scale = (growth + math.sqrt(1 + growth * growth)) * (1 - 3 * tail)
                             skew = slots[SKEW, lane] + sign * slots[SKEW + 1, lane]
                             skew = skew if skew < _MOST_SKEW else _MOST_SKEW

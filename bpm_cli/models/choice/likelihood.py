@@ -29,16 +29,19 @@ class Choosers(Groups):
         self, tastes: Tastes, columns: Floats, situations: Situations, chosen: Ints, people: Ints, weights: Floats
     ) -> None:
         """`columns` are rows by tastes and then the offset. The last three have a value for each situation."""
-        self.count, self._size = int(people.max()) + 1, tastes.varying
+        self.count = int(people.max()) + 1
+        self._size = tastes.varying
         self._signs, self._shared_signs = np.split(tastes.signs, [self._size])
         self._any_signed = bool(self._shared_signs.any())
-        self.positive, self.log_concave = np.zeros(len(self._shared_signs), bool), not tastes.signs.any()
+        self.positive = np.zeros(len(self._shared_signs), bool)
+        self.log_concave = not tastes.signs.any()
         lanes, depths = _lanes(situations.sizes, people, weights)
         tiles, lanes = np.divmod(lanes, _LANES)
         widths = np.zeros((tiles.max() + 1, _MOST_SITUATIONS), np.int64)
         np.maximum.at(widths, (tiles, depths), situations.sizes - 1)
         self._edges = np.r_[0, widths.cumsum()]
-        self._owners, self._weights = np.zeros((len(widths), _LANES), np.int64), np.zeros((len(widths), _LANES))
+        self._owners = np.zeros((len(widths), _LANES), np.int64)
+        self._weights = np.zeros((len(widths), _LANES))
         self._owners[tiles, lanes], self._weights[tiles, lanes] = people, weights
         owners = np.where(self._weights > 0, self._owners, self.count).ravel()
         self._lanes_by_person = np.argsort(owners, kind="stable")
@@ -52,7 +55,8 @@ class Choosers(Groups):
         gaps[-1] = -np.inf
         gaps[:, slots, lanes[own]] = (columns[rows] - columns[chosen[own]]).T
         self._gaps = np.ascontiguousarray(gaps[: self._size].transpose(1, 0, 2)).reshape(-1)
-        self._shared_gaps, self._offsets = gaps[self._size : -1].reshape(-1, gaps[-1].size).copy(), gaps[-1].flatten()
+        self._shared_gaps = gaps[self._size : -1].reshape(-1, gaps[-1].size).copy()
+        self._offsets = gaps[-1].flatten()
 
     def work(self, points: int) -> float:
         per_slot = points * (1.3 + 0.15 * self._size) + 0.3 * len(self._shared_gaps)
@@ -82,7 +86,8 @@ def _lanes(sizes: Ints, people: Ints, weights: Floats) -> tuple[Ints, Ints]:
     order = np.lexsort((-sizes, weights, people))
     begins = np.r_[True, (np.diff(people[order]) != 0) | (np.diff(weights[order]) != 0)]
     steps = np.arange(len(order))
-    depths, lanes = np.empty_like(order), np.empty_like(order)
+    depths = np.empty_like(order)
+    lanes = np.empty_like(order)
     depths[order] = (steps - np.maximum.accumulate(steps * begins)) % _MOST_SITUATIONS
     lanes[order] = (depths[order] == 0).cumsum() - 1
     return np.argsort(np.lexsort((-np.bincount(lanes, sizes), -np.bincount(lanes))))[lanes], depths
@@ -93,7 +98,8 @@ def _in_logs(
     tastes: Floats, people: Ints, gaps: Floats, bases: Floats, lanes: Ints, firsts: Ints, edges: Ints, weights: Floats
 ) -> Floats:
     """The log likelihood of each of `people` at that row of `tastes`."""
-    totals, size = np.zeros(len(people)), tastes.shape[1]
+    totals = np.zeros(len(people))
+    size = tastes.shape[1]
     for index in range(len(people)):
         for place in range(firsts[people[index]], firsts[people[index] + 1]):
             tile, lane = lanes[place] // _LANES, lanes[place] % _LANES
@@ -126,12 +132,15 @@ def _kernel_for(size: int) -> Callable[..., Floats]:
         weights: Floats,
     ) -> Floats:
         totals = np.zeros((len(effects), effects.shape[2]))
-        tastes, sums, products = np.empty(size * _LANES), np.empty(_LANES), np.empty(_LANES)
+        tastes = np.empty(size * _LANES)
+        sums = np.empty(_LANES)
+        products = np.empty(_LANES)
         for tile in range(len(owners)):
             lanes = np.uint64(used[tile])
             for sample in range(len(effects)):
                 for taste in range(size):
-                    at, sign = np.uint64(taste * _LANES), signs[taste]
+                    at = np.uint64(taste * _LANES)
+                    sign = signs[taste]
                     for lane in range(lanes):
                         tastes[at + lane] = effects[sample, taste, np.uint64(owners[tile, lane])]
                     if sign != 0:
@@ -141,7 +150,8 @@ def _kernel_for(size: int) -> Callable[..., Floats]:
                 for situation in range(tile * _MOST_SITUATIONS, (tile + 1) * _MOST_SITUATIONS):
                     sums.fill(1.0)
                     for slot in range(edges[situation], edges[situation + 1]):
-                        base, first = np.uint64(slot * _LANES), np.uint64(slot * size * _LANES)
+                        base = np.uint64(slot * _LANES)
+                        first = np.uint64(slot * size * _LANES)
                         for lane in range(lanes):
                             gap = bases[base + lane]
                             for taste in range(size):

@@ -11,12 +11,12 @@ from bpm_cli.integrate.groups.rows import Rows
 from bpm_cli.integrate.integrator import Dependence
 from bpm_cli.integrate.joint.integrator import JointIntegrator
 from bpm_cli.models.capabilities import Carried, Guide, Preferences, Separable
-from bpm_cli.models.crossed.structure import Structure
 from bpm_cli.models.integrated import IntegratedModel
 from bpm_cli.models.regression.after_fit import AfterFit
 from bpm_cli.models.regression.mixed import Mixed
 from bpm_cli.models.regression.plateau import plateaus, rows_on_plateaus
 from bpm_cli.models.regression.sections import mixed_sections
+from bpm_cli.models.regression.structure import Structure
 from bpm_cli.posterior.draws import Posterior
 from bpm_cli.posterior.sections import ReportSection
 from bpm_cli.terms.covariance import Blocks

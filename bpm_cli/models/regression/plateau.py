@@ -22,7 +22,9 @@ _NEAR_ZERO = 3.0
 
 def plateaus(design: Design, log_likelihood: Callable[[Floats], float], theta: Floats) -> list[str]:
     """Each column is tried both ways: the rows at one end of its range keep their mean, and the others lose theirs."""
-    fixed, height, names = design.fixed, log_likelihood(theta), []
+    fixed = design.fixed
+    height = log_likelihood(theta)
+    names = []
     inverse = np.linalg.pinv(fixed)
     for name, column in zip(design.fixed_names, fixed.T, strict=True):
         share = (column - column.min()) / np.ptp(column) if np.ptp(column) else np.ones(len(column))
@@ -42,7 +44,7 @@ def plateaus(design: Design, log_likelihood: Callable[[Floats], float], theta: F
 
 
 def rows_on_plateaus(design: Design, given: ConditionalLikelihood) -> list[str]:
-    """For an estimator with no draws from the prior to reach a plateau by, it is enough that some rows have one."""
+    """Integrated coefficients have no draws from the prior to reach a plateau by, so rows that have one count."""
     if not (count := int((given.likelihood.response.y < _NEAR_ZERO * given.auxiliary.dispersion).sum())):
         return []
     return [

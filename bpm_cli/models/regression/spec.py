@@ -29,8 +29,8 @@ class PanelSpec(RegressionKeys):
     importance: Annotated[Literal["fitted", "prior"], Word] = "fitted"
     """Draw the effects from a density fitted to each panel, or from their prior as the paper does."""
     coefficients: Annotated[Literal["theta", "u"], Word] | None = None
-    """With one grouping factor: whether the chain proposes the coefficients, or draws them with the effects.
-    The posterior is the same. Default: whichever is faster."""
+    """Whether the chain proposes the coefficients, which needs one grouping factor, or draws them with the effects.
+    The posterior is the same. Default: whichever is faster, which `config.yaml` records."""
 
     @field_validator("family")
     @classmethod

@@ -13,7 +13,7 @@ from bpm_cli.arrays import Floats, Ints
 from bpm_cli.errors import InputError
 from bpm_cli.families.likelihood import ConditionalLikelihood, Likelihood
 from bpm_cli.files.series import Timeline
-from bpm_cli.integrate.chain.density import Density, Sampler
+from bpm_cli.integrate.chain.density import ChainDensity, Sampler
 from bpm_cli.integrate.chain.integrator import ChainIntegrator
 from bpm_cli.integrate.chain.smoother import MEAN
 from bpm_cli.integrate.particles.forwards import run_forwards
@@ -74,8 +74,8 @@ class StateSpaceModel(IntegratedModel, RegressionFit):
             f"{len(series):,} time steps{f', {missing:,} of them unobserved' if missing else ''}"
         )
 
-    def _rough_density(self, fitted: bool) -> Density:
-        return Density.rough(self.series.likelihood, self.series.observed, self.series.rough_predictor(), fitted)
+    def _rough_density(self, fitted: bool) -> ChainDensity:
+        return ChainDensity.rough(self.series.likelihood, self.series.observed, self.series.rough_predictor(), fitted)
 
     def _where(self, step: int) -> str:
         return self._places[np.searchsorted(self._grid.steps, step)]

@@ -42,7 +42,10 @@ class Population:
 
 @kernel
 def _unpack(theta: Floats, means: Ints, spans: Ints, places: Ints) -> tuple[Floats, Floats, Floats]:
-    mean, factor, shared, done = np.empty(len(means)), np.zeros((len(means), len(means))), np.empty(len(places)), 0
+    mean = np.empty(len(means))
+    factor = np.zeros((len(means), len(means)))
+    shared = np.empty(len(places))
+    done = 0
     for effect in range(len(means)):
         mean[effect] = theta[means[effect]] if means[effect] >= 0 else 0.0
     for index in range(len(places)):

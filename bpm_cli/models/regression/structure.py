@@ -1,6 +1,6 @@
-"""A mixed model arranged for the crossed density: its rows, its tiers, and the theta that the chain moves.
+"""A mixed model arranged for the joint integrator: its rows, its tiers, and the theta that the chain moves.
 
-That theta holds each part's block, then the family's own parameters, then the held coefficients.
+That theta holds each part's block, then the auxiliary parameters, then the sampled coefficients.
 """
 
 import math
@@ -15,7 +15,7 @@ from bpm_cli.integrate.joint.elimination import invert_factor
 from bpm_cli.integrate.joint.graph import Factor, Graph, build_graph
 from bpm_cli.integrate.joint.problem import JointProblem
 from bpm_cli.integrate.joint.target import Target
-from bpm_cli.models.crossed.coefficients import Coefficients
+from bpm_cli.models.regression.coefficients import Coefficients
 from bpm_cli.models.regression.mixed import Mixed
 from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.spec.parameter import Parameter
@@ -26,24 +26,27 @@ from bpm_cli.terms.groups import restated_blocks, space_of
 MOST_DENSE = 4000
 """Effects and coefficients that do not fall apart. Factoring their matrix then takes about a second."""
 _MOST_ENTRIES = 1e8
+"""Of the middle tier's rows of the factor, which then take 800 MB."""
 _HIGHEST_KNEE = 4.0
 """Times the first guess at the sd. Where the data say less than that, the prior shapes the posterior."""
-_LEAST_SD, _LEAST_UNEXPLAINED = 1e-60, 1e-5
-"""An effect's sd, and the share of it that the earlier effects leave, are kept above these so that precisions stay
-within what rounding allows. No data can tell either from zero."""
+_LEAST_SD = 1e-60
+"""An effect's sd is kept above this, so that no precision overflows. No data can tell it from zero."""
+_LEAST_UNEXPLAINED = 1e-5
+"""Likewise the share of its sd that the earlier effects leave, so that precisions stay within what rounding allows."""
 
 
 class Structure(JointProblem):
     def __init__(self, mixed: Mixed) -> None:
         self.mixed, count, design = mixed, mixed.coefficient_count, mixed.design
-        self.coefficients = coefficients = Coefficients(mixed, must_hold=len(mixed.space) == count)
+        self.coefficients = coefficients = Coefficients(mixed, must_sample=len(mixed.space) == count)
         self._declare_theta()
 
         by_name: dict[str, list[int]] = {}
         for index, part in enumerate(design.parts):
             by_name.setdefault(part.group_name, []).append(index)
         pairs = sorted(((_factor(mixed, parts), parts) for parts in by_name.values()), key=lambda pair: -pair[0].size)
-        factors, self.factor_parts = [factor for factor, _ in pairs], [parts for _, parts in pairs]
+        factors = [factor for factor, _ in pairs]
+        self.factor_parts = [parts for _, parts in pairs]
         self._terms = [mixed.terms[part] for parts in self.factor_parts for part in parts]
         self._blocks = None
         """For compiled code, which can read theta by itself if every term has a block."""
@@ -54,29 +57,29 @@ class Structure(JointProblem):
         # Rows that differ in some column differ in this one number, and one key sorts far faster than hundreds.
         blend = np.cos(np.arange(1, coefficients.fixed.shape[1] + 1) ** 2)
         keys = [factor.codes for factor in factors] + [column for factor in factors for column in factor.loadings.T]
-        keys += [(coefficients.fixed * blend).sum(axis=1), coefficients.offset, *coefficients.held_columns.T]
+        keys += [(coefficients.fixed * blend).sum(axis=1), coefficients.offset, *coefficients.sampled_columns.T]
         self.likelihood, rows = mixed.likelihood.merged(keys)
-        self._offset, self._held_columns = coefficients.offset[rows], coefficients.held_columns[rows]
+        self._offset, self._sampled_columns = coefficients.offset[rows], coefficients.sampled_columns[rows]
         factors = [replace(factor, codes=factor.codes[rows], loadings=factor.loadings[rows]) for factor in factors]
         self.graph = build_graph(factors, coefficients.fixed[rows])
         _check_size(self.graph, [design.parts[parts[0]].group_name for parts in self.factor_parts])
         self.sds = [
             np.concatenate([_sd_places(mixed.terms[part]) - count for part in parts]) for parts in self.factor_parts
         ]
-        self.sampled_root, self.stand_ins = coefficients.held_root, coefficients.stand_ins
+        self.sampled_root, self.stand_ins = coefficients.sampled_root, coefficients.stand_ins
         self.whole_size = len(mixed.space)
         has_one_sd = len(self.likelihood.parameters) == 1 and self.likelihood.response.dispersion is None
-        self.only_scales = has_one_sd and not len(self.held)
-        del coefficients.fixed, coefficients.held_columns, coefficients.offset  # Every worker would get a copy.
+        self.only_scales = has_one_sd and not len(self.sampled)
+        del coefficients.fixed, coefficients.sampled_columns, coefficients.offset  # Every worker would get a copy.
 
     def _declare_theta(self) -> None:
         mixed, coefficients, count = self.mixed, self.coefficients, self.mixed.coefficient_count
         self.auxiliary = slice(mixed.auxiliary.start - count, mixed.auxiliary.stop - count)
         self._thresholds = slice(self.auxiliary.start, self.auxiliary.start + mixed.threshold_count)
-        self.held = np.r_[self.auxiliary.stop + np.arange(len(coefficients.held)), np.r_[self._thresholds]].astype(
-            np.int64
-        )
-        parameters = [*_with_knees(mixed, coefficients.offset)[count:], *coefficients.held]
+        self.sampled = np.r_[
+            self.auxiliary.stop + np.arange(len(coefficients.sampled)), np.r_[self._thresholds]
+        ].astype(np.int64)
+        parameters = [*_with_knees(mixed, coefficients.offset)[count:], *coefficients.sampled]
         if not parameters:
             raise InputError(
                 "model.formula has no coefficient and no (terms | group) part, so there is nothing to fit."
@@ -88,7 +91,7 @@ class Structure(JointProblem):
         restated = [replace(block, first=block.first - count) for block in restated_blocks(mixed.terms)]
         self.space = space_of(parameters, priors, restated)
         self._threshold_space = ParameterSpace(coefficients.thresholds) if coefficients.thresholds else None
-        self.guessed_sds = np.r_[mixed.guessed_sds(parameters[: self.auxiliary.stop]), coefficients.held_sds]
+        self.guessed_sds = np.r_[mixed.guessed_sds(parameters[: self.auxiliary.stop]), coefficients.sampled_sds]
         self.constant = coefficients.log_jacobian
         if not mixed.space.improper():
             self.constant += mixed.space.log_normaliser(mixed.space.start())
@@ -104,38 +107,45 @@ class Structure(JointProblem):
         factors = [term.factor(whole) for term in self._terms]
         factor = block_diagonal(factors)
         np.fill_diagonal(factor, np.maximum(factor.diagonal(), _LEAST_SD))
-        inverse, precision = np.zeros_like(factor), np.empty_like(factor)
+        inverse = np.zeros_like(factor)
+        precision = np.empty_like(factor)
         invert_factor(factor, inverse, precision)
         levels = [term.level_count for term in self._terms for _ in term.effects]
         return inverse, precision, -float(np.log(factor.diagonal()) @ levels)
 
     def target(self, theta: Floats) -> Target:
-        held, coefficients = theta[self.held], self.coefficients
-        base = self._offset + self._held_columns @ held[: len(coefficients.held)] if coefficients.held else self._offset
+        sampled, coefficients = theta[self.sampled], self.coefficients
+        base = (
+            self._offset + self._sampled_columns @ sampled[: len(coefficients.sampled)]
+            if coefficients.sampled
+            else self._offset
+        )
         inverse, precision, log_scale = self.effects_prior(theta)
         log_scale += self.constant
         if self._threshold_space:
             log_scale -= self._threshold_space.log_prior(theta[self._thresholds])
         given = self.likelihood.at(theta[self.auxiliary])
         return Target(
-            given, base, inverse, precision, log_scale, coefficients.centres(held), coefficients.finite_log_priors
+            given, base, inverse, precision, log_scale, coefficients.centres(sampled), coefficients.finite_log_priors
         )
 
-    def whole_theta(self, theta: Floats, latent: Floats) -> Floats:
-        """The theta that users see, given the latent coefficients."""
+    def whole_theta(self, theta: Floats, integrated: Floats) -> Floats:
+        """The theta that users see, given the integrated coefficients."""
         each = self.coefficients
         return _whole_theta(
-            theta, latent, self.auxiliary.stop, self.held, each.places, each.origin, each.free, each.tied
+            theta, integrated, self.auxiliary.stop, self.sampled, each.places, each.origin, each.free, each.tied
         )
 
     def latent_draw(self, theta: Floats, values: Floats, leaf_effects: Floats) -> Floats:
         """The whole theta and each part's effects as written, from the graph's variables and leaves."""
-        graph, written = self.graph, [values] * len(self.mixed.terms)
+        graph = self.graph
+        written = [values] * len(self.mixed.terms)
         for parts, at in zip(self.factor_parts, [None, *graph.places], strict=False):
             effects = leaf_effects if at is None else values[at]
             for part in parts:
                 term = self.mixed.terms[part]
-                written[part], effects = (term.basis @ effects[: term.size]).ravel(), effects[term.size :]
+                written[part] = (term.basis @ effects[: term.size]).ravel()
+                effects = effects[term.size :]
         return np.concatenate([self.whole_theta(theta, values[len(graph.links.effects) : graph.size]), *written])
 
 
@@ -144,9 +154,11 @@ def _with_knees(mixed: Mixed, pooled_predictor: Floats) -> list[Parameter]:
 
     An sd's knee is a rough standard error of one level's effect. Well below it, the likelihood is flat in the sd.
     """
-    parameters, parts = list(mixed.space.parameters), mixed.design.parts
-    bends = mixed.likelihood.at(mixed.space.start()[mixed.auxiliary]).expansion(pooled_predictor)[2]
-    bends, levels = np.abs(np.nan_to_num(bends, posinf=0, neginf=0)), [len(part.group_labels) for part in parts]
+    parameters = list(mixed.space.parameters)
+    parts = mixed.design.parts
+    curvatures = mixed.likelihood.at(mixed.space.start()[mixed.auxiliary]).expansion(pooled_predictor)[2]
+    curvatures = np.abs(np.nan_to_num(curvatures, posinf=0, neginf=0))
+    levels = [len(part.group_labels) for part in parts]
     variances = [
         (parameters[term.first].start or 0.0) ** 2 * np.mean(mixed.loadings(at)[:, 0] ** 2) if term.block else 0.0
         for at, term in enumerate(mixed.terms)
@@ -156,7 +168,7 @@ def _with_knees(mixed: Mixed, pooled_predictor: Floats) -> list[Parameter]:
             variance / count for variance, count in zip(variances, levels, strict=True) if count > levels[index]
         )
         for place, column in zip(_sd_places(term).tolist(), mixed.loadings(index).T, strict=False):
-            error = math.sqrt(levels[index] * (1 / max(bends @ column**2, 1e-100) + finer / np.mean(column**2)))
+            error = math.sqrt(levels[index] * (1 / max(curvatures @ column**2, 1e-100) + finer / np.mean(column**2)))
             knee = min(error, _HIGHEST_KNEE * (parameters[place].start or error)), (2 / levels[index]) ** 0.25
             parameters[place] = replace(parameters[place], knee=knee)
     return parameters
@@ -189,16 +201,20 @@ def _effects_prior(theta: Floats, blocks: Ints) -> tuple[Floats, Floats, float]:
     total = 0
     for block in range(len(blocks)):
         total += blocks[block, 1]
-    factor, inverse, precision = np.zeros((total, total)), np.zeros((total, total)), np.empty((total, total))
+    factor = np.zeros((total, total))
+    inverse = np.zeros((total, total))
+    precision = np.empty((total, total))
     first, log_scale = 0, 0.0
     for block in range(len(blocks)):
         size = blocks[block, 1]
-        own = effect_factor(theta, blocks[block, 0], size)
+        block_factor = effect_factor(theta, blocks[block, 0], size)
         for row in range(size):
-            own[row, row] = max(own[row, row], _LEAST_UNEXPLAINED * theta[blocks[block, 0] + row], _LEAST_SD)
-            log_scale -= blocks[block, 2] * math.log(own[row, row])
+            block_factor[row, row] = max(
+                block_factor[row, row], _LEAST_UNEXPLAINED * theta[blocks[block, 0] + row], _LEAST_SD
+            )
+            log_scale -= blocks[block, 2] * math.log(block_factor[row, row])
             for column in range(row + 1):
-                factor[first + row, first + column] = own[row, column]
+                factor[first + row, first + column] = block_factor[row, column]
         first += size
     invert_factor(factor, inverse, precision)
     return inverse, precision, log_scale
@@ -206,7 +222,14 @@ def _effects_prior(theta: Floats, blocks: Ints) -> tuple[Floats, Floats, float]:
 
 @summing_kernel
 def _whole_theta(
-    theta: Floats, latent: Floats, shared: int, held: Ints, places: Ints, origin: Floats, free: Floats, tied: Floats
+    theta: Floats,
+    integrated: Floats,
+    shared: int,
+    sampled: Ints,
+    places: Ints,
+    origin: Floats,
+    free: Floats,
+    tied: Floats,
 ) -> Floats:
     """The first `shared` values of theta follow the coefficients. The linked parameters go to `places`."""
     count = free.shape[1] + len(theta) - shared
@@ -215,9 +238,9 @@ def _whole_theta(
         whole[count + index] = theta[index]
     for index in range(len(places)):
         total = origin[index]
-        for column in range(len(latent)):
-            total += free[index, column] * latent[column]
-        for column in range(len(held)):
-            total += tied[index, column] * theta[held[column]]
+        for column in range(len(integrated)):
+            total += free[index, column] * integrated[column]
+        for column in range(len(sampled)):
+            total += tied[index, column] * theta[sampled[column]]
         whole[places[index]] = total
     return whole
