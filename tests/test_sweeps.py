@@ -82,10 +82,12 @@ def test_a_distance_is_in_the_sds_of_its_own_side():
 
 @pytest.mark.parametrize(("width", "wrong", "stages_read"), [(1.0, False, 1), (0.75, True, 3)])
 def test_short_tails_are_wrong_once_the_longest_reference_says_so(width, wrong, stages_read):
-    stages = iter([Exact(["a"], stats.norm.ppf(LEVELS)[:, np.newaxis], np.ones(1), 1e4)] * 3)
+    exact = Exact(["a"], stats.norm.ppf(LEVELS)[:, np.newaxis], np.ones(1), 1e4)
+    stages = iter([exact] * 3)
     fit = Fit(None, {"a": np.random.default_rng(4).normal(0, width, (4, 1000))}, samples=1)
     assert compare_quantiles(fit, stages).wrong == wrong
     assert len(list(stages)) == 3 - stages_read
+    assert bool(compare_quantiles(fit, [replace(exact, ess=500)] * 3).doubt) == wrong
 
 
 @pytest.mark.parametrize(
@@ -173,10 +175,10 @@ def test_the_hamiltonian_reference_agrees_with_weighted_draws_from_the_prior_and
 
 def test_the_reference_doubts_chains_that_disagree_stick_or_diverge():
     draws = np.random.default_rng(7).normal(size=(4, 1000))
-    assert not long_runs.summarise({"a": draws}, diverged=0.0, stage=0).doubt
-    assert long_runs.summarise({"a": draws + np.array([[0], [0], [0], [0.4]])}, diverged=0.0, stage=0).doubt
-    assert long_runs.summarise({"a": draws[:, :50].repeat(20, axis=1)}, diverged=0.0, stage=0).doubt
-    assert long_runs.summarise({"a": draws}, diverged=0.05, stage=0).doubt
+    assert not long_runs.summarise({"a": draws}, diverged=0.0).doubt
+    assert long_runs.summarise({"a": draws + np.array([[0], [0], [0], [0.4]])}, diverged=0.0).doubt
+    assert long_runs.summarise({"a": draws[:, :50].repeat(20, axis=1)}, diverged=0.0).doubt
+    assert long_runs.summarise({"a": draws}, diverged=0.05).doubt
 
 
 def test_a_fit_that_never_ends_has_stalled_even_if_it_swallows_exceptions(monkeypatch):

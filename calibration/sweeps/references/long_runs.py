@@ -29,8 +29,6 @@ _ACCEPTANCES = (0.93, 0.96, 0.98)
 _MOST_R_HAT = 1.01
 _MOST_DIVERGENCES = 0.01
 """As a share of the paths. A divergent path is only rejected, and the other steps still move the chain there."""
-_ENOUGH_ESS = 2000
-"""A last stage that falls short of its ESS is still trusted with this much."""
 _BATCHES = 25
 """Of each chain, for the ESS by batch means."""
 _FAMILIES = {
@@ -142,7 +140,7 @@ def stages(model: MixedModel, frame: pd.DataFrame) -> Iterator[Exact]:
     for stage in range(len(STAGES)):
         path = folder / f"{problem.hexdigest()[:20]}-{stage}.json"
         if not path.exists():
-            exact = summarise(*run(model, frame, stage, np.random.default_rng([seed, stage])), stage)
+            exact = summarise(*run(model, frame, stage, np.random.default_rng([seed, stage])))
             draft = path.with_suffix(f".{os.getpid()}")
             draft.write_text(json.dumps(vars(exact), default=np.ndarray.tolist), "utf-8")
             draft.replace(path)
@@ -161,12 +159,12 @@ def run(
     return draws, sum(chain.divergences for chain in chains) / (_CHAINS * _LENGTHS[stage])
 
 
-def summarise(named: dict[str, Floats], diverged: float, stage: int) -> Exact:
+def summarise(named: dict[str, Floats], diverged: float) -> Exact:
     draws = np.array(list(named.values()))
     ess = min(tail_ess(each) for each in draws)
     worst_r_hat = max(r_hat(each) for each in draws)
     doubt = ""
-    if not (ess >= min(STAGES[stage], _ENOUGH_ESS) and worst_r_hat < _MOST_R_HAT and diverged < _MOST_DIVERGENCES):
+    if not (ess >= STAGES[0] and worst_r_hat < _MOST_R_HAT and diverged < _MOST_DIVERGENCES):
         doubt = f"The reference has ESS {ess:.0f} and R-hat {worst_r_hat:.3f}, and {diverged:.1%} of its paths diverge."
     return Exact(list(named), np.quantile(draws, LEVELS, axis=(1, 2)), draws.std(axis=(1, 2)), round(ess), doubt)
 

@@ -47,7 +47,10 @@ def compare_quantiles(fit: Fit, stages: Iterable[Exact]) -> Comparison:
     wrong = bool(beyond_chance.max() > MOST_SDS)
     worst = (beyond_chance if wrong else gaps).max(axis=0)
     name = exact.names[worst.argmax()]
-    return Comparison(wrong, float(worst.max()), name, reference_ess=exact.ess, doubt=exact.doubt)
+    doubt = exact.doubt
+    if wrong and exact.ess < STAGES[1]:
+        doubt = doubt or f"The fit seems wrong, but the reference has an ESS of only {exact.ess:.0f}."
+    return Comparison(wrong, float(worst.max()), name, reference_ess=exact.ess, doubt=doubt)
 
 
 def _quantile_error(draws: Floats, level: float) -> float:
