@@ -5,6 +5,7 @@ import resource
 import signal
 from collections import deque
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from multiprocessing.connection import Connection, wait
 from typing import Any
 
@@ -44,7 +45,8 @@ class _Worker:
 
 def _serve(connection: Connection) -> None:
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-    with threadpool_limits(1):
+    # A broken connection means that the command has been stopped.
+    with threadpool_limits(1), suppress(EOFError, ConnectionError):
         while True:
             connection.send(judge(connection.recv()))
 
