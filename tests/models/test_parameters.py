@@ -10,6 +10,7 @@ from bpm_cli.spec.priors import ARGUMENTS, parse_prior
 PRIORS = [
     "normal(1, 2)",
     "student_t(4, -1, 2)",
+    "cauchy(1, 2)",
     "half_normal(2.5)",
     "half_cauchy(1.5)",
     "exponential(3)",
@@ -21,11 +22,13 @@ PRIORS = [
     "lkj(2)",
     "flat",
     "log_uniform",
+    "log_uniform(0.05, 3)",
 ]
 
 
 def test_every_prior_is_tested():
-    assert {parse_prior(text).family for text in PRIORS} == set(ARGUMENTS)
+    # A constant has no density, and its own test is in spec/test_priors.py.
+    assert {parse_prior(text).family for text in PRIORS} == set(ARGUMENTS) - {"constant"}
 
 
 @pytest.mark.parametrize("bounds", [(-np.inf, np.inf), (0.2, np.inf), (-np.inf, 0.9), (0.1, 0.8)])
