@@ -35,8 +35,10 @@ floors:
 	$(PYTEST)
 
 # The tests of commands, files and resuming, on Windows builds under Wine. The script says what it needs.
+# Dask waits for Windows' coarse clock to stand still, which Wine's never does, so its tests are left out.
 windows:
-	PYTHON=$(PYTHON) tests/windows/run.sh --quiet tests/files tests/execution tests/workflow/test_resume.py tests/cli
+	PYTHON=$(PYTHON) tests/windows/run.sh --quiet -k "not scheduler" \
+		tests/files tests/execution tests/workflow/test_resume.py tests/cli
 
 calibrate: .venv/installed
 	$(BIN)/python -m calibration.sweeps.references

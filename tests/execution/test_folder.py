@@ -3,6 +3,7 @@
 import errno
 import json
 import os
+import re
 
 import pytest
 from hypothesis import given, settings
@@ -55,7 +56,7 @@ def test_a_foreign_file_is_refused_before_tuning_even_with_overwrite(tmp_path, n
     (tmp_path / name).parent.mkdir(exist_ok=True)
     (tmp_path / name).write_text("mine")
     no_tuning()
-    with pytest.raises(InputError, match=name):
+    with pytest.raises(InputError, match=re.escape(str(tmp_path / name))):
         run(SHORT, out=tmp_path, overwrite=True)
     assert contents(tmp_path) == {name: b"mine"}
 
