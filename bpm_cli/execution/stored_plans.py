@@ -14,10 +14,12 @@ from bpm_cli.samplers.adaptive import AdaptiveRule
 from bpm_cli.samplers.mixture import Mixture
 from bpm_cli.samplers.proposals import PriorJumps, Proposal
 from bpm_cli.samplers.sampler import Sampler
+from bpm_cli.samplers.transport import Transport
 from bpm_cli.spec.experiment import Method
 from bpm_cli.tuning.plan import Plan, Tuning
 
 Values = dict[str, Any]
+_TRANSPORT_FIELDS = "order", "margins", "matrices", "monomials", "coefficients", "freedom"
 
 
 def plan_values(plan: Plan) -> Values:
@@ -37,10 +39,14 @@ def plan_values(plan: Plan) -> Values:
         "layout": _layout_values(sampler.layout),
         "sampler": _pick(sampler, "numbers", "block_count", "correlation"),
         "adaptive": adaptive,
-        "proposal": _pick(proposal, "centre", "factor", "walk_share", "target_acceptance"),
+        "proposal": _pick(
+            proposal, "centre", "factor", "walk_share", "target_acceptance", "step_scale", "surrogate_steps"
+        ),
+        "transport": proposal.transport and _pick(proposal.transport, *_TRANSPORT_FIELDS),
         "jumps": jumps,
         "tuning": plan.tuning and asdict(plan.tuning),
         "setup_seconds": plan.setup_seconds,
+        "time": plan.time,
         "modes": plan.modes and _pick(plan.modes, "shares", "means", "factors", "freedoms"),
     }
 
@@ -49,13 +55,15 @@ def plan_from(values: Values, centred_model: Model) -> Plan:
     rule, jumps = values["adaptive"], values["jumps"]
     adaptive = rule and AdaptiveRule(**rule | {"pilot_layout": _layout_from(rule["pilot_layout"])})
     jumps = PriorJumps(centred_model.space) if jumps == "prior" else jumps and Mixture(**jumps)
+    transport = Transport(**values["transport"]) if values.get("transport") else None
     return Plan(
         Method.model_validate(values["method"]),
         Sampler(centred_model, _layout_from(values["layout"]), adaptive=adaptive, **values["sampler"]),
-        Proposal(jumps=jumps, **values["proposal"]),
+        Proposal(jumps=jumps, transport=transport, **values["proposal"]),
         values["tuning"] and Tuning(**values["tuning"]),
         values["setup_seconds"],
         values.get("modes") and Mixture(**values["modes"]),
+        values.get("time"),
     )
 
 

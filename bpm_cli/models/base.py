@@ -23,6 +23,7 @@ from bpm_cli.integrate.estimator import WeightedEstimator as WeightedEstimator
 from bpm_cli.models.capabilities import Carried, Guide, Preferences, Reporting, Separable
 from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.randomness.layout import Layout
+from bpm_cli.search.surface import Approximation
 from bpm_cli.spec.fields import Number, Spec, Whole
 from bpm_cli.spec.priors import Prior
 
@@ -87,6 +88,10 @@ class Model(Reporting, ABC):
     def guide(self) -> Guide:
         """Asked for once, when the mode is sought, so it may be slow."""
         return Guide()
+
+    def surrogate(self) -> Approximation | None:
+        """A close approximation, far cheaper than an estimate, with its work. It depends on theta alone."""
+        return None
 
     def centred_at(self, theta: Floats) -> "Model":
         """The same likelihood with its estimator fitted near this theta. Called with the mode before sampling."""

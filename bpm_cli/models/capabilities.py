@@ -56,8 +56,6 @@ class Preferences:
     most_blocks: int = 1000
     """The largest G that `auto` may choose, for a model whose noise on fresh numbers would mislead it."""
     proposal: ProposalName = "auto"
-    skewed: bool = False
-    """Whether posteriors usually have long tails or curved ridges, so that the proposal is fitted by weights."""
 
 
 @dataclass(frozen=True)

@@ -75,8 +75,8 @@ class Assessment:
     def _objections(self) -> list[str]:
         """Every reason why the chains have not converged."""
         found = [f"not converged: {reason}" for reason in (self.doubt, self._poor_mixing) if reason]
-        if not found and (sticking := self._sticky_tail()):
-            found.append(f"not converged: {sticking}")
+        if not found and self._sticky_tail:
+            found.append(f"not converged: {self._sticky_tail}")
         if self.mcmc.iterations is None and not self.reached_target:
             found.append(
                 f"did not reach R-hat under {R_HAT_LIMIT} and ESS over {self.mcmc.target_ess:,} within the cap of "
@@ -84,6 +84,12 @@ class Assessment:
             )
         return found
 
+    @property
+    def has_short_tail(self) -> bool:
+        """Whether chains that seem to have mixed have missed a tail, or stick in one."""
+        return not self._poor_mixing and bool(self._sticky_tail or self.coverage.missed_tail)
+
+    @cached_property
     def _sticky_tail(self) -> str | None:
         sample = self.sample
         positions = sample.kept[..., : len(sample.model.space)]

@@ -8,8 +8,9 @@ too, but they are then no commoner in a tail than elsewhere.
 
 import numpy as np
 
-from bpm_cli.arrays import Floats, Ints
+from bpm_cli.arrays import Floats
 from bpm_cli.parameters.space import ParameterSpace
+from bpm_cli.samplers.diagnostics import stays
 
 _LONG = 30
 """Times the mean stay. With even weights, one stay in e^30 is as long."""
@@ -22,7 +23,7 @@ _LEAST_ROOM = 0.6
 
 def sticky_tail(space: ParameterSpace, positions: Floats, draws: Floats) -> str | None:
     """`positions` is shaped (chains, draws, columns), and `draws` (all the draws, parameters)."""
-    lengths = _stays(positions)
+    lengths = stays(positions)
     is_long = np.repeat(lengths > _LONG * lengths.mean(), lengths)
     if not is_long.any():
         return None
@@ -36,10 +37,3 @@ def sticky_tail(space: ParameterSpace, positions: Floats, draws: Floats) -> str 
         f"the chains stick where {finding}: {worst:.0%} of the draws there come from a few long stays, so that tail "
         "is probably longer than they show. Give a larger N, or a tighter prior."
     )
-
-
-def _stays(positions: Floats) -> Ints:
-    """The lengths of the runs of equal draws, chain after chain."""
-    begins = np.ones(positions.shape[:2], bool)
-    begins[:, 1:] = (positions[:, 1:] != positions[:, :-1]).any(axis=2)
-    return np.diff(np.r_[np.flatnonzero(begins), begins.size])

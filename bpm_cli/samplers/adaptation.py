@@ -9,6 +9,7 @@ hardly depends on t (Sherlock, Thiery, Roberts and Rosenthal, 2015).
 import math
 from dataclasses import dataclass
 from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +19,22 @@ SPAN = 50
 """The iterations between adaptations."""
 PROBES = slice(0, None, 10)
 """The iterations of a span that measure the ceiling."""
-_SCALE_RANGE = math.log(1e-3), math.log(5.0)
+_SCALE_RANGE = math.log(1e-3), math.log(8.0)
+"""The most lets a step through a transport map be a right angle in a hundred dimensions."""
+_SHORT_SHARE = 0.3
+"""Of steps through a transport map, this share is shortened, so that a chain can creep out of where the map is thin."""
+_SHORTEST = 0.07
+"""By at most this factor."""
+_ANGLE_RANGE = 2.0
+"""An angle is up to this factor from the adapted one. That costs a few percent where one angle would do everywhere."""
+
+
+class Aim(NamedTuple):
+    """The acceptance that steps are adapted to."""
+
+    without_noise: float
+    """The best one, were the likelihood exact."""
+    stated: float | None
 
 
 @dataclass
@@ -40,19 +56,29 @@ class Walk:
         size = len(factor)
         return cls(factor, 0.0, 1.0, np.zeros((SPAN, size)), np.zeros(SPAN), np.zeros((size + 1, size + 1)), 0)
 
-    def steps(self, generator: np.random.Generator, count: int) -> Floats:
-        size = len(self.factor)
-        length = math.exp(self.log_scale) * 2.38 / math.sqrt(size)
-        return generator.standard_normal((count, size)) @ (length * self.factor.T)
+    @property
+    def length(self) -> float:
+        """Of a step along each axis, in posterior sds."""
+        return math.exp(self.log_scale) * 2.38 / math.sqrt(len(self.factor))
 
-    def adapt(self, span: int, span_count: int, walked: Flags, centre: Floats, target: float | None) -> None:
+    def steps(self, generator: np.random.Generator, count: int) -> Floats:
+        return generator.standard_normal((count, len(self.factor))) @ (self.length * self.factor.T)
+
+    def angles(self, generator: np.random.Generator, count: int) -> Floats:
+        """Of steps through a transport map. They vary, since the map is better in some places than in others."""
+        angles = min(self.length, math.pi / 2) * _ANGLE_RANGE ** generator.uniform(-1, 1, count)
+        is_short = generator.random(count) < _SHORT_SHARE
+        angles[is_short] *= _SHORTEST ** generator.random(count)[is_short]
+        return np.minimum(angles, math.pi / 2)
+
+    def adapt(self, span: int, span_count: int, walked: Flags, centre: Floats, aim: Aim) -> None:
         """Learn from burn-in's span number `span`, counted from 1."""
         self.ceiling += (self.chances[PROBES].mean() - self.ceiling) / min(span, 40)
         stepped = walked.copy()
         stepped[PROBES] = False
         if stepped.any():
-            aim = min(target, 0.8 * self.ceiling) if target else self._best_acceptance()
-            miss = (self.chances[stepped].mean() - aim) / max(aim, 0.05)
+            wanted = min(aim.stated, 0.8 * self.ceiling) if aim.stated else self._best_acceptance(aim.without_noise)
+            miss = (self.chances[stepped].mean() - wanted) / max(wanted, 0.05)
             self.log_scale = float(np.clip(self.log_scale + min(miss, 2) * 0.5 * span**-0.6, *_SCALE_RANGE))
         centred = np.column_stack([np.ones(SPAN), self.positions - centre])
         self.moments = self.moments + centred.T @ centred
@@ -64,11 +90,11 @@ class Walk:
                 self._reshape()
             self.moments, self.moves = np.zeros_like(self.moments), 0
 
-    def _best_acceptance(self) -> float:
+    def _best_acceptance(self, without_noise: float) -> float:
         normal = NormalDist()
-        without_noise = normal.inv_cdf((0.234 + 0.206 / len(self.factor)) / 2)
+        step = normal.inv_cdf(without_noise / 2)
         noise = normal.inv_cdf(max(self.ceiling, 1e-9) / 2)
-        return 2 * normal.cdf(-math.hypot(without_noise, noise))
+        return 2 * normal.cdf(-math.hypot(step, noise))
 
     def _reshape(self) -> None:
         size = len(self.factor)

@@ -26,6 +26,7 @@ from bpm_cli.samplers.sampler import Sampler
 from bpm_cli.samplers.span import Iteration, Span, first_of_span
 from bpm_cli.samplers.state import ChainState, Draws, Schedule
 from bpm_cli.samplers.updates import Update
+from bpm_cli.search.surface import Surface
 
 _Visit = tuple[int, Floats, float, tuple[float, ...]]
 """An accepted move: its place in the span, the position, the log estimate and the estimator's statistics."""
@@ -53,6 +54,8 @@ class Chain:
         self._space = sampler.model.space
         self._estimator = sampler.estimator()
         self._estimate = partial(checked_estimate, self._estimator, self._space.names)
+        surrogate = sampler.model.surrogate() if proposal.surrogate_steps else None
+        self._surrogate = Surface(self._space, surrogate) if surrogate else None
         self._state = copy.deepcopy(state) if state else self._start()
         self._update = self.update_type(sampler.source, sampler.correlation, self._state.u)
         self._state.u = self._update.current
@@ -81,7 +84,7 @@ class Chain:
             self._iterate(span, last)
             if burning and last == span.first + adaptation.SPAN:
                 spans = last // adaptation.SPAN, schedule.burn_in // adaptation.SPAN
-                state.walk.adapt(*spans, span.walked, self.proposal.centre, self.proposal.target_acceptance)
+                state.walk.adapt(*spans, span.walked, self.proposal.centre, self.proposal.aim)
             spent = cpu_clock() - began
             state.cpu_seconds += spent
             # A user's estimator may be far slower than its declared work, so pieces grow only while quick.
@@ -150,8 +153,8 @@ class Chain:
             rows = np.column_stack([positions[index], estimates[index], moved, statistics[index]])
             self._kept.append(rows[(-since_burn_in - 1) % self.schedule.thin :: self.schedule.thin].copy())
             state.accepted += len(visits) - 1
-        self.jumps_tried += count - int(span.walked[part].sum())
-        self.jumps_accepted += len(visits) - 1 - int(span.walked[places[1:]].sum())
+        self.jumps_tried += int(span.jumped[part].sum())
+        self.jumps_accepted += int(span.jumped[places[1:]].sum())
         state.samples += self._take_samples()
         state.position, state.log_estimate, state.statistics = positions[-1], float(estimates[-1]), statistics[-1]
         state.u = self._update.current
@@ -164,7 +167,7 @@ class Chain:
         if self._span is None or iteration >= self._span.last:
             first, walk = first_of_span(self.schedule, iteration), self._state.walk
             moves = self._space, self.proposal, walk, self.sampler.block_count
-            self._span = Span(first, self.schedule.burn_in, *moves, self._generator_for(first))
+            self._span = Span(first, self.schedule.burn_in, *moves, self._generator_for(first), self._surrogate)
         return self._span
 
     def _draw_latent(self, iteration: int, position: Floats, just_moved: bool) -> None:
@@ -182,10 +185,10 @@ class Chain:
             position = proposal.centre + spread * proposal.factor @ generator.standard_normal(len(self._space))
             theta, log_prior = self._space.constrain(position)
             u = self.sampler.source.draw(generator)
-            if log_prior > -math.inf and (estimate := self._estimate(theta, u, 0.0)) > -math.inf:
+            if log_prior > -math.inf and (estimate := self._estimate(theta, u)) > -math.inf:
                 statistics = np.array(self._estimator.statistics, dtype=float)
                 self._take_samples()
-                return ChainState(0, position, u, estimate, statistics, adaptation.Walk.start(proposal.factor))
+                return ChainState(0, position, u, estimate, statistics, proposal.first_walk())
         raise RunError(
             f"The likelihood estimate was zero at all of {_START_TRIES} starting points near the mode. "
             "Raise N, or check that the model can produce these data."

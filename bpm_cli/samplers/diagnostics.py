@@ -9,7 +9,7 @@ import math
 import numpy as np
 from scipy.special import ndtri
 
-from bpm_cli.arrays import Floats
+from bpm_cli.arrays import Floats, Ints
 
 PAPER_LAGS = 1000
 LEAST_DRAWS_FOR_PAPER_IACT = 20_000
@@ -68,6 +68,13 @@ def _ess(halves: Floats) -> float:
     correlations = 1 - (covariances[0] * count / (count - 1) - covariances) / pooled
     correlations[0] = 1
     return halves.size / _geyer_time(correlations, halves.size)
+
+
+def stays(positions: Floats) -> Ints:
+    """The lengths of the runs of equal draws, chain after chain. `positions` is shaped (chains, draws, columns)."""
+    begins = np.ones(positions.shape[:2], bool)
+    begins[:, 1:] = (positions[:, 1:] != positions[:, :-1]).any(axis=2)
+    return np.diff(np.r_[np.flatnonzero(begins), begins.size])
 
 
 def ess_mean(draws: Floats) -> float:

@@ -11,7 +11,13 @@ _ABSURD_PRIOR_DROP = 700.0
 float. An estimator that overflows there has made no mistake, so its failure counts as an estimate of zero."""
 
 
-def checked_estimate(estimator: Estimator, names: list[str], theta: Floats, u: Floats, prior_drop: float) -> float:
+def checked_estimate(
+    estimator: Estimator,
+    names: list[str],
+    theta: Floats,
+    u: Floats,
+    prior_drop: float = 0.0,
+) -> float:
     """The log estimate. `prior_drop` is the log prior at a likely theta less that at this one."""
     if prior_drop == math.inf:
         return -math.inf

@@ -70,11 +70,12 @@ def ascend(surface: Surface, start: Centre, stop: Stop) -> Mode:
     """The highest point that steps from `start` reach. Its covariance is only what those steps have learnt."""
     position, axes = start.position, start.factor
     height, settled = surface.fitted_at(position), False
+    most_steps = _LOCAL_STEPS if surface.is_local else _MOST_STEPS
     for _ in range(_MOST_REFITS):
         if not height > -math.inf:
             break
         axes = _stretched(surface, position, axes)
-        position, axes, reached, settled = _quasi_newton(surface, position, axes, stop)
+        position, axes, reached, settled = _quasi_newton(surface, position, axes, stop, most_steps)
         gain, height = reached - height, reached
         if not surface.is_local:
             break
@@ -83,6 +84,15 @@ def ascend(surface: Surface, start: Centre, stop: Stop) -> Mode:
         if settled or stop(Centre(position, lower_factor(axes))):
             break
     return Mode(position, lower_factor(axes), height, settled)
+
+
+def highest_across(surface: Surface, start: Centre, direction: Floats) -> float:
+    """The height that a short climb reaches in the plane through `start` that lies across this direction."""
+    white = np.linalg.solve(start.factor, direction)
+    axes = start.factor @ np.linalg.svd(white[np.newaxis]).Vh[1:].T
+    if not axes.size or not surface(start.position) > -math.inf:
+        return surface(start.position)
+    return _quasi_newton(surface, start.position, _stretched(surface, start.position, axes), None, _LOCAL_STEPS)[2]
 
 
 def with_curvature(surface: Surface, mode: Mode) -> Mode:
@@ -97,12 +107,18 @@ def with_curvature(surface: Surface, mode: Mode) -> Mode:
     return Mode(mode.position, lower_factor(axes), height, bool(is_peak))
 
 
-def _quasi_newton(surface: Surface, position: Floats, axes: Floats, stop: Stop) -> tuple[Floats, Floats, float, bool]:
+def _quasi_newton(
+    surface: Surface,
+    position: Floats,
+    axes: Floats,
+    stop: Stop | None,
+    most_steps: int,
+) -> tuple[Floats, Floats, float, bool]:
     """The position, the axes, the height, and whether the steps ended of their own accord."""
     space, height = surface.space, surface(position)
     is_bounded = np.isfinite(space.low) | np.isfinite(space.high)
     slope, small_gains = _slope(surface, position, height, axes), 0
-    for _ in range(_LOCAL_STEPS if surface.is_local else _MOST_STEPS):
+    for _ in range(most_steps):
         direction = axes @ slope
         longest = _LONGEST_BOUNDED_STEP / np.abs(direction[is_bounded]).max(initial=1e-300)
         length, reached = _line_search(surface, position, height, direction, float(slope @ slope), longest)
@@ -117,7 +133,7 @@ def _quasi_newton(surface: Surface, position: Floats, axes: Floats, stop: Stop) 
             axes = axes + np.outer(axes @ step, change)
             later = later + change * (step @ later)
         slope = later
-        if stop(Centre(position, lower_factor(axes))):
+        if stop and stop(Centre(position, lower_factor(axes))):
             break
     return position, axes, height, False
 

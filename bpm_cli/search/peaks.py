@@ -92,7 +92,7 @@ class Search:
             ends = self._explore(surface, self.screened[-count:], budget)
             if surface is not finest:
                 ends = self._promoted(ends, budget)
-            for end in sorted(ends, key=lambda end: -end.height):
+            for end in sorted(ends, key=lambda end: -end.height)[:_MOST_FINISHED]:
                 self._consider(end)
                 self._ends = _with_end(self._ends, end)
         for peak in sorted(self.peaks, key=lambda peak: -peak.height)[:1]:
@@ -102,8 +102,9 @@ class Search:
 
     def runners_up(self) -> list[Mode]:
         """The highest maxima that seem negligible, for a better judge than the approximation to look at."""
-        settled = (end for end in self._ends if end.is_peak and all(self._has_valley(end, peak) for peak in self.peaks))
-        return sorted(settled, key=lambda end: -end.height)[:_RUNNERS_UP]
+        floor = max(peak.height for peak in self.peaks) - _NEGLIGIBLE
+        low = sorted((end for end in self._ends if end.is_peak and end.height < floor), key=lambda end: -end.height)
+        return [end for end in low[:_RUNNERS_UP] if all(self._has_valley(end, peak) for peak in self.peaks)]
 
     def _promoted(self, ends: list[Mode], budget: float) -> list[Mode]:
         """Where a coarse surface's ends lead on the finest. Those far below its best must fit in the budget."""
@@ -142,7 +143,9 @@ class Search:
         for climbs, index in enumerate(order, start=1):
             start = Centre(positions[index], np.diag(spreads))
             ends = _with_end(ends, ascend(surface, start, stop, self._generator))
-            if surface.spent > last or len(ends) * (len(ends) + 1) < _UNSEEN_SHARE * climbs * (climbs - 1):
+            # Climbs end all along the top of a ridge, so basins are told apart by their heights.
+            basins = 1 + int((np.diff(sorted(end.height for end in ends)) > _SHALLOW).sum())
+            if surface.spent > last or basins * (basins + 1) < _UNSEEN_SHARE * climbs * (climbs - 1):
                 break
         return sorted(ends, key=lambda end: -end.height)
 
@@ -181,9 +184,16 @@ class Search:
             self.peaks = [*(peak for peak in self.peaks if peak not in joined), mode]
 
     def _has_valley(self, one: Mode, other: Mode) -> bool:
-        floor = min(one.height, other.height) - self._depth
-        between = (one.position + share * (other.position - one.position) for share in (0.5, 0.25, 0.75, 0.1, 0.9))
-        return any(self._finest.fitted_at(position) < floor for position in between)
+        """Whether the surface falls between them. A curved ridge leaves the straight line, so that is not enough."""
+        surface, floor = self._finest, min(one.height, other.height) - self._depth
+        line = other.position - one.position
+        for share in (0.5, 0.25, 0.75, 0.1, 0.9):
+            between = Centre(one.position + share * line, (one if share < 0.5 else other).factor)
+            if surface.fitted_at(between.position) >= floor:
+                continue
+            if not surface.smooth or ascent.highest_across(surface, between, line) < floor:
+                return True
+        return False
 
 
 def _has_come_to(peak: Mode, reached: Centre, smooth: bool) -> bool:

@@ -20,7 +20,8 @@ _EFFECTIVE_SHARE = 0.3
 _MOST_GENERATIONS = 80
 """Each closes in by a quarter or so, so these span far more than any prior's width over its posterior's."""
 _PATIENCE = 4
-"""So many generations without a rise in their median height mean that q has arrived."""
+"""So many generations without a rise in their median height plus log volume, which bounds the log of the mass that
+q has found, mean that it has arrived."""
 _LEAST_RISE = 0.5
 """About the standard error of that median, for a few parameters."""
 _LAST_GENERATIONS = 3
@@ -32,6 +33,7 @@ def temper(surface: Surface, start: Centre, stop: Stop, generator: np.random.Gen
     size, centre = len(start.position), start
     pairs = 10 + 3 * size
     medians: list[float] = []
+    bounds: list[float] = []
     centres: list[Centre] = []
     for _ in range(_MOST_GENERATIONS):
         surface.fitted_at(centre.position)
@@ -49,7 +51,8 @@ def temper(surface: Surface, start: Centre, stop: Stop, generator: np.random.Gen
         centre = Centre(centre.position + weights @ steps, lower_factor(spread))
         centres.append(centre)
         medians.append(float(np.median(heights[np.isfinite(heights)])))
-        has_arrived = len(medians) > _PATIENCE and max(medians[-_PATIENCE:]) < max(medians[:-_PATIENCE]) + _LEAST_RISE
+        bounds.append(medians[-1] + centre.log_volume)
+        has_arrived = len(bounds) > _PATIENCE and max(bounds[-_PATIENCE:]) < max(bounds[:-_PATIENCE]) + _LEAST_RISE
         if has_arrived or stop(centre):
             return _pooled(centres[-_LAST_GENERATIONS:], medians[-_LAST_GENERATIONS:], has_arrived)
     if not centres:

@@ -13,7 +13,9 @@ MOST_CHAINS = 1024
 """More than a large cluster runs at once, and few enough for one folder's checkpoints."""
 MOST_METHODS = 200
 """More than any table that a person would read."""
-ProposalName = Literal["auto", "random_walk", "independence", "mixed", "prior"]
+_LEAST_RESTART_DRAWS = 20
+"""Fewer have no autocorrelation time."""
+ProposalName = Literal["auto", "random_walk", "independence", "mixed", "transport", "surrogate", "prior"]
 
 
 def _count_or_word(*words: str, lists: bool = False) -> tuple[PlainValidator, WithJsonSchema]:
@@ -105,6 +107,15 @@ class Method(Spec):
         return self
 
 
+class Restart(Spec):
+    """Chains that were given up, and from which the next ones were tuned."""
+
+    iterations: Count
+    """Per chain, burn-in included."""
+    burn_in: Whole
+    """Of those."""
+
+
 class Mcmc(Spec):
     """The chains of every method."""
 
@@ -117,13 +128,17 @@ class Mcmc(Spec):
     thin: Count = 1
     """Keep one draw in this many."""
     proposal: Annotated[ProposalName, Word] = "auto"
-    """How theta is proposed. `mixed` alternates at random between the random walk and independence moves."""
+    """How theta is proposed. `mixed` alternates at random between the random walk and independence moves, and
+    `transport` between those moves and steps through a map that makes the posterior nearly normal. `surrogate` takes
+    many such steps on a cheap approximation for each estimate."""
     target_acceptance: Proportion | None = None
     """What the random walk's step size is adapted to. Default: the optimum for the estimator's noise."""
     target_ess: Count = 1000
     """Without `iterations`: the bulk and tail ESS that every parameter must reach."""
     max_iterations: Count = 200_000
     """Without `iterations`: where to stop if the target is not reached."""
+    restarts: list[Restart] | None = None
+    """What a run that tuned itself again writes in `config.yaml`, so that it can be repeated. Leave it as it is."""
 
     @model_validator(mode="after")
     def _check_lengths(self) -> Self:
@@ -136,6 +151,8 @@ class Mcmc(Spec):
             )
         if self.thin > length - burn_in:
             raise ValueError(f"has thin ({self.thin}) above the iterations after burn-in. Lower mcmc.thin")
+        if any(each.iterations - each.burn_in < _LEAST_RESTART_DRAWS * self.thin for each in self.restarts or []):
+            raise ValueError("has a restart with too few draws to tune from. Delete mcmc.restarts")
         return self
 
 
@@ -168,6 +185,9 @@ class Experiment(Spec):
         for label in labels:
             if folded.count(label.casefold()) > 1:
                 raise ValueError(f"has two methods named '{label}'. Give each a name of its own")
+        proposals = {self.mcmc.proposal, self.methods[0].proposal}
+        if self.mcmc.restarts and (len(labels) > 1 or proposals & {"random_walk", "prior"}):
+            raise ValueError("has mcmc.restarts, which belong to the one method of an earlier run. Delete them")
         if self.baseline is not None and self.baseline not in labels:
             raise ValueError(
                 f"has a baseline, '{self.baseline}', that is no method. {suggestion(self.baseline, labels)}"

@@ -38,6 +38,8 @@ class Moves:
 
     walk_share: float
     jump_acceptance: float
+    work: float = 0.0
+    """Of making one proposal, where that is more than the loop's own."""
 
 
 @dataclass(frozen=True)
@@ -46,10 +48,8 @@ class Choice:
     time: float
     """The predicted autocorrelation time."""
     rung: Rung
-
-    @property
-    def cost(self) -> float:
-        return self.time * self.sampler.work
+    cost: float
+    """The work of one effective draw."""
 
 
 def predicted_time(variance: float, coupling: float, rho: float, renewal: float, moves: Moves, size: int) -> float:
@@ -90,7 +90,7 @@ def choose(ladders: Iterable[Iterable[Rung]], method: Method, moves: Moves) -> C
 def _least_cost(rung: Rung, moves: Moves) -> float:
     """Were there no noise at all, which needs no measuring."""
     sampler = replace(rung.sampler, block_count=rung.sampler.layout.most_blocks)
-    return predicted_time(0, 0, 0, 1, moves, len(sampler.model.space)) * sampler.work
+    return predicted_time(0, 0, 0, 1, moves, len(sampler.model.space)) * (sampler.work + moves.work)
 
 
 def _predictions(rung: Rung, method: Method, moves: Moves) -> Iterator[Choice]:
@@ -114,4 +114,5 @@ def _predictions(rung: Rung, method: Method, moves: Moves) -> Iterator[Choice]:
     variance, coupling = _CAUTION * spread.variance, _CAUTION * spread.coupling
     for update in updates:
         rho = max(1 - floor - sensitivity / update.renewal, 0.0) if update.renewal > 1 else 0.0
-        yield Choice(update, predicted_time(variance, coupling, rho, update.renewal, moves, len(model.space)), rung)
+        time = predicted_time(variance, coupling, rho, update.renewal, moves, len(model.space))
+        yield Choice(update, time, rung, time * (update.work + moves.work))

@@ -61,6 +61,10 @@ class Weighted:
         weights = np.exp(self.log_weights - peak)
         return weights / weights.sum()
 
+    def resampled(self, count: int) -> Floats:
+        """Equally weighted positions."""
+        return self.positions[np.searchsorted(self.weights.cumsum(), (np.arange(count) + 0.5) / count)]
+
     @property
     def log_mean(self) -> float:
         return float(np.logaddexp.reduce(self.log_weights, axis=None)) - math.log(self.log_weights.size)
@@ -80,11 +84,20 @@ class Weigher:
     """Draws importance samples with an estimator that is made precise enough at a central position."""
 
     def __init__(self, model: Model, central: Floats, generator: np.random.Generator) -> None:
-        self._model, self._generator = model, generator
+        self.model, self.position, self.generator = model, central, generator
         self._theta, self._log_prior = model.space.constrain(central)
         self._sampler, variance = _precise_enough(model, self._theta, generator)
         self.pooled = max(math.ceil(variance / _VARIANCE), 1) if model.separable else 1
         self.variance = variance / self.pooled
+
+    @classmethod
+    def at(cls, uncentred: Model, position: Floats, generator: np.random.Generator) -> "Weigher":
+        """With the model's estimator fitted at this position."""
+        return cls(uncentred.centred_at(uncentred.space.constrain(position)[0]), position, generator)
+
+    @property
+    def unit_count(self) -> int:
+        return self._sampler.layout.unit_count
 
     @property
     def work(self) -> float:
@@ -95,9 +108,9 @@ class Weigher:
         return self.variance <= _MOST_VARIANCE and self.pooled <= _MOST_POOLED
 
     def sample(self, density: Mixture, budget: float, least: int = _LEAST_DRAWS) -> Weighted:
-        sampler, model, shared = self._sampler, self._model, min(self.pooled, _MOST_THETAS_A_WEIGHT)
+        sampler, model, shared = self._sampler, self.model, min(self.pooled, _MOST_THETAS_A_WEIGHT)
         count = replicates(sampler, budget / self.pooled, max(least // shared, 40), _MOST_DRAWS)
-        positions = density.draw(self._generator, count * shared)
+        positions = density.draw(self.generator, count * shared)
         thetas, log_priors = model.space.constrain_many(positions)
         log_weights = log_priors - density.log_density(positions)
         reported = np.zeros((len(thetas), model.carried_size)) if model.carried else thetas
@@ -112,19 +125,11 @@ class Weigher:
                     reported[index] = self._estimator.statistics[: model.carried_size]
         return Weighted(positions, reported, log_weights.reshape(count, shared))
 
-    def contrasts(self, density: Mixture, count: int, each: int) -> tuple[Floats, Floats]:
-        """Positions, and their log weights less the mean of the `each` that share one draw of u.
-
-        What the noise has in common across thetas cancels, so these show the posterior's shape without pooling.
-        """
-        positions = density.draw(self._generator, count * each)
-        thetas, log_weights = self._model.space.constrain_many(positions)
-        rows = (log_weights - density.log_density(positions)).reshape(count, each)
-        with np.errstate(all="ignore"):
-            for row, own in zip(rows, np.split(thetas, count), strict=True):
-                u = self._sampler.source.draw(self._generator)
-                row += [self._estimate(theta, u, self._log_prior) for theta in own]
-            return positions, (rows - rows.mean(axis=1, keepdims=True)).ravel()
+    def heights(self, positions: Floats) -> Floats:
+        """The log posterior at each, all on one draw of u, so that much of the noise cancels between them."""
+        u = self._sampler.source.draw(self.generator)
+        pairs = zip(*self.model.space.constrain_many(positions), strict=True)
+        return np.array([log_prior + self._estimate(theta, u, log_prior) for theta, log_prior in pairs])
 
     def survey(self, proposal: Mixture, centre: Centre, budget: float) -> tuple[Mixture, Weighted]:
         """The proposal, widened until a wider sample finds no mass where it is thin, and the last such sample."""
@@ -149,7 +154,7 @@ class Weigher:
 
         Bounded parameters come first for that, since an sd near zero or a correlation near one has the long tails.
         """
-        space, stretched = self._model.space, []
+        space, stretched = self.model.space, []
         for index in np.argsort(np.isinf(space.low) & np.isinf(space.high), kind="stable")[:_MOST_STRETCHED]:
             along = centre.factor @ centre.factor[index] / np.linalg.norm(centre.factor[index])
             stretched.append(single_t(centre.position, centre.widened(math.sqrt(8) * along[np.newaxis]), 5))
@@ -161,11 +166,11 @@ class Weigher:
         return self._sampler.estimator()
 
     def _estimate(self, theta: Floats, u: Floats, log_prior: float) -> float:
-        return checked_estimate(self._estimator, self._model.space.names, theta, u, self._log_prior - log_prior)
+        return checked_estimate(self._estimator, self.model.space.names, theta, u, self._log_prior - log_prior)
 
     def _numbers(self) -> tuple[Floats, float]:
         """Each unit's numbers from one of the pooled draws, and the log of the pooled estimate over theirs."""
-        sampler, generator = self._sampler, self._generator
+        sampler, generator = self._sampler, self.generator
         u = sampler.source.draw(generator)
         if self.pooled == 1:
             return u, 0.0

@@ -19,6 +19,8 @@ from bpm_cli.tuning.limits import least_samples, stated_layout
 from bpm_cli.tuning.noise import GLANCE, QUIET, Spread, measure, replicates, spread_across
 from bpm_cli.tuning.watch import Watch
 
+MOST_AUTO_WORK = 1e7
+"""Of one estimate. A larger N would make a run of hours."""
 _UNIT_REPLICATES = 6000
 """Independent units each tell of the noise, so a separable model needs only this many of their estimates."""
 _WARY_REPLICATES = 150
@@ -102,25 +104,34 @@ def _rounded(variance: float) -> str:
     return f"{variance:,.0f}" if variance < 1e6 else f"{variance:.0e}"
 
 
+@dataclass(frozen=True, eq=False)
 class Ladders:
     """The rungs of one model, measured at some draws from its posterior."""
 
-    def __init__(self, model: Model, positions: Floats, seed: int, watch: Watch, wary: bool = False) -> None:
-        """`wary` looks harder for rare overestimates."""
-        self.positions, self._wary = positions, wary
-        thetas, log_priors = model.space.constrain_many(positions)
-        self._model, self._thetas, self._seed, self._watch = model, thetas[np.isfinite(log_priors)], seed, watch
-        self._rungs: dict[tuple[object, ...], Rung] = {}
+    model: Model
+    positions: Floats
+    seed: int
+    watch: Watch
+    wary: bool = False
+    """Whether to look harder for rare overestimates."""
+    least_samples: int = 1
+    """A chain has stuck with fewer, whatever a measurement may say."""
+    _rungs: dict[tuple[object, ...], Rung] = field(default_factory=dict, init=False)
+
+    @cached_property
+    def _thetas(self) -> Floats:
+        thetas, log_priors = self.model.space.constrain_many(self.positions)
+        return thetas[np.isfinite(log_priors)]
 
     def of(self, method: Method, most_work: float) -> list[Iterator[Rung]]:
         """A ladder of rising N for each kind of numbers that the method allows."""
         kinds: list[Numbers] = ["mc" if method.numbers == "auto" else method.numbers]
         if method.numbers == method.N == "auto" and not method.correlated:
-            kinds += ["rqmc"] if stated_layout(self._model, method).averaging != "none" else []
+            kinds += ["rqmc"] if stated_layout(self.model, method).averaging != "none" else []
         return [self._ladder(method, numbers, most_work) for numbers in kinds]
 
     def _ladder(self, method: Method, numbers: Numbers, most_work: float) -> Iterator[Rung]:
-        model, first = self._model, stated_layout(self._model, method)
+        model, first = self.model, stated_layout(self.model, method)
         blocks = method.G if isinstance(method.G, int) else None
         if method.N != "auto":
             yield self._rung(Sampler(model, first, numbers), str(method.N), blocks, method.correlated)
@@ -128,6 +139,8 @@ class Ladders:
         least = least_samples(model, blocks, method.correlated)
         if numbers == "rqmc":  # A net of one point is plain MC.
             least = 1 << (max(least, 2) - 1).bit_length()
+        while least < self.least_samples and model.work(model.layout(Request(2 * least))) < MOST_AUTO_WORK:
+            least *= 2
         most_work = max(most_work, 2**_LEAST_DOUBLINGS * model.work(first))
         for doublings in range(_MOST_DOUBLINGS + 1):
             sampler = Sampler(model, model.layout(Request(least << doublings, blocks, method.correlated)), numbers)
@@ -137,9 +150,9 @@ class Ladders:
             yield rung
             if rung.is_hopeless and doublings >= _LEAST_DOUBLINGS:
                 return
-            self._watch.begin("choosing N", rung.difficulty)
+            self.watch.begin("choosing N", rung.difficulty)
 
     def _rung(self, sampler: Sampler, *request: object) -> Rung:
         key = sampler.numbers, *request
-        generator = generator_for(self._seed, "measure", repr(key))
-        return self._rungs.setdefault(key, Rung(sampler, self._thetas, generator, self._wary))
+        generator = generator_for(self.seed, "measure", repr(key))
+        return self._rungs.setdefault(key, Rung(sampler, self._thetas, generator, self.wary))

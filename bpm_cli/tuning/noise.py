@@ -124,6 +124,12 @@ def spread_across(
     return Spread(float(variances.sum()), coupling, variances / (variances.sum() or 1.0), typical)
 
 
+def overestimates(sampler: Sampler, thetas: Floats, log_estimates: Floats, generator: np.random.Generator) -> Floats:
+    """How far each log estimate is above the log likelihood at its theta, as fresh numbers estimate that."""
+    fresh = np.logaddexp.reduce(_replicate(sampler, thetas, GLANCE, generator), axis=1) - math.log(GLANCE)
+    return log_estimates - fresh.sum(axis=1)
+
+
 def ceiling(sampler: Sampler, theta: Floats, budget: float, generator: np.random.Generator) -> float | None:
     """The acceptance of a chain that moves u alone, or None if the budget cannot bring one to stationarity.
 

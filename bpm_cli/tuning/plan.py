@@ -34,6 +34,8 @@ class Plan:
     setup_seconds: float
     modes: Mixture | None = None
     """A component for each mode of the posterior, with its expected share, if several were found."""
+    time: float | None = None
+    """The autocorrelation time that is expected, if a pilot has shown one."""
 
     @property
     def name(self) -> str:

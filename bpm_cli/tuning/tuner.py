@@ -20,17 +20,19 @@ from bpm_cli.samplers.proposals import PriorJumps, Proposal
 from bpm_cli.samplers.sampler import Sampler
 from bpm_cli.spec.experiment import Mcmc, Method, ProposalName
 from bpm_cli.tuning import auto, rules, theory
+from bpm_cli.tuning.cure import Failure, cured
+from bpm_cli.tuning.knowledge import Knowledge
+from bpm_cli.tuning.ladder import MOST_AUTO_WORK
 from bpm_cli.tuning.limits import stated_layout
 from bpm_cli.tuning.modes import find_modes
 from bpm_cli.tuning.noise import QUIET, Noise, ceiling, measure_briefly, replicates
 from bpm_cli.tuning.pilot import from_modes, handed_over, run_pilot
 from bpm_cli.tuning.plan import Plan, Tuning
+from bpm_cli.tuning.surrogate_pilot import trajectory_length
 from bpm_cli.tuning.watch import Watch
 
 _PAPER_CORRELATION = 0.99
 """The rho of the paper's 100 blocks, so that CPM and BPM can be compared."""
-_MOST_AUTO_WORK = 1e7
-"""Of one estimate. A larger N would make a run of hours."""
 _REPORT_WORK = 4e6
 """What a run spends on each measured figure of `tuning.csv`, where no rule has asked for more."""
 _PRIOR_JUMP_ACCEPTANCE = 0.9
@@ -41,40 +43,58 @@ _SLOW = 500.0
 
 class Tuner:
     @np.errstate(all="ignore")
-    def __init__(self, model: Model, mcmc: Mcmc, seed: int, say: Callable[[str], None] = lambda text: None) -> None:
-        """`say` is told if set-up is slow, or if the chains will be."""
+    def __init__(
+        self,
+        model: Model,
+        mcmc: Mcmc,
+        seed: int,
+        say: Callable[[str], None] = lambda text: None,
+        failure: Failure | None = None,
+    ) -> None:
+        """`say` is told if set-up is slow, or if the chains will be. A failed run takes the place of the pilot."""
         began, self._watch = cpu_clock(), Watch(say)
         self.seed, self._target_acceptance = seed, mcmc.target_acceptance
         name = model.preferences.proposal if mcmc.proposal == "auto" else mcmc.proposal
-        guide, stand_in = model.guide(), model.stand_in()
-
-        modes = find_modes(model, guide, seed, self._watch)
-        with self._watch.explaining():
-            pilot = from_modes(stand_in, modes, seed, self._watch)
-            if name not in ("random_walk", "prior") or not guide.smooth:
-                pilot = run_pilot(stand_in, pilot, seed, self._watch)
-            self._pilot = pilot if stand_in is model else handed_over(pilot, model, seed, self._watch)
-
-        if name == "auto":
-            name = "independence" if pilot.jumps_suffice else "mixed"
+        if name == "surrogate" and model.surrogate() is None:
+            raise InputError("proposal: this model has no surrogate to take steps on. Use transport or auto.")
+        known = cured(model, failure, seed, self._watch) if failure else self._piloted(model, name)
+        if name == "auto" and known.surrogate_steps:
+            name = "surrogate"
+        elif name == "auto":
+            name = "independence" if known.jumps_suffice else "transport"
+        steps = known.surrogate_steps if name == "surrogate" else 0
+        if name == "surrogate" and not steps:
+            steps = trajectory_length(known, model.work(model.layout(Request(model.preferences.least_samples))))
+        known = self._known = replace(known, surrogate_steps=steps)
         self.proposal_name: ProposalName = name
-        self.model = self._pilot.model
-        self.fitted_at: Floats = model.space.constrain(pilot.fitted_at)[0]
+        self.model = self._known.model
+        self.fitted_at: Floats = model.space.constrain(known.fitted_at)[0]
         """The theta at which `model` is centred."""
-        self.theta: Floats = model.space.constrain(pilot.centre.position)[0]
+        self.theta: Floats = model.space.constrain(known.centre.position)[0]
         """The central value at which the rules tune."""
         self._shared_seconds = cpu_clock() - began
 
+    def _piloted(self, model: Model, name: ProposalName) -> Knowledge:
+        guide, stand_in = model.guide(), model.stand_in()
+        modes = find_modes(model, guide, self.seed, self._watch)
+        with self._watch.explaining():
+            known = from_modes(stand_in, modes, self.seed, self._watch)
+            if name not in ("random_walk", "prior") or not guide.smooth:
+                known = run_pilot(stand_in, known, self.seed, self._watch)
+            return known if stand_in is model else handed_over(known, model)
+
     @cached_property
     def proposal(self) -> Proposal:
-        centre = self._pilot.centre
+        centre = self._known.centre
         walk = Proposal(centre.position, centre.factor, target_acceptance=self._target_acceptance)
         if self.proposal_name == "prior":
             return replace(walk, jumps=PriorJumps(self.model.space), walk_share=0.0)
         if self.proposal_name == "random_walk":
             return walk
-        share = self._pilot.walk_share if self.proposal_name == "mixed" else 0.0
-        return replace(walk, jumps=self._pilot.mixture, walk_share=share)
+        if self.proposal_name in ("transport", "surrogate"):
+            return replace(self._known.proposal, target_acceptance=self._target_acceptance)
+        share = self._known.walk_share if self.proposal_name == "mixed" else 0.0
+        return replace(walk, jumps=self._known.mixture, walk_share=share)
 
     @np.errstate(all="ignore")
     def plan(self, method: Method) -> Plan:
@@ -105,7 +125,8 @@ class Tuner:
             "correlation": sampler.correlation or None,
         }
         seconds = self._shared_seconds + cpu_clock() - began
-        return Plan(method.model_copy(update=chosen), sampler, self.proposal, tuning, seconds, self._pilot.modes)
+        method = method.model_copy(update=chosen)
+        return Plan(method, sampler, self.proposal, tuning, seconds, self._known.modes, self._known.time)
 
     def by_rule(self, method: Method) -> Sampler:
         """The sampler that the paper's static rule gives for a method's other settings."""
@@ -129,9 +150,10 @@ class Tuner:
         return self._stated(method), False
 
     def _chosen(self, method: Method) -> Sampler:
-        acceptance = _PRIOR_JUMP_ACCEPTANCE if self.proposal_name == "prior" else self._pilot.jump_acceptance
-        ladders = self._pilot.ladders.of(method, _MOST_AUTO_WORK)
-        choice = auto.choose(ladders, method, auto.Moves(self.proposal.walk_share, acceptance))
+        acceptance = _PRIOR_JUMP_ACCEPTANCE if self.proposal_name == "prior" else self._known.jump_acceptance
+        ladders = self._known.ladders.of(method, MOST_AUTO_WORK)
+        moves = self._known.moves if self._known.surrogate_steps else auto.Moves(self.proposal.walk_share, acceptance)
+        choice = auto.choose(ladders, method, moves)
         if choice.time > _SLOW and not choice.rung.is_quiet and method.N == "auto":
             self._watch.say(f"{method.label} will mix slowly at any N that can be afforded. {choice.rung.difficulty}")
         return choice.sampler

@@ -13,10 +13,12 @@ from bpm_cli.results.performance import with_ratios
 from bpm_cli.results.provenance import provenance
 from bpm_cli.results.results import Results
 from bpm_cli.samplers.diagnostics import LEAST_DRAWS_FOR_PAPER_IACT
-from bpm_cli.spec.experiment import Experiment
+from bpm_cli.samplers.state import Schedule
+from bpm_cli.spec.experiment import Experiment, Restart
 from bpm_cli.tuning.plan import Tuning
 from bpm_cli.workflow.fitted import fit_in_memory, has_post_fit_commands
 from bpm_cli.workflow.prepare import Prepared
+from bpm_cli.workflow.setup import Setup
 
 _LEAST_ESS_FOR_EVIDENCE = 50
 """With fewer effective draws, the density that is fitted to them may miss part of the posterior."""
@@ -31,11 +33,9 @@ def tuning_table(rows: list[Tuning]) -> pd.DataFrame:
     return pd.DataFrame([asdict(row) for row in rows], columns=[field.name for field in fields(Tuning)])
 
 
-def collect(prepared: Prepared, assessments: list[Assessment], proposal: str) -> Results:
+def collect(prepared: Prepared, assessments: list[Assessment], setup: Setup) -> Results:
     experiment, schedule = prepared.experiment, assessments[0].sample.schedule
-    mcmc, plans = experiment.mcmc, [assessment.sample.plan for assessment in assessments]
-    lengths = {"iterations": schedule.iterations, "burn_in": schedule.burn_in, "proposal": proposal}
-    chosen = {"methods": [plan.method for plan in plans], "mcmc": mcmc.model_copy(update=lengths)}
+    plans = [assessment.sample.plan for assessment in assessments]
     warnings = [warning for assessment in assessments for warning in assessment.warnings]
     notes = [*prepared.notes, *_best(assessments).notes]
     if schedule.kept_by(schedule.iterations) < LEAST_DRAWS_FOR_PAPER_IACT:
@@ -60,7 +60,17 @@ def collect(prepared: Prepared, assessments: list[Assessment], proposal: str) ->
     groups = {assessment.sample.plan.name: assessment.groups for assessment in assessments}
     best = next(index for index, each in enumerate(assessments) if each is _best(assessments))
     fit = fit_in_memory(prepared, best, assessments[best].sample.posterior) if has_post_fit_commands(prepared) else None
-    return Results(as_config(experiment.model_copy(update=chosen)), record, tables, groups.__getitem__, _fit=fit)
+    return Results(as_config(_as_run(experiment, setup, schedule)), record, tables, groups.__getitem__, _fit=fit)
+
+
+def _as_run(experiment: Experiment, setup: Setup, schedule: Schedule) -> Experiment:
+    """With what the run chose. Chains that were tuned from earlier ones are repeated only by repeating those."""
+    mcmc = experiment.mcmc.model_copy(update={"iterations": schedule.iterations, "burn_in": schedule.burn_in})
+    if setup.restarts:
+        restarts = [Restart(**each) for each in setup.restarts]
+        return experiment.model_copy(update={"mcmc": mcmc.model_copy(update={"restarts": restarts})})
+    mcmc = mcmc.model_copy(update={"proposal": setup.proposal_name})
+    return experiment.model_copy(update={"methods": [plan.method for plan in setup.plans], "mcmc": mcmc})
 
 
 def _best(assessments: list[Assessment]) -> Assessment:

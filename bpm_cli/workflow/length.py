@@ -18,10 +18,13 @@ _JUMP_BURN_IN = 300
 """Iterations that are ample for an independence proposal to forget its start."""
 _WALK_BURN_IN = 2000
 """Iterations that are ample to adapt a random walk."""
+_FORGETTING = 10
+"""Autocorrelation times that are ample for steps through a transport map to forget their start."""
 _RENEWALS = 20
 """How often every block of u is renewed in a burn-in."""
-_CHEAP_WORK = 1e5
-"""Dearer iterations cut those lengths in proportion, down to the least that will do, which follow."""
+_CHEAP_WORK = 4e4
+"""Up to this, those cost no more than a check of convergence. Dearer iterations cut those lengths in proportion,
+down to the least that will do, which follow."""
 _LEAST_JUMP_BURN_IN = 50
 _LEAST_WALK_BURN_IN = 600
 _LEAST_RENEWALS = 8
@@ -38,8 +41,13 @@ def choose_burn_in(mcmc: Mcmc, plans: list[Plan]) -> int:
     return burn_in if mcmc.iterations else min(burn_in, max(map(_settling_time, plans)))
 
 
-def first_schedule(mcmc: Mcmc, plans: list[Plan], burn_in: int, checkpoints: Collection[Checkpoint]) -> Schedule:
-    """A run that lengthens itself goes on to the length that it had last decided on, as if never stopped."""
+def first_schedule(
+    mcmc: Mcmc, plans: list[Plan], burn_in: int, checkpoints: Collection[Checkpoint], least_iterations: int = 0
+) -> Schedule:
+    """A run that lengthens itself goes on to the length that it had last decided on, as if never stopped.
+
+    `least_iterations` are those that it must make after burn-in.
+    """
     key, most = ("iterations", mcmc.iterations) if mcmc.iterations else ("max_iterations", mcmc.max_iterations)
     if most < (done := max(checkpoint.done for checkpoint in checkpoints)):
         raise InputError(
@@ -53,7 +61,7 @@ def first_schedule(mcmc: Mcmc, plans: list[Plan], burn_in: int, checkpoints: Col
         )
     least = min(max(_BEST_TIME * mcmc.target_ess / mcmc.chains, 100), _FIRST_DRAWS)
     draws = 50 * math.ceil(max(_ample(plan, _FIRST_DRAWS, least) for plan in plans) / 50)
-    goal = max(burn_in + draws * mcmc.thin, *(checkpoint.goal for checkpoint in checkpoints))
+    goal = max(burn_in + max(draws * mcmc.thin, least_iterations), *(checkpoint.goal for checkpoint in checkpoints))
     return Schedule(mcmc.iterations or min(goal, most), burn_in, mcmc.thin)
 
 
@@ -64,7 +72,10 @@ def _ample(plan: Plan, cheap: float, least: float) -> float:
 def _settling_time(plan: Plan) -> int:
     """Long enough to adapt a random walk, and to renew every block many times."""
     moves = _ample(plan, _JUMP_BURN_IN, _LEAST_JUMP_BURN_IN)
-    moves += _ample(plan, _WALK_BURN_IN, _LEAST_WALK_BURN_IN) * plan.proposal.walk_share
+    if plan.proposal.transport:  # Its shape is fixed, and the pilot has adapted its steps.
+        moves = max(2 * moves, min(_FORGETTING * (plan.time or 1.0), _WALK_BURN_IN))
+    else:
+        moves += _ample(plan, _WALK_BURN_IN, _LEAST_WALK_BURN_IN) * plan.proposal.walk_share
     return 50 * math.ceil(max(moves, _ample(plan, _RENEWALS, _LEAST_RENEWALS) * plan.sampler.renewal) / 50)
 
 

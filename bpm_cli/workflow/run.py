@@ -1,6 +1,7 @@
 """Running an experiment: refuse what can be refused, then tune, sample, assess and write."""
 
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from bpm_cli.results.assessment import Assessment
 from bpm_cli.results.results import Results, file_names, write
 from bpm_cli.results.sample import Sample
 from bpm_cli.samplers.state import Schedule
+from bpm_cli.spec.experiment import Experiment
 from bpm_cli.workflow.collect import collect, with_extras
 from bpm_cli.workflow.fitted import FRAME_FILE, frame_copy
 from bpm_cli.workflow.fresh_burn_in import burn_in_again
@@ -25,6 +27,7 @@ from bpm_cli.workflow.post_fit import COMMANDS_OF_ONE_FIT
 from bpm_cli.workflow.precompilation import precompiled
 from bpm_cli.workflow.prepare import Prepared
 from bpm_cli.workflow.reporter import Reporter
+from bpm_cli.workflow.restart import attempt_seed, needs_restart, restarted, stated_attempt
 from bpm_cli.workflow.resume import restore
 from bpm_cli.workflow.salvage import salvage, summary_so_far
 from bpm_cli.workflow.setup import SETUP_FILE, Setup, origin_of, setup_bytes, tuned_setup
@@ -67,42 +70,30 @@ def run_prepared(prepared: Prepared, destination: Destination, workers: Workers,
         client = stack.enter_context(workers.client())
         stack.enter_context(precompiled(prepared, workers.jobs, reporter))
         setup, stale = _begin(prepared, destination, folder, checkpoints, reporter)
-        schedule = first_schedule(experiment.mcmc, setup.plans, setup.burn_in, checkpoints.values())
+        schedule = _schedule(experiment, setup, checkpoints)
         if folder:
             folder.write(SETUP_FILE, setup_bytes(setup, prepared))
             prepared = _with_piped_data_saved(prepared, folder)
             if copy := frame_copy(prepared):
                 folder.write(FRAME_FILE, copy)
-        with ExitStack() as pools:
-            runner = Runner(
-                setup.plans,
-                experiment.seed,
-                checkpoints,
-                folder,
-                workers.jobs,
-                client,
-                signals,
-                reporter,
-                pools,
-            )
-            try:
-                if stale:
-                    reporter.stage("Burning in again, as the estimator has changed")
-                    burn_in_again(runner, stale, setup.burn_in)
-                assessments = _sample(prepared, schedule, runner, reporter)
-            except BaseException as error:
-                interrupted = signals.count > 0 or isinstance(error, KeyboardInterrupt)
-                signals.count = 0  # So that the chains are saved unless yet another signal comes.
-                if isinstance(error, RunError) and not interrupted:
-                    raise RunError(f"{error}{salvage(prepared, setup, schedule, runner)}") from error
-                runner.save()
-                if not interrupted:
-                    raise
-                reporter.interrupted(summary_so_far(runner, experiment.mcmc.chains, schedule))
-                advice = " The chains are checkpointed: go on with --resume." if folder else ""
-                raise Interrupted(f"Interrupted.{advice}") from None
-        runner.save()
-        results = collect(prepared, assessments, setup.proposal_name)
+        while True:
+            with ExitStack() as pools:
+                seed = attempt_seed(experiment, setup)
+                runner = Runner(setup.plans, seed, checkpoints, folder, workers.jobs, client, signals, reporter, pools)
+                with _saving(runner, prepared, setup, schedule, reporter):
+                    if stale:
+                        reporter.stage("Burning in again, as the estimator has changed")
+                        burn_in_again(runner, stale, setup.burn_in)
+                    assessments, cure = _sample(prepared, setup, schedule, runner, reporter)
+            if cure is None:
+                break
+            setup, stale, checkpoints = cure, [], {key: Checkpoint(*key) for key in checkpoints}
+            schedule = _schedule(experiment, setup, checkpoints)
+            if folder:  # In this order, a kill leaves the old set-up, whose chains would come to the same end.
+                folder.clear(True, keep=[SETUP_FILE, _PIPED_FILE, FRAME_FILE], dependents=COMMANDS_OF_ONE_FIT)
+                folder.claim(*_checkpoint_files(checkpoints))
+                folder.write(SETUP_FILE, setup_bytes(setup, prepared))
+        results = collect(prepared, assessments, setup)
         record = {"notes": results.record["notes"] + setup.notes, "stored_format": prepared.origin.format}
         results, sections = replace(results, record=results.record | record, folder=path), None
         reporter.stage("Writing the results")
@@ -156,8 +147,36 @@ def _with_piped_data_saved(prepared: Prepared, folder: Folder) -> Prepared:
     return replace(prepared, experiment=prepared.experiment.model_copy(update={"data": data}))
 
 
-def _sample(prepared: Prepared, schedule: Schedule, runner: Runner, reporter: Reporter) -> list[Assessment]:
-    mcmc = prepared.experiment.mcmc
+def _schedule(experiment: Experiment, setup: Setup, checkpoints: dict[Key, Checkpoint]) -> Schedule:
+    least = max((each["iterations"] - each["burn_in"] for each in setup.restarts), default=0)
+    stated = stated_attempt(experiment, setup)
+    return stated or first_schedule(experiment.mcmc, setup.plans, setup.burn_in, checkpoints.values(), least)
+
+
+@contextmanager
+def _saving(runner: Runner, prepared: Prepared, setup: Setup, schedule: Schedule, reporter: Reporter) -> Iterator[None]:
+    """Keeps the chains, however the sampling ends."""
+    try:
+        yield
+    except BaseException as error:
+        interrupted = runner.signals.count > 0 or isinstance(error, KeyboardInterrupt)
+        runner.signals.count = 0  # So that the chains are saved unless yet another signal comes.
+        if isinstance(error, RunError) and not interrupted:
+            raise RunError(f"{error}{salvage(prepared, setup, schedule, runner)}") from error
+        runner.save()
+        if not interrupted:
+            raise
+        reporter.interrupted(summary_so_far(runner, prepared.experiment.mcmc.chains, schedule))
+        advice = " The chains are checkpointed: go on with --resume." if runner.folder else ""
+        raise Interrupted(f"Interrupted.{advice}") from None
+    runner.save()
+
+
+def _sample(
+    prepared: Prepared, setup: Setup, schedule: Schedule, runner: Runner, reporter: Reporter
+) -> tuple[list[Assessment], Setup | None]:
+    """The chains at their end, and a new set-up if they are to be given up."""
+    experiment, mcmc = prepared.experiment, prepared.experiment.mcmc
     while True:
         reporter.stage("Sampling")
         runner.run_to(schedule)
@@ -166,9 +185,11 @@ def _sample(prepared: Prepared, schedule: Schedule, runner: Runner, reporter: Re
             Assessment.of(_joined(runner, index, mcmc.chains, schedule), prepared.truth, runner.seed, mcmc)
             for index in range(len(runner.plans))
         ]
+        if stated_attempt(experiment, setup) or needs_restart(experiment, setup, assessments):
+            return assessments, restarted(prepared, setup, assessments[0], reporter)
         longer = next_schedule(mcmc, schedule, assessments)
         if longer is None:
-            return assessments
+            return assessments, None
         schedule = longer
 
 

@@ -30,7 +30,7 @@ _FREE_TO_CHANGE: Any = {
     "baseline": True,
     "data": {"path"},  # Files may move; their checksums say whether they changed.
     "model": {"file"},
-    "mcmc": {"iterations", "burn_in", "target_ess", "max_iterations"},
+    "mcmc": {"iterations", "burn_in", "target_ess", "max_iterations", "restarts"},
 }
 
 
@@ -46,6 +46,8 @@ class Setup:
     burn_in: int
     notes: list[str]
     """What has befallen the run, which each writing of its results repeats."""
+    restarts: list[dict[str, int]]
+    """The `iterations` and `burn_in` of each earlier set of chains that was given up."""
 
 
 def fixed_part(experiment: Experiment) -> dict[str, Any]:
@@ -61,7 +63,7 @@ def tuned_setup(prepared: Prepared, reporter: Reporter) -> Setup:
         plans = [tuners.plan(method) for method in experiment.methods]
     fitted_at = [tuners.of(method).fitted_at for method in experiment.methods]
     burn_in = choose_burn_in(experiment.mcmc, plans)
-    return Setup(fixed_part(experiment), prepared.stated, plans, fitted_at, tuners.proposal_name, burn_in, [])
+    return Setup(fixed_part(experiment), prepared.stated, plans, fitted_at, tuners.proposal_name, burn_in, [], [])
 
 
 def setup_bytes(setup: Setup, prepared: Prepared) -> bytes:
@@ -77,7 +79,7 @@ def stored_setup(folder: Path) -> Iterator[dict[str, Any]]:
             fitted_at = [stored["theta_of_mode"]] * len(stored["plans"])
             stored |= {"fitted_at": fitted_at, "began_in": 1, "stated": [], "notes": []}
         # Before format 3 the search could end in a false mode. Resuming checks that once, and writes the file anew.
-        yield stored | {"searched_locally": stored["format_version"] < 3}
+        yield {"restarts": []} | stored | {"searched_locally": stored["format_version"] < 3}
 
 
 def origin_of(folder: Path) -> Origin | None:

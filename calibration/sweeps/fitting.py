@@ -78,6 +78,8 @@ def judge(task: Task) -> dict[str, Any]:
         row |= {"verdict": verdicts.STOPPED, "warning": str(error)}
     except Exception:
         row |= {"verdict": verdicts.CRASHED, "note": traceback.format_exc(limit=-2)}
+        if _Stalled.__name__ in traceback.format_exc():  # A kernel wraps the signal's exception in one of its own.
+            row |= {"verdict": verdicts.STALLED, "note": f"At the stage: {stages.latest}"}
     row |= {"tuning_seconds": stages.sampling_began - began, "fit_seconds": cpu_clock() - began}
     if fit is not None:
         comparison = problem.judge(fit, generator)

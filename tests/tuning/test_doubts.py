@@ -8,6 +8,7 @@ import pytest
 
 import bpm_cli
 from bpm_cli.errors import InputError, RunError
+from bpm_cli.results.stays import sticky_tail
 from bpm_cli.samplers.mixture import single_t
 from bpm_cli.tuning import watch
 from bpm_cli.tuning.tuner import Tuner
@@ -140,4 +141,6 @@ def test_a_tail_in_which_the_estimate_is_very_noisy_is_not_converged(everywhere)
     model = bpm_cli.CustomModel(parameters={"a": "normal(0, 1)"}, log_estimate=log_estimate)
     results = run(model, ONE_ROW, methods=[{"sampler": "ipm", "N": 1}], **{"mcmc.iterations": 60_000})
     assert results.performance["status"].tolist() == ["converged" if everywhere else "not converged"]
-    assert any("stick where a is above" in each for each in results.warnings) != everywhere
+    draws = results.draws()["a"].to_numpy()[..., np.newaxis]
+    finding = sticky_tail(prepare(model, ONE_ROW).model.space, draws, draws.reshape(-1, 1))
+    assert ("stick where a is above" in (finding or "")) != everywhere

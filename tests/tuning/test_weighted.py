@@ -5,7 +5,6 @@ import pytest
 from scipy import stats
 
 from bpm_cli.models.base import Estimator, Model
-from bpm_cli.models.capabilities import Preferences
 from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.randomness.layout import Layout
 from bpm_cli.samplers.mixture import single_t
@@ -21,7 +20,7 @@ from bpm_cli.tuning.tuner import Tuner
 class Funnel(Model, Estimator):
     """a is standard normal, and b and c are normal with the sd exp(slope a). The estimate has no noise."""
 
-    description, preferences = "A funnel", Preferences(skewed=True)
+    description = "A funnel"
     space = ParameterSpace([Parameter(name, "flat", start=0.1) for name in "abc"])
 
     def __init__(self, slope):
@@ -38,7 +37,7 @@ class Funnel(Model, Estimator):
         return -0.5 * (a**2 + (b**2 + c**2) * np.exp(-2 * self.slope * a)) - 2 * self.slope * a
 
 
-@pytest.mark.parametrize(("slope", "proposal"), [(0.0, "independence"), (2.0, "mixed")])
+@pytest.mark.parametrize(("slope", "proposal"), [(0.0, "independence"), (2.0, "transport")])
 def test_chains_take_steps_too_in_a_steep_funnel(slope, proposal):
     assert Tuner(Funnel(slope), Mcmc(), 1).proposal_name == proposal
 

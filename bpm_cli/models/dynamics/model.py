@@ -64,7 +64,7 @@ _FORCED_PATH = (
 
 
 class CompartmentModel(Model, Predictive):
-    preferences = Preferences(least_samples=WIDTH, skewed=True)
+    preferences = Preferences(least_samples=WIDTH)
     reports_evidence = forecasts = True
     checked_at_mode = "At the approximate mode, the rates are legal and the filter reaches every row."
 
@@ -131,6 +131,9 @@ class CompartmentModel(Model, Predictive):
 
     def _height(self, finder: TwistFinder, theta: Floats) -> float:
         return finder.log_likelihood(theta) + self.space.constrain(self.space.unconstrain(theta))[1]
+
+    def surrogate(self) -> Approximation:
+        return Approximation(self.linearised(), work=_LINEARISED_MOVE_WORK * self.moves)
 
     def guide(self) -> Guide:
         series, smooth = self.data.series, self.system.graph.smooth

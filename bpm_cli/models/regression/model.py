@@ -27,8 +27,6 @@ _LEAST_INTEGRATED = 5
 """Fewer coefficients do not repay it."""
 _LEAST_INTEGRATED_WITH_ZEROS = 25
 """The terms of `zi` move the coefficients far from where their density was fitted, which makes that estimate noisy."""
-_MANY_PANELS = 2500
-"""The cost of a precise weight grows faster than the panels, and from about here a pilot chain is the quicker."""
 _DEAR_WORK = 5e6
 """The nanoseconds of an elimination, which each draw of the effects may take, past which a chain keeps fewer draws."""
 _FEW_LATENTS = 100
@@ -88,12 +86,10 @@ class RegressionModel(IntegratedModel, AfterFit):
         if isinstance(integrator, GroupsIntegrator):
             self.space, self.unit, self.separable = mixed.space, "panel", Separable(ragged=True)
             self.chosen = {"coefficients": "theta"}
-            self.preferences = Preferences(skewed=integrator.fitted and integrator.rows.panel_count < _MANY_PANELS)
         else:
             self.space, self.unit, self.carried = integrator.problem.space, "group", Carried(mixed.space)
             self.chosen = {"coefficients": "u"}
-            # One factor can stand in for another, which curves their sds' posterior into a ridge.
-            self.preferences = Preferences(samples=1 if integrator.is_exact else None, skewed=True)
+            self.preferences = Preferences(samples=1 if integrator.is_exact else None)
             if integrator.problem.graph.work > _DEAR_WORK:
                 self.most_latents = _FEW_LATENTS
 

@@ -7,15 +7,12 @@ from bpm_cli.arrays import Floats
 from bpm_cli.integrate.vector.approximation import pooled
 from bpm_cli.integrate.vector.integrator import VectorIntegrator
 from bpm_cli.integrate.vector.target import Groups
-from bpm_cli.models.capabilities import Guide, Preferences, Separable
+from bpm_cli.models.capabilities import Guide, Separable
 from bpm_cli.models.integrated import IntegratedModel
 from bpm_cli.models.vector.population import Population
 from bpm_cli.posterior.draws import Posterior
 from bpm_cli.posterior.prediction import Labelled
 from bpm_cli.posterior.sections import ReportSection, describe
-
-_MANY_GROUPS = 100
-"""With fewer, the sds have long tails. With more the posterior is near normal, and precise weights are dear."""
 
 
 class VectorModel(IntegratedModel):
@@ -34,7 +31,6 @@ class VectorModel(IntegratedModel):
     ) -> None:
         self.groups, self.population, self.group_name, self.group_labels = groups, population, name, labels
         self.integrator = VectorIntegrator(groups, population, fitted)
-        self.preferences = Preferences(skewed=groups.count < _MANY_GROUPS)
         self.latent_size = groups.count * len(population.names)
 
     def unit_name(self, index: int) -> str:
