@@ -34,6 +34,8 @@ _MOST_PAIRS = 16
 """Likewise the antithetic pairs for a leaf of several effects."""
 _MOST_ANCHOR = 2.5
 """Times the central sds. Sites that are fitted there reach twice as far, and leave no gap to the centre's."""
+_STRONG_CORRELATION = 0.5
+"""From a weaker one, the knots themselves reach zero."""
 
 
 @dataclass(frozen=True)
@@ -104,8 +106,9 @@ class JointDensity:
 def fit_density(problem: JointProblem, theta: Floats, outlying: Sequence[Floats]) -> JointDensity:
     """Sites that follow theta from here, and whatever they then need at wider sds and at the outlying thetas.
 
-    Interpolation along each axis fails where several sds grow together. That shows in the leaves' missed mass, so
-    where they need a defensive mixture, the sites are also fitted about a wider theta.
+    Interpolation along each axis fails where several sds grow together, or a strong correlation falls. Both need wide
+    sds, which show in the leaves' missed mass. So where the leaves need a defensive mixture, the sites are also fitted
+    about a wider theta, and about one without correlations.
     """
     following, stand_ins = fit_following(problem, theta)
     density = JointDensity((following,), stand_ins)
@@ -120,6 +123,9 @@ def fit_density(problem: JointProblem, theta: Floats, outlying: Sequence[Floats]
         density = replace(density, is_defended=problem.likelihood.family.levels_off or defensive.is_needed(missed))
     if density.is_defended:
         anchors.append(np.minimum(wide, np.where(wide > theta, _MOST_ANCHOR * theta, theta)))
+        is_correlation = (problem.space.low == -1) & (problem.space.high == 1)
+        if (np.abs(theta[is_correlation]) > _STRONG_CORRELATION).any():
+            anchors.append(np.where(is_correlation, 0.0, theta))
     for anchor in anchors:
         with contextlib.suppress(RunError):  # The centre's sites serve where no others can be fitted.
             density = replace(density, followings=(*density.followings, fit_following(problem, anchor)[0]))
