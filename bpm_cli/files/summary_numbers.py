@@ -16,7 +16,8 @@ _MOST_DESIGN_LEVELS = 5
 
 Statistics = dict[str, Callable[[Floats], float]]
 _USUAL: Statistics = {"sum": np.sum, "mean": np.mean}
-_ALL: Statistics = _USUAL | {
+_ALL: Statistics = {
+    **_USUAL,
     "median": np.median,
     "standard deviation": lambda values: np.std(values, ddof=1),
     "variance": lambda values: np.var(values, ddof=1),

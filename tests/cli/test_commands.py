@@ -57,7 +57,7 @@ def test_a_run_writes_the_documented_folder_whatever_the_jobs(bpm, tmp_path):
     table = pd.read_csv("one/performance.csv").set_index("method")
     assert table["tnv"].tolist() == pytest.approx((table["iact"] * table["cpu_seconds"]).tolist())
     assert table.loc["BPM-RQMC", "tnv_ratio"] == 1
-    assert "http" not in (tmp_path / "one/report.html").read_text()
+    assert "http" not in (tmp_path / "one/report.html").read_text("utf-8")
 
 
 def test_fit_records_its_choices_and_keeps_users_names_as_text(bpm, tmp_path):
@@ -72,7 +72,7 @@ def test_fit_records_its_choices_and_keeps_users_names_as_text(bpm, tmp_path):
     assert "Log marginal likelihood" in done.output
     assert "sd_g__Intercept ~ student_t" in done.output
     assert "'=HYPERLINK(1)" in (folder / "effects.csv").read_text()
-    assert "<b>" not in (folder / "report.html").read_text()
+    assert "<b>" not in (folder / "report.html").read_text("utf-8")
     assert [path.parent for path in tmp_path.rglob("*.nc")] == [folder]
     first = bpm_cli.load(folder)
     assert sorted(first.table("effects")["group"]) == sorted(labels)
