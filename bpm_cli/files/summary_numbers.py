@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import SupportsFloat
 
 import numpy as np
 
@@ -14,7 +15,7 @@ _SAMPLED_ROWS = 2000
 _MOST_DESIGN_LEVELS = 5
 """As in a central composite design. The middle one of so few values is their mean by design, and not by chance."""
 
-Statistics = dict[str, Callable[[Floats], float]]
+Statistics = dict[str, Callable[[Floats], SupportsFloat]]
 _USUAL: Statistics = {"sum": np.sum, "mean": np.mean}
 _ALL: Statistics = {
     **_USUAL,
