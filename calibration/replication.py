@@ -60,7 +60,7 @@ def replicate(case: Case, index: int) -> Replication:
 
 def _centre(plan: Plan, seed: int) -> Proposal:
     """Of the parameters that users see, found apart from the chains that are ranked."""
-    if not plan.sampler.model.carried:
+    if not plan.sampler.model.integrated_parameters:
         return plan.proposal
     chain = Chain(plan.sampler, plan.proposal, Schedule(_BURN_IN, 0, latents=False), seed, ("centre",))
     chain.advance()
@@ -70,8 +70,8 @@ def _centre(plan: Plan, seed: int) -> Proposal:
 
 def _positions(plan: Plan, kept: Floats) -> Floats:
     model, size = plan.sampler.model, len(plan.proposal.centre)
-    carried = kept[:, size + 2 : size + 2 + model.carried_size]
-    return model.reported_space.unconstrain(carried) if model.carried else kept[:, :size]
+    integrated = kept[:, size + 2 : size + 2 + model.integrated_size]
+    return model.reported_space.unconstrain(integrated) if model.integrated_parameters else kept[:, :size]
 
 
 def _quantities(positions: Floats, proposal: Proposal) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import stats
 
 from bpm_cli.models.base import Estimator, Model, ModelSpec, WeightedEstimator
-from bpm_cli.models.capabilities import Carried, Guide, Separable
+from bpm_cli.models.capabilities import Guide, IntegratedParameters, Separable
 from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.randomness.layout import Layout
 from bpm_cli.spec.parameter import Parameter
@@ -54,7 +54,7 @@ def exact_moments():
     return [np.average(value, weights=density) for value in (mu, sd, mu**2, sd**2)]
 
 
-class CarriedEstimator(Estimator):
+class IntegratingEstimator(Estimator):
     """Draws mu from N(1, 1), which is not its prior, by the first number."""
 
     def __call__(self, theta, u):
@@ -68,22 +68,22 @@ class CarriedEstimator(Estimator):
         return np.array([1 + u[0, 0], theta[0], u[0, 0]])
 
 
-class CarriedModel(Model):
+class IntegratingModel(Model):
     """The same posterior, from a chain that moves sd alone."""
 
-    description = "Normal means, with mu carried"
+    description = "Normal means, with mu integrated"
     latent_size = 1
     reports_evidence = True
 
     def __init__(self):
-        self.carried = Carried(NormalModel().space)
-        self.space = ParameterSpace(self.carried.space.parameters[1:])
+        self.integrated_parameters = IntegratedParameters(NormalModel().space)
+        self.space = ParameterSpace(self.integrated_parameters.space.parameters[1:])
 
     def layout(self, request):
         return Layout(np.array([1] + [request.samples] * len(Y)), request.samples, renewed=1)
 
     def estimator(self, layout):
-        return CarriedEstimator(layout)
+        return IntegratingEstimator(layout)
 
 
 def exact_evidence():

@@ -47,6 +47,7 @@ def plan_values(plan: Plan) -> Values:
         "tuning": plan.tuning and asdict(plan.tuning),
         "setup_seconds": plan.setup_seconds,
         "time": plan.time,
+        "outlying": list(plan.outlying),
         "modes": plan.modes and _pick(plan.modes, "shares", "means", "factors", "freedoms"),
     }
 
@@ -64,6 +65,7 @@ def plan_from(values: Values, centred_model: Model) -> Plan:
         values["setup_seconds"],
         values.get("modes") and Mixture(**values["modes"]),
         values.get("time"),
+        tuple(values.get("outlying", ())),
     )
 
 

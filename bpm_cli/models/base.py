@@ -6,7 +6,7 @@ pure function from (theta, u) to the log of an unbiased estimate of the likeliho
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import ClassVar, Self
@@ -20,7 +20,7 @@ from bpm_cli.errors import InputError, suggestion
 from bpm_cli.files.table import Table
 from bpm_cli.integrate.estimator import Estimator as Estimator
 from bpm_cli.integrate.estimator import WeightedEstimator as WeightedEstimator
-from bpm_cli.models.capabilities import Carried, Guide, Preferences, Reporting, Separable
+from bpm_cli.models.capabilities import Guide, IntegratedParameters, Preferences, Reporting, Separable
 from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.randomness.layout import Layout
 from bpm_cli.search.surface import Approximation
@@ -60,7 +60,7 @@ class Model(Reporting, ABC):
     """What `centred_at` verifies, if it can refuse a model. `bpm check` then seeks the mode as a run does."""
 
     separable: Separable | None = None
-    carried: Carried | None = None
+    integrated_parameters: IntegratedParameters | None = None
     preferences: Preferences = Preferences()
 
     @abstractmethod
@@ -93,8 +93,11 @@ class Model(Reporting, ABC):
         """A close approximation, far cheaper than an estimate, with its work. It depends on theta alone."""
         return None
 
-    def centred_at(self, theta: Floats) -> "Model":
-        """The same likelihood with its estimator fitted near this theta. Called with the mode before sampling."""
+    def centred_at(self, theta: Floats, outlying: Sequence[Floats] = ()) -> "Model":
+        """The same likelihood with its estimator fitted near this theta. Called with the mode before sampling.
+
+        `outlying` are thetas at which a chain has stuck, which the estimator should serve too.
+        """
         return self
 
     def stand_in(self) -> "Model":
@@ -108,12 +111,12 @@ class Model(Reporting, ABC):
     @property
     def reported_space(self) -> ParameterSpace:
         """The parameters and priors that users see."""
-        return self.carried.space if self.carried else self.space
+        return self.integrated_parameters.space if self.integrated_parameters else self.space
 
     @property
-    def carried_size(self) -> int:
+    def integrated_size(self) -> int:
         """How many of the estimator's statistics, and of a latent draw's values, are the theta that users see."""
-        return len(self.carried.space) if self.carried else 0
+        return len(self.integrated_parameters.space) if self.integrated_parameters else 0
 
 
 class Simulation(Spec):

@@ -59,8 +59,8 @@ class Preferences:
 
 
 @dataclass(frozen=True)
-class Carried:
-    """Some parameters are functions of theta and u, which the chain carries along instead of proposing them.
+class IntegratedParameters:
+    """Some parameters are functions of theta and u, which the estimator integrates, and the chain does not propose.
 
     `Model.space` then holds only what the chain moves, under stand-in priors, and the ratio of the true priors to
     those is part of the estimate. The estimator's `statistics` begin with the whole theta of `space`, ahead of

@@ -14,7 +14,12 @@ from bpm_cli.paper.section import Drawing, Section
 from bpm_cli.results.figures import COLOURS
 from bpm_cli.tuning import theory
 
-_OPTIMUM, _IPM_OPTIMUM, _BLOCKS = 234, 1, 100
+_OPTIMUM = 234
+"""The paper's best total variance for the block sampler."""
+_IPM_OPTIMUM = 1
+"""Its choice for the independent sampler."""
+_BLOCKS = 100
+"""Its G."""
 _VARIANCES = (25, 50, 100, 160, _OPTIMUM, 350, 500, 800)
 _INDEPENDENT = {"name": "IPM", "sampler": "ipm", "numbers": "mc", "N": 1}
 _BLOCK = {"name": "BPM", "sampler": "bpm", "numbers": "mc", "N": 1, "G": _BLOCKS}

@@ -119,7 +119,7 @@ def _replicate(sampler: Sampler, theta: Floats, count: int, generator: np.random
         if not values.max() < math.inf:
             raise RunError(failure_message(names, theta, float(values.max())))
         logs.append(values)
-        own = estimator.statistics[sampler.model.carried_size :]
+        own = estimator.statistics[sampler.model.integrated_size :]
         signs.append(own[estimator.statistic_names.index("sign")] if is_signed else 1.0)
     return Replicates(np.array(logs[1:]), np.array(signs[1:]), cpu_clock() - began)
 

@@ -65,7 +65,7 @@ class Sample:
     @cached_property
     def statistics(self) -> dict[str, Floats]:
         estimates, accepted, *further = np.moveaxis(self.kept[..., len(self.model.space) :], -1, 0)
-        own = zip(self.plan.sampler.estimator().statistic_names, further[self.model.carried_size :], strict=True)
+        own = zip(self.plan.sampler.estimator().statistic_names, further[self.model.integrated_size :], strict=True)
         return {"log_likelihood_estimate": estimates, "accepted": accepted, **dict(own)}
 
     @property
@@ -95,12 +95,12 @@ def strided_latents(model: Model, schedule: Schedule, draws: list[Draws]) -> Flo
 
 def posterior_of(model: Model, kept: Floats, latents: Floats, statistics: dict[str, Floats]) -> Posterior:
     """The arguments are as `Sample` has them."""
-    space, size, carried = model.space, len(model.space), model.carried_size
-    if carried:
-        theta = kept[..., size + 2 : size + 2 + carried].reshape(-1, carried)
-        latent_theta = latents[:, size : size + carried]
+    space, size, integrated = model.space, len(model.space), model.integrated_size
+    if integrated:
+        theta = kept[..., size + 2 : size + 2 + integrated].reshape(-1, integrated)
+        latent_theta = latents[:, size : size + integrated]
     else:
         positions = kept[..., :size].reshape(-1, size)
         theta, latent_theta = (space.constrain_many(each)[0] for each in (positions, latents[:, :size]))
     pooled = {name: values.ravel() for name, values in statistics.items()}
-    return Posterior(theta, pooled, latent_theta, latents[:, size + carried :])
+    return Posterior(theta, pooled, latent_theta, latents[:, size + integrated :])

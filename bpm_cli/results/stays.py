@@ -14,9 +14,12 @@ from bpm_cli.samplers.diagnostics import stays
 
 _LONG = 30
 """Times the mean stay. With even weights, one stay in e^30 is as long."""
-_TAIL, _MOST_SHARE, _MOST_EXCESS = 0.05, 0.2, 4
-"""Long stays may make this share of a tail, or this many times their share of all draws. In fits that were checked
-by quadrature, the quantiles went wrong from about there."""
+_TAIL = 0.05
+"""The mass beyond the quantiles that the summary reports."""
+_MOST_SHARE = 0.2
+"""Long stays may make this share of a tail. In fits checked by quadrature, the quantiles went wrong from there."""
+_MOST_EXCESS = 4
+"""Or they may make this many times their share of all draws, since noise that is alike everywhere does no harm."""
 _LEAST_ROOM = 0.6
 """In sds, from a tail's quantile to the parameter's bound. With less, even twice the mass would hardly move it."""
 

@@ -96,7 +96,7 @@ class Chain:
         """What has been drawn since this was last called."""
         size, model = len(self._space), self.sampler.model
         kept = np.concatenate([np.empty((0, size + 2 + len(self._state.statistics))), *self._kept])
-        latents = np.array(self._latents).reshape(-1, 1 + size + model.latent_size + model.carried_size)
+        latents = np.array(self._latents).reshape(-1, 1 + size + model.latent_size + model.integrated_size)
         self._kept, self._latents = [], []
         return Draws(kept, latents)
 

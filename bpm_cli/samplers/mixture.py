@@ -10,10 +10,16 @@ import numpy as np
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.compiled.jit import kernel
 
-# One component is always wide and heavy-tailed, so that no part of the posterior can trap a chain.
-_GUARD_SHARE, _GUARD_FREEDOM, _GUARD_WIDTH = 0.04, 3.0, 1.5
+_DEFENSIVE_SHARE = 0.04
+"""One component is always wide and heavy-tailed, so that no part of the posterior can trap a chain."""
+_DEFENSIVE_FREEDOM = 3.0
+"""The fewest with which a t has a variance."""
+_DEFENSIVE_WIDTH = 1.5
+"""Times the posterior's. Much wider, and in several dimensions its jumps would never be accepted."""
 _MOST_COMPONENTS = 5
+"""Each costs time in every iteration, and a pilot seldom has the draws to fit more."""
 _EM_STEPS = 15
+"""After a component is split. The halves have parted by then."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,8 +67,9 @@ class Mixture:
             steps[picks == component] = mean + steps[picks == component] @ factor.T
         return steps
 
-    def guarded(self, mean: Floats, factor: Floats) -> "Mixture":
-        return blend([self, single_t(mean, _GUARD_WIDTH * factor, _GUARD_FREEDOM)], [1 - _GUARD_SHARE, _GUARD_SHARE])
+    def defensive(self, mean: Floats, factor: Floats) -> "Mixture":
+        wide = single_t(mean, _DEFENSIVE_WIDTH * factor, _DEFENSIVE_FREEDOM)
+        return blend([self, wide], [1 - _DEFENSIVE_SHARE, _DEFENSIVE_SHARE])
 
 
 def blend(mixtures: Sequence[Mixture], shares: Sequence[float] | Floats) -> Mixture:
@@ -100,7 +107,7 @@ def fit_mixture(positions: Floats, mean: Floats, factor: Floats, information: fl
         if score(trial) <= score(best):
             break
         best = trial
-    best = best.guarded(pooled.means[0], pooled.factors[0])
+    best = best.defensive(pooled.means[0], pooled.factors[0])
     return Mixture(best.shares, mean + best.means @ factor.T, factor @ best.factors, best.freedoms)
 
 
@@ -112,10 +119,10 @@ def _improve(mixture: Mixture, white: Floats, weights: Floats, steps: int) -> Mi
         _, memberships, precisions = _components(white, *mixture._terms)
         masses = memberships * weights
         means, factors = [], []
-        for mass, pull, mean, factor in zip(masses, masses * precisions, start.means, start.factors, strict=True):
-            means.append((pull @ white + pseudo * mean) / (pull.sum() + pseudo))
+        for mass, weighted, mean, factor in zip(masses, masses * precisions, start.means, start.factors, strict=True):
+            means.append((weighted @ white + pseudo * mean) / (weighted.sum() + pseudo))
             centred = white - means[-1]
-            scatter = (centred.T * pull) @ centred + pseudo * factor @ factor.T
+            scatter = (centred.T * weighted) @ centred + pseudo * factor @ factor.T
             factors.append(np.linalg.cholesky(scatter / (mass.sum() + pseudo)))
         shares = masses.sum(axis=1) + 1
         mixture = Mixture(shares / shares.sum(), np.array(means), np.array(factors), mixture.freedoms)

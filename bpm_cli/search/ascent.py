@@ -40,7 +40,7 @@ _CURVATURE_STEP = 0.5
 _LEAST_CURVATURE = 1e-3
 """Along a direction that seems flatter, the sd grows at most thirtyfold in a round."""
 _PEAK_CURVATURE = 0.02
-"""At a peak, the surface bends down by at least this in every direction."""
+"""At a peak, the surface curves down by at least this in every direction."""
 _PEAK_DISTANCE = 0.5
 """At a peak, Newton's step is shorter than this many sds."""
 _LONGEST_BOUNDED_STEP = 2.0
@@ -128,8 +128,8 @@ def _quasi_newton(
             return position, axes, height, True
         step, later = length * slope, _slope(surface, position, height, axes)
         fall = slope - later
-        if (bend := float(step @ fall)) > 0:
-            change = step / math.sqrt(bend * (step @ step)) - fall / bend
+        if (curving := float(step @ fall)) > 0:
+            change = step / math.sqrt(curving * (step @ step)) - fall / curving
             axes = axes + np.outer(axes @ step, change)
             later = later + change * (step @ later)
         slope = later
@@ -174,10 +174,10 @@ def _stretched(surface: Surface, position: Floats, axes: Floats) -> Floats:
     for axis in axes.T:
         for _ in range(_MOST_TRIALS):
             step = _CURVATURE_STEP * axis
-            bend = abs(2 * height - surface(position + step) - surface(position - step)) / _CURVATURE_STEP**2
-            if 0.5 < bend < 2:
+            curving = abs(2 * height - surface(position + step) - surface(position - step)) / _CURVATURE_STEP**2
+            if 0.5 < curving < 2:
                 break
-            axis *= min(max(max(bend, 1e-12) ** -0.4, 0.1), 5.0)
+            axis *= min(max(max(curving, 1e-12) ** -0.4, 0.1), 5.0)
     return axes
 
 
@@ -190,7 +190,7 @@ def _derivatives(surface: Surface, position: Floats, axes: Floats) -> tuple[Floa
     for row in range(len(steps)):
         for column in range(row):
             both = steps[row] + steps[column]
-            bend = 2 * height - surface(position + both) - surface(position - both)
-            cross = (bend - curvature[row, row] - curvature[column, column]) / 2
+            curving = 2 * height - surface(position + both) - surface(position - both)
+            cross = (curving - curvature[row, row] - curvature[column, column]) / 2
             curvature[row, column] = curvature[column, row] = cross
     return (up - down) / (2 * _CURVATURE_STEP), curvature / _CURVATURE_STEP**2

@@ -21,11 +21,14 @@ _BLOCK_COUNTS = (1, 2, 3, 5, 10, 20, 30, 50, 100, 200, 500, 1000)
 _CORRELATIONS = (0.5, 0.8, 0.9, 0.95, 0.98, 0.99, 0.995, 0.998, 0.999, 0.9999)
 _CAUTION = 1.5
 """A pilot misses the rare heavy weights, so it understates the noise by about this factor."""
-_UPDATE_GAIN, _RUNG_GAIN = 0.98, 0.9
-"""A slower renewal of u must be predicted to gain 2%, since it slows the latent draws and the burn-in. A larger N
-is measured only if it could gain 10%."""
-_WALK_LENGTH, _WALK_ACCEPTANCE = 2.38, 0.234
-"""The best scaled step of a random walk without noise, and its acceptance (Roberts, Gelman and Gilks, 1997)."""
+_UPDATE_GAIN = 0.98
+"""A slower renewal of u must be predicted to gain 2%, since it slows the latent draws and the burn-in."""
+_RUNG_GAIN = 0.9
+"""A larger N is measured only if it could gain 10%."""
+_WALK_LENGTH = 2.38
+"""The best scaled step of a random walk without noise (Roberts, Gelman and Gilks, 1997)."""
+_WALK_ACCEPTANCE = 0.234
+"""The acceptance of that walk."""
 _WALK_TIME = 3.0
 """Such a walk's autocorrelation time, for each parameter."""
 _HOPELESS = 1e12

@@ -63,4 +63,5 @@ def _known_to(failure: Failure, seed: int, watch: Watch) -> Knowledge:
     transport = proposal.transport or normal_transport(model.space, centres[0])
     ladders = Ladders(model, failure.lesson.draws[:1], seed, watch, True, round(plan.sampler.layout.samples))
     fitted_at = model.space.unconstrain(failure.fitted_at)
-    return Knowledge(model, fitted_at, centres, shares, proposal.jumps, DOUBTED_JUMPS, transport, ladders)
+    known = Knowledge(model, fitted_at, centres, shares, proposal.jumps, DOUBTED_JUMPS, transport, ladders)
+    return replace(known, outlying=plan.outlying)

@@ -27,14 +27,20 @@ _VARIANCE = 0.6
 """Of a log estimate. A weight is worth exp(-variance), so below log 2 no doubling of N can pay."""
 _MOST_WORK = 1e6
 """N is raised only while an estimate costs less than this. Beyond it, estimates are pooled."""
-_MOST_VARIANCE, _MOST_POOLED = 2.5, 4
-"""Past either, a sample that could tell anything about the tails would cost more than the run."""
+_MOST_VARIANCE = 2.5
+"""Past this, a sample that could tell anything about the tails would cost more than the run."""
+_MOST_POOLED = 4
+"""The same, for the estimates that are pooled in one weight."""
 _MOST_THETAS_A_WEIGHT = 10
 """Thetas that share one pooled u share its noise, so more would add little."""
-_SILENT, _SILENT_REUSE = 0.01, 5
-"""Below this variance, so many thetas in a row take the same numbers. Their weights are still all but independent."""
-_LEAST_DRAWS, _MOST_DRAWS = 80, 2000
-"""The least shows a gross miss, and the most puts a 5% tail within about one point."""
+_SILENT = 0.01
+"""Below this variance, thetas that share their numbers still have all but independent weights."""
+_SILENT_REUSE = 5
+"""So many in a row then do, since drawing the numbers costs as much as an estimate."""
+_LEAST_DRAWS = 80
+"""So many show a gross miss."""
+_MOST_DRAWS = 2000
+"""So many put a 5% tail within about one point."""
 _THIN = 10.0
 """A proposal is thin where the posterior's density is this many times its own: chains come seldom, and stick."""
 _THIN_MASS = 0.005
@@ -113,16 +119,16 @@ class Weigher:
         positions = density.draw(self.generator, count * shared)
         thetas, log_priors = model.space.constrain_many(positions)
         log_weights = log_priors - density.log_density(positions)
-        reported = np.zeros((len(thetas), model.carried_size)) if model.carried else thetas
-        reuse = _SILENT_REUSE if self.variance < _SILENT and not model.carried else shared
+        reported = np.zeros((len(thetas), model.integrated_size)) if model.integrated_parameters else thetas
+        reuse = _SILENT_REUSE if self.variance < _SILENT and not model.integrated_parameters else shared
         with np.errstate(all="ignore"):
             for index, theta in enumerate(thetas):
                 if index % reuse == 0:
                     u, correction = self._numbers()
                 if log_weights[index] > -math.inf:
                     log_weights[index] += correction + self._estimate(theta, u, log_priors[index])
-                if model.carried and log_weights[index] > -math.inf:
-                    reported[index] = self._estimator.statistics[: model.carried_size]
+                if model.integrated_parameters and log_weights[index] > -math.inf:
+                    reported[index] = self._estimator.statistics[: model.integrated_size]
         return Weighted(positions, reported, log_weights.reshape(count, shared))
 
     def heights(self, positions: Floats) -> Floats:

@@ -40,6 +40,10 @@ _LONGEST_SHARE = 0.02
 """Of the draws that a proposal is fitted to, one stay makes at most this share."""
 _STUCK_PLACES = 4
 """So many of the longest such stays are."""
+_OUTLYING = 2
+"""At so many of those the estimator is fitted too."""
+_MOST_OUTLYING = 4
+"""The latest are kept. Each may cost as much to fit as the centre."""
 _LUCK = 2.0
 """A chain is held by noise where its log estimate is this far above the log likelihood for each block's renewal."""
 _CENTRING_WORK = 2e7
@@ -109,6 +113,8 @@ class Knowledge:
     """The autocorrelation time that a chain has shown."""
     surrogate_steps: int = 0
     """Of a trajectory on the model's surrogate, or 0 if those would not pay."""
+    outlying: tuple[Floats, ...] = ()
+    """Thetas at which chains have stuck, for which `model` is fitted too."""
 
     @property
     def centre(self) -> Centre:
@@ -187,13 +193,17 @@ def with_noise(known: Knowledge, uncentred: Model, lesson: Lesson, generator: np
     # The noise of a dear estimate is measured at only the first few.
     positions[1 : 1 + 2 * len(stuck) : 2] = stuck
     centre, least_samples = known.centre, ladders.least_samples
-    if centre.distance(known.fitted_at) ** 2 > 1 + 3 * draws.shape[1] / lesson.worth:
-        known = _centred(known, uncentred, centre.position)
+    has_drifted = centre.distance(known.fitted_at) ** 2 > 1 + 3 * draws.shape[1] / lesson.worth
+    if len(stuck):
+        outlying = *known.outlying, *uncentred.space.constrain_many(stuck[:_OUTLYING])[0]
+        known = replace(known, outlying=outlying[-_MOST_OUTLYING:])
+    if has_drifted or len(stuck):
+        known = centred(known, uncentred, centre.position if has_drifted else known.fitted_at)
     if len(stuck):
         samples = math.ceil(lesson.sampler.layout.samples)
         least_samples = max(_RAISE * samples, least_samples)
         # A density that is fitted part of the way into the tail may serve both the bulk and the tail.
-        towards = _centred(known, uncentred, (centre.position + stuck.mean(axis=0)) / 2)
+        towards = centred(known, uncentred, (centre.position + stuck.mean(axis=0)) / 2)
         seed = int(generator.integers(2**62))
         known = min(known, towards, key=lambda each: _noise(each.model, samples, positions, seed))
     wary = ladders.wary or len(stuck) > 0
@@ -201,8 +211,9 @@ def with_noise(known: Knowledge, uncentred: Model, lesson: Lesson, generator: np
     return replace(known, ladders=ladders)
 
 
-def _centred(known: Knowledge, uncentred: Model, position: Floats) -> Knowledge:
-    return replace(known, model=uncentred.centred_at(uncentred.space.constrain(position)[0]), fitted_at=position)
+def centred(known: Knowledge, uncentred: Model, position: Floats) -> Knowledge:
+    model = uncentred.centred_at(uncentred.space.constrain(position)[0], known.outlying)
+    return replace(known, model=model, fitted_at=position)
 
 
 def _noise(model: Model, samples: int, positions: Floats, seed: int) -> float:

@@ -29,12 +29,16 @@ _DEAR_REPLICATES = 12
 """The fewest from which a rare disaster can be told from constant noise."""
 _WORK = 1e7
 """What one theta's replicates may cost in any other model."""
-_DEAR, _DEAR_GLANCE = 2e6, 5
-"""An estimate that costs more is measured at fewer thetas, and gets a shorter glance."""
+_DEAR = 2e6
+"""An estimate that costs more work is measured at fewer thetas, and gets a shorter glance."""
+_DEAR_GLANCE = 5
+"""The replicates of that glance, which can still tell a quiet estimate from a noisy one."""
 _HOPELESS = 1e12
 """A variance that the largest N and G together could not bring within a chain's reach."""
-_LEAST_DOUBLINGS, _MOST_DOUBLINGS = 4, 20
+_LEAST_DOUBLINGS = 4
 """However dear or noisy the smallest N is, the ladder doubles its work this often."""
+_MOST_DOUBLINGS = 20
+"""A million times the smallest N, for a model whose declared work hardly grows with it."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -28,14 +28,19 @@ _WIDE_PILOT_NUMBERS = 2_000_000
 """Some tens of megabytes."""
 _ZERO_WEIGHT_GAP = 10.0
 """An estimate this far below the best is all but never accepted, so it can stand for one of zero."""
-_REJECTION_GAP, _LEAST_FOR_QUANTILES = 2.5, 12
+_REJECTION_GAP = 2.5
 """An estimate this far below the median, and three sds by the upper half, is a rejection however much lower it is.
-So `auto` raises it to there, if it has enough replicates to tell, lest a rare disaster count as constant noise."""
+So `auto` raises it to there, lest a rare disaster count as constant noise."""
+_LEAST_FOR_QUANTILES = 12
+"""The replicates that it needs in order to tell."""
 _LARGEST_ERROR = 1e50
 """Its square can still be summed."""
 _RENEWALS = 5
-_LEAST_CEILING_MOVES, _MOST_CEILING_MOVES = 200, 2000
-"""After so many renewals of u, these moves give an acceptance to within 0.04 and 0.01."""
+"""Of u, after which a chain that moves it alone is stationary."""
+_LEAST_CEILING_MOVES = 200
+"""So many give an acceptance to within 0.04."""
+_MOST_CEILING_MOVES = 2000
+"""So many give it to within 0.01."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +79,7 @@ def measure(sampler: Sampler, theta: Floats, count: int, generator: np.random.Ge
         units = _spread(_replicate(sampler, theta[np.newaxis], count, generator))[0].var(axis=0, ddof=1)
     if units is not None and sampler.correlation == 0:
         return Noise(float(units.sum()), 1 - 1 / sampler.block_count, units)
-    estimator = _guarded(sampler.model, sampler.model.estimator(sampler.layout))
+    estimator = _checked(sampler.model, sampler.model.estimator(sampler.layout))
     independent = sampler.block_count == 1 and sampler.correlation == 0
     pairs = np.empty((count, 2))
     for pair, key in zip(pairs, draw_keys(generator, count), strict=True):
@@ -152,7 +157,7 @@ def _replicate(sampler: Sampler, thetas: Floats, count: int, generator: np.rando
     """Log estimates shaped (thetas, draws of u, independent factors)."""
     model, source = sampler.model, Source(sampler.layout, sampler.numbers, sampler.block_count)
     estimator = model.estimator(sampler.layout)
-    estimate = _guarded(model, estimator.unit_estimates if model.separable else estimator)
+    estimate = _checked(model, estimator.unit_estimates if model.separable else estimator)
     values = np.empty((len(thetas), count, sampler.layout.unit_count if model.separable else 1))
     for replicate in range(count):
         u = source.draw(generator)
@@ -173,8 +178,8 @@ def _spread(values: Floats) -> Floats:
     return np.where(np.isfinite(values), values, peaks - gaps)
 
 
-def _guarded(model: Model, estimate: Callable[[Floats, Floats], Any]) -> Callable[[Floats, Floats], Any]:
-    def guarded(theta: Floats, u: Floats) -> Any:
+def _checked(model: Model, estimate: Callable[[Floats, Floats], Any]) -> Callable[[Floats, Floats], Any]:
+    def checked(theta: Floats, u: Floats) -> Any:
         try:
             value = estimate(theta, u)
         except Exception as error:
@@ -183,7 +188,7 @@ def _guarded(model: Model, estimate: Callable[[Floats, Floats], Any]) -> Callabl
             raise EstimatorError(failure_message(model.space.names, theta, float(np.max(value))))
         return value
 
-    return guarded
+    return checked
 
 
 def wide_pilot(layout: Layout, most: int, generator: np.random.Generator) -> tuple[Layout, Floats, Floats]:

@@ -16,7 +16,7 @@ from bpm_cli.randomness.seeds import generator_for
 from bpm_cli.samplers.mixture import single_t
 from bpm_cli.search.centre import Centre, Mode
 from bpm_cli.tuning.importance import Weigher
-from bpm_cli.tuning.knowledge import DOUBTED_JUMPS, NOISE_THETAS, Knowledge, evened, mixture_of
+from bpm_cli.tuning.knowledge import DOUBTED_JUMPS, NOISE_THETAS, Knowledge, centred, evened, mixture_of
 from bpm_cli.tuning.ladder import Ladders
 from bpm_cli.tuning.pilot_chain import PilotChain, learn_by_chain
 from bpm_cli.tuning.recentring import recentred
@@ -42,8 +42,8 @@ def from_modes(model: Model, modes: list[Mode], seed: int, watch: Watch) -> Know
     shares = _weigh(model, modes, generator_for(seed, "shares")) if len(modes) > 1 else np.ones(1)
     order = [index for index in np.argsort(-shares) if shares[index] > _LEAST_MODE_SHARE]
     centres: list[Centre] = [modes[index] for index in order]
-    centred = model.centred_at(model.space.constrain(centres[0].position)[0])
-    return _normal(centred, centres[0].position, centres, shares[order] / shares[order].sum(), seed, watch)
+    fitted = model.centred_at(model.space.constrain(centres[0].position)[0])
+    return _normal(fitted, centres[0].position, centres, shares[order] / shares[order].sum(), seed, watch)
 
 
 def run_pilot(uncentred: Model, known: Knowledge, seed: int, watch: Watch) -> Knowledge:
@@ -72,8 +72,8 @@ def _learn_by_weights(uncentred: Model, known: Knowledge, seed: int, watch: Watc
 
 def handed_over(known: Knowledge, model: Model) -> Knowledge:
     """What a stand-in's pilot found, for the model that it stood in for."""
-    model = model.centred_at(model.space.constrain(known.fitted_at)[0])
-    return replace(known, model=model, ladders=replace(known.ladders, model=model, least_samples=1))
+    known = centred(known, model, known.fitted_at)
+    return replace(known, ladders=replace(known.ladders, model=known.model, least_samples=1))
 
 
 def _normal(
@@ -85,7 +85,7 @@ def _normal(
         jumps = mixture_of(centres, evened(shares))
     else:  # In many dimensions a t's radius varies far more than a normal's, unless its freedom grows with them.
         jumps = single_t(main.position, main.factor, 5 * len(main.position) + 3)
-    jumps = jumps.guarded(main.position, main.factor)
+    jumps = jumps.defensive(main.position, main.factor)
     draws = [centres[index % len(centres)].draw(generator, 1, index > 0) for index in range(NOISE_THETAS)]
     ladders = Ladders(model, np.vstack(draws), seed, watch)
     transport = normal_transport(model.space, main)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from bpm_cli.arrays import Floats
 from bpm_cli.samplers.mixture import Mixture
 from bpm_cli.samplers.proposals import Proposal
 from bpm_cli.samplers.sampler import Sampler
@@ -36,6 +37,8 @@ class Plan:
     """A component for each mode of the posterior, with its expected share, if several were found."""
     time: float | None = None
     """The autocorrelation time that is expected, if a pilot has shown one."""
+    outlying: tuple[Floats, ...] = ()
+    """The thetas, besides the central one, for which the model is fitted."""
 
     @property
     def name(self) -> str:

@@ -11,11 +11,18 @@ from bpm_cli.arrays import Floats
 from bpm_cli.samplers.mixture import Mixture, blend
 from bpm_cli.search.centre import Centre
 
-_TAILS, _TAIL_FREEDOM, _LEAST_WIDTH = (0.01, 0.08), 4.0, 0.4
-"""A tail's component is a t fitted to so much of the mass, and at least this many posterior sds wide."""
-_BLEND_STEPS, _LEAST_SHARE, _LEAST_BULK = 12, 0.004, 0.4
-"""The shares settle in a few steps. A smaller component is not worth its time in every iteration, and the bulk
-keeps a share in case one wild weight would claim it all."""
+_TAILS = 0.01, 0.08
+"""Each tail has a component fitted to each of these masses, which lie either side of the reported 5%."""
+_TAIL_FREEDOM = 4.0
+"""Of those components: heavy enough to reach beyond the draws that they are fitted to."""
+_LEAST_WIDTH = 0.4
+"""In posterior sds, since a far tail's weight may all lie on one draw."""
+_BLEND_STEPS = 12
+"""The shares settle in a few steps."""
+_LEAST_SHARE = 0.004
+"""A smaller component is not worth its time in every iteration."""
+_LEAST_BULK = 0.4
+"""The bulk keeps this share, in case one wild weight would claim it all."""
 
 
 class Pool:

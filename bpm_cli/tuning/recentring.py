@@ -25,7 +25,7 @@ _ARRIVED = 1.5
 _LONGEST_STEP = 8.0
 """In sds. The curvature is not trusted any further."""
 _MOST_BIAS = 2.5
-"""The mean log estimate lies half its variance below the log likelihood. That bends the slope by about the variance
+"""The mean log estimate lies half its variance below the log likelihood. That tilts the slope by about the variance
 over the root of the independent units, and past this the approximation is the better guide."""
 
 

@@ -126,7 +126,8 @@ class Tuner:
         }
         seconds = self._shared_seconds + cpu_clock() - began
         method = method.model_copy(update=chosen)
-        return Plan(method, sampler, self.proposal, tuning, seconds, self._known.modes, self._known.time)
+        known = self._known
+        return Plan(method, sampler, self.proposal, tuning, seconds, known.modes, known.time, known.outlying)
 
     def by_rule(self, method: Method) -> Sampler:
         """The sampler that the paper's static rule gives for a method's other settings."""

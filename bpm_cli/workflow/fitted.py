@@ -106,10 +106,10 @@ def fit_of(results: Results, candidate: Path | None = None) -> Fit | None:
     # An extension that was interrupted has left more draws than the results describe.
     schedule, size = Schedule(mcmc["iterations"], mcmc["burn_in"], mcmc["thin"]), len(model.space)
     kept = np.array([each.kept[: schedule.kept_by(schedule.iterations)] for each in draws])
-    if draws[0].latents.shape[1] != 1 + size + model.carried_size + model.latent_size:
+    if draws[0].latents.shape[1] != 1 + size + model.integrated_size + model.latent_size:
         raise InputError(f"The draws in {folder} are not those of its config.yaml. Restore that file, or fit again.")
     statistics = {"log_likelihood_estimate": kept[..., size], "accepted": kept[..., size + 1]}
-    if kept.shape[-1] > size + 2 + model.carried_size:
+    if kept.shape[-1] > size + 2 + model.integrated_size:
         statistics = dict(results._groups(results.methods[method])["sample_stats"])
     posterior = posterior_of(model, kept, strided_latents(model, schedule, draws), statistics)
     return fit_in_memory(prepared, method, posterior)

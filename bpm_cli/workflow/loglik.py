@@ -105,7 +105,9 @@ def _at_values(model: Model, spec: ModelSpec, inputs: Inputs, constants: dict[st
         theta = ParameterSpace(model.reported_space.parameters, constants).start()
     except InputError as error:
         raise InputError(str(error).replace("priors:", "--at:", 1)) from None
-    if model.carried is None and np.allclose(model.reported(theta[np.newaxis])[0], stated, rtol=1e-10, atol=0):
+    if model.integrated_parameters is None and np.allclose(
+        model.reported(theta[np.newaxis])[0], stated, rtol=1e-10, atol=0
+    ):
         return model, theta
     fixed = spec.build(replace(inputs, priors=constants))
     return fixed, fixed.space.start()

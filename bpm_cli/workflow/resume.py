@@ -79,7 +79,7 @@ def _rebuilt(stored: dict[str, Any], prepared: Prepared) -> Setup:
     for method, values, theta in zip(prepared.experiment.methods, stored["plans"], stored["fitted_at"], strict=True):
         model = prepared.model_of(method)
         if (key := (id(model), theta.tobytes())) not in centred:
-            centred[key] = model.centred_at(theta)
+            centred[key] = model.centred_at(theta, values.get("outlying", ()))
         plans.append(plan_from(values, centred[key]))
     config = stored["config"] | {"model": fixed_part(prepared.experiment)["model"]}
     return replace(Setup(**{field.name: stored[field.name] for field in fields(Setup)}), plans=plans, config=config)
@@ -133,8 +133,8 @@ def _same_columns(plan: Plan, checkpoint: Checkpoint) -> bool:
     model, state = plan.sampler.model, checkpoint.state
     if state is None:
         return True
-    statistics = model.carried_size + len(plan.sampler.estimator().statistic_names)
-    latents = 1 + len(model.space) + model.carried_size + model.latent_size
+    statistics = model.integrated_size + len(plan.sampler.estimator().statistic_names)
+    latents = 1 + len(model.space) + model.integrated_size + model.latent_size
     return (len(state.statistics), checkpoint.draws().latents.shape[1]) == (statistics, latents)
 
 

@@ -155,18 +155,18 @@ def test_that_comparison_rejects_an_estimate_that_normalises_one_effect_too_few(
 )
 def test_carrying_the_coefficients_leaves_the_posterior_as_it_is(schools, model, response, priors):
     data, mcmc = schools.assign(y=response(schools["y"])), {"mcmc": {"target_ess": 1500, "chains": 2}}
-    moved, carried = (
+    moved, integrated = (
         bpm_cli.run(
             config("y ~ x + z + (1 | a)", priors=priors, coefficients=where, **model) | mcmc, data, jobs=1, quiet=True
         )
         for where in ("theta", "u")
     )
-    assert list(carried.summary["parameter"]) == list(moved.summary["parameter"])
-    error = np.hypot(carried.summary["mcse"], moved.summary["mcse"])
-    assert (abs(carried.summary["mean"] - moved.summary["mean"]) < 4 * error).all()
-    np.testing.assert_allclose(carried.summary["sd"], moved.summary["sd"], rtol=0.15)
-    assert abs(carried.record["log_marginal_likelihood"] - moved.record["log_marginal_likelihood"]) < 0.15
-    ours, theirs = carried.table("effects"), moved.table("effects")
+    assert list(integrated.summary["parameter"]) == list(moved.summary["parameter"])
+    error = np.hypot(integrated.summary["mcse"], moved.summary["mcse"])
+    assert (abs(integrated.summary["mean"] - moved.summary["mean"]) < 4 * error).all()
+    np.testing.assert_allclose(integrated.summary["sd"], moved.summary["sd"], rtol=0.15)
+    assert abs(integrated.record["log_marginal_likelihood"] - moved.record["log_marginal_likelihood"]) < 0.15
+    ours, theirs = integrated.table("effects"), moved.table("effects")
     assert (abs(ours["mean"] - theirs["mean"]) < 0.3 * theirs["sd"]).all()
 
 

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Self
 
@@ -141,7 +141,7 @@ class CompartmentModel(Model, Predictive):
         skeleton = Approximation(self.skeleton().log_likelihood, work=work, smooth=smooth)
         return Guide(self.linearised(), coarse=(skeleton,), work=_LINEARISED_MOVE_WORK * self.moves, smooth=smooth)
 
-    def centred_at(self, theta: Floats) -> Self:
+    def centred_at(self, theta: Floats, outlying: Sequence[Floats] = ()) -> Self:
         centred, finder = copy.copy(self), TwistFinder(self.assembled)
         centred._floor = self._height(finder, theta) - _NEGLIGIBLE
         centred._central = finder.central(theta)

@@ -10,7 +10,7 @@ from bpm_cli.integrate.groups.integrator import MOST_EFFECTS, GroupsIntegrator
 from bpm_cli.integrate.groups.rows import Rows
 from bpm_cli.integrate.integrator import Dependence
 from bpm_cli.integrate.joint.integrator import JointIntegrator
-from bpm_cli.models.capabilities import Carried, Guide, Preferences, Separable
+from bpm_cli.models.capabilities import Guide, IntegratedParameters, Preferences, Separable
 from bpm_cli.models.integrated import IntegratedModel
 from bpm_cli.models.regression.after_fit import AfterFit
 from bpm_cli.models.regression.mixed import Mixed
@@ -87,7 +87,8 @@ class RegressionModel(IntegratedModel, AfterFit):
             self.space, self.unit, self.separable = mixed.space, "panel", Separable(ragged=True)
             self.chosen = {"coefficients": "theta"}
         else:
-            self.space, self.unit, self.carried = integrator.problem.space, "group", Carried(mixed.space)
+            self.space, self.unit = integrator.problem.space, "group"
+            self.integrated_parameters = IntegratedParameters(mixed.space)
             self.chosen = {"coefficients": "u"}
             self.preferences = Preferences(samples=1 if integrator.is_exact else None)
             if integrator.problem.graph.work > _DEAR_WORK:

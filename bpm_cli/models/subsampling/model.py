@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -75,7 +76,7 @@ class SubsamplingModel(Model):
             unimodal=True,
         )
 
-    def centred_at(self, theta: Floats) -> Model:
+    def centred_at(self, theta: Floats, outlying: Sequence[Floats] = ()) -> Model:
         centred = copy.copy(self)
         if self.fit.squared_distance(theta) > 2 and (fit := fit_at(self.likelihood, self.space, theta)):
             centred.fit = fit

@@ -7,12 +7,12 @@ import bpm_cli
 from bpm_cli.models.base import Request
 from bpm_cli.randomness.source import Source, draw_keys
 from bpm_cli.samplers.updates import Update
-from tests.conjugate import CarriedModel, Given, exact_evidence, exact_moments
+from tests.conjugate import Given, IntegratingModel, exact_evidence, exact_moments
 
 
 @pytest.mark.parametrize(("blocks", "correlation"), [(1, 0.0), (5, 0.0), (5, 0.5)])
 def test_an_update_changes_the_renewed_units_and_one_block(blocks, correlation):
-    generator, source = np.random.default_rng(1), Source(CarriedModel().layout(Request(2)), "mc", blocks)
+    generator, source = np.random.default_rng(1), Source(IntegratingModel().layout(Request(2)), "mc", blocks)
     update = Update(source, correlation, source.draw(generator))
     for step, key in enumerate(draw_keys(generator, 12)):
         before, block, width = update.current.copy(), step % blocks, 20 // blocks
@@ -25,8 +25,8 @@ def test_an_update_changes_the_renewed_units_and_one_block(blocks, correlation):
             update.accept()
 
 
-def test_a_run_reports_the_carried_parameters(tmp_path):
-    results = bpm_cli.run({"model": Given.of(CarriedModel())}, out=tmp_path / "out", jobs=1)
+def test_a_run_reports_the_integrated_parameters(tmp_path):
+    results = bpm_cli.run({"model": Given.of(IntegratingModel())}, out=tmp_path / "out", jobs=1)
     summary = results.summary.set_index("parameter")
     assert list(summary.index) == list(results.config["priors"]) == ["mu", "sd"]
     assert (abs(summary["mean"] - exact_moments()[:2]) < 4 * summary["mcse"]).all()
