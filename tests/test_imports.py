@@ -9,7 +9,7 @@ from tests.support import ROOT
 
 LAYERS = [
     {"arrays", "conventions", "errors", "memory", "shipped", "version"},
-    {"spec", "compiled"},
+    {"spec", "compiled", "sections"},
     {"expressions", "files", "parameters", "randomness"},
     {"formulas", "search"},
     {"families"},

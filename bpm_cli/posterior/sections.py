@@ -1,70 +1,17 @@
-"""What a model adds to a results folder, as tables and a description of how to draw them."""
-
-from dataclasses import dataclass
-from typing import Literal
+"""The verdict of a predictive check."""
 
 import numpy as np
 import pandas as pd
 
 from bpm_cli.arrays import Floats
+from bpm_cli.sections import ReportSection, describe, describe_95, quantiles, tails
+
+__all__ = ["ReportSection", "describe", "describe_95", "predictive_failure", "quantiles", "tails"]
 
 _FAR_ALONE = 4.0
 """The sds at which one of dozens of bins fails a predictive check on its own."""
 _FAR_TOGETHER = 2.5
 """Likewise when the data as a whole are further out than every simulated set."""
-
-
-@dataclass(frozen=True)
-class ReportSection:
-    """A table, drawn in `report.html` and saved as `<name>.csv`.
-
-    A plot reads the median `q50` and an interval, which is `q2.5` to `q97.5` if the table has those and otherwise `q5`
-    to `q95`. It draws a column `observed` as points if there is one. With `facet`, each value of those columns gets
-    axes of its own.
-
-    - `forest` ranks the rows' intervals, `band` joins them along `x`, and `intervals` sets them side by side.
-    - `curves` is a band for each `curve` along `x`, or intervals where the rows have a `level`.
-    - `residuals` sets the column `residual` against normal quantiles and against `x`.
-    - `table` is not drawn but printed, in the terminal too.
-    """
-
-    name: str
-    title: str
-    caption: str
-    table: pd.DataFrame
-    plot: Literal["forest", "band", "intervals", "curves", "residuals", "table"]
-    x: str = ""
-    y_label: str = ""
-    facet: str | tuple[str, ...] | None = None
-    failure: str | None = None
-    """If it is a check that the fit fails: a sentence that says how, for the page's banner."""
-
-
-def describe(draws: Floats) -> dict[str, Floats]:
-    """The summary columns of a report section, from draws along the first axis."""
-    low, median, high = quantiles(draws, [0.05, 0.5, 0.95])
-    return {"mean": draws.mean(axis=0), "sd": draws.std(axis=0), "q5": low, "q50": median, "q95": high}
-
-
-def tails(draws: Floats) -> dict[str, Floats]:
-    """The columns of a 95% interval."""
-    return dict(zip(("q2.5", "q97.5"), quantiles(draws, [0.025, 0.975]), strict=True))
-
-
-def describe_95(draws: Floats) -> dict[str, Floats]:
-    low, median, high = quantiles(draws, [0.025, 0.5, 0.975])
-    return {"mean": draws.mean(axis=0), "q2.5": low, "q50": median, "q97.5": high}
-
-
-def quantiles(draws: Floats, shares: list[float]) -> Floats:
-    """NumPy's, along the first axis. One sort of contiguous rows is several times faster than its selection."""
-    ordered = np.array(np.moveaxis(draws, 0, -1), float, order="C")
-    ordered.sort()
-    weights, below = np.modf(np.array(shares) * (len(draws) - 1))
-    low, high = (ordered[..., np.minimum(below.astype(int) + step, len(draws) - 1)] for step in (0, 1))
-    with np.errstate(invalid="ignore"):
-        found = np.where(low == high, low, low + weights * (high - low))
-    return np.moveaxis(np.where(np.isnan(ordered[..., -1:]), np.nan, found), -1, 0)
 
 
 def predictive_failure(table: pd.DataFrame, draws: Floats, step: Floats) -> str | None:

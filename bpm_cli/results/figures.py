@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.font_manager import fontManager
 from matplotlib.rcsetup import cycler
 
-from bpm_cli.results.svg import COLOURS, shorten
+from bpm_cli.results.canvas import COLOURS, shorten
 from bpm_cli.tuning.advice import Advice
 
 _STYLE: Any = {

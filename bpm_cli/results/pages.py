@@ -6,7 +6,7 @@ from typing import Any
 import jinja2
 
 from bpm_cli.posterior.sections import ReportSection
-from bpm_cli.results import plots
+from bpm_cli.results import plots, svg
 from bpm_cli.results.formatting import is_numeric, readable, shown_summary, stated_model
 from bpm_cli.results.results import Results
 from bpm_cli.results.sample import Sample
@@ -18,6 +18,7 @@ def render(template: str, **values: Any) -> str:
     loader = jinja2.PackageLoader("bpm_cli.results")
     environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
     environment.globals.update(
+        svg=svg.figure,
         readable=readable,
         is_numeric=is_numeric,
         shown_summary=shown_summary,
@@ -40,7 +41,6 @@ def run_page(results: Results, samples: list[Sample], sections: list[ReportSecti
         ],
         chain_figures=[(sample.plan.name, plots.chain_figure(sample)) for sample in samples],
         most_plotted=plots.MOST_PLOTTED,
-        most_facets=plots.MOST_FACETS,
     )
 
 

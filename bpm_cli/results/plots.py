@@ -1,36 +1,54 @@
-"""The figures of `report.html`."""
+"""The figures of `report.html` and of `bpm plot`."""
+
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
-from markupsafe import Markup
 from scipy.special import betaincinv, ndtri
 
 from bpm_cli.arrays import Floats, Ints
-from bpm_cli.posterior.sections import ReportSection
-from bpm_cli.results import svg
+from bpm_cli.results.canvas import (
+    COLOURS,
+    Axis,
+    Canvas,
+    Drawing,
+    Layout,
+    count_axis,
+    labelled_axis,
+    limits,
+    linear_axis,
+    placed,
+    shorten,
+)
 from bpm_cli.results.sample import Sample
-from bpm_cli.results.svg import COLOURS, Axis, Canvas, shorten
 from bpm_cli.samplers.diagnostics import autocorrelations
+from bpm_cli.sections import ReportSection
 
 MOST_PLOTTED = 16
 _TRACE_POINTS = 400
-MOST_FACETS = 12
+_MOST_FACETS = 12
+_MOST_SMALL_FACETS = 40
 _MOST_DOTS = 1500
 _MOST_FOREST_ROWS = 400
 _MOST_BAND_POINTS = 2000
 _MOST_LABELS = 40
 _LEAST_FOR_QUARTILES = 30
 _RESIDUAL_PIXELS = 260
-_CHAIN_PIXELS, _SECTION_PIXELS, _LEFT_PIXELS = 80, 190, 56
+_CHAIN_PIXELS = 80
+_SECTION_PIXELS = 190
+_SMALL_PIXELS = 120
+_CELL_PIXELS = 30
+_MOST_PRINTED_COLUMNS = 12
+"""A wider matrix has no room for its numbers."""
 
 
-def chain_figure(sample: Sample) -> Markup:
+def chain_figure(sample: Sample) -> Drawing:
     """A trace, a density and the autocorrelations for each parameter, with a colour for each chain."""
     charts = []
     for name in sample.free_names[:MOST_PLOTTED]:
         draws = sample.values[name][: len(COLOURS)]
-        charts += [_traces(draws, name).html(_LEFT_PIXELS), _densities(draws, sample.signs).html(), _lags(draws).html()]
-    return svg.figure(charts, f"Traces, densities and autocorrelations of {sample.plan.name}", "chains")
+        charts += [_traces(draws, name), _densities(draws, sample.signs), _lags(draws)]
+    return Drawing(charts, f"Traces, densities and autocorrelations of {sample.plan.name}", "chains")
 
 
 def _lines(x: Floats, rows: Floats, axes: tuple[Axis, Axis], title: str = "") -> Canvas:
@@ -43,15 +61,15 @@ def _lines(x: Floats, rows: Floats, axes: tuple[Axis, Axis], title: str = "") ->
 def _traces(draws: Floats, name: str) -> Canvas:
     steps = np.arange(1, draws.shape[1] + 1, max(draws.shape[1] // _TRACE_POINTS, 1))
     shown = draws[:, steps - 1]
-    axes = svg.linear_axis(steps, whole=True), svg.linear_axis(shown, "by kept draw", 4)
+    axes = linear_axis(steps, whole=True), linear_axis(shown, "by kept draw", 4)
     return _lines(steps.astype(float), shown, axes, shorten(name, 60))
 
 
 def _densities(draws: Floats, signs: Floats | None) -> Canvas:
     finite = draws[np.isfinite(draws)]
-    edges = np.linspace(*svg.limits(np.quantile(finite, [0.001, 0.999]) if finite.size else finite, 0), 41)
+    edges = np.linspace(*limits(np.quantile(finite, [0.001, 0.999]) if finite.size else finite, 0), 41)
     counts = [np.histogram(row, edges, weights=None if signs is None else signs[i])[0] for i, row in enumerate(draws)]
-    axes = svg.linear_axis(edges, most_ticks=4), Axis(*svg.limits(np.append(counts, 0)), label="density")
+    axes = linear_axis(edges, most_ticks=4), Axis(*limits(np.append(counts, 0)), label="density")
     return _lines(edges.repeat(2)[1:-1], np.repeat(counts, 2, axis=1), axes)
 
 
@@ -60,18 +78,18 @@ def _lags(draws: Floats) -> Canvas:
     faded = np.flatnonzero(np.nan_to_num(correlations, nan=1.0).mean(axis=0) < 0.03)
     lags = np.arange(correlations.shape[1])[: max(3 * faded[0], 10) + 1 if len(faded) else None]
     lags = lags[:: 1 + len(lags) // _TRACE_POINTS]
-    axes = svg.linear_axis(lags, whole=True), Axis(-0.2, 1, [(0, "0"), (1, "1")], "autocorrelation by lag")
+    axes = linear_axis(lags, whole=True), Axis(-0.2, 1, [(0, "0"), (1, "1")], "autocorrelation by lag")
     return _lines(lags.astype(float), correlations[:, lags], axes)
 
 
-def section_figure(section: ReportSection) -> Markup:
-    table, layout = section.table, "stacked" if section.plot in ("band", "intervals") else "abreast"
+def section_figure(section: ReportSection) -> Drawing:
     if section.plot == "residuals":
-        charts = [_normal_quantiles(table["residual"].to_numpy()), _scatter(table, section.x)]
-    else:
-        draw = {"forest": _forest, "band": _band, "intervals": _intervals, "curves": _curves}[section.plot]
-        charts = [draw(rows, section, shorten(title, 70)) for title, rows in _facets(section)[:MOST_FACETS]]
-    return svg.figure([chart.html(_LEFT_PIXELS) for chart in charts], section.title, layout)
+        charts = [_normal_quantiles(section.table["residual"].to_numpy()), _scatter(section.table, section.x)]
+        return Drawing(charts, section.title, "abreast")
+    draw, layout = _PLOTS[section.plot]
+    most = _MOST_SMALL_FACETS if layout == "small" else _MOST_FACETS
+    charts = [draw(rows, section, shorten(title, 70)) for title, rows in _facets(section)[:most]]
+    return Drawing(charts, section.title, layout)
 
 
 def facet_count(section: ReportSection) -> int:
@@ -98,11 +116,11 @@ def _forest(table: pd.DataFrame, section: ReportSection, title: str) -> Canvas:
     ranks = np.unique(np.linspace(0, len(table) - 1, _MOST_FOREST_ROWS).round().astype(int))
     shown, labelled = table.sort_values("q50").iloc[ranks], len(table) <= _MOST_LABELS
     low, high, _ = _interval(shown)
-    x = svg.linear_axis(np.r_[low, high, 0], section.y_label)
+    x = linear_axis(np.r_[low, high, 0], section.y_label)
     if labelled:
-        y = svg.labelled_axis(_labels(shown[section.x]), section.x, _MOST_LABELS)
+        y = labelled_axis(_labels(shown[section.x]), section.x, _MOST_LABELS)
     else:
-        y = svg.linear_axis(ranks := ranks + 1, f"{section.x}, by rank", whole=True)
+        y = linear_axis(ranks := ranks + 1, f"{section.x}, by rank", whole=True)
     canvas = Canvas(x, y, 20 + 16 * len(table) if labelled else 400, title)
     canvas.line([0, 0], [y.low, y.high], "#999999", 0.8)
     canvas.segments((low, ranks, high, ranks), width=2 if labelled else 0.8, opacity=0.7)
@@ -110,9 +128,41 @@ def _forest(table: pd.DataFrame, section: ReportSection, title: str) -> Canvas:
     return canvas
 
 
+def _estimates(table: pd.DataFrame, section: ReportSection, title: str) -> Canvas:
+    if len(table) > _MOST_FOREST_ROWS:
+        return _forest(table, section, title)
+    shown = table.iloc[::-1]
+    places = np.arange(len(shown))
+    low, high, label = _interval(shown)
+    x = linear_axis(np.column_stack([low, high, shown.filter(["observed"])]), section.y_label)
+    canvas = Canvas(x, labelled_axis(_labels(shown[section.x]), most_ticks=len(shown)), 20 + 16 * len(shown), title)
+    if x.low < 0 < x.high:
+        canvas.line([0, 0], [canvas.y.low, canvas.y.high], "#999999", 0.8)
+    canvas.segments((low, places, high, places), width=2, opacity=0.7, label=label)
+    canvas.points(shown["q50"], places, COLOURS[0], 6, label="median")
+    if "observed" in shown:
+        canvas.points(shown["observed"], places, width=4, label="observed")
+    return canvas
+
+
+def _matrix(table: pd.DataFrame, section: ReportSection, title: str) -> Canvas:
+    across, columns = pd.factorize(table[section.x])
+    down, rows = pd.factorize(table[section.y_label])
+    y = labelled_axis(_labels(rows[::-1]))
+    canvas = Canvas(labelled_axis(_labels(columns)), y, min(_CELL_PIXELS * len(rows), 500), title)
+    largest = max(table["q50"].abs().max(), 1)
+    for x, up, value in zip(across, len(rows) - 1 - down, table["q50"], strict=True):
+        colour = COLOURS[0] if value > 0 else COLOURS[4]
+        canvas.area([x - 0.5, x + 0.5], up - 0.5, up + 0.5, colour, opacity=round(0.6 * abs(value) / largest, 2))
+        if len(columns) <= _MOST_PRINTED_COLUMNS:
+            canvas.text(x, up, f"{value:.2f}")
+    return canvas
+
+
 def _band(table: pd.DataFrame, section: ReportSection, title: str) -> Canvas:
-    x, axis = svg.placed(table[section.x], section.x)
-    canvas = Canvas(axis, _value_axis(table, section), _SECTION_PIXELS, title)
+    x, axis = placed(table[section.x], section.x)
+    height = _SMALL_PIXELS if section.plot == "bands" else _SECTION_PIXELS
+    canvas = Canvas(axis, _value_axis(table, section), height, title)
     # Rows that would share a pixel are drawn as one, which spans all their intervals.
     starts = np.arange(0, len(x), 1 + len(x) // _MOST_BAND_POINTS)
     low, high, label = _interval(table)
@@ -124,7 +174,7 @@ def _band(table: pd.DataFrame, section: ReportSection, title: str) -> Canvas:
 
 
 def _intervals(table: pd.DataFrame, section: ReportSection, title: str) -> Canvas:
-    x, axis = np.arange(len(table)), svg.labelled_axis(_labels(table[section.x]))
+    x, axis = np.arange(len(table)), labelled_axis(_labels(table[section.x]))
     canvas = Canvas(axis, _value_axis(table, section), _SECTION_PIXELS, title)
     low, high, label = _interval(table)
     canvas.segments((x, low, x, high), width=12, opacity=0.4, label=label)
@@ -135,9 +185,10 @@ def _intervals(table: pd.DataFrame, section: ReportSection, title: str) -> Canva
 
 
 def _curves(table: pd.DataFrame, section: ReportSection, title: str) -> Canvas:
+    table = table.reindex(columns=table.columns.union(["level", "curve"]))
     places, levels = pd.factorize(table["level"])
     table = table.assign(place=places if len(levels) else table[section.x])
-    axis = svg.labelled_axis(_labels(levels), title) if len(levels) else svg.placed(table["place"], title)[1]
+    axis = labelled_axis(_labels(levels), title) if len(levels) else placed(table["place"], title)[1]
     canvas = Canvas(axis, _value_axis(table, section), _SECTION_PIXELS)
     curves = table.groupby(table["curve"].fillna(""), sort=False)
     for index, ((label, rows), colour) in enumerate(zip(curves, COLOURS, strict=False)):
@@ -149,6 +200,8 @@ def _curves(table: pd.DataFrame, section: ReportSection, title: str) -> Canvas:
         else:
             canvas.area(x, low, high, colour, opacity=0.18)
             canvas.line(x, rows["q50"], colour, 2, label=label)
+        if "observed" in rows:
+            canvas.points(x, rows["observed"], colour, 5)
     return canvas
 
 
@@ -162,8 +215,8 @@ def _normal_quantiles(residuals: Floats) -> Canvas:
 
     ranks, shown = spread(60), spread(_MOST_DOTS)
     low, high = (ndtri(betaincinv(ranks + 1, count - ranks, share)) for share in (0.025, 0.975))
-    y = svg.linear_axis(np.r_[residuals, low, high], "residual")
-    canvas = Canvas(svg.linear_axis(expected, "normal quantile", 7), y, _RESIDUAL_PIXELS)
+    y = linear_axis(np.r_[residuals, low, high], "residual")
+    canvas = Canvas(linear_axis(expected, "normal quantile", 7), y, _RESIDUAL_PIXELS)
     canvas.area(expected[ranks], low, high, opacity=0.25, label="95% interval of each point")
     canvas.line(expected[[0, -1]], expected[[0, -1]])
     canvas.points(expected[shown], np.sort(residuals)[shown], width=3)
@@ -172,7 +225,7 @@ def _normal_quantiles(residuals: Floats) -> Canvas:
 
 def _scatter(table: pd.DataFrame, name: str) -> Canvas:
     x, y = table.sort_values(name)[[name, "residual"]].to_numpy().T
-    canvas = Canvas(svg.linear_axis(x, name, 7), svg.linear_axis(y, "residual"), _RESIDUAL_PIXELS)
+    canvas = Canvas(linear_axis(x, name, 7), linear_axis(y, "residual"), _RESIDUAL_PIXELS)
     shown = (np.arange(len(x)) % (1 + len(x) // _MOST_DOTS) == 0) | (np.abs(y) > 3)
     canvas.points(x[shown], y[shown], width=3, opacity=0.4)
     pieces = np.array_split(np.arange(len(x)), np.clip(len(x) // _LEAST_FOR_QUARTILES, 1, 12))
@@ -191,5 +244,17 @@ def _value_axis(table: pd.DataFrame, section: ReportSection) -> Axis:
         observed = table["observed"]
         # A few large counts would flatten all the rest.
         if observed.min() >= 0 and observed.max() > max(10 * observed.median(), 50):
-            return svg.count_axis(svg.limits(values, 0)[1], section.y_label)
-    return svg.linear_axis(values, section.y_label, 6)
+            return count_axis(limits(values, 0)[1], section.y_label)
+    return linear_axis(values, section.y_label, 6)
+
+
+_PLOTS: dict[str, tuple[Callable[[pd.DataFrame, ReportSection, str], Canvas], Layout]] = {
+    "forest": (_forest, "abreast"),
+    "estimates": (_estimates, "abreast"),
+    "band": (_band, "stacked"),
+    "bands": (_band, "small"),
+    "intervals": (_intervals, "stacked"),
+    "curves": (_curves, "abreast"),
+    "matrix": (_matrix, "abreast"),
+}
+"""For each kind of plot, what draws one facet's rows under a title, and how the facets are laid out."""

@@ -19,8 +19,10 @@ import numpy as np
 from scipy.special import ndtri
 
 from bpm_cli.arrays import Floats, Ints
+from bpm_cli.families.likelihood import Likelihood
 from bpm_cli.files.table import Table
 from bpm_cli.formulas.design import Design, Part
+from bpm_cli.sections import ReportSection
 from bpm_cli.spec.parameter import Parameter
 from bpm_cli.spec.priors import Prior
 from bpm_cli.terms.covariance import Block
@@ -78,6 +80,20 @@ class JointDraws(NamedTuple):
         """Those of these fitted levels, shaped (draws, effects, levels)."""
         places = term.first_latent + term.level_count * np.arange(term.size)[:, np.newaxis] + levels
         return self.latents[self.picks[:, np.newaxis, np.newaxis], places]
+
+
+@dataclass(frozen=True)
+class TermFit:
+    """What a term may look at to describe its posterior."""
+
+    draws: JointDraws
+    reported: Floats
+    """The same thetas as the outputs show them."""
+    design: Design
+    """Of the fitted rows."""
+    part: Part
+    """The term's own part of that design."""
+    likelihood: Likelihood
 
 
 NewLevels = Callable[[Ints], Floats]
@@ -187,6 +203,10 @@ class Term(ABC):
             return factors @ normals[places].swapaxes(1, 2)
 
         return effects
+
+    def report_sections(self, fit: TermFit, generator: np.random.Generator) -> list[ReportSection]:
+        """Its own tables and figures. Those of one name, from several terms, are joined into one."""
+        return []
 
 
 TermMaker = Callable[[TermContext], Term]

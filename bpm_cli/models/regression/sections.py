@@ -1,5 +1,7 @@
 """What any mixed model adds to the results, whatever its family and however many parts it has."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -7,7 +9,8 @@ from bpm_cli.posterior.checks import fit_checks
 from bpm_cli.posterior.covariate_effects import covariate_effects
 from bpm_cli.posterior.draws import Posterior
 from bpm_cli.posterior.ratios import ratios
-from bpm_cli.posterior.sections import ReportSection, describe, describe_95, tails
+from bpm_cli.sections import ReportSection, describe, describe_95, tails
+from bpm_cli.terms.base import TermFit
 from bpm_cli.terms.regression import Regression
 
 _SHARE_DRAWS = 1000
@@ -19,9 +22,26 @@ def mixed_sections(mixed: Regression, posterior: Posterior, generator: np.random
             *ratios(mixed, posterior),
             *variance_shares(mixed, posterior),
             *covariate_effects(mixed, posterior),
+            *term_sections(mixed, posterior, generator),
             *group_effects(mixed, posterior),
             *fit_checks(mixed, posterior, generator),
         ]
+
+
+def term_sections(mixed: Regression, posterior: Posterior, generator: np.random.Generator) -> list[ReportSection]:
+    """What the terms say of themselves. Sections of one name are joined under the first one's title and caption."""
+    if not mixed.terms or posterior.joint()[1].shape[1] < mixed.latent_size:
+        return []
+    draws = posterior.draws_of(mixed.terms)
+    reported = mixed.reported(draws.thetas)
+    joined: dict[str, ReportSection] = {}
+    for term, part in zip(mixed.terms, mixed.design.parts, strict=True):
+        for section in term.report_sections(TermFit(draws, reported, mixed.design, part, mixed.likelihood), generator):
+            if first := joined.get(section.name):
+                table = pd.concat([first.table, section.table], ignore_index=True)
+                section = replace(first, table=table, failure=first.failure or section.failure)
+            joined[section.name] = section
+    return list(joined.values())
 
 
 def variance_shares(mixed: Regression, posterior: Posterior) -> list[ReportSection]:
