@@ -11,7 +11,7 @@ from bpm_cli.api_results import Results, load
 from bpm_cli.errors import InputError
 from bpm_cli.execution.runner import Workers
 from bpm_cli.workflow.check import check_config
-from bpm_cli.workflow.prepare import Config, Data, prepare
+from bpm_cli.workflow.prepare import Config, Data, Data2, prepare
 from bpm_cli.workflow.reporter import Reporter
 from bpm_cli.workflow.run import Destination, run_prepared
 from bpm_cli.workflow.terminal import terminal
@@ -23,6 +23,7 @@ def run(
     data: Data = None,
     *,
     out: str | PathLike[str] | None = None,
+    data2: Data2 = None,
     overrides: Mapping[str, Any] | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
@@ -33,13 +34,14 @@ def run(
     """Run every method of an experiment, as `bpm run` does.
 
     `config` is a YAML file, the same as a dict, or a model object. `data`, a file or a DataFrame, replaces the
-    config's. `overrides` maps dotted keys to values, as `--set` does. Without `out` nothing is left on disk.
+    config's. `data2` has a DataFrame or a path for each name in the formula that stands for a matrix, a tree or
+    neighbours. `overrides` maps dotted keys to values, as `--set` does. Without `out` nothing is left on disk.
     Warnings go to standard error unless `quiet`, and are in the results either way.
     """
     destination = Destination(None if out is None else Path(out), resume, overwrite)
     with terminal(quiet, tables=False) as shown:
         reporter = Reporter() if quiet else shown
-        prepared = prepare(config, data, overrides, destination.origin())
+        prepared = prepare(config, data, overrides, destination.origin(), data2)
         return Results(**vars(run_prepared(prepared, destination, Workers(jobs, scheduler), reporter)))
 
 
@@ -51,6 +53,7 @@ def fit(
     priors: Mapping[str, str] | None = None,
     seed: int | None = None,
     out: str | PathLike[str] | None = None,
+    data2: Data2 = None,
     overrides: Mapping[str, Any] | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
@@ -70,7 +73,7 @@ def fit(
     config["name"] = Path(data).stem[:100] if isinstance(data, str | PathLike) else "fit"
     config |= {key: value for key, value in {"priors": priors, "seed": seed}.items() if value is not None}
     how: dict[str, Any] = {"jobs": jobs, "scheduler": scheduler, "resume": resume, "overwrite": overwrite}
-    return run(config, data, out=out, overrides=overrides, quiet=quiet, **how)
+    return run(config, data, out=out, data2=data2, overrides=overrides, quiet=quiet, **how)
 
 
 def compare(*fits: Any, data: Data = None, quiet: bool = False) -> pd.DataFrame:
@@ -101,6 +104,7 @@ def tune(
     data: Data = None,
     *,
     out: str | PathLike[str] | None = None,
+    data2: Data2 = None,
     overrides: Mapping[str, Any] | None = None,
     overwrite: bool = False,
     quiet: bool = False,
@@ -108,12 +112,16 @@ def tune(
     """Tune every method without running it, as `bpm tune-n` does. The arguments are those of `run`."""
     with terminal(quiet) as shown:
         path = None if out is None else Path(out)
-        return tune_prepared(prepare(config, data, overrides), path, overwrite, Reporter() if quiet else shown)
+        return tune_prepared(
+            prepare(config, data, overrides, data2=data2), path, overwrite, Reporter() if quiet else shown
+        )
 
 
-def check(config: Config, data: Data = None, *, overrides: Mapping[str, Any] | None = None) -> list[str]:
+def check(
+    config: Config, data: Data = None, *, data2: Data2 = None, overrides: Mapping[str, Any] | None = None
+) -> list[str]:
     """Validate an experiment and return lines that say what would run, as `bpm check` does."""
-    return check_config(config, data, overrides)
+    return check_config(config, data, overrides, data2)
 
 
 def loglik(
@@ -121,6 +129,7 @@ def loglik(
     data: Data = None,
     *,
     at: Mapping[str, float] | None = None,
+    data2: Data2 = None,
     overrides: Mapping[str, Any] | None = None,
     quiet: bool = False,
 ) -> pd.DataFrame:
@@ -131,4 +140,4 @@ def loglik(
     """
     from bpm_cli.workflow.loglik import log_likelihood
 
-    return log_likelihood(config, data, overrides, {} if at is None else at).frame(quiet)
+    return log_likelihood(config, data, overrides, {} if at is None else at, data2).frame(quiet)

@@ -7,7 +7,7 @@ pure function from (theta, u) to the log of an unbiased estimate of the likeliho
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import ClassVar, Self
 
@@ -17,6 +17,7 @@ import pandas as pd
 from bpm_cli.arrays import Floats
 from bpm_cli.conventions import CURRENT, Conventions
 from bpm_cli.errors import InputError, suggestion
+from bpm_cli.files.attachments import Attachments
 from bpm_cli.files.table import Table
 from bpm_cli.integrate.estimator import Estimator as Estimator
 from bpm_cli.integrate.estimator import WeightedEstimator as WeightedEstimator
@@ -158,6 +159,8 @@ class Inputs:
     """Whether every method leaves N to the tuner, so that the model may choose any estimator."""
     is_simulated: bool = False
     """Whether the model's own spec made the data, so that a default which shaped them must hold in the fit too."""
+    attachments: Attachments = field(default_factory=Attachments)
+    """Opens the files that a formula names."""
 
     @property
     def table(self) -> Table:

@@ -20,6 +20,7 @@ from scipy.special import ndtri
 
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.families.likelihood import Likelihood
+from bpm_cli.files.attachments import Attachments
 from bpm_cli.files.table import Table
 from bpm_cli.formulas.design import Design, Part
 from bpm_cli.sections import ReportSection
@@ -62,6 +63,8 @@ class TermContext:
     """Where its effects begin in a draw of the latent variables."""
     weights: Floats | None = None
     """How often each of the rows counts, if not once."""
+    attachments: Attachments = field(default_factory=Attachments)
+    """Opens a file that the call names."""
 
 
 class JointDraws(NamedTuple):

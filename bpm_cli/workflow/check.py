@@ -15,14 +15,14 @@ from bpm_cli.models.capabilities import Audited
 from bpm_cli.tuning.modes import find_modes
 from bpm_cli.tuning.watch import Watch
 from bpm_cli.workflow.culprit_prior import blaming_prior
-from bpm_cli.workflow.prepare import Config, Data, Prepared, prepare
+from bpm_cli.workflow.prepare import Config, Data, Data2, Prepared, prepare
 from bpm_cli.workflow.reporter import Reporter
 from bpm_cli.workflow.setup import tuned_setup
 
 
-def check_config(config: Config, data: Data, overrides: Mapping[str, Any] | None) -> list[str]:
+def check_config(config: Config, data: Data, overrides: Mapping[str, Any] | None, data2: Data2 = None) -> list[str]:
     try:
-        return _describe(prepare(config, data, overrides))
+        return _describe(prepare(config, data, overrides, data2=data2))
     except RunError as error:
         raise FailedCheck(str(error)) from error.__cause__
 

@@ -12,6 +12,7 @@ import pandas as pd
 from bpm_cli.conventions import Conventions
 from bpm_cli.errors import InputError
 from bpm_cli.execution.checkpoint import Checkpoint
+from bpm_cli.files.attachments import read_copies
 from bpm_cli.files.frames import cell_text
 from bpm_cli.files.reader import read_table
 from bpm_cli.files.table import Table
@@ -92,7 +93,7 @@ def fit_of(results: Results, candidate: Path | None = None) -> Fit | None:
     if (origin := origin_of(folder)) is None:
         raise InputError(f"{folder} has lost its checkpoints, which hold the draws. Restore them, or fit again.")
     data = _find_data(results, candidate) if results._data is None else results._data
-    prepared = prepare(folder / "config.yaml", data, origin=origin)
+    prepared = prepare(folder / "config.yaml", data, origin=origin, data2=read_copies(folder))
     if prepared.checksums.get("data") != results.record["data_checksum"]:
         name = "The data frame" if isinstance(data, pd.DataFrame) else data or "What is simulated now"
         raise InputError(f"{name} is not what {folder} was fitted to: the checksums differ. {_GIVE_DATA}")

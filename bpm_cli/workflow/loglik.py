@@ -18,7 +18,7 @@ from bpm_cli.results.likelihood import MeanEstimate, estimate_likelihood
 from bpm_cli.spec.fields import to_number
 from bpm_cli.spec.priors import Prior
 from bpm_cli.workflow.post_fit import Answer
-from bpm_cli.workflow.prepare import Config, Data, load_data, naming_config, read_config, spec_of
+from bpm_cli.workflow.prepare import Config, Data, Data2, attachments_of, load_data, naming_config, read_config, spec_of
 
 
 def parse_values(texts: list[str]) -> dict[str, str]:
@@ -45,13 +45,20 @@ def _next_pair(text: str, start: int) -> tuple[str, str, int]:
     raise InputError(f"--at takes NAME=VALUE pairs, as in --at beta=0.5,rho=0.1, not '{text[start:]:.60}'.")
 
 
-def log_likelihood(config: Config, data: Data, overrides: Mapping[str, Any] | None, at: Mapping[str, Any]) -> Answer:
+def log_likelihood(
+    config: Config, data: Data, overrides: Mapping[str, Any] | None, at: Mapping[str, Any], data2: Data2 = None
+) -> Answer:
     """By the estimator of the config's first method, and with its N and its numbers if it states them."""
     experiment, spec, source = read_config(config, data, overrides)
     method = experiment.methods[0]
     loaded = load_data(experiment, spec, source, data)
     inputs = Inputs(
-        loaded.table, experiment.priors, experiment.seed, tunes_freely=False, is_simulated=loaded.is_simulated
+        loaded.table,
+        experiment.priors,
+        experiment.seed,
+        tunes_freely=False,
+        is_simulated=loaded.is_simulated,
+        attachments=attachments_of(experiment, source, data2),
     )
     with threadpool_limits(1):
         with naming_config(source, loaded.table):

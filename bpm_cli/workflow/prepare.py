@@ -12,6 +12,7 @@ import pandas as pd
 
 from bpm_cli.conventions import CURRENT, Conventions
 from bpm_cli.errors import InputError
+from bpm_cli.files.attachments import Attachments
 from bpm_cli.files.intake import is_stream
 from bpm_cli.files.reader import read_table
 from bpm_cli.files.reading import noted
@@ -32,6 +33,8 @@ from bpm_cli.workflow.origin import Origin
 Config: TypeAlias = str | PathLike[str] | Mapping[str, Any] | Any
 """A YAML file, the same as a dict, or a model object. In a dict, `model` may be an object too."""
 Data: TypeAlias = str | PathLike[str] | pd.DataFrame | None
+Data2: TypeAlias = Mapping[str, Any] | None
+"""What stands behind the names in a formula that are no columns: DataFrames or paths."""
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,7 @@ class Prepared:
     """Kept only if it came through a pipe, and so must be saved with the results."""
     frame: pd.DataFrame | None = None
     """The data, if they were given as a DataFrame."""
+    attachments: Attachments = field(default_factory=Attachments)
 
     def model_of(self, method: Method) -> Model:
         return self.variants.get(method.label, self.model)
@@ -129,6 +133,16 @@ def load_data(
     return Loaded(Table.from_frame(frame, "the simulated data", section, conventions), section, truth, True)
 
 
+def attachments_of(experiment: Experiment, source: str, data2: Data2) -> Attachments:
+    """Data that are in no file have the config's folder for theirs. A results folder's config has copies beside it."""
+    if not isinstance(data2, Mapping | None):
+        raise InputError('data2 must be a dict, as in data2={"A": frame}, whose keys the formula names.')
+    beside = None if source == "config" else Path(source).absolute().parent
+    path = experiment.data.path
+    folder = beside if path is None or is_stream(Path(path)) else Path(path).parent
+    return Attachments([] if folder is None else [folder], data2 or {}, beside)
+
+
 @contextmanager
 def naming_config(source: str, table: Table | None) -> Iterator[None]:
     """Begin a refusal with the config's name, unless it begins with that of the data."""
@@ -141,22 +155,31 @@ def naming_config(source: str, table: Table | None) -> Iterator[None]:
 
 
 def prepare(
-    config: Config, data: Data = None, overrides: Mapping[str, Any] | None = None, origin: Origin | None = None
+    config: Config,
+    data: Data = None,
+    overrides: Mapping[str, Any] | None = None,
+    origin: Origin | None = None,
+    data2: Data2 = None,
 ) -> Prepared:
     """`origin` is that of the stored run, if any, which is to be resumed or predicted from."""
-    return prepare_read(*read_config(config, data, overrides), data, origin)
+    return prepare_read(*read_config(config, data, overrides), data, origin, data2)
 
 
-def prepare_read(experiment: Experiment, spec: ModelSpec, source: str, data: Data, origin: Origin | None) -> Prepared:
+def prepare_read(
+    experiment: Experiment, spec: ModelSpec, source: str, data: Data, origin: Origin | None, data2: Data2 = None
+) -> Prepared:
     origin = origin or Origin()
     stated = [f"model.{key}" for key in sorted(spec.model_fields_set)] + [f"priors.{key}" for key in experiment.priors]
     spec, conventions = origin.inherited_by(spec), origin.conventions
     loaded = load_data(experiment, spec, source, data, conventions)
     table = loaded.table
+    attachments = attachments_of(experiment, source, data2)
     notes = ["The data are simulated."] if loaded.is_simulated else []
     with naming_config(source, table):
         is_free = all(method.N == "auto" for method in experiment.methods)
-        inputs = Inputs(table, experiment.priors, experiment.seed, conventions, is_free, loaded.is_simulated)
+        inputs = Inputs(
+            table, experiment.priors, experiment.seed, conventions, is_free, loaded.is_simulated, attachments
+        )
         model, inputs = _build(spec, inputs, origin)
         variants = _variants(experiment, spec, inputs, model)
         for method in experiment.methods:
@@ -169,6 +192,7 @@ def prepare_read(experiment: Experiment, spec: ModelSpec, source: str, data: Dat
         "baseline": experiment.baseline or experiment.methods[-1].label,
     }
     checksums = {f"model.{key}": hashlib.sha256(path.read_bytes()).hexdigest() for key, path in spec.files().items()}
+    checksums |= {f"'{name}'": each.checksum for name, each in attachments.opened.items()}
     if table is not None:
         checksums["data"] = table.checksum
         notes += table.notes
@@ -179,7 +203,9 @@ def prepare_read(experiment: Experiment, spec: ModelSpec, source: str, data: Dat
     piped = table if table is not None and table.piped else None
     given = data.copy(deep=False) if isinstance(data, pd.DataFrame) else None  # Its owner may add columns later.
     notes = list(dict.fromkeys(notes))
-    return Prepared(experiment, model, loaded.truth, checksums, notes, variants, stated, origin, piped, given)
+    return Prepared(
+        experiment, model, loaded.truth, checksums, notes, variants, stated, origin, piped, given, attachments
+    )
 
 
 def _build(spec: ModelSpec, inputs: Inputs, origin: Origin) -> tuple[Model, Inputs]:

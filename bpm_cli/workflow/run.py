@@ -12,6 +12,7 @@ from bpm_cli.execution.checkpoint import Checkpoint
 from bpm_cli.execution.folder import Folder, explained, open_folder
 from bpm_cli.execution.runner import Key, Runner, Workers
 from bpm_cli.execution.signals import interruptible
+from bpm_cli.files.attachments import COPIES_FILE
 from bpm_cli.posterior.sections import ReportSection
 from bpm_cli.results.assessment import Assessment
 from bpm_cli.results.results import Results, file_names, write
@@ -33,6 +34,8 @@ from bpm_cli.workflow.salvage import salvage, summary_so_far
 from bpm_cli.workflow.setup import SETUP_FILE, Setup, origin_of, setup_bytes, tuned_setup
 
 _PIPED_FILE = "data.piped"
+_COPIES = [_PIPED_FILE, FRAME_FILE, COPIES_FILE]
+"""Of what a run has read."""
 
 
 @dataclass(frozen=True)
@@ -76,6 +79,8 @@ def run_prepared(prepared: Prepared, destination: Destination, workers: Workers,
             prepared = _with_piped_data_saved(prepared, folder)
             if copy := frame_copy(prepared):
                 folder.write(FRAME_FILE, copy)
+            if prepared.attachments.opened:
+                folder.write(COPIES_FILE, prepared.attachments.copies())
         while True:
             with ExitStack() as pools:
                 seed = attempt_seed(experiment, setup)
@@ -90,7 +95,7 @@ def run_prepared(prepared: Prepared, destination: Destination, workers: Workers,
             setup, stale, checkpoints = cure, [], {key: Checkpoint(*key) for key in checkpoints}
             schedule = _schedule(experiment, setup, checkpoints)
             if folder:  # In this order, a kill leaves the old set-up, whose chains would come to the same end.
-                folder.clear(True, keep=[SETUP_FILE, _PIPED_FILE, FRAME_FILE], dependents=COMMANDS_OF_ONE_FIT)
+                folder.clear(True, keep=[SETUP_FILE, *_COPIES], dependents=COMMANDS_OF_ONE_FIT)
                 folder.claim(*_checkpoint_files(checkpoints))
                 folder.write(SETUP_FILE, setup_bytes(setup, prepared))
         results = collect(prepared, assessments, setup)
@@ -217,7 +222,7 @@ def _write(
     except InputError as error:
         raise RunError(f"{error} The chains are finished, and --resume will write their results.") from None
     # An extended run's earlier tables stay whole until now, and all go before a new one comes.
-    folder.clear(overwrite=True, keep=[*_checkpoint_files(checkpoints), _PIPED_FILE, FRAME_FILE])
+    folder.clear(overwrite=True, keep=[*_checkpoint_files(checkpoints), *_COPIES])
     folder.claim(*names)
     with explained(folder.path):
         write(results, page, folder)

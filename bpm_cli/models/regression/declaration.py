@@ -57,6 +57,7 @@ def declare_regression(
         guess.spread,
         first=len(coefficients),
         weights=default_weights(design, table),
+        attachments=inputs.attachments,
     )
     terms = declare_terms(makers, context)
     parameters = coefficients + [each for term in terms for each in term.parameters]
