@@ -57,7 +57,7 @@ def _is_higher(weigher: Weigher, moved: Centre, centre: Centre) -> bool:
 
 def _newton_step(weigher: Weigher, centre: Centre) -> Floats:
     """In sds, and shrunk towards nothing by the share of it that may be noise."""
-    size, slopes = len(centre.position), []
+    size, slopes = len(centre.position), list[Floats]()
     for _ in range(_FRAMES):
         frame = np.linalg.qr(weigher.generator.standard_normal((size, size))).Q
         steps = math.sqrt(size) * (centre.factor @ frame).T
@@ -68,4 +68,6 @@ def _newton_step(weigher: Weigher, centre: Centre) -> Floats:
     slope = np.median(slopes, axis=0)
     noise = math.pi / 2 * float(np.var(slopes, axis=0, ddof=1).sum()) / _FRAMES
     # The frames disagree where the posterior is far from normal too, and Newton's step would then overshoot.
-    return slope * max(1 - noise / (slope @ slope + 1e-300), 0.0) / (1 + noise / max(np.linalg.norm(slope), 1.0))
+    length = float(np.linalg.norm(slope))
+    signal = max(1 - noise / (length**2 + 1e-300), 0.0)
+    return slope * signal / (1 + noise / max(length, 1.0))

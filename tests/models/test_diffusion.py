@@ -12,6 +12,8 @@ from bpm_cli.models.diffusion.spec import DiffusionSpec, PathSimulation
 from bpm_cli.posterior.draws import Posterior
 from bpm_cli.randomness.source import Source
 from bpm_cli.spec.priors import parse_prior
+from bpm_cli.tuning.modes import find_modes
+from bpm_cli.tuning.watch import Watch
 
 RATES = [0.05, 0.062, 0.041, np.nan, 0.047, 0.03]
 THETAS = {"ou": [0.06, 1.5, 0.03], "cir": [0.06, 1.5, 0.15], "ckls": [0.06, 1.5, 0.4, 0.8]}
@@ -101,6 +103,13 @@ def test_the_approximation_is_close_to_the_exact_likelihood(process, tolerance):
     starts, ends, lengths = vars(model.intervals).values()
     expected = exact(process, theta, starts, lengths).logpdf(ends).sum()
     assert model.guide().log_likelihood(theta) == pytest.approx(expected, abs=tolerance)
+
+
+def test_an_improper_prior_does_not_lead_the_search_to_white_noise():
+    rates = 0.05 * np.exp(np.random.default_rng(1).normal(0, 0.15, 40))
+    model = build({"rate": rates}, process="cir", delta=0.25, M=4)[0]
+    beta = model.space.constrain(find_modes(model, model.guide(), 1, Watch())[0].position)[0][1]
+    assert beta * 0.25 / 4 < 2
 
 
 @pytest.mark.parametrize("process", THETAS)

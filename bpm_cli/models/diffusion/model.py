@@ -67,7 +67,7 @@ class DiffusionModel(Model, Stepwise):
         return f"the interval that ends at {self._places[index]}"
 
     def guide(self) -> Guide:
-        return Guide(partial(approximate_log_likelihood, self.process, self.intervals))
+        return Guide(partial(approximate_log_likelihood, self.process, self.intervals, self.steps))
 
     def read(self, table: Table) -> tuple[Timeline, Floats, Floats]:
         line, values, times, _ = self._reading(table)

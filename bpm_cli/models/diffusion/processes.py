@@ -90,10 +90,14 @@ def residuals(process: ProcessName, intervals: Intervals, theta: Floats) -> Resi
 
 
 @np.errstate(all="ignore")
-def approximate_log_likelihood(process: ProcessName, intervals: Intervals, theta: Floats) -> float:
-    """That of normal `Residuals`."""
+def approximate_log_likelihood(process: ProcessName, intervals: Intervals, steps: int, theta: Floats) -> float:
+    """That of normal `Residuals`, falling off where an Euler step would overshoot the level.
+
+    The process itself has a plateau there, white noise, along which an improper prior would lead the search away.
+    """
     errors, variances, log_jacobian = residuals(process, intervals, theta)
     total = log_jacobian - 0.5 * np.sum(errors**2 / variances + np.log(2 * math.pi * variances))
+    total -= np.sum(np.maximum(theta[1] * intervals.lengths / steps - 1, 0.0) ** 2)
     return float(total) if np.isfinite(total) else -math.inf
 
 
