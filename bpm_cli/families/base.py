@@ -61,6 +61,8 @@ class Family(ABC):
     dispersion: ClassVar[str | None] = None
     """The name of the first of `parameters`, if it is positive and may have a formula."""
     takes_trials: ClassVar[bool] = False
+    takes_se: ClassVar[bool] = False
+    """Whether its `sigma` is the scale of the response itself, so that a known standard error can stand for it."""
     thresholds: ClassVar[bool] = False
     """Whether the auxiliary parameters stand in for the intercept."""
     merges: ClassVar[bool] = False

@@ -44,7 +44,12 @@ def bind(family: Family, design: Design, table: Table) -> Likelihood:
     row_weights = default_weights(design, table)
     cases = as_cases(scored, row_weights)
     level, unit = family.scale(y[cases], 1.0 if design.trials is None else design.trials[cases], design.offset[cases])
+    if design.se is not None and family.link == "identity":  # A few studies may agree by chance.
+        unit = max(unit, float(np.median(design.se)))
     parameters = family.parameters(y[cases], unit)
+    estimates_dispersion = design.se is None or design.formula.se_with_sigma
+    if not estimates_dispersion:
+        del parameters[0]
     dispersion, zi = (
         None if each is None or each.names == ["Intercept"] else each for each in (design.dispersion, design.zi)
     )
@@ -57,9 +62,9 @@ def bind(family: Family, design: Design, table: Table) -> Likelihood:
         parameters.append(Parameter("zi", "beta(1, 1)", 0, 1, start=min(max(share, 0.01), 0.99)))
     censoring = design.censoring if design.censoring is not None and design.censoring.any() else None
     response = Response(
-        y, trials, weights, censoring, zi.values if zi else None, dispersion.values if dispersion else None
+        y, trials, weights, censoring, zi.values if zi else None, dispersion.values if dispersion else None, design.se
     )
-    return Likelihood(family, response, parameters, models_zeros, level, unit)
+    return Likelihood(family, response, parameters, models_zeros, level, unit, estimates_dispersion)
 
 
 def level_values(labels: list[str]) -> tuple[float, ...]:
@@ -79,6 +84,12 @@ def _check_modifiers(family: Family, design: Design, table: Table) -> None:
     if design.trials is not None and not family.takes_trials:
         raise InputError(
             f"model has trials, which family {family.name} does not use. Remove them, or use binomial or betabinomial."
+        )
+    if design.se is not None and not family.takes_se:
+        raise InputError(f"model.formula has se(), which is for family gaussian or student, not {family.name}.")
+    if design.se is not None and design.dispersion is not None and not design.formula.se_with_sigma:
+        raise InputError(
+            "model.dispersion: with se(s) there is no sigma to describe. Write se(s, sigma = TRUE), or remove it."
         )
     if design.dispersion is not None and family.dispersion is None:
         raise InputError(
@@ -129,7 +140,7 @@ def _check_response(family: Family, design: Design, y: Floats, scored: Flags, ta
     if design.trials is not None:
         is_constant = not values.any() or (values == design.trials[counted]).all()
     else:
-        is_constant = np.ptp(values) == 0 and design.censoring is None
+        is_constant = np.ptp(values) == 0 and design.censoring is None and design.se is None
     if is_constant:
         value = number_label(values[0]) if np.ptp(values) == 0 else "equal to its trials"
         rows = "every row" if (counted | np.isnan(design.response)).all() else "every row that counts"

@@ -35,6 +35,7 @@ class Gaussian(Family):
     cost = 1.0
     merges = True
     dispersion = "sigma"
+    takes_se = True
     compiles_tails = True
 
     @property

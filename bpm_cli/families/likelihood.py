@@ -5,7 +5,8 @@
     conditional.log_density(eta, out)       # eta and out: (samples, rows)
     total = out.sum(axis=1) + conditional.constant
 
-Weights, zero inflation, hurdles, censoring and a formula for the dispersion are written here once, for all families.
+Weights, zero inflation, hurdles, censoring, known standard errors and a formula for the dispersion are written here
+once, for all families.
 """
 
 import math
@@ -41,6 +42,8 @@ class Likelihood:
     level: float = 0.0
     unit: float = 1.0
     """The predictor's typical value, less any offset, and the size of a large change in it."""
+    estimates_dispersion: bool = True
+    """False where known standard errors take the place of `sigma`."""
     unmerged: Response | None = None
     scatter: float = 0.0
     """Once rows are merged: the distinct rows before that, and their sum of squares about the merged ones."""
@@ -80,7 +83,7 @@ class Likelihood:
     @property
     def fixed_cost(self) -> float:
         """Likewise those of `at`, with the terms and the constant, and of one call for the censored rows."""
-        with_formula = self.response.dispersion is not None or self.response.zi is not None
+        with_formula = not self.response.shares_dispersion or self.response.zi is not None
         auxiliary = (
             6000 + len(self) * (1.0 + 10.0 * with_formula) + 15.0 * len(self.distinct) if self.parameters else 0.0
         )
@@ -129,7 +132,7 @@ class Likelihood:
 
     def with_response(self, response: Response) -> "Likelihood":
         """The same model of other rows. `mean` and `draw` do not read their y."""
-        return Likelihood(self.family, response, self.parameters, self.models_zeros, self.level, self.unit)
+        return replace(self, response=response, unmerged=None, scatter=0.0)
 
     def merged(self, keys: Sequence[Any]) -> tuple["Likelihood", Ints]:
         """Sort the rows by these columns, and merge those that agree in all of them as far as the family allows.
@@ -139,7 +142,7 @@ class Likelihood:
         """
         rows = self.response
         order = np.lexsort([*rows.keys()[::-1], *keys[::-1]])
-        averages = self.family.merges and not self.models_zeros and rows.censoring is None and rows.dispersion is None
+        averages = self.family.merges and not self.models_zeros and rows.censoring is None and rows.shares_dispersion
         starts = run_starts(keys if averages else [*keys, *rows.keys(weights=False)], order)
         if len(starts) == len(order):
             return self.take(order), order
@@ -216,8 +219,12 @@ class Likelihood:
             dispersion = np.exp(
                 (rows.dispersion @ auxiliary[:first]).clip(-_LOG_DISPERSION_LIMIT, _LOG_DISPERSION_LIMIT)
             )
+        elif not self.estimates_dispersion:
+            dispersion = 0.0
         elif self.family.dispersion:
             first, dispersion = 1, min(max(float(auxiliary[0]), 1e-100), 1e100)
+        if rows.se is not None:
+            dispersion = np.sqrt(dispersion**2 + rows.se**2)
         if rows.zi is not None:
             last -= rows.zi.shape[1]
             odds = -(rows.zi @ auxiliary[last:])
@@ -288,7 +295,7 @@ class ConditionalLikelihood:
         if self._constant is None:
             likelihood, distinct = self.likelihood, self.likelihood.distinct
             rows = distinct.response
-            is_shared = rows.zi is None and rows.dispersion is None
+            is_shared = rows.zi is None and rows.shares_dispersion
             auxiliary, odds = (self.auxiliary, self._odds) if is_shared else distinct.split(self.values)
             self._constant = distinct.constants(auxiliary, odds, np.empty(len(rows.y)))
             if likelihood.scatter:

@@ -22,6 +22,13 @@ class Response:
     zi: Floats | None = None
     dispersion: Floats | None = None
     """The two formulas' matrices, rows by columns. None for a formula without terms, as for none at all."""
+    se: Floats | None = None
+    """Known standard errors. Their squares are added to that of `sigma`, if there is one."""
+
+    @property
+    def shares_dispersion(self) -> bool:
+        """Whether all rows have the same."""
+        return self.dispersion is None and self.se is None
 
     def _arrays(self) -> dict[str, Floats]:
         values = {each.name: getattr(self, each.name) for each in fields(self)}

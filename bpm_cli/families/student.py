@@ -44,6 +44,7 @@ class Student(Family):
     support = NUMBERS
     cost = 2.5
     dispersion = "sigma"
+    takes_se = True
     concave = False
 
     def density(self) -> Density:

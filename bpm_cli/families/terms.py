@@ -18,7 +18,7 @@ class Terms:
         self._distinct = distinct.response.y, distinct.trials_or_sides, distinct.plain_weights, np.empty(len(distinct))
         self._fill_terms = likelihood.compiled(kernels.fill_terms)
         self._fill_constants = likelihood.compiled(kernels.fill_constants)
-        is_alike = rows.zi is None and rows.dispersion is None and not likelihood.family.thresholds
+        is_alike = rows.zi is None and rows.shares_dispersion and not likelihood.family.thresholds
         self._is_quick = is_alike and bool(likelihood.parameters)
         """Whether all rows share their arguments and odds. With no parameters, the likelihood keeps its terms."""
 

@@ -68,6 +68,10 @@ class Design:
     weights: Floats | None = None
     censoring: Floats | None = None
     """0 for an observed row, 1 if the true value is above the response, and -1 if it is below."""
+    se: Floats | None = None
+    """The response's known standard errors."""
+    series: Ints | None = None
+    """Where the residuals are correlated: each row's series and time, as two columns."""
     response_levels: list[str] | None = None
     zi: Matrix | None = None
     dispersion: Matrix | None = None
@@ -88,7 +92,7 @@ class Design:
 
     def canonical_order(self) -> Ints:
         """An order of the rows that depends on their values alone."""
-        keys = [self.response, self.offset, self.trials, self.weights, self.censoring, *self.fixed.T]
+        keys = [self.response, self.offset, self.trials, self.weights, self.censoring, self.se, *self.fixed.T]
         keys += [column for matrix in (self.zi, self.dispersion) if matrix for column in matrix.values.T]
         keys += [column for part in self.parts for column in (*part.random.T, part.group)]
         return np.lexsort([key for key in keys if key is not None])
@@ -160,6 +164,8 @@ def build_design(
     parsed = parse_formula(formula, grouped, options, table.conventions)
     if parsed.has_bare_bar and table.conventions.codes_as_r:
         parsed.refuse(BARS)
+    if "se" in parsed.modifiers and not (modifiers and grouped):
+        parsed.refuse("this kind of model takes no se(). Use kind: panel.")
     if parsed.modifiers and not modifiers:
         parsed.refuse("this kind of model takes no cbind(), trials, weights or censoring.")
     left = [parsed.response, *parsed.modifiers.values()]
@@ -230,6 +236,7 @@ def build_design(
         trials=None if outcome.trials is None else padded(outcome.trials, 1),
         weights=None if outcome.weights is None else padded(outcome.weights, 1),
         censoring=None if outcome.censoring is None else padded(outcome.censoring, 0),
+        se=outcome.se,
         response_levels=outcome.levels,
         formula=parsed,
         covariates=covariates,

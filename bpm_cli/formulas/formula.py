@@ -23,12 +23,10 @@ DEEPEST_BRACKETS = 20
 _TOKEN = re.compile(rf"`[^`]+`|(?:\w+::)?{NAME}|\d[\w.]*|\*\*|\|\||%in%|\S")
 _BRACKET = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'|[()]""")
 _OPERATORS = {"+", "-", "*", "**", "^", ":", "/", "%in%", "(", ")", "|", "||", "~"}
-_ADDITIONS = {"trials": "trials", "weights": "weights", "cens": "censoring"}
+_ADDITIONS = {"trials": "trials", "weights": "weights", "cens": "censoring", "se": "se"}
 _NEAREST_ADDITION = {
     "rate": "For an exposure add the term offset(log(exposure)).",
     "trunc": "For counts without zeros use family truncated_poisson or truncated_nbinom2.",
-    "se": 'The nearest is a different model: --dispersion "~ log(se)" estimates how sigma follows that column, '
-    "and does not take it as known.",
 }
 _STRUCTURES = {"us": "|", "diag": "||"}
 """glmmTMB's names for the two covariance structures."""
@@ -62,7 +60,9 @@ class Formula:
     variables: dict[str, Variable] = field(default_factory=dict)
     response: str = ""
     modifiers: dict[str, str] = field(default_factory=dict)
-    """The variables that are the response's `failures`, `trials`, `weights` or `censoring`."""
+    """The variables that are the response's `failures`, `trials`, `weights`, `censoring` or `se`."""
+    se_with_sigma: bool = False
+    """Whether it has `se(s, sigma = TRUE)`."""
     fixed: Tokens = field(default_factory=list)
     offsets: list[str] = field(default_factory=list)
     random: list[RandomTerms] = field(default_factory=list)
@@ -177,18 +177,25 @@ def _read_response(formula: Formula, text: str) -> None:
         call = re.fullmatch(r"(?:resp_)?(\w+) ?\((.*)\)", addition)
         if not call or call[1] not in _ADDITIONS:
             formula.refuse(
-                f"`{addition}` is not supported beside the response. After `|` may stand trials(n), weights(w) "
-                f"and cens(column), joined by `+`. {_NEAREST_ADDITION.get(call[1] if call else '', '')}".strip()
+                f"`{addition}` is not supported beside the response. After `|` may stand trials(n), weights(w), "
+                f"se(s) and cens(column), joined by `+`. {_NEAREST_ADDITION.get(call[1] if call else '', '')}".strip()
             )
-        if len(split_outside(call[2], ",")) > 1:
+        argument, *further = split_outside(call[2], ",")
+        if call[1] == "se" and further:
+            sigma = re.fullmatch(r"(?:sigma ?= ?)?(TRUE|True|T|FALSE|False|F)", ",".join(further))
+            if not sigma:
+                formula.refuse("write se(s) for known standard errors, or se(s, sigma = TRUE) to add a residual sd.")
+            formula.se_with_sigma = sigma[1].startswith("T")
+        elif further:
             reason = ": intervals are not supported" if call[1] == "cens" else ""
             formula.refuse(f"{call[1]}() takes one column{reason}.")
-        _set_modifier(formula, _ADDITIONS[call[1]], formula.add(call[2], expression=True))
+        _set_modifier(formula, _ADDITIONS[call[1]], formula.add(argument, expression=True))
 
 
 def _set_modifier(formula: Formula, name: str, key: str) -> None:
     if formula.modifiers.setdefault(name, key) != key or {"trials", "failures"} <= formula.modifiers.keys():
-        formula.refuse(f"the {name} are given twice. Give them once, in the formula or as an option.")
+        what = "standard errors" if name == "se" else name
+        formula.refuse(f"the {what} are given twice. Give them once, in the formula or as an option.")
 
 
 def _read_option(formula: Formula, name: str, text: str) -> None:

@@ -13,7 +13,7 @@ from bpm_cli.files.table import Table, counted
 from bpm_cli.formulas.design import Design, Part, total_offset
 from bpm_cli.formulas.evaluation import NotFinite, evaluate
 from bpm_cli.formulas.formula import Formula, Tokens
-from bpm_cli.formulas.groups import Grouping
+from bpm_cli.formulas.groups import Grouping, GroupKey
 from bpm_cli.formulas.matrix import Matrix, build_matrix
 from bpm_cli.formulas.transforms import Variable
 from bpm_cli.formulas.variables import Columns, column_numbers, present, variable_values, without_exposure
@@ -27,7 +27,7 @@ def new_rows(design: Design, table: Table, grouped: bool = True) -> Design:
     """
     formula = design.formula
     columns: Columns = {
-        (name, use): _as_fitted(table, name, seen) if isinstance(seen, Text) else column_numbers(formula, name, table)
+        (name, use): as_fitted(table, name, seen) if isinstance(seen, Text) else column_numbers(formula, name, table)
         for (name, use), seen in design.covariates.items()
     }
     known = present(list(columns.values()), len(table))
@@ -64,7 +64,7 @@ def new_rows(design: Design, table: Table, grouped: bool = True) -> Design:
         made = build_matrix(formula, written.terms, values, len(rows))
         name = ":".join(written.group)
         own = [part for part in design.parts if part.group_name == name and part.random_names[0] in made.names]
-        groups = _grouping(table, written.group, design, grouped).after(design.group_keys[name])
+        groups = grouping_of(table, written.group, design.group_keys[name], grouped).after(design.group_keys[name])
         labels = own[0].group_labels + groups.labels[len(design.group_keys[name]) :]
         for part in own:
             random = made.named(part.random_names).values
@@ -84,6 +84,8 @@ def new_rows(design: Design, table: Table, grouped: bool = True) -> Design:
         trials=None if design.trials is None else _trials(formula, table),
         weights=None,
         censoring=None,
+        se=None if design.se is None else _standard_errors(formula, table),
+        series=None,
         **further,
     )
 
@@ -108,7 +110,7 @@ def _respelt(text: Text, fitted: list[str]) -> Text:
     )
 
 
-def _as_fitted(table: Table, name: str, seen: Text) -> Text:
+def as_fitted(table: Table, name: str, seen: Text) -> Text:
     text, fitted = _respelt(table.coded(name), seen.levels), set(seen.levels)
     for code, level in enumerate(text.levels):
         if level not in fitted:
@@ -119,21 +121,42 @@ def _as_fitted(table: Table, name: str, seen: Text) -> Text:
     return replace(seen, codes=text.ordered(seen.levels).codes)
 
 
-def _has(table: Table, name: str) -> bool:
+def has_column(table: Table, name: str) -> bool:
     try:
         return bool(table.resolve(name))
     except InputError:
         return False
 
 
-def _grouping(table: Table, names: tuple[str, ...], design: Design, grouped: bool) -> Grouping:
-    absent = [name for name in names if not (grouped and _has(table, name))]
+def grouping_of(table: Table, names: tuple[str, ...], keys: list[GroupKey], grouped: bool = True) -> Grouping:
+    """The groups of a table's rows, with their labels spelt as in the fit's `keys`."""
+    absent = [name for name in names if not (grouped and has_column(table, name))]
     if absent:
         table.note(f"{table.source} has no column '{absent[0]}', so every row is taken to be of a new {absent[0]}.")
         return Grouping(np.zeros(len(table), np.int64), [()])
-    fitted = zip(*design.group_keys[":".join(names)], strict=True)
+    fitted = zip(*keys, strict=True)
     columns = zip(names, fitted, strict=True)
     return Grouping.of([_respelt(table.coded(name), list(dict.fromkeys(levels))) for name, levels in columns])
+
+
+def _standard_errors(formula: Formula, table: Table) -> Floats:
+    """Those that the rows state, and otherwise zero."""
+    variable = formula.variables[formula.modifiers["se"]]
+    errors = np.zeros(len(table))
+    columns = {name: table.numbers(name) for name in variable.reads if has_column(table, name)}
+    known: Flags = present(list(columns.values()), len(table)) & (len(columns) == len(variable.reads))
+    if known.any():
+        try:
+            errors[known] = evaluate(
+                variable, {name: cells[known] for name, cells in columns.items()}, int(known.sum())
+            )
+        except NotFinite as error:
+            errors[np.flatnonzero(known)[error.args[0]]] = -1
+    if not known.all():
+        table.note(f"A row without {variable.name} is predicted with no sampling error: as its study's true value.")
+    if (errors < 0).any():
+        raise InputError(f"{table.where(int(errors.argmin()))}: {variable.name} must be a number, 0 or more.")
+    return errors
 
 
 def _trials(formula: Formula, table: Table) -> Floats:
@@ -152,7 +175,7 @@ def _trials(formula: Formula, table: Table) -> Floats:
                 summed = [Variable(ast.unparse(total), total, reads, formula.conventions)] if reads else summed
     names = list(dict.fromkeys(name for variable in summed for name in variable.reads))
     trials = np.ones(len(table))
-    columns = {name: table.numbers(name) for name in names if _has(table, name)}
+    columns = {name: table.numbers(name) for name in names if has_column(table, name)}
     known: Flags = present(list(columns.values()), len(table)) & (len(columns) == len(names))
     if known.any():
         given = {name: cells[known] for name, cells in columns.items()}

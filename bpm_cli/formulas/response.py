@@ -1,4 +1,4 @@
-"""The left side of a formula as numbers: the response, and its trials, weights and censoring."""
+"""The left side of a formula as numbers: the response, and its trials, weights, censoring and standard errors."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -34,6 +34,7 @@ class Outcome:
     trials: Floats | None = None
     weights: Floats | None = None
     censoring: Floats | None = None
+    se: Floats | None = None
 
 
 def read_outcome(
@@ -69,13 +70,14 @@ def read_outcome(
     weights = modifier("weights", "a weight must be a number, 0 or more", lambda numbers: numbers >= 0)
     codes = "censoring is 0 or none for an observed row, 1 or right, and -1 or left"
     censoring = modifier("censoring", codes, lambda numbers: np.isin(numbers, (-1, 0, 1)))
+    se = modifier("se", "a standard error must be a number above 0", lambda numbers: numbers > 0)
     if not isinstance(value, np.ndarray | Text):
         formula.refuse("the response must be one column.")
     if isinstance(value, np.ndarray):
         value = value.astype(np.float64, copy=False)
     if reading == "ordinal":
         ranked = _ranked(name, value, levels, table, rows)
-        return Outcome(ranked.codes.astype(np.float64), ranked.levels, trials, weights, censoring)
+        return Outcome(ranked.codes.astype(np.float64), ranked.levels, trials, weights, censoring, se)
     if isinstance(value, Text):
         response = _two_labels(name, value, table, rows)
     else:
@@ -87,7 +89,7 @@ def read_outcome(
         trials, weights = modifier("weights", "the weights of a proportion are its trials: whole numbers", whole), None
         assert trials is not None
         response = _successes(name, response, trials, table, rows)
-    return Outcome(response, None, trials, weights, censoring)
+    return Outcome(response, None, trials, weights, censoring, se)
 
 
 def _snapped(numbers: Floats) -> Floats:

@@ -23,7 +23,7 @@ def likelihood_at(fitted: Likelihood, rows: Design) -> Likelihood:
     matrices = {
         name: getattr(rows, name).values for name in ("zi", "dispersion") if getattr(response, name) is not None
     }
-    return fitted.with_response(Response(np.full(len(rows.rows), response.y[0]), trials, **matrices))
+    return fitted.with_response(Response(np.full(len(rows.rows), response.y[0]), trials, se=rows.se, **matrices))
 
 
 def divisor(rows: Design) -> Floats | float:

@@ -69,7 +69,7 @@ def fit_sites(rows: Rows, theta: Floats, factor_at: Callable[[Floats], Floats], 
     shapes = np.zeros((size, 4, rows.panel_count))
     trends = np.zeros((size, size, 6, rows.panel_count))
     shapes[:, SCALE] = 1.0
-    if not likelihood.quadratic or likelihood.response.dispersion is not None:
+    if not likelihood.quadratic or not likelihood.response.shares_dispersion:
         shapes, trends = _shapes_and_trends(rows, laplace.predictor, given, factor, precision, natural)
     arrays = (
         precision.transpose(1, 2, 0),

@@ -50,7 +50,7 @@ def check_noise(design: Design, likelihood: Likelihood, priors: Mapping[str, Pri
     """A continuous response that the terms fit exactly has a density that grows without end as the noise shrinks."""
     family, name = likelihood.family, design.response_name
     rows = np.flatnonzero(likelihood.plain_weights * likelihood.observed_weights * np.ones(len(likelihood)))
-    if family.support.whole or not len(rows):
+    if family.support.whole or design.se is not None or not len(rows):
         return []
     target = likelihood.rough_predictor() - design.offset
     for parts in [[], *_factors(design)]:
@@ -113,7 +113,7 @@ def _cautions(parts: list[Part], design: Design, likelihood: Likelihood) -> list
     name, groups, family = parts[0].group_name, parts[0].group, likelihood.family
     columns = {label: column for part in parts for label, column in zip(part.random_names, part.random.T, strict=True)}
     level_count, rows = len(parts[0].group_labels), len(groups)
-    has_normal_noise = family.link == "identity" and family.dispersion == "sigma"
+    has_normal_noise = family.link == "identity" and family.dispersion == "sigma" and likelihood.estimates_dispersion
     is_one_trial = family.thresholds or (family.ratio != "rate" and family.support.whole and design.trials is None)
     if level_count == rows and (has_normal_noise or is_one_trial):
         return [

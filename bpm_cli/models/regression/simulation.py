@@ -25,6 +25,8 @@ _TRIAL_PANELS = (53, 60, 183, 576, 811)
 """How many of the trial's patients had 1, 2, 3, 4 and 5 yearly visits."""
 _TRIAL_COEFFICIENTS = {"Age": 0.02, "Skin": 0.35, "Gender": 0.65, "Exposure": 0.18}
 _AUXILIARY_VALUES = {"sigma": 1.0, "shape": 2.0, "phi": 4.0, "nu": 5.0, "zi": 0.2}
+_STANDARD_ERRORS = (0.2, 1.0)
+"""Their range: some studies are far more precise than the spread between them, and others about as precise."""
 _CROSSED_LEVELS = 20
 """Enough to estimate their sd."""
 _NESTED_LEVELS = 3
@@ -71,7 +73,12 @@ def simulate_panel(
     columns |= {name: _covariate(name, owner, generator) for name in names if name not in (response, *columns)}
     frame = pd.DataFrame({**columns, response: np.resize(_stand_ins(family, levels), len(owner))})
     for role, name in modifiers.items():
-        frame[name] = generator.integers(1, 21, len(frame)) if role == "trials" else int(role == "weights")
+        if role == "trials":
+            frame[name] = generator.integers(1, 21, len(frame))
+        elif role == "se":
+            frame[name] = generator.uniform(*_STANDARD_ERRORS, len(frame))
+        else:
+            frame[name] = int(role == "weights")
 
     table = Table.from_frame(frame, "the simulated data")
     design = design_of(table)

@@ -68,7 +68,7 @@ class Structure(JointProblem):
         ]
         self.sampled_root, self.stand_ins = coefficients.sampled_root, coefficients.stand_ins
         self.whole_size = len(mixed.space)
-        has_one_sd = len(self.likelihood.parameters) == 1 and self.likelihood.response.dispersion is None
+        has_one_sd = len(self.likelihood.parameters) == 1 and self.likelihood.response.shares_dispersion
         self.only_scales = has_one_sd and not len(self.sampled)
         del coefficients.fixed, coefficients.sampled_columns, coefficients.offset  # Every worker would get a copy.
 
