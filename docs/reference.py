@@ -20,7 +20,8 @@ from bpm_cli.spec.data import DataSpec
 from bpm_cli.spec.experiment import Experiment, Mcmc, Method
 
 PAGE, SCHEMA = (Path(__file__).with_name(name) for name in ("config.md", "config.schema.json"))
-_MODELS = [*((kind, None) for kind in KINDS), *FAMILIES]
+_MODELS = [*((kind, None) for kind in KINDS if kind != "compartments"), *FAMILIES]
+"""`compartments` is another name for `dynamics`."""
 
 
 def schema() -> dict[str, Any]:
@@ -30,7 +31,8 @@ def schema() -> dict[str, Any]:
     for kind, family in _MODELS:
         own = spec_class(kind, family).model_json_schema()
         whole["$defs"] |= own.pop("$defs", {})
-        kinds.append({**own, "properties": {**own["properties"], "kind": {"const": kind}}})
+        names = [name for name in KINDS if KINDS[name] == KINDS[kind]]
+        kinds.append({**own, "properties": {**own["properties"], "kind": {"enum": names}}})
     whole["properties"]["model"] = {"description": whole["properties"]["model"]["description"], "anyOf": kinds}
     return {"$schema": "https://json-schema.org/draft/2020-12/schema", **_numbers_as_text(whole)}
 

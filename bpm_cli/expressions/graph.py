@@ -26,6 +26,9 @@ _LARGEST_MULTIPLIED_POWER = 64
 
 _template = cache(parse)
 
+Rewrite = Callable[[ast.expr], ast.expr]
+"""A caller's change to a tree before it is read, such as writing out its indices."""
+
 
 class Node(NamedTuple):
     operation: str
@@ -111,17 +114,22 @@ class Graph:
         """One of the package's own expressions, with these in place of its names."""
         return _Lowering(self, (self.constants() | dict(symbols)).__getitem__, is_own=True).value(_template(template))
 
-    def read(self, text: str, key: str, resolve: Callable[[str], int]) -> int:
+    def read(self, text: str, key: str, resolve: Callable[[str], int], rewrite: Rewrite | None = None) -> int:
         """A user's expression. `key` names it in messages, and `resolve` gives each name's expression."""
         with _refusing(text, key):
-            return _Lowering(self, resolve).value(self._parsed(text))
+            return _Lowering(self, resolve).value(self._parsed(text, rewrite))
 
     def read_distribution(
-        self, text: str, key: str, resolve: Callable[[str], int], signatures: Mapping[str, tuple[str, ...]]
+        self,
+        text: str,
+        key: str,
+        resolve: Callable[[str], int],
+        signatures: Mapping[str, tuple[str, ...]],
+        rewrite: Rewrite | None = None,
     ) -> tuple[str, list[int]]:
         """A text that is one call of a distribution: its name and its arguments."""
         with _refusing(text, key):
-            tree = self._parsed(text)
+            tree = self._parsed(text, rewrite)
             spelling = function_of(tree) if isinstance(tree, ast.Call) else text
             name = spelling.lower()
             if not isinstance(tree, ast.Call) or name not in signatures:
@@ -134,8 +142,9 @@ class Graph:
             lowering = _Lowering(self, resolve)
             return name, [lowering.value(argument) for argument in tree.args]
 
-    def _parsed(self, text: str) -> ast.expr:
-        return parse(text, R_GRAMMAR if self.as_r else LOOSE_MODULO)
+    def _parsed(self, text: str, rewrite: Rewrite | None) -> ast.expr:
+        tree = parse(text, R_GRAMMAR if self.as_r else LOOSE_MODULO)
+        return rewrite(tree) if rewrite else tree
 
     def needed(self, expressions: Iterable[int]) -> list[int]:
         """The nodes behind these expressions, each after its arguments."""

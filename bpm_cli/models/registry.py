@@ -15,7 +15,8 @@ KINDS = {
     "diffusion": "bpm_cli.models.diffusion.spec:DiffusionSpec",
     "subsampling": "bpm_cli.models.subsampling.spec:SubsamplingSpec",
     "abc": "bpm_cli.models.abc.spec:AbcSpec",
-    "compartments": "bpm_cli.models.dynamics.spec:CompartmentSpec",
+    "dynamics": "bpm_cli.models.dynamics.spec:DynamicsSpec",
+    "compartments": "bpm_cli.models.dynamics.spec:DynamicsSpec",
     "toy": "bpm_cli.models.toy:ToySpec",
     "custom": "bpm_cli.models.custom.spec:CustomSpec",
 }

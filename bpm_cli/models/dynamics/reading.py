@@ -1,13 +1,10 @@
 """From a table to the series of a compartment model, with every cell checked."""
 
-import datetime
-import re
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from pydantic import BeforeValidator
 
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.errors import InputError
@@ -17,35 +14,11 @@ from bpm_cli.files.times import read_times
 from bpm_cli.models.dynamics.observations import DISTRIBUTIONS
 from bpm_cli.models.dynamics.series import SteppedSeries
 from bpm_cli.models.dynamics.spans import time_notes
+from bpm_cli.models.dynamics.starts import Start, is_date
 from bpm_cli.models.dynamics.system import Observation, System
-from bpm_cli.spec.fields import to_number
 
 _MOST_STEPS = 2_000_000
 """One estimate would take seconds, so more than this is a mistake in the times."""
-
-
-def _to_start(value: Any) -> Any:
-    if value is None or isinstance(value, datetime.date):
-        return value and value.isoformat()
-    try:
-        return to_number(value)
-    except ValueError:
-        if isinstance(value, str):
-            return value
-        raise
-
-
-Start = Annotated[float | str | None, BeforeValidator(_to_start)]
-
-
-def is_date(text: str) -> bool:
-    if not re.match(r"\d+[-/.]\d+", text):
-        return False
-    try:
-        datetime.datetime.fromisoformat(text)
-    except ValueError:
-        raise InputError(f"model.start: {text!r:.60} is not a date written as 2024-01-31. Write it so.") from None
-    return True
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,18 +1,26 @@
-"""A config's compartments, flows and observations as expressions, with every name checked."""
+"""A config's states, flows, doses and observations as expressions, with every name checked."""
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
+from typing import Any
 
 from bpm_cli.errors import InputError, suggestion
-from bpm_cli.expressions.graph import Graph
+from bpm_cli.expressions.graph import Graph, Rewrite
 from bpm_cli.expressions.parser import NAME
 from bpm_cli.files.table import folded
+from bpm_cli.models.dynamics.keys import DoseSpec, DynamicsKeys, FlowSpec, StateSpec
 from bpm_cli.models.dynamics.observations import DISTRIBUTIONS
+from bpm_cli.models.dynamics.strata import Bound, Entry, Strata, split_name
+from bpm_cli.models.dynamics.tables import read_lookup
+from bpm_cli.terms.groups import MOST_EFFECTS
 
 MOST_STATES = 400
+_LONGEST_CHAIN = 10
+"""Of initial values that are each written in terms of the next."""
+_SIGNATURES = {name: each.arguments for name, each in DISTRIBUTIONS.items()}
 
 
 @dataclass(frozen=True)
@@ -21,6 +29,42 @@ class Flow:
     source: str | None
     target: str | None
     rate: int
+    noise: int | None = None
+
+
+@dataclass(frozen=True)
+class Law:
+    """A distribution, or a plain expression, which is then the `mean`."""
+
+    distribution: str | None
+    arguments: dict[str, int]
+    valid: int
+    mean: int
+
+    @property
+    def expressions(self) -> list[int]:
+        return [self.mean, *self.arguments.values()]
+
+
+@dataclass(frozen=True)
+class RealState:
+    """It has a `next`, or a `drift` and perhaps a `noise`, or neither. A `noise` comes with a `drift`, if only 0."""
+
+    name: str
+    initial: Law
+    drift: int | None
+    noise: int | None
+    next: Law | None
+
+    @property
+    def is_random(self) -> bool:
+        laws = [self.initial, self.next]
+        return self.noise is not None or any(law and law.distribution for law in laws)
+
+    @property
+    def expressions(self) -> list[int]:
+        later = self.next.expressions if self.next else [part for part in (self.drift, self.noise) if part is not None]
+        return [*self.initial.expressions, *later]
 
 
 @dataclass(frozen=True)
@@ -32,127 +76,338 @@ class Observation:
     mean: int
 
 
-class System:
-    """`states` are the compartments and then the flows, whose value is their count since the previous row."""
+@dataclass(frozen=True)
+class Doses:
+    amount: str
+    """The column."""
+    into: str | dict[str, str] | None
+    """One state, or a state for each value of CMT, or nothing if CMT names or numbers the states."""
+    fractions: dict[str, int]
+    lags: dict[str, int]
+    """Both for every state that a dose may enter."""
 
-    def __init__(
-        self,
-        *,
-        constants: Mapping[str, str],
-        derived: Mapping[str, str],
-        initial: Mapping[str, str],
-        flows: Mapping[str, tuple[str | None, str | None, str]],
-        observe: Mapping[str, str],
-        parameters: Sequence[str],
-        columns: Sequence[str],
-        as_r: bool = True,
-    ) -> None:
+
+class System:
+    """`states` are the `compartments`, the `reals` and then the `flows`, whose value is their count since the last row.
+
+    A varying parameter is a symbol like any other. Whoever evaluates an expression gives it the group's own value.
+    """
+
+    def __init__(self, keys: DynamicsKeys, prior_keys: Sequence[str], columns: Sequence[str], as_r: bool = True):
         self.graph = graph = Graph(as_r)
-        self.parameters, self.compartments, self.states = list(parameters), list(initial), [*initial, *flows]
-        sections = {"initial": initial, "flows": flows, "constants": constants, "derived": derived}
+        self.deterministic = keys.deterministic
+        self.group = keys.group
+        self.correlated = keys.correlated
+        self._has_varying = bool(keys.varying)
+        self._columns = list(columns)
+        sizes = {value if isinstance(value, int) else len(value) for value in keys.index.values()}
+        tables = {name: read_lookup(name, source, sizes) for name, source in keys.tables.items()}
+        self._strata = strata = Strata(keys.index, tables)
+
+        self._initial: dict[str, Entry[Any]] = strata.entries("model.initial", keys.initial)
+        self._reals = strata.entries("model.states", keys.states)
+        flows = strata.entries("model.flows", keys.flows)
+        constants: dict[str, Entry[Any]] = strata.entries("model.constants", keys.constants)
+        derived = strata.entries("model.derived", keys.derived)
+        priors = strata.entries("priors", {key: key for key in prior_keys if not self.is_spread(key)})
+        self.prior_keys = {name: entry.value for name, entry in priors.items()}
+        """The key under `priors` of each parameter, which for `beta[1]` may be `beta[a]`."""
+        self.parameters = list(priors)
+        """Without the sds and correlations of the varying ones, which follow them in theta."""
+        self.compartments = list(self._initial)
+        self.lasting = [*self._initial, *self._reals]
+        self.states = [*self.lasting, *flows]
+        sections = {"initial": self._initial, "states": self._reals, "flows": flows, "constants": constants}
+        sections |= {"derived": derived, "tables": tables, "index": keys.index}
         _check_names({f"model.{key}": list(names) for key, names in sections.items()} | {"priors": self.parameters})
-        if len(self.states) > MOST_STATES:
-            raise InputError(
-                f"model: there are {len(self.states):,} compartments and flows; the limit is {MOST_STATES}."
-            )
+        self._check_size(keys)
+
         self._symbols = graph.constants() | {name: graph.symbol("column", name) for name in columns}
-        self._symbols |= {name: graph.symbol("parameter", name) for name in parameters}
+        self._symbols |= {name: graph.symbol("parameter", name) for name in self.parameters}
         self._symbols |= {name: graph.symbol("state", name) for name in self.states} | {"t": graph.symbol("time", "t")}
+        self._tables = list(tables)
         self._later = {*constants, *derived}
-        for name, text in constants.items():
-            value = self._define(name, text, f"model.constants.{name}")
+        for name, entry in constants.items():
+            value = self._define(entry, f"model.constants.{name}")
             if graph.kinds[value] or not math.isfinite(graph.value(value)):
                 raise InputError(f"model.constants.{name} must be a finite number. Put a formula under model.derived.")
-        self.derived = {name: self._define(name, text, f"model.derived.{name}") for name, text in derived.items()}
-        self.initial: dict[str, int] = {}
-        """Before rounding."""
-        for name in initial:
-            self._start(name, initial, ())
-        self.flows = [self._flow(name, *parts) for name, parts in flows.items()]
-        self.observations = [self._observation(column, text) for column, text in observe.items()]
+        self.derived = {name: self._define(entry, f"model.derived.{name}") for name, entry in derived.items()}
+        self._starts: dict[str, Law] = {}
+        self.initial = {name: self._start(name, ()).mean for name in self.compartments}
+        """Before rounding. These, and a real state's plain initial value, may read the states that start at random."""
+        self.reals = [self._real(entry) for entry in self._reals.values()]
+        self.flows = [self._flow(entry) for entry in flows.values()]
+        observed = strata.entries("model.observe", keys.observe, declares=False)
+        self.observations = [self._observation(entry) for entry in observed.values()]
+        self.doses = self._doses(keys.doses) if keys.doses else None
+        self.interpolated = [self._interpolated(name) for name in keys.interpolate]
+        self.varying = self._varying(keys.varying)
         used = graph.names([*self.dynamics, *self.observed, *self.derived.values()], "parameter")
-        if unused := [name for name in parameters if name not in used]:
+        if unused := [name for name in self.parameters if name not in used]:
             raise InputError(f"priors: no expression of the model uses '{unused[0]}'. Use it, or remove its prior.")
 
     @property
     def dynamics(self) -> list[int]:
-        return [*self.initial.values(), *(flow.rate for flow in self.flows)]
+        """All that decides the states."""
+        found = [*self.initial.values(), *(flow.rate for flow in self.flows)]
+        found += [flow.noise for flow in self.flows if flow.noise is not None]
+        found += [expression for state in self.reals for expression in state.expressions]
+        if self.doses:
+            found += [*self.doses.fractions.values(), *self.doses.lags.values()]
+        return found
 
     @property
     def observed(self) -> list[int]:
         return [argument for observation in self.observations for argument in observation.arguments.values()]
 
+    @property
+    def is_random(self) -> bool:
+        """Whether the states have any noise, given the parameters."""
+        has_random_flows = any(not self.deterministic or flow.noise is not None for flow in self.flows)
+        return has_random_flows or any(state.is_random for state in self.reals)
+
+    @cached_property
+    def derivatives(self) -> dict[str, int]:
+        """The ODE: the drifts without noise and, if `deterministic`, the compartments and the flows' counts."""
+        return self.derivatives_at({flow.name: flow.rate for flow in self.flows})
+
+    def derivatives_at(self, rates: Mapping[str, int]) -> dict[str, int]:
+        """The same with these expressions for the flows' rates, in the order of `states`."""
+        graph = self.graph
+        found = {state.name: state.drift for state in self.reals if state.drift is not None and state.noise is None}
+        for flow in self.flows if self.deterministic else []:
+            moved = rates[flow.name]
+            if flow.source:
+                moved = graph.apply("*", moved, self._symbols[flow.source])
+                found[flow.source] = graph.apply("-", found.get(flow.source, graph.number(0)), moved)
+            if flow.target:
+                found[flow.target] = graph.apply("+", found[flow.target], moved) if flow.target in found else moved
+            found[flow.name] = moved
+        return {name: found[name] for name in self.states if name in found}
+
+    def is_spread(self, prior_key: str) -> bool:
+        """Whether a key of `priors` is for the sds or the correlations of the varying parameters."""
+        return self._has_varying and bool(re.fullmatch(r"(sd|cor)(_.+__.+)?", prior_key))
+
+    def _check_size(self, keys: DynamicsKeys) -> None:
+        if not self.lasting:
+            raise InputError("model.initial or model.states is required. Give the compartments, or the real states.")
+        if not keys.flows and not keys.states:
+            raise InputError("model.flows is required: nothing moves between the compartments. Add a flow.")
+        if len(self.states) > MOST_STATES:
+            raise InputError(
+                f"model: there are {len(self.states):,} compartments and flows and other states; "
+                f"the limit is {MOST_STATES}."
+            )
+
     def _resolve(self, key: str, name: str) -> int:
         if name in self._later:
             raise InputError(f"{key}: '{name}' is used before it is defined. Define it on an earlier line.")
-        if name not in self._symbols:
-            # A column may be spelt as loosely as anywhere else, unless that could be a slip for another symbol.
-            alike = [other for other in (*self._symbols, *self._later) if folded(other) == folded(name)]
-            if len(alike) == 1 and self._symbols.get(alike[0]) == self.graph.symbol("column", alike[0]):
-                return self._symbols[alike[0]]
-            raise InputError(
-                f"{key}: unknown symbol '{name:.60}'. {suggestion(name, self._symbols)} "
-                "A parameter needs a line under priors, and a fixed number one under model.constants."
-            )
-        return self._symbols[name]
+        if name in self._symbols:
+            return self._symbols[name]
+        if (column := self._column_of_stratum(name)) is not None:
+            return self.graph.symbol("column", column)
+        # A column may be spelt as loosely as anywhere else, unless that could be a slip for another symbol.
+        alike = [other for other in (*self._symbols, *self._later) if folded(other) == folded(name)]
+        if len(alike) == 1 and self._symbols.get(alike[0]) == self.graph.symbol("column", alike[0]):
+            return self._symbols[alike[0]]
+        base, subscripts = split_name(name)
+        if name in self._tables or any(other.startswith(f"{name}[") for other in (*self._symbols, *self._later)):
+            raise InputError(f"{key}: '{name}' has strata. Write {name}[a] for one, or sum(b, {name}[b]) for all.")
+        if subscripts and base in self._symbols:
+            raise InputError(f"{key}: '{base}' has no strata. Drop its index, or give it one where it is declared.")
+        if self.is_spread(name):
+            raise InputError(f"{key}: with model.varying, '{name}' is for the spread between groups. Use another name.")
+        raise InputError(
+            f"{key}: unknown symbol '{name:.60}'. {suggestion(name, self._symbols)} "
+            "A parameter needs a line under priors, and a fixed number one under model.constants."
+        )
 
-    def _read(self, text: str, key: str) -> int:
-        return self.graph.read(text, key, partial(self._resolve, key))
+    def _column_of_stratum(self, name: str) -> str | None:
+        """`cases[old]` may be the column `cases_old`."""
+        base, labels = split_name(name)
+        spellings = [name, *(mark.join([base, *labels]) for mark in ("_", "", "."))] if labels else []
+        return next((spelling for spelling in spellings if spelling in self._columns), None)
 
-    def _define(self, name: str, text: str, key: str) -> int:
-        self._symbols[name] = self._read(text, key)
-        self._later.remove(name)
-        return self._symbols[name]
+    def _rewrite(self, bound: Bound) -> Rewrite:
+        return partial(self._strata.written_out, bound=bound)
 
-    def _start(self, name: str, texts: Mapping[str, str], waiting: tuple[str, ...]) -> int:
-        """A compartment's initial value, which may be written in terms of the others'."""
-        key = f"model.initial.{name}"
-        if name in waiting or len(waiting) > 10:
-            raise InputError(f"{key} depends on itself, or on too long a chain of others. Write it without them.")
+    def _read(self, text: str, key: str, bound: Bound) -> int:
+        return self.graph.read(text, key, partial(self._resolve, key), self._rewrite(bound))
 
-        def resolve(other: str) -> int:
-            if other in texts:
-                return self.graph.fill("round(x)", {"x": self._start(other, texts, (*waiting, name))})
-            return self._resolve(key, other)
+    def _moving(self, text: str, key: str, bound: Bound) -> int:
+        """An expression that moves the states, and so cannot read a flow's count."""
+        expression = self._read(text, key, bound)
+        self._refuse_counts([expression], key)
+        return expression
 
-        if name not in self.initial:
-            self.initial[name] = self.graph.read(texts[name], key, resolve)
-            if states := self.graph.names([self.initial[name]], "state"):
-                raise InputError(f"{key} depends on '{states[0]}', which has no value yet. Write it without that.")
-        return self.initial[name]
+    def _refuse_counts(self, expressions: list[int], key: str) -> None:
+        if counts := [state for state in self.graph.names(expressions, "state") if state not in self.lasting]:
+            raise InputError(f"{key} uses the flow '{counts[0]}', which only model.observe can. Use compartments.")
 
-    def _flow(self, name: str, source: str | None, target: str | None, text: str) -> Flow:
-        key = f"model.flows.{name}"
-        for end, compartment in (("from", source), ("to", target)):
-            if compartment is not None and compartment not in self.compartments:
-                raise InputError(
-                    f"{key}.{end}: there is no compartment '{compartment:.60}'. "
-                    f"{suggestion(compartment, self.compartments)} Each needs a value under model.initial."
-                )
-        if source == target:
-            raise InputError(f"{key} moves nobody. Give it a `from`, a `to`, or both, and make them differ.")
-        rate = self._read(text, f"{key}.rate")
-        if counts := [state for state in self.graph.names([rate], "state") if state not in self.compartments]:
-            raise InputError(f"{key}.rate uses the flow '{counts[0]}', which only model.observe can. Use compartments.")
-        return Flow(name, source, target, rate)
+    def _define(self, entry: Entry[str], key: str) -> int:
+        self._symbols[entry.name] = self._read(entry.value, key, entry.bound)
+        self._later.remove(entry.name)
+        return self._symbols[entry.name]
 
-    def _observation(self, column: str, text: str) -> Observation:
-        key = f"model.observe.{column}"
-        signatures = {name: each.arguments for name, each in DISTRIBUTIONS.items()}
-        name, given = self.graph.read_distribution(text, key, partial(self._resolve, key), signatures)
-        if folded(column) in map(folded, self.graph.names(given, "column")):
-            raise InputError(f"{key} explains the column '{column}' by itself. Name a compartment or a flow instead.")
+    def _law(self, text: str, key: str, bound: Bound, resolve: Callable[[str], int]) -> Law:
+        if not _is_distribution(text):
+            return Law(None, {}, self.graph.number(1), self.graph.read(text, key, resolve, self._rewrite(bound)))
+        return self._distribution(text, key, bound, resolve)
+
+    def _distribution(self, text: str, key: str, bound: Bound, resolve: Callable[[str], int]) -> Law:
+        name, given = self.graph.read_distribution(text, key, resolve, _SIGNATURES, self._rewrite(bound))
         distribution = DISTRIBUTIONS[name]
         arguments = dict(zip(distribution.arguments, given, strict=True))
         valid, mean = (self.graph.fill(template, arguments) for template in (distribution.valid, distribution.mean))
-        return Observation(column, name, arguments, valid, mean)
+        if not self.graph.kinds[valid] and not self.graph.value(valid):
+            raise InputError(f"{key}: {text!r:.80} is not a legal {name}: {distribution.rule}.")
+        return Law(name, arguments, valid, mean)
+
+    def _starts_at_random(self, name: str) -> bool:
+        return name in self._reals and _is_distribution(self._reals[name].value.initial)
+
+    def _start(self, name: str, waiting: tuple[str, ...]) -> Law:
+        """A state's initial value, which may be written in terms of the others'."""
+        is_real = name in self._reals
+        key = f"model.states.{name}.initial" if is_real else f"model.initial.{name}"
+        if name in waiting or len(waiting) > _LONGEST_CHAIN:
+            raise InputError(f"{key} depends on itself, or on too long a chain of others. Write it without them.")
+
+        def resolve(other: str) -> int:
+            if other not in self.lasting or self._starts_at_random(other):
+                return self._resolve(key, other)
+            value = self._start(other, (*waiting, name)).mean
+            is_whole = other in self._initial and not self.deterministic
+            return self.graph.fill("round(x)", {"x": value}) if is_whole else value
+
+        if name not in self._starts:
+            if is_real:
+                law = self._law(self._reals[name].value.initial, key, self._reals[name].bound, resolve)
+            else:
+                entry = self._initial[name]
+                value = self.graph.read(entry.value, key, resolve, self._rewrite(entry.bound))
+                law = Law(None, {}, self.graph.number(1), value)
+            for state in self.graph.names(law.expressions, "state"):
+                if law.distribution or not self._starts_at_random(state):
+                    raise InputError(f"{key} depends on '{state}', which has no value yet. Write it without that.")
+            self._starts[name] = law
+        return self._starts[name]
+
+    def _real(self, entry: Entry[StateSpec]) -> RealState:
+        name, keys, bound = entry.name, entry.value, entry.bound
+        key = f"model.states.{name}"
+        drift = noise = later = None
+        if keys.next is not None:
+            if keys.drift is not None or keys.noise is not None:
+                raise InputError(f"{key} has `next` beside `drift` or `noise`. Give it one way to move.")
+            later = self._law(keys.next, f"{key}.next", bound, partial(self._resolve, f"{key}.next"))
+            self._refuse_counts(later.expressions, f"{key}.next")
+        elif keys.drift is not None or keys.noise is not None:
+            drift = self._moving(keys.drift or "0", f"{key}.drift", bound)
+            noise = self._noise(keys.noise, f"{key}.noise", bound)
+        return RealState(name, self._start(name, ()), drift, noise, later)
+
+    def _noise(self, text: str | None, key: str, bound: Bound) -> int | None:
+        """None if there is none, or if it is the number 0."""
+        if text is None:
+            return None
+        noise = self._moving(text, key, bound)
+        if self.graph.kinds[noise]:
+            return noise
+        if not self.graph.value(noise) >= 0:
+            raise InputError(f"{key} is {self.graph.value(noise):g}, but an sd cannot be negative. Correct it.")
+        return noise if self.graph.value(noise) else None
+
+    def _state_named(self, text: str, key: str, bound: Bound, known: list[str], advice: str) -> str:
+        name = text
+        if "[" in text:
+            expression = self.graph.read(text, key, partial(self.graph.symbol, "state"), self._rewrite(bound))
+            name = self.graph.nodes[expression].label
+        if name not in known:
+            raise InputError(f"{key}: there is no {advice.format(f'{text:.60}', suggestion(name, known))}")
+        return name
+
+    def _flow(self, entry: Entry[FlowSpec]) -> Flow:
+        keys, key = entry.value, f"model.flows.{entry.name}"
+        advice = "compartment '{}'. {} Each needs a value under model.initial."
+        source, target = (
+            None if text is None else self._state_named(text, f"{key}.{end}", entry.bound, self.compartments, advice)
+            for end, text in (("from", keys.source), ("to", keys.to))
+        )
+        if source == target:
+            raise InputError(f"{key} moves nobody. Give it a `from`, a `to`, or both, and make them differ.")
+        rate = self._moving(keys.rate, f"{key}.rate", entry.bound)
+        return Flow(entry.name, source, target, rate, self._noise(keys.noise, f"{key}.noise", entry.bound))
+
+    def _observation(self, entry: Entry[str]) -> Observation:
+        column, key = entry.name, f"model.observe.{entry.name}"
+        if entry.bound:
+            base, labels = split_name(column)
+            column = self._column_of_stratum(column) or "_".join([base.removesuffix("_"), *labels])
+        law = self._distribution(entry.value, key, entry.bound, partial(self._resolve, key))
+        if folded(column) in map(folded, self.graph.names(law.expressions, "column")):
+            raise InputError(f"{key} explains the column '{column}' by itself. Name a compartment or a flow instead.")
+        assert law.distribution is not None
+        return Observation(column, law.distribution, law.arguments, law.valid, law.mean)
+
+    def _doses(self, keys: DoseSpec) -> Doses:
+        def state(text: str, key: str) -> str:
+            return self._state_named(text, f"model.doses.{key}", {}, self.lasting, "state '{}'. {}")
+
+        into: str | dict[str, str] | None = None
+        entered = self.lasting
+        if isinstance(keys.into, str):
+            into = state(keys.into, "into")
+            entered = [into]
+        elif keys.into:
+            numbered = keys.into.items() if isinstance(keys.into, dict) else enumerate(keys.into, 1)
+            into = {str(number): state(name, "into") for number, name in numbered}
+            entered = list(dict.fromkeys(into.values()))
+
+        def by_state(given: str | dict[str, str], key: str, default: str) -> dict[str, int]:
+            texts = dict.fromkeys(entered, given if isinstance(given, str) else default)
+            if isinstance(given, dict):
+                texts |= {state(name, key): text for name, text in given.items()}
+            found = {name: self._read(text, f"model.doses.{key}", {}) for name, text in texts.items()}
+            if self.graph.names(found.values(), "state"):
+                raise InputError(f"model.doses.{key} cannot depend on a state. Use parameters and columns.")
+            return found
+
+        return Doses(keys.amount, into, by_state(keys.fraction, "fraction", "1"), by_state(keys.lag, "lag", "0"))
+
+    def _interpolated(self, name: str) -> str:
+        node = self.graph.nodes[self._resolve("model.interpolate", name)]
+        if node.operation != "column":
+            raise InputError(f"model.interpolate: '{name}' is not a column of the data. List only columns.")
+        return node.label
+
+    def _varying(self, keys: list[str]) -> list[str]:
+        names = list(self._strata.entries("model.varying", dict.fromkeys(keys), declares=False))
+        if names and self.group is None:
+            raise InputError("model.varying needs model.group. Name the column that tells the subjects apart.")
+        if self.correlated and not names:
+            raise InputError("model.correlated is for the parameters under model.varying. List them, or leave it out.")
+        if len(names) > MOST_EFFECTS or len(set(keys)) < len(keys):
+            raise InputError(f"model.varying must list at most {MOST_EFFECTS} parameters, each of them once.")
+        for name in names:
+            if name not in self.parameters:
+                raise InputError(
+                    f"model.varying: there is no parameter '{name:.60}'. {suggestion(name, self.parameters)} "
+                    "Each needs a line under priors."
+                )
+        return names
+
+
+def _is_distribution(text: str) -> bool:
+    return text.partition("(")[0].strip().lower() in DISTRIBUTIONS and "(" in text
 
 
 def _check_names(sections: Mapping[str, list[str]]) -> None:
     homes = {"t": "the time"}
     for section, names in sections.items():
         for name in names:
-            if not re.fullmatch(NAME, name):
+            if not re.fullmatch(NAME, split_name(name)[0]):
                 raise InputError(f"{section}: {name!r:.60} cannot be a name. Use a letter, then letters, digits or _.")
             if name in homes:
                 raise InputError(f"{section}: '{name}' already names {homes[name]}. Rename one of them.")
