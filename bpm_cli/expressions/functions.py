@@ -26,6 +26,12 @@ def _lgamma(x: Any) -> Any:
     return np.where(x > 0, gammaln(x), np.nan)
 
 
+def _log_pnorm(q: Any) -> Any:
+    from scipy.special import log_ndtr
+
+    return log_ndtr(q)
+
+
 def _round(x: Any, digits: Any) -> Any:
     """R's: the nearer of the two decimals on either side as doubles measure it, and the even one in a tie."""
     scale = 10.0 ** np.floor(digits + 0.5)
@@ -83,6 +89,8 @@ FUNCTIONS: dict[str, Function] = {
     "log10": Function(np.log10, lowered="log(x, 10)"),
     "log1p": Function(np.log1p, lowered="where(1 + x == 1, x, log(1 + x) * x / ((1 + x) - 1))"),
     "lgamma": Function(_lgamma),
+    "log_pnorm": Function(_log_pnorm, ("q",)),
+    "pnorm": Function(lambda q: np.exp(_log_pnorm(q)), ("q",), "exp(log_pnorm(q))"),
     "logistic": Function(lambda q: np.exp(-np.logaddexp(0, -q)), ("q",), "1 / (1 + exp(-q))"),
     "logit": Function(lambda p: np.log(p) - np.log1p(-p), ("p",), "log(p / (1 - p))"),
     "sin": Function(np.sin),

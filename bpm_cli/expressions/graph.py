@@ -15,7 +15,7 @@ from bpm_cli.expressions.functions import CONSTANTS, FUNCTIONS
 from bpm_cli.expressions.interpreter import Interpreter
 from bpm_cli.expressions.parser import LOOSE_MODULO, R_GRAMMAR, ExpressionError, function_of, name_of, parse
 
-PRIMITIVES = ("+", "-", "*", "/", "<", "==", "where", "exp", "ln", "sqrt", "floor", "lgamma", "sin")
+PRIMITIVES = ("+", "-", "*", "/", "<", "==", "where", "exp", "ln", "sqrt", "floor", "lgamma", "log_pnorm", "sin")
 KNOWN = frozenset({"column", "time"})
 """The kinds of symbol whose values the data give. What depends on no other is computed with NumPy, beforehand."""
 
@@ -145,6 +145,17 @@ class Graph:
     def _parsed(self, text: str, rewrite: Rewrite | None) -> ast.expr:
         tree = parse(text, R_GRAMMAR if self.as_r else LOOSE_MODULO)
         return rewrite(tree) if rewrite else tree
+
+    def substituted(self, expressions: Iterable[int], replacements: Mapping[int, int]) -> list[int]:
+        """The expressions with other nodes in place of some. A node that is its own replacement stays whole."""
+        expressions = list(expressions)
+        new = dict(replacements)
+        for index in self.needed(expressions):
+            if index not in new:
+                operation, arguments, _ = self.nodes[index]
+                changed = tuple(new[argument] for argument in arguments)
+                new[index] = index if changed == arguments else self.apply(operation, *changed)
+        return [new[index] for index in expressions]
 
     def needed(self, expressions: Iterable[int]) -> list[int]:
         """The nodes behind these expressions, each after its arguments."""

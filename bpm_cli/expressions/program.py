@@ -6,13 +6,15 @@ and what depends on theta alone once for each estimate.
 """
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
-from bpm_cli.arrays import Floats, Ints
+from bpm_cli.arrays import Flags, Floats, Ints
 from bpm_cli.compiled import lanes
 from bpm_cli.compiled.jit import bare_inline, bare_kernel
 from bpm_cli.compiled.lanes import WIDTH, Lanes, load, where
+from bpm_cli.compiled.special import log_normal_tails
 from bpm_cli.expressions.graph import KNOWN, PRIMITIVES, Graph
 
 _OPERATIONS = ["read", *PRIMITIVES]
@@ -28,6 +30,7 @@ _LOG = _OPERATIONS.index("ln")
 _SQRT = _OPERATIONS.index("sqrt")
 _FLOOR = _OPERATIONS.index("floor")
 _LGAMMA = _OPERATIONS.index("lgamma")
+_LOG_PNORM = _OPERATIONS.index("log_pnorm")
 _STIRLING_SERIES = (1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
 """The coefficients B(2k) / (2k (2k - 1)), highest first."""
 
@@ -74,6 +77,15 @@ class Assembler:
                 code.append(instruction)
         return np.array(code, np.int64).reshape(-1, 5)
 
+    def reading(self, code: Ints, states: Iterable[str]) -> Flags:
+        """Which instructions depend on any of these states."""
+        moving = {self.register(self._graph.symbol("state", name)) for name in states}
+        operands = {register: self._graph.nodes[index].arguments for index, register in self._registers.items()}
+        for target in code[:, 1].tolist():
+            if any(self._registers.get(operand) in moving for operand in operands[target]):
+                moving.add(target)
+        return np.isin(code[:, 1], list(moving))
+
     def on_theta(self) -> Ints:
         """The instructions that read theta alone, for all that has been assembled."""
         return np.array([self._on_theta[index] for index in sorted(self._on_theta)], np.int64).reshape(-1, 5)
@@ -83,12 +95,24 @@ class Assembler:
         return np.array([0.0 if self._graph.kinds[index] else self._graph.value(index) for index in self._registers])
 
 
+def split_reads(code: Ints) -> tuple[Ints, Ints]:
+    """For a caller whose lanes differ in their inputs: each register to fill with its input, and the other lines."""
+    is_read = code[:, 0] == _READ
+    return np.ascontiguousarray(code[is_read][:, [1, 3]]), code[~is_read]
+
+
 @bare_kernel
 def run(code: Ints, registers: Floats, inputs: Floats) -> None:
     """Follow the instructions in every column of the registers."""
+    run_columns(code, registers, inputs, np.int64(0), registers.shape[1])
+
+
+@bare_kernel
+def run_columns(code: Ints, registers: Floats, inputs: Floats, begin: int, end: int) -> None:
+    """The same in some of the columns, which are a whole number of lanes."""
     for line in range(len(code)):
         operation, target, first, second = code[line, 0], code[line, 1], code[line, 2], code[line, 3]
-        for column in range(0, registers.shape[1], WIDTH):
+        for column in range(begin, end, WIDTH):
             a = load(registers, (first, column))
             if operation == _READ:
                 value = lanes.spread(inputs[second])
@@ -123,10 +147,20 @@ def _function(operation: int, a: Lanes) -> Lanes:
         return lanes.floor(a)
     if operation == _LGAMMA:
         return _lgamma(a)
+    if operation == _LOG_PNORM:
+        return _log_pnorm(a)
     value = lanes.spread(math.sin(lanes.lane(a, 0)))
     if lanes.any_lane(a != lanes.lane(a, 0)):  # A season is the same for every particle.
         for index in range(1, WIDTH):
             value = lanes.with_lane(value, math.sin(lanes.lane(a, index)), index)
+    return value
+
+
+@bare_inline
+def _log_pnorm(x: Lanes) -> Lanes:
+    value = x
+    for index in range(WIDTH):
+        value = lanes.with_lane(value, log_normal_tails(lanes.lane(x, index))[0], index)
     return value
 
 

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 
 from bpm_cli.models.dynamics.system import System
 from bpm_cli.models.vector.population import Population
-from bpm_cli.models.vector.varying import Varying
 from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.spec.parameter import Parameter
 from bpm_cli.spec.priors import Prior
@@ -18,19 +17,15 @@ def own_parameters(priors: Mapping[str, Prior]) -> list[Parameter]:
     ]
 
 
-def varying_of(system: System) -> Varying:
-    return Varying(system.group or "", system.varying, system.correlated)
-
-
 def population_of(system: System) -> Population:
     """Where the means and the covariance of the varying parameters are in theta."""
-    return varying_of(system).population(system.parameters)
+    return system.spread.population(list(system.prior_keys))
 
 
 def parameter_space(system: System, priors: Mapping[str, Prior]) -> ParameterSpace:
-    """Theta begins with `system.parameters`. The sds and the correlations of the varying ones follow."""
+    """Its names are `system.parameters`."""
     own = own_parameters({name: priors[key] for name, key in system.prior_keys.items()})
     if not system.varying:
         return ParameterSpace(own)
     of_spread = {key: prior for key, prior in priors.items() if system.is_spread(key)}
-    return varying_of(system).space(own, of_spread)
+    return system.spread.space(own, of_spread)

@@ -71,7 +71,9 @@ def read_data(
     origin = float(starts.min()) if line.dated else None
     columns = read_inputs(table, system)
     columns |= {observation.column: _observed(table, observation) for observation in system.observations}
-    series = SteppedSeries(times - (origin or 0), columns, edges, starts - (origin or 0), step or gap / cuts)
+    series = SteppedSeries(
+        times - (origin or 0), columns, edges, starts - (origin or 0), step or gap / cuts, tuple(system.interpolated)
+    )
     places = [table.where(row) for row in range(len(table))]
     notes = time_notes(system, series, places, line)
     for note in notes:
@@ -150,6 +152,11 @@ def _observed(table: Table, observation: Observation) -> Floats:
         raise InputError(
             f"{table.where(wrong[0])}: '{name}' is {values[wrong[0]]:g}, but {observation.distribution} gives whole "
             "numbers from 0. Correct it, leave it empty, or observe the column with normal(mean, sd)."
+        )
+    if DISTRIBUTIONS[observation.distribution].positive and len(wrong := np.flatnonzero(values <= 0)):
+        raise InputError(
+            f"{table.where(wrong[0])}: '{name}' is {values[wrong[0]]:g}, but {observation.distribution} gives only "
+            "positive values. Correct it, leave it empty, or observe the column with normal(mean, sd)."
         )
     if missing.any():
         places = table.places(np.flatnonzero(missing))

@@ -11,6 +11,11 @@ _ROUNDING = 1e-6
 """A gap that exceeds a whole number of steps by this share, as times written to a few decimals do, gets no more."""
 
 
+def slope_column(name: str) -> str:
+    """What `SteppedSeries.scope` calls the slope of an interpolated column."""
+    return f"(slope of {name})"
+
+
 def step_counts(gaps: Floats, step: float) -> Ints:
     """The fewest equal steps, no longer than `step`, in each gap."""
     return np.ceil(gaps / step * (1 - _ROUNDING)).astype(np.int64)
@@ -40,6 +45,8 @@ class SteppedSeries:
     """Each group's first row, and then the number of rows."""
     starts: Floats
     step: float
+    interpolated: tuple[str, ...] = ()
+    """The columns that go linearly from row to row. They are level before a group's first row and after its last."""
 
     def __len__(self) -> int:
         return len(self.times)
@@ -85,4 +92,18 @@ class SteppedSeries:
 
     def scope(self, rows: Ints | int, times: Floats | float) -> dict[tuple[str, str], Floats | float]:
         """What `Graph.evaluate` needs of the data."""
-        return {("time", "t"): times} | {("column", name): values[rows] for name, values in self.columns.items()}
+        scope = {("time", "t"): times} | {("column", name): values[rows] for name, values in self.columns.items()}
+        for name, slopes in self._slopes.items():
+            elapsed = times - self.times[rows]
+            slope = np.where(elapsed < -_ROUNDING * self.gaps[rows], 0.0, slopes[rows])
+            scope["column", name] = scope["column", name] + slope * elapsed
+            scope["column", slope_column(name)] = slope
+        return scope
+
+    @cached_property
+    def _slopes(self) -> dict[str, Floats]:
+        """Of each interpolated column, from each row to the next."""
+        spans = np.append(self.gaps[1:], 0.0)
+        spans[self.edges[1:] - 1] = 0.0
+        rises = {name: np.diff(self.columns[name], append=0.0) for name in self.interpolated if name in self.columns}
+        return {name: np.divide(rise, spans, out=np.zeros(len(self)), where=spans > 0) for name, rise in rises.items()}

@@ -107,7 +107,6 @@ def _refuse_unbuilt(system: System) -> None:
         "deterministic": system.deterministic,
         "varying": system.varying,
         "doses": system.doses,
-        "interpolate": system.interpolated,
         "flows: noise": any(flow.noise is not None for flow in system.flows),
     }
     for key, is_used in unbuilt.items():

@@ -15,6 +15,8 @@ from bpm_cli.models.dynamics.keys import DoseSpec, DynamicsKeys, FlowSpec, State
 from bpm_cli.models.dynamics.observations import DISTRIBUTIONS
 from bpm_cli.models.dynamics.strata import Bound, Entry, Strata, split_name
 from bpm_cli.models.dynamics.tables import read_lookup
+from bpm_cli.models.vector.varying import Varying
+from bpm_cli.terms.covariance import pairs
 from bpm_cli.terms.groups import MOST_EFFECTS
 
 MOST_STATES = 400
@@ -83,14 +85,28 @@ class Doses:
     into: str | dict[str, str] | None
     """One state, or a state for each value of CMT, or nothing if CMT names or numbers the states."""
     fractions: dict[str, int]
+    """For every state that a dose may enter."""
+    boluses: dict[str, int]
+    """What each of those states gains once a row has been observed. They read the columns `bolus_column`."""
+    infusions: dict[str, int]
+    """The columns `infusion_column`, which the drifts and `System.derivatives` include."""
     lags: dict[str, int]
-    """Both for every state that a dose may enter."""
+    """Only of the states that have one."""
+
+
+def bolus_column(state: str) -> str:
+    return f"(bolus into {state})"
+
+
+def infusion_column(state: str) -> str:
+    return f"(infusion into {state})"
 
 
 class System:
-    """`states` are the `compartments`, the `reals` and then the `flows`, whose value is their count since the last row.
+    """`states` are the `compartments`, the `reals`, the `varying` parameters and then the `flows`.
 
-    A varying parameter is a symbol like any other. Whoever evaluates an expression gives it the group's own value.
+    A flow's value is its count since the previous row. A varying parameter is a state that keeps its group's own value,
+    and the parameter of the same name is the mean of those.
     """
 
     def __init__(self, keys: DynamicsKeys, prior_keys: Sequence[str], columns: Sequence[str], as_r: bool = True):
@@ -112,18 +128,20 @@ class System:
         priors = strata.entries("priors", {key: key for key in prior_keys if not self.is_spread(key)})
         self.prior_keys = {name: entry.value for name, entry in priors.items()}
         """The key under `priors` of each parameter, which for `beta[1]` may be `beta[a]`."""
-        self.parameters = list(priors)
-        """Without the sds and correlations of the varying ones, which follow them in theta."""
+        self.varying = self._varying(keys.varying)
+        self.spread = Varying(keys.group or "", self.varying, keys.correlated)
+        self.parameters = [*priors, *(each.name for each in self.spread.parameters())]
+        """All of theta, which ends with the sds and the partial correlations of the varying parameters."""
         self.compartments = list(self._initial)
-        self.lasting = [*self._initial, *self._reals]
+        self.lasting = [*self._initial, *self._reals, *self.varying]
         self.states = [*self.lasting, *flows]
         sections = {"initial": self._initial, "states": self._reals, "flows": flows, "constants": constants}
         sections |= {"derived": derived, "tables": tables, "index": keys.index}
-        _check_names({f"model.{key}": list(names) for key, names in sections.items()} | {"priors": self.parameters})
+        _check_names({f"model.{key}": list(names) for key, names in sections.items()} | {"priors": list(priors)})
         self._check_size(keys)
 
         self._symbols = graph.constants() | {name: graph.symbol("column", name) for name in columns}
-        self._symbols |= {name: graph.symbol("parameter", name) for name in self.parameters}
+        self._symbols |= {name: graph.symbol("parameter", name) for name in priors}
         self._symbols |= {name: graph.symbol("state", name) for name in self.states} | {"t": graph.symbol("time", "t")}
         self._tables = list(tables)
         self._later = {*constants, *derived}
@@ -135,15 +153,14 @@ class System:
         self._starts: dict[str, Law] = {}
         self.initial = {name: self._start(name, ()).mean for name in self.compartments}
         """Before rounding. These, and a real state's plain initial value, may read the states that start at random."""
+        self.doses = self._doses(keys.doses) if keys.doses else None
         self.reals = [self._real(entry) for entry in self._reals.values()]
         self.flows = [self._flow(entry) for entry in flows.values()]
         observed = strata.entries("model.observe", keys.observe, declares=False)
         self.observations = [self._observation(entry) for entry in observed.values()]
-        self.doses = self._doses(keys.doses) if keys.doses else None
         self.interpolated = [self._interpolated(name) for name in keys.interpolate]
-        self.varying = self._varying(keys.varying)
-        used = graph.names([*self.dynamics, *self.observed, *self.derived.values()], "parameter")
-        if unused := [name for name in self.parameters if name not in used]:
+        used = graph.needed([*self.dynamics, *self.observed, *self.derived.values()])
+        if unused := [name for name in priors if self._symbols[name] not in used]:
             raise InputError(f"priors: no expression of the model uses '{unused[0]}'. Use it, or remove its prior.")
 
     @property
@@ -153,7 +170,7 @@ class System:
         found += [flow.noise for flow in self.flows if flow.noise is not None]
         found += [expression for state in self.reals for expression in state.expressions]
         if self.doses:
-            found += [*self.doses.fractions.values(), *self.doses.lags.values()]
+            found += [*self.doses.boluses.values(), *self.doses.infusions.values(), *self.doses.lags.values()]
         return found
 
     @property
@@ -183,14 +200,32 @@ class System:
             if flow.target:
                 found[flow.target] = graph.apply("+", found[flow.target], moved) if flow.target in found else moved
             found[flow.name] = moved
+        for name, infusion in self.doses.infusions.items() if self.doses else []:
+            if name in self.compartments:
+                found[name] = graph.apply("+", found[name], infusion) if name in found else infusion
         return {name: found[name] for name in self.states if name in found}
+
+    def effects(self, normals: Sequence[int]) -> dict[str, int]:
+        """Each varying parameter's value in a group, from as many standard normals. `effect_factor` is the same."""
+        graph = self.graph
+        spreads = [graph.symbol("parameter", each.name) for each in self.spread.parameters()]
+        left = spreads[: len(self.varying)]
+        values = [graph.symbol("parameter", name) for name in self.varying]
+        for (column, row), partial_correlation in zip(pairs(len(left)), spreads[len(left) :], strict=False):
+            symbols = {"x": values[row], "sd": left[row], "r": partial_correlation, "z": normals[column]}
+            values[row] = graph.fill("x + r * sd * z", symbols)
+            left[row] = graph.fill("sd * sqrt((1 - r) * (1 + r))", symbols)
+        return {
+            name: graph.fill("x + sd * z", {"x": value, "sd": sd, "z": normal})
+            for name, value, sd, normal in zip(self.varying, values, left, normals, strict=True)
+        }
 
     def is_spread(self, prior_key: str) -> bool:
         """Whether a key of `priors` is for the sds or the correlations of the varying parameters."""
         return self._has_varying and bool(re.fullmatch(r"(sd|cor)(_.+__.+)?", prior_key))
 
     def _check_size(self, keys: DynamicsKeys) -> None:
-        if not self.lasting:
+        if not self._initial and not self._reals:
             raise InputError("model.initial or model.states is required. Give the compartments, or the real states.")
         if not keys.flows and not keys.states:
             raise InputError("model.flows is required: nothing moves between the compartments. Add a flow.")
@@ -275,7 +310,7 @@ class System:
             raise InputError(f"{key} depends on itself, or on too long a chain of others. Write it without them.")
 
         def resolve(other: str) -> int:
-            if other not in self.lasting or self._starts_at_random(other):
+            if other not in (*self._initial, *self._reals) or self._starts_at_random(other):
                 return self._resolve(key, other)
             value = self._start(other, (*waiting, name)).mean
             is_whole = other in self._initial and not self.deterministic
@@ -289,7 +324,7 @@ class System:
                 value = self.graph.read(entry.value, key, resolve, self._rewrite(entry.bound))
                 law = Law(None, {}, self.graph.number(1), value)
             for state in self.graph.names(law.expressions, "state"):
-                if law.distribution or not self._starts_at_random(state):
+                if state not in self.varying and (law.distribution or not self._starts_at_random(state)):
                     raise InputError(f"{key} depends on '{state}', which has no value yet. Write it without that.")
             self._starts[name] = law
         return self._starts[name]
@@ -306,6 +341,8 @@ class System:
         elif keys.drift is not None or keys.noise is not None:
             drift = self._moving(keys.drift or "0", f"{key}.drift", bound)
             noise = self._noise(keys.noise, f"{key}.noise", bound)
+        if self.doses and name in self.doses.infusions:
+            drift = self.graph.apply("+", self.graph.number(0) if drift is None else drift, self.doses.infusions[name])
         return RealState(name, self._start(name, ()), drift, noise, later)
 
     def _noise(self, text: str | None, key: str, bound: Bound) -> int | None:
@@ -352,11 +389,15 @@ class System:
         return Observation(column, law.distribution, law.arguments, law.valid, law.mean)
 
     def _doses(self, keys: DoseSpec) -> Doses:
+        graph = self.graph
+        entered = [*(self.compartments if self.deterministic else [])]
+        entered += [name for name, entry in self._reals.items() if entry.value.next is None]
+        advice = "state '{}' that can take a dose. {} It needs a `drift`, or to be a deterministic compartment."
+
         def state(text: str, key: str) -> str:
-            return self._state_named(text, f"model.doses.{key}", {}, self.lasting, "state '{}'. {}")
+            return self._state_named(text, f"model.doses.{key}", {}, entered, advice)
 
         into: str | dict[str, str] | None = None
-        entered = self.lasting
         if isinstance(keys.into, str):
             into = state(keys.into, "into")
             entered = [into]
@@ -370,11 +411,17 @@ class System:
             if isinstance(given, dict):
                 texts |= {state(name, key): text for name, text in given.items()}
             found = {name: self._read(text, f"model.doses.{key}", {}) for name, text in texts.items()}
-            if self.graph.names(found.values(), "state"):
+            if set(graph.names(found.values(), "state")) - set(self.varying):
                 raise InputError(f"model.doses.{key} cannot depend on a state. Use parameters and columns.")
             return found
 
-        return Doses(keys.amount, into, by_state(keys.fraction, "fraction", "1"), by_state(keys.lag, "lag", "0"))
+        fractions = by_state(keys.fraction, "fraction", "1")
+        boluses = {
+            name: graph.apply("*", graph.symbol("column", bolus_column(name)), fractions[name]) for name in entered
+        }
+        infusions = {name: graph.symbol("column", infusion_column(name)) for name in entered}
+        lags = {name: lag for name, lag in by_state(keys.lag, "lag", "0").items() if lag != graph.number(0)}
+        return Doses(keys.amount, into, fractions, boluses, infusions, lags)
 
     def _interpolated(self, name: str) -> str:
         node = self.graph.nodes[self._resolve("model.interpolate", name)]
@@ -391,9 +438,9 @@ class System:
         if len(names) > MOST_EFFECTS or len(set(keys)) < len(keys):
             raise InputError(f"model.varying must list at most {MOST_EFFECTS} parameters, each of them once.")
         for name in names:
-            if name not in self.parameters:
+            if name not in self.prior_keys:
                 raise InputError(
-                    f"model.varying: there is no parameter '{name:.60}'. {suggestion(name, self.parameters)} "
+                    f"model.varying: there is no parameter '{name:.60}'. {suggestion(name, self.prior_keys)} "
                     "Each needs a line under priors."
                 )
         return names
