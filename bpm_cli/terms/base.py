@@ -122,6 +122,11 @@ class Term(ABC):
     """Whether its effects belong to the whole population, as a curve's do. They then stay as fitted wherever those of
     groups are set to zero or drawn afresh."""
 
+    independent_effects: ClassVar[bool] = False
+    """Whether `factor` is always diagonal."""
+
+    level_factor: Floats | None = None
+    """If the levels have a known dense covariance, which multiplies that of the effects: its lower Cholesky factor."""
     block: Block | None = None
     """If its parameters are sds and partial correlations, which compiled code can read from theta."""
     is_restated: bool = False
@@ -154,6 +159,11 @@ class Term(ABC):
     @property
     def level_count(self) -> int:
         return len(self.levels)
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether every row meets all its effects, once those are made independent between levels."""
+        return self.level_factor is not None or (self.level_count == 1 and self.independent_levels)
 
     @property
     def span(self) -> slice:

@@ -138,8 +138,12 @@ class NoiselessEstimator(ExactEstimator):
         return self._height_at(sigma) + gaussian.log_integral(self._priors)
 
     def _priors_at(self, theta: Floats) -> Priors:
-        last = self._priors
-        return Priors(*self._problem.effects_prior(theta), last.coefficient_precision, last.coefficient_naturals)
+        inverse, precision, log_scale = self._problem.effects_prior(theta)
+        coefficient_precision = self._marginal.stand_ins.precision
+        if (penalty := self._problem.penalty(theta)) is not None:
+            coefficient_precision = penalty.added_to(coefficient_precision)
+            log_scale += penalty.log_scale
+        return Priors(inverse, precision, log_scale, coefficient_precision, self._priors.coefficient_naturals)
 
     def _height_at(self, sigma: float) -> float:
         ratio = sigma / self._sigma

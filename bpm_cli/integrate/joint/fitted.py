@@ -62,8 +62,8 @@ def fitted_layout(graph: Graph, samples: int) -> Layout:
     other variables of the root and the middle; and the leaves. Each pair of replicates has its own rows of u."""
     effort = Effort.of(graph, samples)
     rows = max(graph.leaf_effects, 1)
-    renewed = -(-(graph.fixed.shape[1] + 1) // rows)
-    others = -(-len(graph.links.effects) // rows)
+    renewed = -(-(graph.coefficient_count + 1) // rows)
+    others = -(-(graph.size - graph.coefficient_count) // rows)
     counts = np.r_[renewed, np.ones(others, np.int64), np.full(graph.leaf_count, effort.leaf_cells)]
     return Layout(counts, samples, rows * -(-effort.replicates // 2), averaging="within_units", renewed=1)
 
@@ -160,11 +160,11 @@ class FittedEstimator(Estimator):
 
         # Where each variable's number is, among one pair of replicates' rows of u; and last the one that picks.
         self._rows = max(effects, 1)
-        count = graph.fixed.shape[1]
+        count = graph.coefficient_count
         numbers = np.r_[layout.renewed_cells * self._rows + np.arange(graph.size - count), np.arange(count + 1)]
         self._places = numbers % self._rows * layout.cell_count + numbers // self._rows
         self._first_leaf = int(layout.offsets[-1 - graph.leaf_count])
-        self._constant = count / 2 * math.log(2 * math.pi)
+        self._constant = graph.fixed.shape[1] / 2 * math.log(2 * math.pi)
         self._ends = np.array([0, self._effort.replicates])
         self.statistics = (math.nan,) * problem.whole_size
 
@@ -221,6 +221,8 @@ class FittedEstimator(Estimator):
         upper = self._values, self._middle_logs
         value = drawing.draw_upper(links, gaussian.band, gaussian.upper, target.inverse, white, *self._tails, *upper)
         integrated = self._values[0, len(links.effects) : -1].copy()
+        if target.penalty is not None:
+            value += target.penalty.log_ratio(integrated)
         base = target.base + self._fixed @ integrated.astype(self._fixed.dtype, copy=False)
         drawing.draw_leaves(links, gaussian.leaf_factor, target.inverse, self._values, base, self._leaves)
         target.given.log_density(*self._flat)

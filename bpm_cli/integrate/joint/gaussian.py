@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from bpm_cli.arrays import Floats
+from bpm_cli.arrays import Floats, Ints
 from bpm_cli.integrate.joint import drawing, elimination, variances
 from bpm_cli.integrate.joint.graph import Graph
 
@@ -14,6 +15,25 @@ _CORNER = 1e100
 """The diagonal of the constant variable. Its pivot is never used, and must only stay positive."""
 _LEAST_FOR_BLAS = 30_000
 """With fewer products than this, a plain loop is done before the calls to BLAS and LAPACK would be."""
+
+
+class Penalty(NamedTuple):
+    """The normal prior of the graph's penalised columns at one theta, by the entries of its precision."""
+
+    rows: Ints
+    columns: Ints
+    values: Floats
+    log_scale: float
+    """Its log density at zero."""
+
+    def added_to(self, precision: Floats) -> Floats:
+        total = precision.copy()
+        total[self.rows, self.columns] += self.values
+        return total
+
+    def log_ratio(self, integrated: Floats) -> float:
+        """Of its density at these values to that at zero."""
+        return -float(self.values @ (integrated[self.rows] * integrated[self.columns])) / 2
 
 
 @dataclass(frozen=True, eq=False)

@@ -81,6 +81,12 @@ class Graph:
     """Each component's first variable, and then the size of the middle."""
     places: list[Ints]
     """For each factor but the first, its variables, shaped (effects, levels)."""
+    penalised: int = 0
+    """So many of the first columns of `fixed` are those of effects that every row meets, with a `Penalty`."""
+
+    @property
+    def coefficient_count(self) -> int:
+        return self.fixed.shape[1] - self.penalised
 
     @property
     def leaf_count(self) -> int:

@@ -7,6 +7,7 @@ import numpy as np
 
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.families.likelihood import Likelihood
+from bpm_cli.integrate.joint.gaussian import Penalty
 from bpm_cli.integrate.joint.graph import Graph
 from bpm_cli.integrate.joint.target import StandIns, Target
 from bpm_cli.parameters.space import ParameterSpace
@@ -49,6 +50,10 @@ class JointProblem(ABC):
     @abstractmethod
     def effects_prior(self, theta: Floats) -> tuple[Floats, Floats, float]:
         """The first three fields of `Priors`."""
+
+    def penalty(self, theta: Floats) -> Penalty | None:
+        """None unless the graph has penalised columns."""
+        return None
 
     @abstractmethod
     def log_priors(self, centres: Floats) -> Floats:

@@ -59,6 +59,8 @@ class Split:
         small: list[Ints] = []
         while places and places[-1].min() >= graph.middle and sum(at.size for at in [*small, places[-1]]) <= MOST_SMALL:
             small.append(places.pop())
+        if graph.penalised > MOST_SMALL:
+            return None
         if graph.work < LEAST_WORK or graph.leaf_effects != 1 or any(len(at) > 1 for at in places):
             return None
         if not all(len(each) for each in problem.sds[: len(places) + 1]):  # No one parameter scales such a factor.

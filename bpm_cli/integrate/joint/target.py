@@ -9,7 +9,7 @@ import numpy as np
 
 from bpm_cli.arrays import Floats
 from bpm_cli.families.likelihood import ConditionalLikelihood
-from bpm_cli.integrate.joint.gaussian import Priors
+from bpm_cli.integrate.joint.gaussian import Penalty, Priors
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,10 +44,13 @@ class Target:
     centres: Floats
     log_priors: Callable[[Floats], Floats]
     """Each prior's log density, for rows of v. It is finite even outside the prior's bounds."""
+    penalty: Penalty | None = None
+    """If the graph has penalised columns. Its `log_scale` is part of the target's."""
 
     def priors(self, stand_ins: StandIns) -> Priors:
         naturals = (stand_ins.naturals - stand_ins.weights * self.centres) @ stand_ins.loadings
-        return Priors(self.inverse, self.precision, self.log_scale, stand_ins.precision, naturals)
+        precision = stand_ins.precision if self.penalty is None else self.penalty.added_to(stand_ins.precision)
+        return Priors(self.inverse, self.precision, self.log_scale, precision, naturals)
 
 
 def hermite_rule(count: int) -> tuple[Floats, Floats]:

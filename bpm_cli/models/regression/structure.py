@@ -12,10 +12,12 @@ from bpm_cli.arrays import Floats, Ints
 from bpm_cli.compiled.jit import kernel, summing_kernel
 from bpm_cli.errors import InputError
 from bpm_cli.integrate.joint.elimination import invert_factor
+from bpm_cli.integrate.joint.gaussian import Penalty
 from bpm_cli.integrate.joint.graph import Factor, Graph, build_graph
 from bpm_cli.integrate.joint.problem import JointProblem
 from bpm_cli.integrate.joint.target import Target
 from bpm_cli.models.regression.coefficients import Coefficients
+from bpm_cli.models.regression.dense import LEAST_SD, LEAST_UNEXPLAINED, DenseTerms
 from bpm_cli.models.regression.mixed import Mixed
 from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.spec.parameter import Parameter
@@ -29,10 +31,6 @@ _MOST_ENTRIES = 1e8
 """Of the middle tier's rows of the factor, which then take 800 MB."""
 _HIGHEST_KNEE = 4.0
 """Times the first guess at the sd. Where the data say less than that, the prior shapes the posterior."""
-_LEAST_SD = 1e-60
-"""An effect's sd is kept above this, so that no precision overflows. No data can tell it from zero."""
-_LEAST_UNEXPLAINED = 1e-5
-"""Likewise the share of its sd that the earlier effects leave, so that precisions stay within what rounding allows."""
 
 
 class Structure(JointProblem):
@@ -40,33 +38,38 @@ class Structure(JointProblem):
         self.mixed, count, design = mixed, mixed.coefficient_count, mixed.design
         self.coefficients = coefficients = Coefficients(mixed, must_sample=len(mixed.space) == count)
         self._declare_theta()
+        self._dense = dense = DenseTerms(mixed)
 
         by_name: dict[str, list[int]] = {}
         for index, part in enumerate(design.parts):
-            by_name.setdefault(part.group_name, []).append(index)
+            if index not in dense.places:
+                by_name.setdefault(part.group_name, []).append(index)
         pairs = sorted(((_factor(mixed, parts), parts) for parts in by_name.values()), key=lambda pair: -pair[0].size)
         factors = [factor for factor, _ in pairs]
         self.factor_parts = [parts for _, parts in pairs]
         self._terms = [mixed.terms[part] for parts in self.factor_parts for part in parts]
         self._blocks = None
         """For compiled code, which can read theta by itself if every term has a block."""
-        if len(mixed.blocks) == len(mixed.terms):
+        if all(term.block is not None for term in self._terms):
             sizes = [(term.first - count, term.size, term.level_count) for term in self._terms]
             self._blocks = np.array(sizes, np.int64).reshape(-1, 3)
 
         # Rows that differ in some column differ in this one number, and one key sorts far faster than hundreds.
-        blend = np.cos(np.arange(1, coefficients.fixed.shape[1] + 1) ** 2)
+        fixed = np.hstack([*dense.columns(mixed), coefficients.fixed]) if dense.size else coefficients.fixed
+        blend = np.cos(np.arange(1, fixed.shape[1] + 1) ** 2)
         keys = [factor.codes for factor in factors] + [column for factor in factors for column in factor.loadings.T]
-        keys += [(coefficients.fixed * blend).sum(axis=1), coefficients.offset, *coefficients.sampled_columns.T]
+        keys += [(fixed * blend).sum(axis=1), coefficients.offset, *coefficients.sampled_columns.T]
         self.likelihood, rows = mixed.likelihood.merged(keys)
         self._offset, self._sampled_columns = coefficients.offset[rows], coefficients.sampled_columns[rows]
         factors = [replace(factor, codes=factor.codes[rows], loadings=factor.loadings[rows]) for factor in factors]
-        self.graph = build_graph(factors, coefficients.fixed[rows])
+        self.graph = replace(build_graph(factors, fixed[rows]), penalised=dense.size)
         _check_size(self.graph, [design.parts[parts[0]].group_name for parts in self.factor_parts])
         self.sds = [
             np.concatenate([_sd_places(mixed.terms[part]) - count for part in parts]) for parts in self.factor_parts
         ]
-        self.sampled_root, self.stand_ins = coefficients.sampled_root, coefficients.stand_ins
+        self.sampled_root = coefficients.sampled_root
+        loadings = np.pad(coefficients.stand_ins.loadings, ((0, 0), (dense.size, 0)))
+        self.stand_ins = replace(coefficients.stand_ins, loadings=loadings)
         self.whole_size = len(mixed.space)
         has_one_sd = len(self.likelihood.parameters) == 1 and self.likelihood.response.shares_dispersion
         self.only_scales = has_one_sd and not len(self.sampled)
@@ -106,12 +109,15 @@ class Structure(JointProblem):
         whole = np.r_[np.zeros(self.mixed.coefficient_count), theta]
         factors = [term.factor(whole) for term in self._terms]
         factor = block_diagonal(factors)
-        np.fill_diagonal(factor, np.maximum(factor.diagonal(), _LEAST_SD))
+        np.fill_diagonal(factor, np.maximum(factor.diagonal(), LEAST_SD))
         inverse = np.zeros_like(factor)
         precision = np.empty_like(factor)
         invert_factor(factor, inverse, precision)
         levels = [term.level_count for term in self._terms for _ in term.effects]
         return inverse, precision, -float(np.log(factor.diagonal()) @ levels)
+
+    def penalty(self, theta: Floats) -> Penalty | None:
+        return self._dense.penalty(theta) if self._dense.size else None
 
     def target(self, theta: Floats) -> Target:
         sampled, coefficients = theta[self.sampled], self.coefficients
@@ -122,16 +128,18 @@ class Structure(JointProblem):
         )
         inverse, precision, log_scale = self.effects_prior(theta)
         log_scale += self.constant
+        if (penalty := self.penalty(theta)) is not None:
+            log_scale += penalty.log_scale
         if self._threshold_space:
             log_scale -= self._threshold_space.log_prior(theta[self._thresholds])
         given = self.likelihood.at(theta[self.auxiliary])
-        return Target(
-            given, base, inverse, precision, log_scale, coefficients.centres(sampled), coefficients.finite_log_priors
-        )
+        centres = coefficients.centres(sampled)
+        return Target(given, base, inverse, precision, log_scale, centres, coefficients.finite_log_priors, penalty)
 
     def whole_theta(self, theta: Floats, integrated: Floats) -> Floats:
         """The theta that users see, given the integrated coefficients."""
         each = self.coefficients
+        integrated = integrated[self.graph.penalised :]
         return _whole_theta(
             theta, integrated, self.auxiliary.stop, self.sampled, each.places, each.origin, each.free, each.tied
         )
@@ -146,7 +154,10 @@ class Structure(JointProblem):
                 term = self.mixed.terms[part]
                 written[part] = (term.basis @ effects[: term.size]).ravel()
                 effects = effects[term.size :]
-        return np.concatenate([self.whole_theta(theta, values[len(graph.links.effects) : graph.size]), *written])
+        integrated = values[len(graph.links.effects) : graph.size]
+        for part, effects in self._dense.written(integrated).items():
+            written[part] = effects
+        return np.concatenate([self.whole_theta(theta, integrated), *written])
 
 
 def _with_knees(mixed: Mixed, pooled_predictor: Floats) -> list[Parameter]:
@@ -210,7 +221,7 @@ def _effects_prior(theta: Floats, blocks: Ints) -> tuple[Floats, Floats, float]:
         block_factor = effect_factor(theta, blocks[block, 0], size)
         for row in range(size):
             block_factor[row, row] = max(
-                block_factor[row, row], _LEAST_UNEXPLAINED * theta[blocks[block, 0] + row], _LEAST_SD
+                block_factor[row, row], LEAST_UNEXPLAINED * theta[blocks[block, 0] + row], LEAST_SD
             )
             log_scale -= blocks[block, 2] * math.log(block_factor[row, row])
             for column in range(row + 1):
