@@ -25,6 +25,7 @@ def run(
     out: str | PathLike[str] | None = None,
     data2: Data2 = None,
     overrides: Mapping[str, Any] | None = None,
+    prior_only: bool = False,
     jobs: int | None = None,
     scheduler: str | None = None,
     resume: bool = False,
@@ -36,8 +37,11 @@ def run(
     `config` is a YAML file, the same as a dict, or a model object. `data`, a file or a DataFrame, replaces the
     config's. `data2` has a DataFrame or a path for each name in the formula that stands for a matrix, a tree or
     neighbours. `overrides` maps dotted keys to values, as `--set` does. Without `out` nothing is left on disk.
+    With `prior_only` the draws are the prior's.
     Warnings go to standard error unless `quiet`, and are in the results either way.
     """
+    if prior_only:
+        overrides = {**(overrides or {}), "prior_only": True}
     destination = Destination(None if out is None else Path(out), resume, overwrite)
     with terminal(quiet, tables=False) as shown:
         reporter = Reporter() if quiet else shown
@@ -55,6 +59,7 @@ def fit(
     out: str | PathLike[str] | None = None,
     data2: Data2 = None,
     overrides: Mapping[str, Any] | None = None,
+    prior_only: bool = False,
     jobs: int | None = None,
     scheduler: str | None = None,
     resume: bool = False,
@@ -73,7 +78,7 @@ def fit(
     config["name"] = Path(data).stem[:100] if isinstance(data, str | PathLike) else "fit"
     config |= {key: value for key, value in {"priors": priors, "seed": seed}.items() if value is not None}
     how: dict[str, Any] = {"jobs": jobs, "scheduler": scheduler, "resume": resume, "overwrite": overwrite}
-    return run(config, data, out=out, data2=data2, overrides=overrides, quiet=quiet, **how)
+    return run(config, data, out=out, data2=data2, overrides=overrides, prior_only=prior_only, quiet=quiet, **how)
 
 
 def compare(*fits: Any, data: Data = None, quiet: bool = False) -> pd.DataFrame:

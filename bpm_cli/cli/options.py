@@ -25,6 +25,7 @@ IgnoredJobs = Annotated[int | None, Option("--jobs", metavar="N", help="Accepted
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run the chains on this Dask scheduler.")]
 Resume = Annotated[bool, Option("--resume", help="Go on from the folder's checkpoints.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier files instead of keeping them.")]
+PriorOnly = Annotated[bool, Option("--prior-only", help="Draw from the priors alone, to see what they imply.")]
 Quiet = Annotated[bool, Option("--quiet", help="Show no progress.")]
 
 
@@ -34,6 +35,7 @@ class RunOptions:
 
     out: Out = None
     settings: Settings = None
+    prior_only: PriorOnly = False
     jobs: Jobs = None
     scheduler: Scheduler = None
     resume: Resume = False

@@ -16,8 +16,13 @@ def run_and_print(config: object, data: options.DataFile, shared: options.RunOpt
     from bpm_cli.workflow.run import Destination, run_prepared
     from bpm_cli.workflow.terminal import terminal
 
-    experiment, spec, source = read_config(config, data, parse_overrides(shared.settings or []))
-    destination = Destination(options.results_folder(shared.out, experiment.name), shared.resume, shared.overwrite)
+    overrides = parse_overrides(shared.settings or [])
+    if shared.prior_only:
+        overrides["prior_only"] = True
+    experiment, spec, source = read_config(config, data, overrides)
+    # A look at the prior must not take the place of the fit.
+    name = f"{experiment.name}-prior" if experiment.prior_only else experiment.name
+    destination = Destination(options.results_folder(shared.out, name), shared.resume, shared.overwrite)
     with terminal(shared.quiet) as reporter:
         prepared = prepare_read(experiment, spec, source, data, destination.origin())
         reporter.finished(run_prepared(prepared, destination, Workers(shared.jobs, shared.scheduler), reporter))

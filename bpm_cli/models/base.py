@@ -101,6 +101,10 @@ class Model(Reporting, ABC):
         """
         return self
 
+    def prior_latents(self, thetas: Floats, generator: np.random.Generator) -> Floats:
+        """A row of `latent_size` values for each theta, with no regard to the data. NaN where there is none."""
+        return np.full((len(thetas), self.latent_size), np.nan)
+
     def stand_in(self) -> "Model":
         """A model of the very same likelihood whose estimator is cheaper, for the pilot and the checks to run on."""
         return self

@@ -15,11 +15,12 @@ from typing import Any
 import numpy as np
 
 from bpm_cli.arrays import Floats
-from bpm_cli.errors import InputError, suggestion
+from bpm_cli.errors import InputError
 from bpm_cli.parameters import kernels
+from bpm_cli.parameters.choice import choose_priors
 from bpm_cli.parameters.constants import constant_values
 from bpm_cli.spec.parameter import Parameter
-from bpm_cli.spec.priors import Prior, parse_prior
+from bpm_cli.spec.priors import Prior
 
 _MOST_ORDERED_TRIES = 10_000
 """Batches of draws from the thresholds' priors, after which too few have come in order to go on."""
@@ -239,21 +240,3 @@ class ParameterSpace:
             under, not_over = points.searchsorted(later, "left"), points.searchsorted(later, "right")
             points, masses = later, (below[under] + below[not_over]) / 2 / _ORDER_GRID
         return math.log(max(masses.sum(), 1e-300))
-
-
-def choose_priors(parameters: Sequence[Parameter], given: Mapping[str, Prior]) -> dict[str, Prior]:
-    names = [parameter.name for parameter in parameters]
-    for name in names:
-        if names.count(name) > 1:
-            raise InputError(f"The model has two parameters named '{name}'. Rename the column or term.")
-    known = [*names, "coefficients", "sd", "cor"]
-    for key in given:
-        if key not in known:
-            raise InputError(f"priors: the model has no parameter or class '{key}'. {suggestion(key, known)}")
-    chosen = {}
-    for parameter in parameters:
-        prior = given.get(parameter.name) or given.get(parameter.group or "") or parse_prior(parameter.prior)
-        if prior.family == "lkj" and parameter.group != "cor":
-            raise InputError(f"priors: lkj is for correlations, and {parameter.name} is not one.")
-        chosen[parameter.name] = prior
-    return chosen

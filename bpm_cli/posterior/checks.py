@@ -13,7 +13,8 @@ from bpm_cli.families.likelihood import ConditionalLikelihood, Likelihood
 from bpm_cli.formulas.design import Design
 from bpm_cli.posterior.draws import Posterior
 from bpm_cli.posterior.responses import each_draw
-from bpm_cli.posterior.sections import ReportSection, describe, predictive_failure, tails
+from bpm_cli.posterior.sections import predictive_failure
+from bpm_cli.sections import ReportSection, describe, quantiles, tails
 from bpm_cli.terms.predictor import PredictorDraws, term_values
 from bpm_cli.terms.regression import Regression
 
@@ -26,14 +27,17 @@ _LEAST_REPLICATES = 40
 _MOST_REPLICATES = 300
 _MOST_CASES = 200_000
 """Rows whose weights count cases are written out up to this many."""
-_MOST_RESIDUALS = 20_000
+MOST_RESIDUALS = 20_000
 _RESIDUAL_DRAWS = 5
-_RARE = 0.001
+RARE = 0.001
 """The p-value below which residuals fail, at most of the draws."""
 _LEAST_DISTANCE = 0.02
 """Between the residuals' distribution and the uniform. Enough rows would show any smaller one, which does no harm."""
 _OUTER_SHARE = 0.002
 """Of the rows, those that a right model puts in its far tails. The check fails at three times as many."""
+_OUTLINE = ("smallest", "median", "mean", "largest", "sd")
+_LARGEST = 1e100
+"""A simulated response counts as at most this, so that its square is finite."""
 
 
 def fit_checks(regression: Regression, posterior: Posterior, generator: np.random.Generator) -> list[ReportSection]:
@@ -42,7 +46,7 @@ def fit_checks(regression: Regression, posterior: Posterior, generator: np.rando
     rows = np.repeat(np.arange(len(weights)), weights.astype(int) if counts_cases else weights > 0)
     sections = _residuals(regression, rows, posterior, generator)
     # The model does not say which rows of a new data set would be censored.
-    if regression.likelihood.response.censoring is None:
+    if regression.likelihood.response.censoring is None or posterior.is_prior:
         sections = _predictive_check(regression, rows, posterior, generator) + sections
     if counts_cases:
         return sections
@@ -60,21 +64,18 @@ def _residuals(
     regression: Regression, rows: Ints, posterior: Posterior, generator: np.random.Generator
 ) -> list[ReportSection]:
     """At one joint draw, a right model's residuals are exactly independent normals. At the mean they would not be."""
-    if posterior.joint()[1].shape[1] != regression.latent_size:
+    if posterior.is_prior or posterior.joint()[1].shape[1] != regression.latent_size:
         return []
-    is_sample = len(rows) > _MOST_RESIDUALS
+    is_sample = len(rows) > MOST_RESIDUALS
     if is_sample:
-        rows = np.sort(generator.choice(rows, _MOST_RESIDUALS, replace=False))
-    design, likelihood = _on_rows(regression, rows)
-    draws = PredictorDraws(regression.mean, posterior.draws_of(regression.terms, _RESIDUAL_DRAWS), design)
-    eta = draws.values(design)
-    lower, upper = each_draw(likelihood, eta, draws.thetas[:, regression.auxiliary], _distribution).swapaxes(0, 1)
-    uniforms = (lower + (upper - lower) * generator.random(eta.shape)).clip(1e-16, 1 - 1e-16)
+        rows = np.sort(generator.choice(rows, MOST_RESIDUALS, replace=False))
+    eta, uniforms = quantile_residuals(regression, rows, posterior, generator)
     steps = np.sort(uniforms) - (np.arange(len(rows)) + 0.5) / len(rows)
     distances = np.abs(steps).max(axis=1) + 0.5 / len(rows)
     shown = np.argsort(distances)[_RESIDUAL_DRAWS // 2]
     outer = int(np.median((np.abs(uniforms - 0.5) > (1 - _OUTER_SHARE) / 2).sum(axis=1)))
-    table = pd.DataFrame({"row": design.rows + 1, "predictor": eta[shown], "residual": special.ndtri(uniforms[shown])})
+    numbers = regression.design.rows[rows] + 1
+    table = pd.DataFrame({"row": numbers, "predictor": eta[shown], "residual": special.ndtri(uniforms[shown])})
     caption = (
         "Each row's place in its fitted distribution, at one draw of the parameters and effects, as a normal score. "
         "Under a right model the points follow the line, and show no pattern against the predictor."
@@ -85,15 +86,27 @@ def _residuals(
     return [ReportSection("residuals", "Quantile residuals", caption, table, "residuals", "predictor", failure=failure)]
 
 
+def quantile_residuals(
+    regression: Regression, rows: Ints, posterior: Posterior, generator: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """The predictor, and each row's place from 0 to 1 in its distribution, both shaped (a few draws, rows)."""
+    design, likelihood = _on_rows(regression, rows)
+    draws = PredictorDraws(regression.mean, posterior.draws_of(regression.terms, _RESIDUAL_DRAWS), design)
+    eta = draws.values(design)
+    lower, upper = each_draw(likelihood, eta, draws.thetas[:, regression.auxiliary], _distribution).swapaxes(0, 1)
+    uniforms = (lower + (upper - lower) * generator.random(eta.shape)).clip(1e-16, 1 - 1e-16)
+    return eta, uniforms
+
+
 def _distribution(conditional: ConditionalLikelihood, eta: Floats) -> Floats:
     return np.stack(conditional.distribution(eta), axis=1)
 
 
 def _residual_failure(count: int, distance: float, outer: int) -> str | None:
     expected = _OUTER_SHARE * count
-    if outer > 3 * expected and special.bdtrc(outer - 1, count, _OUTER_SHARE) < _RARE:
+    if outer > 3 * expected and special.bdtrc(outer - 1, count, _OUTER_SHARE) < RARE:
         return f"{outer:,} rows lie far in the tails of their fitted distributions, where {expected:.2g} are expected."
-    if distance > _LEAST_DISTANCE and special.kolmogorov(distance * np.sqrt(count)) < _RARE:
+    if distance > _LEAST_DISTANCE and special.kolmogorov(distance * np.sqrt(count)) < RARE:
         return f"The residuals' distribution is up to {distance:.0%} away from that of a right model."
     return None
 
@@ -114,9 +127,10 @@ def _predictive_check(
     count = int(np.clip(_REPLICATED_VALUES / len(rows), _LEAST_REPLICATES, _MOST_REPLICATES))
     joint = posterior.draws_of(regression.without_groups().terms, count)
     factors = {name: design.parts[places[0]].group for name, places in regression.factors.items()}
-    if not (checks := _checks(design, likelihood, factors, joint.thetas.mean(axis=0))):
+    checks = _checks(design, likelihood, factors, None if posterior.is_prior else joint.thetas.mean(axis=0))
+    if not checks:
         return []
-    replicates = []
+    replicates, outlines = [], []
     for index, theta in enumerate(joint.thetas):
         eta = regression.mean.fixed(theta[np.newaxis], design)[0]
         for term, part in zip(regression.terms, design.parts, strict=True):
@@ -127,6 +141,8 @@ def _predictive_check(
             eta += term_values(part, effects, part.group)
         y = likelihood.at(theta[regression.auxiliary]).draw(eta, generator)
         replicates.append(np.concatenate([check.statistic(y) for check in checks]))
+        if posterior.is_prior:
+            outlines.append(_outline(y))
     draws = np.array(replicates)
     observed = np.concatenate([check.statistic(likelihood.response.y) for check in checks])
     titles, labels = zip(*((check.title, label) for check in checks for label in check.labels), strict=True)
@@ -137,13 +153,38 @@ def _predictive_check(
         f"The data beside {len(draws)} data sets simulated from the fit, with the same {kept}. Points far outside "
         f"their bars suggest {causes} or a missing term."
     )
+    if posterior.is_prior:
+        caption = (
+            f"The data beside {len(draws)} data sets simulated from the priors, with the same {kept}. The bars should "
+            "cover whatever could plausibly occur. Most rows in the outermost bins mean that the priors are very wide."
+        )
+        check = ReportSection(
+            "predictive_check", "Prior predictive check", caption, table, "intervals", "bin", "", "check"
+        )
+        return [_prior_outline(design.response_name, likelihood.response.y, np.array(outlines)), check]
     steps = np.concatenate([np.broadcast_to(check.step, len(check.labels)) for check in checks])
     failure = predictive_failure(table, draws, steps)
     title = "Posterior predictive check"
     return [ReportSection("predictive_check", title, caption, table, "intervals", "bin", "", "check", failure)]
 
 
-def _checks(design: Design, likelihood: Likelihood, factors: dict[str, Ints], theta: Floats) -> list[_Check]:
+def _outline(y: Floats) -> Floats:
+    """In the order of `_OUTLINE`."""
+    y = y.clip(-_LARGEST, _LARGEST)
+    return np.array([y.min(), np.median(y), y.mean(), y.max(), y.std()])
+
+
+def _prior_outline(name: str, observed: Floats, simulated: Floats) -> ReportSection:
+    low, median, high = quantiles(simulated, [0.025, 0.5, 0.975])
+    table = pd.DataFrame({"check": _OUTLINE, "observed": _outline(observed), "q2.5": low, "q50": median, "q97.5": high})
+    caption = (
+        f"Over the rows of the data, and over those of each of {len(simulated)} data sets simulated from the priors."
+    )
+    return ReportSection("prior_predictions", f"What the priors expect of {name}", caption, table, "table")
+
+
+def _checks(design: Design, likelihood: Likelihood, factors: dict[str, Ints], theta: Floats | None) -> list[_Check]:
+    """With no typical `theta`, as under the prior, there is no prediction to sort the rows by."""
     family, response, name = likelihood.family, likelihood.response, design.response_name
     counts, checks = family.support.whole and not family.thresholds, []
 
@@ -162,11 +203,14 @@ def _checks(design: Design, likelihood: Likelihood, factors: dict[str, Ints], th
             f"Groups of {factor}, by their {kind} of {name}", lambda y: np.bincount(group, y) / divisor, bins
         )
 
-    if not np.isin(response.y, (0, 1)).all():  # Any model with an intercept gets the share of ones right.
+    # Any fit with an intercept gets the share of ones right.
+    if theta is None or not np.isin(response.y, (0, 1)).all():
         levels = design.response_levels if family.thresholds else None
         bins = (np.array(family.levels[1:]), levels) if levels else _bins(response.y, counts)
         checks.append(histogram(f"Rows, by their value of {name}", lambda y: y, bins))
     checks += [of_groups(*factor) for factor in list(factors.items())[:_MOST_FACTORS]]
+    if theta is None:
+        return checks
     predicted = design.offset + design.fixed @ theta[: design.fixed.shape[1]]
     tenths, tenth = np.unique(
         np.quantile(predicted, np.arange(1, 10) / 10).searchsorted(predicted), return_inverse=True

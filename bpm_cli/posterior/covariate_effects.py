@@ -9,10 +9,11 @@ import pandas as pd
 from bpm_cli.arrays import Floats
 from bpm_cli.errors import InputError
 from bpm_cli.files.table import Cells, Table, Text, number_label
+from bpm_cli.formulas.dates import SECONDS_A_DAY
 from bpm_cli.formulas.matrix import Column
 from bpm_cli.posterior.draws import Posterior
 from bpm_cli.posterior.responses import expected_responses, level_chances
-from bpm_cli.posterior.sections import ReportSection, describe_95
+from bpm_cli.sections import ReportSection, describe_95
 from bpm_cli.spec.data import DataSpec
 from bpm_cli.terms.predictor import PredictorDraws
 from bpm_cli.terms.regression import Regression
@@ -23,6 +24,9 @@ _MOST_POINTS = 30
 _MOST_CURVES = 6
 _MOST_LEVELS = 8
 """An ordinal response with more is shown by its mean."""
+
+Zones = dict[str, str | None]
+"""The columns that hold dates. Those with a time zone count seconds, and the others days."""
 
 
 def covariate_effects(regression: Regression, posterior: Posterior) -> list[ReportSection]:
@@ -38,7 +42,8 @@ def covariate_effects(regression: Regression, posterior: Posterior) -> list[Repo
     if not names:
         return []
     levels = design.response_levels if 0 < regression.threshold_count < _MOST_LEVELS else None
-    grids = [_grid(name, seen, columns, with_curves=not levels) for name in names]
+    zones = design.formula.date_columns
+    grids = [_grid(name, seen, columns, zones, with_curves=not levels) for name in names]
     table = pd.concat([labels for labels, _ in grids], ignore_index=True)
     typical = {name: _typical(cells) for name, cells in seen.items()}
     settings = pd.DataFrame([typical | row for _, rows in grids for row in rows])
@@ -64,14 +69,19 @@ def covariate_effects(regression: Regression, posterior: Posterior) -> list[Repo
     caption = f"The {what} in a group whose effects are zero" if regression.factors else f"The {what}"
     caption += ": median and 95% interval."
     if len(typical) > 1:
-        held = ", ".join(f"{name} = {_shown(value)}" for name, value in list(typical.items())[:_MOST_COVARIATES])
+        held = ", ".join(
+            f"{name} = {_shown(name, value, zones)}" for name, value in list(typical.items())[:_MOST_COVARIATES]
+        )
         caption += f" The other covariates stay at their median or commonest value ({held})."
+    if dated := [name for name in names if name in zones]:
+        pairs = zip(table["covariate"], table["value"], strict=True)
+        table["date"] = [_shown(name, value, zones) if name in dated else None for name, value in pairs]
     title = "Effect of each covariate"
     return [ReportSection("covariate_effects", title, caption, table, "curves", "value", what, "covariate")]
 
 
 def _grid(
-    name: str, seen: dict[str, Cells], columns: list[Column], with_curves: bool
+    name: str, seen: dict[str, Cells], columns: list[Column], zones: Zones, with_curves: bool
 ) -> tuple[pd.DataFrame, list[dict[str, Any]]]:
     """The labels of one covariate's points, and the values that each sets. An interaction gives several curves."""
     cells = seen[name]
@@ -84,9 +94,14 @@ def _grid(
         few = _spread(other, _MOST_CURVES + 1)
         if len(few) > _MOST_CURVES:
             few = few[:_MOST_CURVES] if isinstance(other, Text) else _quantiles(other, [0.1, 0.5, 0.9])
-        curves = {f"{partners[0]} = {_shown(value)}": {partners[0]: value} for value in few}
+        curves = {f"{partners[0]} = {_shown(partners[0], value, zones)}": {partners[0]: value} for value in few}
     labels = [
-        (name, np.nan if isinstance(value, str) else value, _shown(value) if is_level else None, curve or None)
+        (
+            name,
+            np.nan if isinstance(value, str) else value,
+            _shown(name, value, zones) if is_level else None,
+            curve or None,
+        )
         for curve in curves
         for value in values
     ]
@@ -114,5 +129,11 @@ def _typical(cells: Cells) -> Any:
     return _quantiles(cells, [0.5])[0]
 
 
-def _shown(value: Any) -> str:
-    return value if isinstance(value, str) else number_label(value if value % 1 == 0 else float(f"{value:.4g}"))
+def _shown(name: str, value: Any, zones: Zones) -> str:
+    if isinstance(value, str):
+        return value
+    if name not in zones:
+        return number_label(value if value % 1 == 0 else float(f"{value:.4g}"))
+    seconds = value if zones[name] else value * SECONDS_A_DAY
+    moment = pd.Timestamp(round(seconds), unit="s", tz=zones[name]).tz_localize(None)
+    return moment.isoformat(sep=" ").removesuffix(" 00:00:00")

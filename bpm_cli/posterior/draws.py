@@ -23,6 +23,8 @@ class Posterior:
     latent_theta: Floats
     latents: Floats
     """Exact joint draws of theta and the latent variables: a few hundred rows each, or none."""
+    is_prior: bool = False
+    """Whether the run left out the likelihood."""
 
     def some(self, count: int) -> Floats:
         """This many draws of theta, evenly spread over the chains."""

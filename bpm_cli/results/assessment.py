@@ -69,6 +69,8 @@ class Assessment:
     @cached_property
     def doubt(self) -> str | None:
         """What the chains may have missed. Those that have not even mixed are not checked for a missed tail."""
+        if self.sample.posterior.is_prior:  # Its draws are independent and exact.
+            return None
         return self.coverage.missed_mode or (None if self._poor_mixing else self.coverage.missed_tail)
 
     @cached_property
@@ -87,6 +89,8 @@ class Assessment:
     @property
     def has_short_tail(self) -> bool:
         """Whether chains that seem to have mixed have missed a tail, or stick in one."""
+        if self.sample.posterior.is_prior:
+            return False
         return not self._poor_mixing and bool(self._sticky_tail or self.coverage.missed_tail)
 
     @cached_property
@@ -111,13 +115,15 @@ class Assessment:
 
     @cached_property
     def warnings(self) -> list[str]:
-        found = self._objections + method_warnings(self.sample) + conflict_warnings(self._sensitivities)
+        found = list(self._objections)
+        if not self.sample.posterior.is_prior:
+            found += method_warnings(self.sample) + conflict_warnings(self._sensitivities)
         return [f"{self.sample.plan.name}: {warning}" for warning in found]
 
     @property
     def notes(self) -> list[str]:
         """About the posterior, so they are the same for every method that has mixed."""
-        if self.least_ess < _LEAST_ESS_FOR_NOTES:
+        if self.least_ess < _LEAST_ESS_FOR_NOTES or self.sample.posterior.is_prior:
             return []
         return self.coverage.notes + weak_data_notes(self._sensitivities)
 

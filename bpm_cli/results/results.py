@@ -68,6 +68,11 @@ class Results:
         return self.record.get("failed_checks", [])
 
     @property
+    def is_prior(self) -> bool:
+        """Whether the run sampled the prior alone."""
+        return bool(self.config.get("prior_only"))
+
+    @property
     def methods(self) -> list[str]:
         return self.performance["method"].tolist()
 

@@ -8,6 +8,7 @@ import numpy as np
 from bpm_cli.arrays import Floats
 from bpm_cli.errors import RunError
 from bpm_cli.models.base import Model
+from bpm_cli.models.prior import PriorModel
 from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.posterior.draws import Posterior
 from bpm_cli.samplers.state import ChainState, Draws, Schedule
@@ -103,4 +104,5 @@ def posterior_of(model: Model, kept: Floats, latents: Floats, statistics: dict[s
         positions = kept[..., :size].reshape(-1, size)
         theta, latent_theta = (space.constrain_many(each)[0] for each in (positions, latents[:, :size]))
     pooled = {name: values.ravel() for name, values in statistics.items()}
-    return Posterior(theta, pooled, latent_theta, latents[:, size + integrated :])
+    posterior = Posterior(theta, pooled, latent_theta, latents[:, size + integrated :])
+    return model.completed(posterior) if isinstance(model, PriorModel) else posterior

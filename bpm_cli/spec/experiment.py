@@ -168,7 +168,9 @@ class Experiment(Spec):
     data: DataSpec = Field(default_factory=DataSpec)
     """A file, or a simulation."""
     priors: dict[str, PriorField] = Field(default_factory=dict)
-    """By a parameter's name or class; the name wins."""
+    """By a parameter's name, its term's name or its class; the most specific wins."""
+    prior_only: bool | None = None
+    """Whether to draw from the priors alone, and leave out the likelihood. `methods` then play no part."""
     methods: Annotated[list[Method], Field(min_length=1, max_length=MOST_METHODS)] = Field(
         default_factory=lambda: [Method()]
     )

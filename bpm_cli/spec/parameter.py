@@ -17,7 +17,7 @@ class Parameter:
     high: float = math.inf
     """The bounds that the model itself needs. A prior is truncated to them, and may narrow them."""
     group: str | None = None
-    """The class that `priors` may name instead: `coefficients`, `sd` or `cor`."""
+    """The class that `priors` may name instead, such as `coefficients`, `sd` or `cor`."""
     start: float | None = None
     """A guess at theta, from which the mode is sought. Default: the middle of the prior."""
     times: str | None = None
@@ -31,6 +31,8 @@ class Parameter:
     knee: tuple[float, float] | None = None
     """For an sd that may be near zero, (s, k): it is s sinh(k softplus(position)). The position is then like its log
     above s and below k s, but like the sd itself between, so a posterior that is flat down to zero has a short tail."""
+    is_intercept: bool = False
+    """For an intercept that has another name, so that the class `b` leaves it out."""
 
 
 def check_simulated(parameters: Iterable[Parameter], truth: Mapping[str, float]) -> None:

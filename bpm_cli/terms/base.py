@@ -121,6 +121,8 @@ class Term(ABC):
     population_level: ClassVar[bool] = False
     """Whether its effects belong to the whole population, as a curve's do. They then stay as fitted wherever those of
     groups are set to zero or drawn afresh."""
+    models_autocorrelation: ClassVar[bool] = False
+    """Whether it stands for correlation in time within groups, so that no check need look for that."""
 
     independent_effects: ClassVar[bool] = False
     """Whether `factor` is always diagonal."""

@@ -13,7 +13,8 @@ from bpm_cli.arrays import Floats
 from bpm_cli.errors import InputError
 from bpm_cli.files.table import Table
 from bpm_cli.formulas.design import Design, Part
-from bpm_cli.parameters.space import ParameterSpace, choose_priors
+from bpm_cli.parameters.choice import choose_priors
+from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.spec.coefficients import WIDTH, centre_columns
 from bpm_cli.spec.parameter import Parameter
 from bpm_cli.spec.priors import Prior

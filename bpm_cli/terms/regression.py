@@ -4,6 +4,7 @@ Theta holds the mean's coefficients as written, then each term's parameters, the
 include the coefficients of any predictor for the dispersion or the zeros. A latent draw holds each term's effects.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -76,6 +77,15 @@ class Regression:
         """Of those rows of any table that have every covariate."""
         rows = new_rows(self.design, table)
         return replace(rows, parts=[term.design(table, rows) for term in self.terms])
+
+    def prior_latents(self, thetas: Floats, generator: np.random.Generator) -> Floats:
+        """A latent draw for each theta, from the terms' priors. NaN where a term's covariance rounds to singular."""
+        latents = np.full((len(thetas), self.latent_size), np.nan)
+        for theta, row in zip(thetas, latents, strict=True):
+            with suppress(np.linalg.LinAlgError):
+                for term in self.terms:
+                    row[term.latent_span] = term.draw(theta, generator).ravel()
+        return latents
 
     def without_groups(self) -> Self:
         """The same with every group's effects at zero, so that a table needs no column of groups."""

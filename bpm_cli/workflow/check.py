@@ -57,9 +57,11 @@ def _overruled(failure: BpmError, prepared: Prepared) -> str:
 
 def _describe(prepared: Prepared) -> list[str]:
     experiment, model, mcmc = prepared.experiment, prepared.model, prepared.experiment.mcmc
-    passed = _trials(prepared)
     lines = [f"{model.description}.", *prepared.notes, "Priors:"]
     lines += [f"  {name} ~ {prior}" for name, prior in model.reported_space.priors.items()]
+    if experiment.prior_only:
+        return [*lines, "The run draws from these priors alone."]
+    passed = _trials(prepared)
     lines.append("Methods:")
     for method in experiment.methods:
         samples = f"one for each {model.unit}" if isinstance(method.N, list) else method.N

@@ -31,6 +31,10 @@ class _Entry:
 def compare(fits: Mapping[str, Results]) -> Answer:
     entries = []
     for name, results in fits.items():
+        if results.is_prior:
+            raise InputError(
+                f"{name} holds draws from the prior alone, which fit nothing. Fit it without --prior-only."
+            )
         fit = fit_of(results)
         if fit is not None and isinstance(fit.model, Pointwise):
             entries.append(_Entry(name, results, fit.model, fit.posterior))

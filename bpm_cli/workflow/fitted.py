@@ -41,7 +41,7 @@ def has_post_fit_commands(prepared: Prepared) -> bool:
 def fit_in_memory(prepared: Prepared, method: int, posterior: Posterior) -> Fit:
     experiment, conventions = prepared.experiment, prepared.origin.conventions
     table = table_reader(prepared)
-    model = prepared.model_of(experiment.methods[method])
+    model = prepared.model if experiment.prior_only else prepared.model_of(experiment.methods[method])
     return Fit(model, posterior, experiment.mcmc.chains, experiment.seed, experiment.data, conventions, table)
 
 
@@ -152,7 +152,9 @@ def _places(recorded: str, folder: Path, candidate: Path | None) -> Iterator[Pat
 
 
 def doubts(results: Results, name: str) -> list[str]:
-    """A warning if the draws that are used had not converged."""
+    """A warning if the draws that are used are the prior's, or had not converged."""
+    if results.is_prior:
+        return [f"The draws of {name} are from the prior alone, so this is what the priors imply, and not the data."]
     status = results.performance.set_index("method")["status"][results.record["best_method"]]
     if status == "converged":
         return []

@@ -6,7 +6,8 @@ from typing import Any
 
 from bpm_cli.conventions import FORMAT_VERSION, Conventions
 from bpm_cli.models.base import ModelSpec
-from bpm_cli.parameters.space import ParameterSpace, choose_priors
+from bpm_cli.parameters.choice import choose_priors, prior_keys
+from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.spec.priors import Prior
 
 
@@ -47,8 +48,8 @@ class Origin:
         """The priors that a config now asks for, if the run's own stand for the defaults."""
         parameters = [
             replace(each, prior=self.priors[each.name])
-            if each.name in self.priors and not {f"priors.{each.name}", f"priors.{each.group}"} & set(self.stated)
+            if each.name in self.priors and not any(f"priors.{key}" in self.stated for key in keys)
             else each
-            for each in space.parameters
+            for each, keys in zip(space.parameters, prior_keys(space.parameters), strict=True)
         ]
         return choose_priors(parameters, given)

@@ -18,6 +18,7 @@ from bpm_cli.files.reader import read_table
 from bpm_cli.files.reading import noted
 from bpm_cli.files.table import Table
 from bpm_cli.models.base import Inputs, Model, ModelSpec
+from bpm_cli.models.prior import PriorModel
 from bpm_cli.models.registry import model_spec
 from bpm_cli.randomness.seeds import generator_for
 from bpm_cli.samplers.sampler import MEMORY_LIMIT
@@ -48,7 +49,7 @@ class Prepared:
     """Of the data and of the model's files."""
     notes: list[str]
     variants: dict[str, Model] = field(default_factory=dict)
-    """By label, the model of each method that has an estimator of its own."""
+    """By label, the model of each method that has an estimator of its own, or that samples the prior."""
     stated: list[str] = field(default_factory=list)
     """The keys of `model` and `priors` that the config gave."""
     origin: Origin = field(default_factory=Origin)
@@ -82,6 +83,11 @@ def read_config(
         if not isinstance(data, pd.DataFrame):
             values["data"]["path"] = str(data if is_stream(Path(data)) else Path(data).absolute())
     experiment = validate(Experiment, values, source)
+    if experiment.prior_only:
+        mcmc = experiment.mcmc.model_copy(update={"proposal": "auto", "restarts": None})
+        experiment = experiment.model_copy(update={"methods": [Method()], "baseline": None, "mcmc": mcmc})
+    elif experiment.prior_only is not None:
+        experiment = experiment.model_copy(update={"prior_only": None})
     if given is None or experiment.model != config["model"]:
         if hasattr(model, "as_spec"):
             raise InputError("overrides cannot change a model that is given as an object. Change the object.")
@@ -232,6 +238,8 @@ def spec_of(method: Method, spec: ModelSpec) -> ModelSpec:
 
 
 def _variants(experiment: Experiment, spec: ModelSpec, inputs: Inputs, model: Model) -> dict[str, Model]:
+    if experiment.prior_only:
+        return {experiment.methods[0].label: PriorModel(model, experiment.seed, experiment.mcmc.chains)}
     section, variants = spec.model_dump(mode="json", exclude_none=True), {}
     built = {repr(section): model}
     for method in (method for method in experiment.methods if method.model_keys):

@@ -10,10 +10,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from bpm_cli.arrays import Floats
 from bpm_cli.execution.archive import pack, unpacked
 from bpm_cli.execution.stored_plans import plan_values
+from bpm_cli.models.base import Request
 from bpm_cli.models.capabilities import Audited
+from bpm_cli.samplers.proposals import PriorJumps, Proposal
+from bpm_cli.samplers.sampler import Sampler
 from bpm_cli.spec.experiment import Experiment
 from bpm_cli.spec.priors import parse_prior
 from bpm_cli.tuning.plan import Plan
@@ -55,6 +60,8 @@ def fixed_part(experiment: Experiment) -> dict[str, Any]:
 
 
 def tuned_setup(prepared: Prepared, reporter: Reporter) -> Setup:
+    if prepared.experiment.prior_only:
+        return _prior_setup(prepared)
     experiment, tuners = prepared.experiment, Tuners(prepared, reporter)
     if isinstance(prepared.model, Audited):
         prepared.model.audit(experiment.seed, thorough=False)
@@ -64,6 +71,18 @@ def tuned_setup(prepared: Prepared, reporter: Reporter) -> Setup:
     fitted_at = [tuners.of(method).fitted_at for method in experiment.methods]
     burn_in = choose_burn_in(experiment.mcmc, plans)
     return Setup(fixed_part(experiment), prepared.stated, plans, fitted_at, tuners.proposal_name, burn_in, [], [])
+
+
+def _prior_setup(prepared: Prepared) -> Setup:
+    """Every proposal is a draw from the prior, so nothing is tuned."""
+    experiment = prepared.experiment
+    (method,) = experiment.methods
+    model = prepared.model_of(method)
+    space, start = model.space, model.space.start()
+    proposal = Proposal(space.unconstrain(start), np.eye(len(space)), jumps=PriorJumps(space), walk_share=0.0)
+    plans = [Plan(method, Sampler(model, model.layout(Request(1))), proposal, None, 0.0)]
+    burn_in = choose_burn_in(experiment.mcmc, plans)
+    return Setup(fixed_part(experiment), prepared.stated, plans, [start], "auto", burn_in, [], [])
 
 
 def setup_bytes(setup: Setup, prepared: Prepared) -> bytes:

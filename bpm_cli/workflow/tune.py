@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
+from bpm_cli.errors import InputError
 from bpm_cli.execution.folder import open_folder
 from bpm_cli.models.capabilities import Audited
 from bpm_cli.results.csv_files import to_csv
@@ -35,6 +36,8 @@ class Tuned:
 
 def tune_prepared(prepared: Prepared, out: Path | None, overwrite: bool, reporter: Reporter) -> Tuned:
     experiment = prepared.experiment
+    if prepared.experiment.prior_only:
+        raise InputError("prior_only: draws from the prior need no tuning. Remove the key to tune the fit.")
     if isinstance(prepared.model, Audited):
         prepared.model.audit(experiment.seed, thorough=False)
     with threadpool_limits(1), precompiled(prepared, None, reporter), blaming_prior(prepared.model):

@@ -17,7 +17,7 @@ from bpm_cli.arrays import Flags, Floats
 from bpm_cli.errors import InputError
 from bpm_cli.files.series import TimeKey, check_time_key, timeline
 from bpm_cli.files.time_columns import evident_time
-from bpm_cli.integrate.particles.forwards import SIMULATED_STEPS, simulated_innovations
+from bpm_cli.integrate.particles.forwards import SIMULATED_STEPS, run_forwards, simulated_innovations
 from bpm_cli.models.base import Estimator, Inputs, Model, Request
 from bpm_cli.models.capabilities import Preferences
 from bpm_cli.models.custom.calls import (
@@ -184,8 +184,12 @@ class FilteredModel(UserModel):
         advice = "Either the chains are at a false mode, or the transition has too little noise for these data."
         return self.innovations(posterior).warnings(advice) if len(posterior.latents) else []
 
+    def prior_latents(self, thetas: Floats, generator: np.random.Generator) -> Floats:
+        system = UserParticles(self.process, self.layout(Request(self.preferences.least_samples)))
+        return run_forwards(system, thetas, np.arange(len(thetas)), generator).swapaxes(0, 1).reshape(len(thetas), -1)
+
     def report_sections(self, posterior: Posterior, generator: np.random.Generator) -> list[ReportSection]:
-        if len(posterior.latents) == 0:
+        if len(posterior.latents) == 0 or posterior.is_prior:
             return []
         table = pd.DataFrame(
             {

@@ -12,7 +12,7 @@ from bpm_cli.arrays import Floats
 from bpm_cli.compiled.lanes import WIDTH
 from bpm_cli.errors import InputError
 from bpm_cli.files.table import counted
-from bpm_cli.integrate.particles.forwards import SIMULATED_STEPS
+from bpm_cli.integrate.particles.forwards import SIMULATED_STEPS, run_forwards
 from bpm_cli.models.base import Model, Request
 from bpm_cli.models.capabilities import Guide, Preferences, Separable
 from bpm_cli.models.dynamics import faults, sections
@@ -183,6 +183,10 @@ class CompartmentModel(Model, Predictive):
         found = faults.misfits(*self._paths(posterior))
         found += self.innovations(posterior).warnings(_FORCED_PATH)
         return found + step_warnings(self, posterior.theta)
+
+    def prior_latents(self, thetas: Floats, generator: np.random.Generator) -> Floats:
+        paths = run_forwards(self._untwisted(WIDTH), thetas, np.arange(len(thetas)), generator)
+        return paths.swapaxes(0, 1).reshape(len(thetas), -1)
 
     def report_sections(self, posterior: Posterior, generator: np.random.Generator) -> list[ReportSection]:
         found = sections.derived(self.system, posterior.theta)

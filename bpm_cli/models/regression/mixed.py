@@ -1,6 +1,6 @@
 """A regression with any terms, and the pooled fit from which its integrators start."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from bpm_cli.arrays import Floats
 from bpm_cli.families.base import Family
 from bpm_cli.families.binding import bind
 from bpm_cli.families.weights import default_weights
+from bpm_cli.files.row_times import RowTimes, possible_times
 from bpm_cli.formulas.design import Design
 from bpm_cli.models.base import Inputs
 from bpm_cli.models.regression.declaration import Guess, declare_regression
@@ -29,6 +30,8 @@ _NOISE_SHARE = 0.8
 class Mixed(Regression):
     centring: Centring
     pooled: Pooled
+    times: list[RowTimes] = field(default_factory=list, kw_only=True)
+    """Columns that may order the rows, along which the residuals are checked."""
 
     @property
     def blocks(self) -> list[Block]:
@@ -44,7 +47,7 @@ class Mixed(Regression):
             return f"{title} regression: {rows}"
         if len(sizes) == 1:
             [(name, count)] = sizes.items()
-            return f"{title} mixed model: {rows} in {count:,} panels by {name}"
+            return f"{title} mixed model: {rows} in {count:,} groups by {name}"
         levels = ", ".join(f"{count:,} levels of {name}" for name, count in sizes.items())
         return f"{title} mixed model: {rows}; {levels}"
 
@@ -91,4 +94,5 @@ def build_mixed(design: Design, calls: TermCalls, family: Family, inputs: Inputs
         declared.cautions + separation(ordered, pooled.separating, declared.space),
         centring,
         pooled,
+        times=possible_times(inputs.table, design.rows, set(design.formula.variables[design.formula.response].reads)),
     )

@@ -84,7 +84,7 @@ class RegressionModel(IntegratedModel, AfterFit):
         self.mixed, self.design, self.integrator = mixed, mixed.design, integrator
         self.description, self.latent_size = mixed.description, mixed.latent_size
         if isinstance(integrator, GroupsIntegrator):
-            self.space, self.unit, self.separable = mixed.space, "panel", Separable(ragged=True)
+            self.space, self.unit, self.separable = mixed.space, "group", Separable(ragged=True)
             self.chosen = {"coefficients": "theta"}
         else:
             self.space, self.unit = integrator.problem.space, "group"
@@ -116,6 +116,9 @@ class RegressionModel(IntegratedModel, AfterFit):
         if isinstance(self.integrator, GroupsIntegrator):
             return mixed.cautions + plateaus(self.design, self.integrator.laplace(), median)
         return mixed.cautions + rows_on_plateaus(self.design, mixed.likelihood.at(median[mixed.auxiliary]))
+
+    def prior_latents(self, thetas: Floats, generator: np.random.Generator) -> Floats:
+        return self.mixed.prior_latents(thetas, generator)
 
     def report_sections(self, posterior: Posterior, generator: np.random.Generator) -> list[ReportSection]:
         return mixed_sections(self.mixed, posterior, generator)

@@ -5,6 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from bpm_cli.models.regression.mixed import Mixed
+from bpm_cli.posterior.autocorrelation import autocorrelation_check
 from bpm_cli.posterior.checks import fit_checks
 from bpm_cli.posterior.covariate_effects import covariate_effects
 from bpm_cli.posterior.draws import Posterior
@@ -16,7 +18,7 @@ from bpm_cli.terms.regression import Regression
 _SHARE_DRAWS = 1000
 
 
-def mixed_sections(mixed: Regression, posterior: Posterior, generator: np.random.Generator) -> list[ReportSection]:
+def mixed_sections(mixed: Mixed, posterior: Posterior, generator: np.random.Generator) -> list[ReportSection]:
     with np.errstate(all="ignore"):  # Chains that have gone astray must still get their page.
         return [
             *ratios(mixed, posterior),
@@ -25,6 +27,7 @@ def mixed_sections(mixed: Regression, posterior: Posterior, generator: np.random
             *term_sections(mixed, posterior, generator),
             *group_effects(mixed, posterior),
             *fit_checks(mixed, posterior, generator),
+            *autocorrelation_check(mixed, mixed.times, posterior, generator),
         ]
 
 

@@ -201,6 +201,9 @@ class StateSpaceModel(IntegratedModel, RegressionFit):
             densities.append(whole[steps])
         yield np.arange(len(steps)), np.array(densities)
 
+    def prior_latents(self, thetas: Floats, generator: np.random.Generator) -> Floats:
+        return self.regression.prior_latents(thetas, generator)
+
     def report_sections(self, posterior: Posterior, generator: np.random.Generator) -> list[ReportSection]:
         if not len(posterior.latents):
             return []

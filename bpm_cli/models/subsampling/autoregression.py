@@ -96,7 +96,7 @@ def read_series(line: Timeline, column: str, df: float, form: str) -> tuple[Tall
     level = float(after.mean() - (0.0 if form == "mean" else slope * before.mean()))
     first, second = PAPER_VALUES[form]
     parameters = [
-        Parameter(first, "uniform(-5, 5)", group="coefficients", start=level),
+        Parameter(first, "uniform(-5, 5)", group="coefficients", start=level, is_intercept=True),
         Parameter(second, "uniform(0, 1)", group="coefficients", start=slope),
     ]
     family = parse_family("student")

@@ -52,6 +52,11 @@ class VectorModel(IntegratedModel):
         draws = latents.reshape(len(latents), len(effects), self.groups.count).swapaxes(1, 2)
         return {f"r_{name}": Labelled(draws, {name: self.group_labels, f"{name}__effect": effects})}
 
+    def prior_latents(self, thetas: Floats, generator: np.random.Generator) -> Floats:
+        normals = generator.standard_normal((len(thetas), len(self.population.names), self.groups.count))
+        factors = np.array([self.population.at(theta).factor for theta in thetas])
+        return (factors @ normals).reshape(len(thetas), -1)
+
     def report_sections(self, posterior: Posterior, generator: np.random.Generator) -> list[ReportSection]:
         names, labels = self.population.names, self.group_labels
         columns = {"group": labels * len(names), "effect": np.repeat(names, len(labels))}
