@@ -3,13 +3,18 @@
 It is apart from `api`, so that opening a folder does not import the samplers.
 """
 
+from collections.abc import Mapping, Sequence
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from bpm_cli.results import results as stored
 from bpm_cli.results.results import Data
+
+if TYPE_CHECKING:
+    from bpm_cli.posterior.margins import GridKind, Scale
+    from bpm_cli.posterior.prediction import Effects
 
 
 class Results(stored.Results):
@@ -18,14 +23,73 @@ class Results(stored.Results):
 
         return overview(self)
 
-    def predict(self, frame: Data = None, *, ahead: int | None = None, quiet: bool = False) -> pd.DataFrame:
+    def predict(
+        self,
+        frame: Data = None,
+        *,
+        ahead: int | None = None,
+        effects: "Effects" = "fitted",
+        draws: bool = False,
+        quiet: bool = False,
+    ) -> Any:
         """The rows of a DataFrame or file, or else the fitted ones, with their predictions, as `bpm predict` gives.
 
-        Notes and warnings go to standard error unless `quiet`, and are in the frame's `attrs` either way.
+        With `draws` it is an xarray Dataset of the `expected` response and a `predicted` new one, by draw and row.
+        Notes and warnings go to standard error unless `quiet`, and are in the result's `attrs` either way.
         """
-        from bpm_cli.workflow.predict import predict
+        from bpm_cli.workflow.predict import Wanted, predict, predicted_draws
 
-        return predict(self, frame, ahead).frame(quiet)
+        if not draws:
+            return predict(self, frame, Wanted(ahead, effects)).frame(quiet)
+        dataset, answer = predicted_draws(self, frame, Wanted(ahead, effects))
+        if not quiet:
+            answer.remark()
+        return dataset
+
+    def means(
+        self,
+        frame: Data = None,
+        *,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        within: str | Sequence[str] | None = None,
+        contrast: str | None = None,
+        ratio: bool = False,
+        weights: str | None = None,
+        grid: "GridKind" = "rows",
+        effects: "Effects" = "population",
+        scale: "Scale" = "response",
+        draws: bool = False,
+        quiet: bool = False,
+    ) -> Any:
+        """The expected response averaged over a DataFrame or file, or else the fitted rows, as `bpm means` gives.
+
+        It is the table of means, or with `contrast` that of the contrasts. With `draws` it is an xarray DataArray of
+        the same, with an axis for the draws and one for each column of labels.
+        """
+        from bpm_cli.posterior.margins import MeansQuestion
+        from bpm_cli.workflow.means import chosen_values, column_names, means
+
+        question = MeansQuestion(
+            by=column_names("by", by),
+            at=chosen_values(at),
+            within=column_names("within", within),
+            weights=weights,
+            grid=grid,
+            effects=effects,
+            scale=scale,
+            contrast=contrast,
+        )
+        estimated = means(self, frame, question, ratio)
+        table = estimated.answer().frame(quiet)
+        return estimated.array() if draws else table
+
+    def hypothesis(self, *statements: str | Sequence[str], quiet: bool = False) -> pd.DataFrame:
+        """A row for each statement about the parameters, such as `x + z > 0`, as `bpm hypothesis` gives."""
+        from bpm_cli.workflow.hypothesis import hypothesis
+
+        texts = [text for each in statements for text in (each if isinstance(each, list | tuple) else [each])]
+        return hypothesis(self, texts).frame(quiet)
 
     def to_arviz(self, *, log_likelihood: bool = True, integrated: bool = False) -> Any:
         """What `bpm export` writes: the joint draws with each group's effects, and each row's log likelihood.

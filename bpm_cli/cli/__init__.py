@@ -8,7 +8,21 @@ from typing import Annotated
 
 import typer
 
-from bpm_cli.cli import check, compare, export, fit, init, loglik, predict, report, run, simulate, tune
+from bpm_cli.cli import (
+    check,
+    compare,
+    export,
+    fit,
+    hypothesis,
+    init,
+    loglik,
+    means,
+    predict,
+    report,
+    run,
+    simulate,
+    tune,
+)
 from bpm_cli.cli.arguments import expanded_paths
 from bpm_cli.cli.streams import forgiving_streams
 from bpm_cli.errors import NO_ROOM, BpmError, Interrupted
@@ -18,6 +32,8 @@ from bpm_cli.version import __version__
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command("fit")(fit.fit)
 app.command("predict")(predict.predict)
+app.command("means")(means.means)
+app.command("hypothesis")(hypothesis.hypothesis)
 app.command("compare")(compare.compare)
 app.command("export")(export.export)
 app.command("run")(run.run)

@@ -27,6 +27,14 @@ Resume = Annotated[bool, Option("--resume", help="Go on from the folder's checkp
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier files instead of keeping them.")]
 PriorOnly = Annotated[bool, Option("--prior-only", help="Draw from the priors alone, to see what they imply.")]
 Quiet = Annotated[bool, Option("--quiet", help="Show no progress.")]
+AnswerFolder = Annotated[Path | None, Option("--out", metavar="DIR", help="Where to write. Default: RESULTS.")]
+FileSettings = Annotated[
+    list[str] | None, Option("--set", metavar="KEY=VALUE", help="How to read FILE, such as data.sheet=2.")
+]
+Effects = Annotated[
+    str,
+    Option(metavar="population|zero|fitted", help="Groups' effects: integrated out, at zero, or each group's own."),
+]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,7 +1,7 @@
 """`bpm predict`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any, cast
 
 from typer import Argument, Option
 
@@ -14,11 +14,10 @@ def predict(
     results: options.ResultsFolder,
     file: Annotated[Path | None, Argument(metavar="[FILE]", help="New rows. Default: the fitted ones.")] = None,
     ahead: Annotated[int | None, Option(metavar="K", help="For a series: forecast this many steps.")] = None,
+    effects: options.Effects = "fitted",
     data: options.FittedData = None,
-    out: Annotated[Path | None, Option(metavar="DIR", help="Where to write. Default: the results folder.")] = None,
-    settings: Annotated[
-        list[str] | None, Option("--set", metavar="KEY=VALUE", help="How to read FILE, such as data.sheet=2.")
-    ] = None,
+    out: options.AnswerFolder = None,
+    settings: options.FileSettings = None,
     jobs: options.IgnoredJobs = None,
     overwrite: options.Overwrite = False,
     quiet: options.Quiet = False,
@@ -30,6 +29,7 @@ def predict(
     from bpm_cli.workflow import predict as workflow
     from bpm_cli.workflow.post_fit import show, write_file
 
-    answer = workflow.predict(load(results, data), file, ahead, parse_overrides(settings or []), as_text=True)
+    wanted = workflow.Wanted(ahead, cast(Any, effects))
+    answer = workflow.predict(load(results, data), file, wanted, parse_overrides(settings or []), as_text=True)
     path = write_file(out or results, "predict", "predictions.csv", to_csv(answer.table), overwrite)
     show(answer, _ROWS_SHOWN, None if quiet else path)

@@ -132,7 +132,8 @@ def grouping_of(table: Table, names: tuple[str, ...], keys: list[GroupKey], grou
     """The groups of a table's rows, with their labels spelt as in the fit's `keys`."""
     absent = [name for name in names if not (grouped and has_column(table, name))]
     if absent:
-        table.note(f"{table.source} has no column '{absent[0]}', so every row is taken to be of a new {absent[0]}.")
+        if grouped:
+            table.note(f"{table.source} has no column '{absent[0]}', so every row is taken to be of a new {absent[0]}.")
         return Grouping(np.zeros(len(table), np.int64), [()])
     fitted = zip(*keys, strict=True)
     columns = zip(names, fitted, strict=True)

@@ -12,7 +12,7 @@ from bpm_cli.files.calendars import Grid
 from bpm_cli.files.series import Timeline
 from bpm_cli.files.table import Table, counted
 from bpm_cli.posterior.draws import Posterior
-from bpm_cli.posterior.prediction import Prediction, Predictive, Question, draw_count, intervals
+from bpm_cli.posterior.prediction import Prediction, Predictive, Question, draw_count
 from bpm_cli.terms.predictor import CELLS_AT_ONCE
 from bpm_cli.terms.state import MOST_AHEAD
 
@@ -66,13 +66,13 @@ class Stepwise(Predictive):
             for _ in range(steps[-1] - grid.steps[known[-1]]):
                 expected = self.advance(thetas, expected, length, generator)[0]
                 simulated = self.advance(thetas, simulated, length, generator)[1]
-                columns.append(intervals(expected[:, 0], simulated[:, 0]))
-            return forecast(grid, steps, pd.DataFrame(columns[-len(steps) :], dtype=float))
+                columns.append({name: each[0] for name, each in question.columns(expected, simulated).items()})
+            return forecast(grid, steps, pd.DataFrame(columns[-len(steps) :]))
         rows = np.arange(known[0] + 1, len(values))
         before = known[np.searchsorted(known, rows) - 1]
         starts, lengths = values[before], times[rows] - times[before]
         table = in_pieces(
-            lambda part: intervals(*self.advance(thetas, starts[part], lengths[part], generator)),
+            lambda part: question.columns(*self.advance(thetas, starts[part], lengths[part], generator)),
             line.order[rows],
             len(values),
             len(thetas),

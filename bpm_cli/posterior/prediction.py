@@ -3,19 +3,26 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bpm_cli.arrays import Floats, Ints
+from bpm_cli.arrays import Flags, Floats, Ints
 from bpm_cli.files.table import Table
 from bpm_cli.posterior.draws import Posterior
 from bpm_cli.posterior.sections import quantiles
 
+Effects = Literal["population", "zero", "fitted"]
+"""What becomes of the effects of groups: integrated over their distribution, set to zero, or each group's own."""
+
+DRAWS_SUFFIX = " draws"
+"""Ends the name of a column of a prediction whose cells are arrays of draws."""
+
 _MOST_DRAWS = 4000
 """For each row. A 2.5% quantile is then good to about 0.04 sd."""
-_FEWEST_DRAWS = 500
+FEWEST_DRAWS = 500
+"""A mean is then good to a twentieth of its sd."""
 _MOST_CELLS = 10**8
 """Draws times rows, beyond which each row gets fewer draws."""
 _FEW = 0.01
@@ -35,12 +42,20 @@ class Question:
     """Whether no rows were given, so that `table` is the fit's own data."""
     ahead: int | None = None
     """How many steps to forecast."""
+    effects: Effects = "fitted"
+    draws: bool = False
+    """Whether the draws are wanted, as well as their intervals."""
+
+    def columns(self, expected: Floats, simulated: Floats, discrete: bool = False) -> dict[str, Any]:
+        """Those of `intervals`, and those of `draw_columns` if they are wanted."""
+        columns = intervals(expected, simulated, discrete)
+        return columns | draw_columns(expected=expected, predicted=simulated) if self.draws else columns
 
 
 @dataclass(frozen=True)
 class Prediction:
     columns: pd.DataFrame
-    """Those of `intervals`, and any of the model's own."""
+    """Those of `Question.columns`, and any of the model's own."""
     of_rows: bool = True
     """Whether there is a row for each of the table's, in order, so that the table's columns go in front."""
     notes: list[str] = field(default_factory=list)
@@ -51,6 +66,8 @@ class Predictive(ABC):
 
     forecasts: bool = False
     """Whether `Question.ahead` may be set."""
+    sets_effects: bool = False
+    """Whether `Question.effects` may be other than `fitted`."""
 
     @abstractmethod
     def predict(self, posterior: Posterior, question: Question, generator: np.random.Generator) -> Prediction:
@@ -70,7 +87,7 @@ class Replicable(ABC):
 
 def draw_count(row_count: int) -> int:
     """How many draws to predict this many rows from."""
-    return int(np.clip(_MOST_CELLS // max(row_count, 1), _FEWEST_DRAWS, _MOST_DRAWS))
+    return int(np.clip(_MOST_CELLS // max(row_count, 1), FEWEST_DRAWS, _MOST_DRAWS))
 
 
 def intervals(expected: Floats, simulated: Floats, discrete: bool = False) -> dict[str, Floats]:
@@ -83,18 +100,9 @@ def intervals(expected: Floats, simulated: Floats, discrete: bool = False) -> di
 
 @np.errstate(invalid="ignore", over="ignore")
 def summary_columns(expected: Floats, new_low: Floats, new_high: Floats, discrete: bool) -> dict[str, Floats]:
-    """Likewise, given the interval of a new response. A `mean` that a few draws decide is NaN.
-
-    Under a log link, a new group's mean is infinite if the posterior of its sd has a tail heavier than a normal's.
-    The mean of any sample is finite, but it follows the sample's largest values and so the seed.
-    """
+    """Likewise, given the interval of a new response. A `mean` that a few draws decide is NaN."""
     low, median, high = quantiles(expected, [0.025, 0.5, 0.975])
-    moves = np.abs(expected - median) / len(expected)
-    rest = len(moves) - int(_FEW * len(moves))
-    moves.partition(rest - 1, axis=0)
-    by_few = moves[rest:].sum(axis=0)
-    width = np.maximum(new_high - new_low, 1.0 if discrete else 0.0)
-    is_decided = (by_few > moves[:rest].sum(axis=0)) & (by_few > _LEAST_SHIFT * width)
+    is_decided = decided_by_few(expected, median, np.maximum(new_high - new_low, 1.0 if discrete else 0.0))
     mean = expected.mean(axis=0)
     return {
         "mean": np.where(is_decided | np.isinf(mean), np.nan, mean),
@@ -104,6 +112,25 @@ def summary_columns(expected: Floats, new_low: Floats, new_high: Floats, discret
         "predicted_q97.5": new_high,
         "q50": median,
     }
+
+
+@np.errstate(invalid="ignore", over="ignore")
+def decided_by_few(draws: Floats, median: Floats, width: Floats) -> Flags:
+    """Whether a few draws decide each column's mean, and move it by an amount that matters beside the `width`.
+
+    Under a log link, a new group's mean is infinite if the posterior of its sd has a tail heavier than a normal's.
+    The mean of any sample is finite, but it follows the sample's largest values and so the seed.
+    """
+    moves = np.abs(draws - median) / len(draws)
+    rest = len(moves) - int(_FEW * len(moves))
+    moves.partition(rest - 1, axis=0)
+    by_few = moves[rest:].sum(axis=0)
+    return (by_few > moves[:rest].sum(axis=0)) & (by_few > _LEAST_SHIFT * width)
+
+
+def draw_columns(**draws: Floats) -> dict[str, Any]:
+    """Arrays shaped (draws, rows) as columns, so that they follow their rows wherever a model puts those."""
+    return {name + DRAWS_SUFFIX: pd.Series(list(each.T), dtype=object).to_numpy() for name, each in draws.items()}
 
 
 class Labelled(NamedTuple):

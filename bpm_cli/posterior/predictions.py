@@ -1,36 +1,46 @@
 """Predictions from a linear predictor, for every model with a formula and a family."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import pandas as pd
 
 from bpm_cli.arrays import Floats
 from bpm_cli.errors import InputError
 from bpm_cli.files.table import Table, counted
-from bpm_cli.formulas.design import Design, Part
+from bpm_cli.formulas.design import Design
 from bpm_cli.posterior.draws import Posterior
+from bpm_cli.posterior.marginal import Marginal, Spread
+from bpm_cli.posterior.margins import Averaging, Means, MeansQuestion, Tables
+from bpm_cli.posterior.means import regression_means
 from bpm_cli.posterior.prediction import Labelled, Prediction, Predictive, Question, Replicable, draw_count
 from bpm_cli.posterior.replicates import replicate_rows
-from bpm_cli.posterior.responses import ScoredRows, response_columns, response_notes
-from bpm_cli.terms.base import Term
+from bpm_cli.posterior.responses import PredictedRows, ScoredRows, new_group_notes, response_columns, response_notes
 from bpm_cli.terms.predictor import PredictorDraws
 from bpm_cli.terms.regression import Regression
 
-_MOST_NAMED = 5
-"""New groups that a note names."""
 
-
-class RegressionFit(Predictive, Replicable, ScoredRows):
+class RegressionFit(Predictive, Averaging, Replicable, ScoredRows):
     """A base of every model of a `Regression`, however its likelihood is estimated."""
 
     regression: Regression
+    sets_effects = True
 
     def predict(self, posterior: Posterior, question: Question, generator: np.random.Generator) -> Prediction:
-        design, notes = _rows_asked(self.regression, question)
-        notes += response_notes(self.regression) + new_group_notes(self.regression.terms, design.parts)
-        columns = predict_rows(self.regression, posterior, design, generator)
+        marginal = Marginal.of(self.regression, question.effects)
+        design, notes = _rows_asked(marginal, question)
+        notes += response_notes(self.regression) + new_group_notes(marginal.kept.terms, design.parts)
+        if marginal.words and question.effects != "fitted":
+            notes.append(f"The predictions are with {marginal.words}.")
+        columns = predict_rows(marginal, posterior, design, question, generator)
         return Prediction(columns.reindex(range(len(question.table))), notes=notes)
+
+    def means(
+        self, posterior: Posterior, question: MeansQuestion, tables: Tables, generator: np.random.Generator
+    ) -> Means:
+        def fitted_rows() -> Table:
+            """A series' rows without a response are steps of it like any others."""
+            return tables.fitted() if self.forecasts else tables.fitted().take(self.places())
+
+        return regression_means(self.regression, posterior, question, Tables(fitted_rows, tables.given), generator)
 
     def replicate(self, table: Table, values: Floats, generator: np.random.Generator) -> pd.DataFrame:
         design = self.regression.design
@@ -50,47 +60,33 @@ class RegressionFit(Predictive, Replicable, ScoredRows):
 
 
 def predict_rows(
-    regression: Regression, posterior: Posterior, design: Design, generator: np.random.Generator
+    marginal: Marginal, posterior: Posterior, design: Design, question: Question, generator: np.random.Generator
 ) -> pd.DataFrame:
     """The columns of a prediction, indexed by the design's `rows`."""
+    regression = marginal.kept
     count = draw_count(len(design.rows) * len(design.response_levels or [0]))
     draws = PredictorDraws(regression.mean, posterior.draws_of(regression.terms, count), design, generator)
     auxiliaries = draws.thetas[:, regression.auxiliary]
-    pieces = [
-        pd.DataFrame(response_columns(regression.likelihood, piece, eta, auxiliaries, generator), piece.rows)
-        for _, piece, eta in draws.pieces()
-    ]
+    spread = Spread(marginal, draws.thetas)
+    pieces = []
+    for _, piece, eta in draws.pieces():
+        rows = PredictedRows(regression.likelihood, piece, eta, auxiliaries, spread.sds(piece))
+        pieces.append(pd.DataFrame(response_columns(rows, question, generator), piece.rows))
     return pd.concat(pieces)
 
 
-def _rows_asked(regression: Regression, question: Question) -> tuple[Design, list[str]]:
-    table, fitted = question.table, regression.design
+def _rows_asked(marginal: Marginal, question: Question) -> tuple[Design, list[str]]:
+    table, fitted = question.table, marginal.whole.design
     if not question.fitted:
-        return regression.design_for(table), []
+        return marginal.design_for(table), []
     if len(fitted.rows) == len(table):
-        return fitted, []
+        return marginal.arranged(fitted), []
     try:  # A row that lacks only its response can be predicted.
-        design, reason = regression.design_for(table), "a missing covariate"
+        design, reason = marginal.design_for(table), "a missing covariate"
     except InputError:
         if not len(fitted.rows):
             raise
-        design, reason = fitted, "a missing value"
+        design, reason = marginal.arranged(fitted), "a missing value"
     if left := len(table) - len(design.rows):
         return design, [f"There is no prediction for {counted(left, 'row')} with {reason}."]
     return design, []
-
-
-def new_group_notes(terms: Sequence[Term], parts: Sequence[Part]) -> list[str]:
-    notes = {}
-    for term, part in zip(terms, parts, strict=True):
-        count = int((part.group >= term.level_count).sum())
-        if not count or not term.independent_levels:
-            continue
-        names = [f"'{label[:40]}'" for label in part.group_labels[term.level_count :] if label]
-        if len(names) > _MOST_NAMED:
-            names[_MOST_NAMED:] = ["..."]
-        shown = f" ({', '.join(names)})" if names else ""
-        notes[term.name] = (
-            f"For {counted(count, 'row')} the {term.name} is new{shown}, so its effects are drawn afresh."
-        )
-    return list(notes.values())

@@ -1,20 +1,29 @@
 """From draws of a predictor to predictions of the response, for every model with a formula and a family."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
+from scipy.special import expit
 
-from bpm_cli.arrays import Floats
-from bpm_cli.families.base import Family
+from bpm_cli.arrays import Floats, Ints
+from bpm_cli.families.base import Auxiliary, Family
 from bpm_cli.families.likelihood import ConditionalLikelihood, Likelihood
 from bpm_cli.families.links import LINKS
 from bpm_cli.families.response import Response
-from bpm_cli.formulas.design import Design
-from bpm_cli.posterior.prediction import Pointwise, intervals
-from bpm_cli.posterior.sections import quantiles
+from bpm_cli.files.table import counted
+from bpm_cli.formulas.design import Design, Part
+from bpm_cli.posterior.marginal import Curve, growth_of, integrated
+from bpm_cli.posterior.prediction import Pointwise, Question, draw_columns
+from bpm_cli.sections import quantiles
+from bpm_cli.terms.base import Term
 from bpm_cli.terms.regression import Regression
+
+_MOST_NAMED = 5
+"""New groups that a note names."""
 
 
 def likelihood_at(fitted: Likelihood, rows: Design) -> Likelihood:
@@ -40,25 +49,79 @@ def each_draw(
     return np.concatenate([compute(likelihood.at(auxiliary), piece) for auxiliary, piece in pieces])
 
 
-def response_columns(
-    fitted: Likelihood, rows: Design, eta: Floats, auxiliaries: Floats, generator: np.random.Generator
-) -> dict[str, Floats]:
-    """Those of `intervals`, then each ordinal level's chance, or the sd of a family that has no mean to fit."""
-    family = fitted.family
+@dataclass(frozen=True)
+class PredictedRows:
+    """Draws of the predictor at some rows, and their outcomes with any effects that it lacks integrated out."""
 
-    def mean_and_draw(conditional: ConditionalLikelihood, eta: Floats) -> Floats:
-        return np.stack([conditional.mean(eta), conditional.draw(eta, generator)], axis=1)
+    fitted: Likelihood
+    rows: Design
+    eta: Floats
+    auxiliaries: Floats
+    sds: Floats | None = None
+    """Of the effects that are not in the predictor, shaped like it."""
 
-    both = each_draw(likelihood_at(fitted, rows), eta, auxiliaries, mean_and_draw)
-    with np.errstate(invalid="ignore"):
-        expected, simulated = (both / divisor(rows)).swapaxes(0, 1)
-    columns = intervals(expected, simulated, discrete=family.support.whole)
+    def means(self) -> Floats:
+        """Of one trial, shaped (1, draws, rows)."""
+        return self._integrated(lambda draws: mean_curve(self.fitted, self.rows, self.auxiliaries[draws]))
+
+    def chances(self) -> Floats:
+        """Of each level of an ordinal response, shaped (levels, draws, rows)."""
+        return self._integrated(lambda draws: chances_curve(self.fitted.family, self.auxiliaries[draws]))
+
+    def response_sds(self) -> Floats:
+        """For a family whose predictor sets the sd, shaped (1, draws, rows)."""
+        return self._integrated(lambda _: sd_curve(self.fitted.family))
+
+    def _integrated(self, curve_at: Callable[[Ints], Curve]) -> Floats:
+        growth = "curved" if self.sds is None else growth_of(curve_at(np.arange(1)))
+        return integrated(curve_at, growth, self.eta, self.sds)
+
+
+def mean_curve(fitted: Likelihood, rows: Design, auxiliaries: Floats) -> Curve:
+    """`ConditionalLikelihood.mean` of one trial, for all these draws of the auxiliary parameters at once."""
+    family, response = fitted.family, fitted.response
+    dispersion: Any = auxiliaries[:, :1]
+    if response.dispersion is not None and rows.dispersion is not None:
+        dispersion = np.exp(auxiliaries[:, : len(rows.dispersion.names)] @ rows.dispersion.values.T)
+    not_zero: Any = 1 - auxiliaries[:, -1:] if fitted.models_zeros else 1.0
+    if response.zi is not None and rows.zi is not None:
+        not_zero = expit(-auxiliaries[:, -len(rows.zi.names) :] @ rows.zi.values.T)
+    given = Auxiliary(1.0, dispersion, auxiliaries.T[..., np.newaxis] if family.thresholds else np.empty(0))
+    return lambda eta: (family.mean(eta, given) * not_zero)[np.newaxis]
+
+
+def chances_curve(family: Family, thresholds: Floats) -> Curve:
+    return lambda eta: np.array(list(level_chances(family, eta, thresholds)))
+
+
+def sd_curve(family: Family) -> Curve:
+    return lambda eta: np.asarray(family.sd(eta))[np.newaxis]
+
+
+def sets_sd(family: Family) -> bool:
+    """Whether the predictor sets the response's sd in place of its mean."""
+    return family.sd(np.zeros(1)) is not None
+
+
+@np.errstate(invalid="ignore", over="ignore")
+def response_columns(predicted: PredictedRows, question: Question, generator: np.random.Generator) -> dict[str, Any]:
+    """Those of the question, then each ordinal level's chance, or the sd of a family that has no mean to fit."""
+    family, rows, eta = predicted.fitted.family, predicted.rows, predicted.eta
+    if predicted.sds is not None:
+        eta = eta + predicted.sds * generator.standard_normal(eta.shape)
+    draw = partial(ConditionalLikelihood.draw, generator=generator)
+    simulated = each_draw(likelihood_at(predicted.fitted, rows), eta, predicted.auxiliaries, draw)
+    expected = predicted.means()[0] * (1.0 if rows.trials is None else rows.trials)
+    columns = question.columns(expected / divisor(rows), simulated / divisor(rows), family.support.whole)
+    others: dict[str, Floats] = {}
     if rows.response_levels:
-        chances = zip(rows.response_levels, level_chances(family, eta, auxiliaries), strict=True)
-        columns |= {f"p[{label}]": chance.mean(axis=0) for label, chance in chances}
-    if (sds := family.sd(eta)) is not None:
-        columns |= dict(zip(("sd_q50", "sd_q2.5", "sd_q97.5"), quantiles(sds, [0.5, 0.025, 0.975]), strict=True))
-    return columns
+        others = {f"p[{label}]": each for label, each in zip(rows.response_levels, predicted.chances(), strict=True)}
+        columns |= {name: each.mean(axis=0) for name, each in others.items()}
+    if sets_sd(family):
+        others = {"sd": predicted.response_sds()[0]}
+        figures = quantiles(others["sd"], [0.5, 0.025, 0.975])
+        columns |= dict(zip(("sd_q50", "sd_q2.5", "sd_q97.5"), figures, strict=True))
+    return columns | draw_columns(**others) if question.draws else columns
 
 
 def expected_responses(fitted: Likelihood, rows: Design, eta: Floats, auxiliaries: Floats) -> Floats:
@@ -92,6 +155,23 @@ def response_notes(regression: Regression) -> list[str]:
     if fitted.censoring is not None:
         notes.append("The predictions are of the response before any censoring.")
     return notes
+
+
+def new_group_notes(terms: Sequence[Term], parts: Sequence[Part]) -> list[str]:
+    """Any parts beyond those of these terms are passed over."""
+    notes = {}
+    for term, part in zip(terms, parts, strict=False):
+        count = int((part.group >= term.level_count).sum())
+        if not count or not term.independent_levels:
+            continue
+        names = [f"'{label[:40]}'" for label in part.group_labels[term.level_count :] if label]
+        if len(names) > _MOST_NAMED:
+            names[_MOST_NAMED:] = ["..."]
+        shown = f" ({', '.join(names)})" if names else ""
+        notes[term.name] = (
+            f"For {counted(count, 'row')} the {term.name} is new{shown}, so its effects are drawn afresh."
+        )
+    return list(notes.values())
 
 
 def one_copy(likelihood: Likelihood) -> Likelihood:

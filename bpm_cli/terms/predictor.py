@@ -122,10 +122,13 @@ class PredictorDraws:
             values += term_values(part, term.at(levels), places)
         return values
 
-    def pieces(self, rows: Ints | None = None) -> Iterator[tuple[Ints, Design, Floats]]:
-        """Some of these rows of the design, or of all, with their own design and values, until all are done."""
+    def pieces(self, rows: Ints | None = None, copies: int = 1) -> Iterator[tuple[Ints, Design, Floats]]:
+        """Some of these rows of the design, or of all, with their own design and values, until all are done.
+
+        A caller who makes many `copies` of the values gets smaller pieces.
+        """
         rows = np.arange(len(self.design.rows)) if rows is None else rows
-        step = max(CELLS_AT_ONCE // len(self), 1)
+        step = max(CELLS_AT_ONCE // (len(self) * copies), 1)
         for start in range(0, len(rows), step):
             some = rows[start : start + step]
             piece = self.design.take(some)

@@ -151,8 +151,9 @@ def _places(recorded: str, folder: Path, candidate: Path | None) -> Iterator[Pat
         yield candidate
 
 
-def doubts(results: Results, name: str) -> list[str]:
+def doubts(results: Results, name: str | None = None) -> list[str]:
     """A warning if the draws that are used are the prior's, or had not converged."""
+    name = name or str(results.folder or "this fit")
     if results.is_prior:
         return [f"The draws of {name} are from the prior alone, so this is what the priors imply, and not the data."]
     status = results.performance.set_index("method")["status"][results.record["best_method"]]

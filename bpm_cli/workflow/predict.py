@@ -1,22 +1,23 @@
 """Predictions from a finished run, beside the rows that they are for."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, get_args
 
 import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
+from bpm_cli.arrays import Floats
 from bpm_cli.errors import InputError
 from bpm_cli.files.cells import Cells, Text
 from bpm_cli.files.reader import read_table
 from bpm_cli.files.reading import with_notes
-from bpm_cli.files.table import Table, counted
-from bpm_cli.posterior.prediction import Predictive, Question
+from bpm_cli.files.table import Table
+from bpm_cli.posterior.prediction import DRAWS_SUFFIX, Effects, Prediction, Predictive, Question
 from bpm_cli.randomness.seeds import generator_for
 from bpm_cli.results.fit import Fit
 from bpm_cli.results.results import Results
@@ -24,62 +25,107 @@ from bpm_cli.spec.data import DataSpec
 from bpm_cli.spec.overrides import apply_overrides
 from bpm_cli.spec.validation import validate
 from bpm_cli.workflow.fitted import doubts, fit_of
-from bpm_cli.workflow.post_fit import Answer
+from bpm_cli.workflow.post_fit import Answer, check_choice, unsteady_means
 from bpm_cli.workflow.prepare import Data
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """What is to be predicted, beside the rows."""
+
+    ahead: int | None = None
+    effects: Effects = "fitted"
+
+
+def fit_and_rows(results: Results, rows: Data, overrides: Mapping[str, Any]) -> tuple[Fit | None, Table | None]:
+    """The run's fit, and any new rows as it read its own. `overrides` say how else to read them."""
+    if overrides and (rows is None or not all(key.startswith("data.") for key in overrides)):
+        raise InputError("--set can only say how to read the file of new rows here, as in --set data.sheet=2.")
+    if not (rows is None or isinstance(rows, pd.DataFrame)):
+        rows = pd.DataFrame(rows) if isinstance(rows, Mapping) else Path(rows)
+    fit = fit_of(results, rows if isinstance(rows, Path) else None)
+    return fit, None if fit is None or rows is None else _new_table(fit, rows, overrides)
+
+
+def _prediction(
+    results: Results, rows: Data, wanted: Wanted, overrides: Mapping[str, Any], draws: bool
+) -> tuple[Table, Prediction]:
+    ahead, kind = wanted.ahead, results.config["model"]["kind"]
+    if ahead is not None and (isinstance(ahead, bool) or not isinstance(ahead, int | np.integer) or ahead < 1):
+        raise InputError(f"--ahead is {ahead}, but must be a whole number of steps, 1 or more.")
+    check_choice("--effects", wanted.effects, get_args(Effects))
+    fit, given = fit_and_rows(results, rows, overrides)
+    if fit is None or not isinstance(fit.model, Predictive):
+        raise InputError(f"This {kind} model cannot predict: it does not say how to draw a new response.")
+    if ahead and not fit.model.forecasts:
+        raise InputError(f"--ahead is for series, and this is a {kind} model. Give a file of the rows to predict.")
+    if wanted.effects != "fitted" and not fit.model.sets_effects:
+        raise InputError(f"This {kind} model predicts only with its fitted effects. Leave out --effects.")
+    if wanted.effects != "fitted" and ahead:
+        raise InputError("A forecast goes on from the fitted states. Leave out --effects or --ahead.")
+    table = fit.table() if given is None else given
+    with threadpool_limits(1), with_notes(table.notes):
+        question = Question(table, given is None, ahead and int(ahead), wanted.effects, draws)
+        prediction = fit.model.predict(fit.posterior, question, generator_for(fit.seed, "predict"))
+    return table, prediction if given is None else replace(prediction, notes=table.notes + prediction.notes)
 
 
 def predict(
     results: Results,
     rows: Data,
-    ahead: int | None = None,
+    wanted: Wanted,
     overrides: Mapping[str, Any] | None = None,
     as_text: bool = False,
 ) -> Answer:
     """`overrides` say how to read `rows`. With `as_text` the input's cells keep their spelling, for writing out."""
-    if ahead is not None and (isinstance(ahead, bool) or not isinstance(ahead, int | np.integer) or ahead < 1):
-        raise InputError(f"--ahead is {ahead}, but must be a whole number of steps, 1 or more.")
-    if overrides and (rows is None or not all(key.startswith("data.") for key in overrides)):
-        raise InputError("--set can only say how to read the file of new rows here, as in --set data.sheet=2.")
-    if not (rows is None or isinstance(rows, pd.DataFrame)):
-        rows = pd.DataFrame(rows) if isinstance(rows, Mapping) else Path(rows)
-    fit, kind = fit_of(results, rows if isinstance(rows, Path) else None), results.config["model"]["kind"]
-    if fit is None or not isinstance(fit.model, Predictive):
-        raise InputError(f"This {kind} model cannot predict: it does not say how to draw a new response.")
-    if ahead and not fit.model.forecasts:
-        raise InputError(f"--ahead is for series, and this is a {kind} model. Give a file of the rows to predict.")
-    table = fit.table() if rows is None else _new_table(fit, rows, overrides or {})
-    with threadpool_limits(1), with_notes(table.notes):
-        question = Question(table, rows is None, ahead and int(ahead))
-        prediction = fit.model.predict(fit.posterior, question, generator_for(fit.seed, "predict"))
+    table, prediction = _prediction(results, rows, wanted, overrides or {}, draws=False)
     columns = _medians_last(prediction.columns)
-    notes = prediction.notes + _unsteady_means(columns)
-    if rows is not None:
-        notes = table.notes + notes
+    notes = prediction.notes + unsteady_means(columns)
     if prediction.of_rows:
         is_whole = isinstance(rows, pd.DataFrame) and len(rows) == len(table)
         given = rows if is_whole else _spelt(table) if as_text else table.frame()
         assert isinstance(given, pd.DataFrame)
-        renamed = {name: _unused(f"{name}_input", given) for name in columns if name in given}
+        renamed = {name: unused_name(f"{name}_input", given.columns) for name in columns if name in given}
         notes += [f"The input's column '{old}' is '{new}' in the predictions." for old, new in renamed.items()]
         columns = given.rename(columns=renamed).assign(**{name: columns[name].to_numpy() for name in columns})
-    return Answer(columns, list(dict.fromkeys(notes)), doubts(results, str(results.folder or "this fit")))
+    return Answer(columns, list(dict.fromkeys(notes)), doubts(results))
+
+
+def predicted_draws(results: Results, rows: Data, wanted: Wanted) -> tuple["xr.Dataset", Answer]:
+    """The draws by draw and row, and the remarks that go with them."""
+    import xarray as xr
+
+    table, prediction = _prediction(results, rows, wanted, {}, draws=True)
+    columns = prediction.columns
+    variables = {
+        name.removesuffix(DRAWS_SUFFIX): (("draw", "row"), _stacked(cells.tolist()))
+        for name, cells in columns.items()
+        if isinstance(name, str) and name.endswith(DRAWS_SUFFIX)
+    }
+    is_whole = prediction.of_rows and isinstance(rows, pd.DataFrame) and len(rows) == len(table)
+    coords: dict[Any, Any] = {"row": rows.index.to_numpy() if is_whole else np.arange(len(columns))}  # type: ignore[union-attr]
+    if not prediction.of_rows:  # A forecast's rows are labelled by the columns up to `ahead`.
+        coords |= {name: ("row", cells.to_numpy()) for name, cells in columns.loc[:, :"ahead"].items()}
+    answer = Answer(columns, list(dict.fromkeys(prediction.notes)), doubts(results))
+    return xr.Dataset(variables, coords, {"notes": answer.notes, "warnings": answer.warnings}), answer
+
+
+def _stacked(cells: list[Any]) -> Floats:
+    """Shaped (draws, rows). A row without a prediction is NaN, and one with more draws than others is thinned."""
+    count = min((len(cell) for cell in cells if np.ndim(cell)), default=0)
+    stacked = np.full((count, len(cells)), np.nan)
+    for row, cell in enumerate(cells):
+        if np.ndim(cell):
+            stacked[:, row] = cell[np.arange(count) * len(cell) // count]
+    return stacked
 
 
 def _medians_last(columns: pd.DataFrame) -> pd.DataFrame:
     """Scripts may read the other columns by their places."""
     return columns[sorted(columns, key=lambda name: re.fullmatch(r"(?!state_|sd_)(.+_)?q50", name) is not None)]
-
-
-def _unsteady_means(columns: pd.DataFrame) -> list[str]:
-    notes = []
-    for mean in columns.filter(regex="mean$"):
-        median = mean.removesuffix("mean") + "q50"
-        if median in columns and (count := int((columns[mean].isna() & columns[median].notna()).sum())):
-            notes.append(
-                f"The {mean} is left empty for {counted(count, 'row')}, since a few draws decide it and it may be "
-                f"infinite. Use the median, {median}."
-            )
-    return notes
 
 
 def _new_table(fit: Fit, rows: Path | pd.DataFrame, overrides: Mapping[str, Any]) -> Table:
@@ -109,5 +155,5 @@ def _as_written(table: Table, name: str, cells: Cells) -> np.ndarray:
     return np.array([*text.levels, None], dtype=object)[text.codes]
 
 
-def _unused(name: str, frame: pd.DataFrame) -> str:
-    return _unused(f"{name}_", frame) if name in frame else name
+def unused_name(name: str, taken: Container[str]) -> str:
+    return unused_name(f"{name}_", taken) if name in taken else name

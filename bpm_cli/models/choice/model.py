@@ -15,10 +15,12 @@ from bpm_cli.models.choice.likelihood import Choosers
 from bpm_cli.models.choice.offers import Offers, Wording
 from bpm_cli.models.choice.predictions import TasteDraws, predict_chances
 from bpm_cli.models.choice.sections import predictive_check, willingness_to_pay
+from bpm_cli.models.choice.shares import market_shares
 from bpm_cli.models.choice.tastes import Tastes
 from bpm_cli.models.vector.model import VectorModel
 from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.posterior.draws import Posterior
+from bpm_cli.posterior.margins import Averaging, Means, MeansQuestion, Tables
 from bpm_cli.posterior.prediction import Labelled, Pointwise, Prediction, Predictive, Question, Replicable
 from bpm_cli.posterior.replicates import write_response
 from bpm_cli.posterior.sections import ReportSection
@@ -33,9 +35,10 @@ class Choices:
     price: int | None
 
 
-class _Logit(Model, Pointwise, Predictive, Replicable):
+class _Logit(Model, Pointwise, Predictive, Averaging, Replicable):
     observation = "situation"
     reports_evidence = True
+    sets_effects = True
 
     def __init__(self, choices: Choices, space: ParameterSpace) -> None:
         self.space, self.wording, self.offers, self.tastes = space, choices.wording, choices.offers, choices.tastes
@@ -60,6 +63,13 @@ class _Logit(Model, Pointwise, Predictive, Replicable):
     def predict(self, posterior: Posterior, question: Question, generator: np.random.Generator) -> Prediction:
         situation = question.table.resolve(self.wording.situation or "")
         return predict_chances(self.offers, situation, self.tastes, posterior, question, generator)
+
+    def means(
+        self, posterior: Posterior, question: MeansQuestion, tables: Tables, generator: np.random.Generator
+    ) -> Means:
+        rows = Tables(lambda: tables.fitted().take(self.offers.design.rows), tables.given)
+        situation = self.wording.situation or ""
+        return market_shares(self.offers, situation, self.tastes, posterior, question, rows, generator)
 
     def replicate(self, table: Table, values: Floats, generator: np.random.Generator) -> pd.DataFrame:
         offers = self.offers

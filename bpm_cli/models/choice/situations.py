@@ -37,6 +37,13 @@ class Situations:
     def first_rows(self) -> Ints:
         return self.order[self.starts]
 
+    @property
+    def places(self) -> Ints:
+        """Each row's among those of its situation."""
+        places = np.empty(len(self.codes), np.int64)
+        places[self.order] = np.arange(len(places)) - np.repeat(self.starts, self.sizes)
+        return places
+
     def reduced(self, operation: np.ufunc, values: Floats) -> Floats:
         """Over each situation's rows, which are the first axis."""
         return operation.reduceat(values[self.order], self.starts)

@@ -22,7 +22,7 @@ from bpm_cli.models.dynamics.series import SteppedSeries
 from bpm_cli.models.dynamics.simulator import Simulator
 from bpm_cli.models.dynamics.system import System
 from bpm_cli.posterior.forecasts import MOST_AHEAD
-from bpm_cli.posterior.prediction import Prediction, Question, intervals
+from bpm_cli.posterior.prediction import Prediction, Question, draw_columns, intervals
 
 _MOST_DRAWS = 4000
 """At this many, a 2.5% quantile is good to about 0.04 sd."""
@@ -38,8 +38,10 @@ class Forecaster:
         self, system: System, data: Data, thetas: Floats, states: Floats, generator: np.random.Generator
     ) -> None:
         self._system, self._data, self._thetas, self._states, self._generator = system, data, thetas, states, generator
+        self._keeps_draws = False
 
     def predict(self, question: Question) -> Prediction:
+        self._keeps_draws = question.draws
         if not question.ahead:
             return self._of_rows(question.table)
         if not question.fitted:
@@ -131,7 +133,10 @@ class Forecaster:
         """The first observed column has the plain names. The others, and the states, have theirs in front."""
         columns: dict[str, Floats] = {}
         for each in self._system.observations:
-            found = intervals(*simulator.observe(each, states), discrete=DISTRIBUTIONS[each.distribution].counts)
+            expected, simulated = simulator.observe(each, states)
+            found = intervals(expected, simulated, discrete=DISTRIBUTIONS[each.distribution].counts)
+            if self._keeps_draws:
+                found |= draw_columns(expected=expected, predicted=simulated)
             columns |= {f"{each.column}_{key}" if columns else key: values for key, values in found.items()}
         for name, draws in zip(self._system.states, states, strict=True):
             low, high = np.quantile(draws, [0.025, 0.975], axis=0, method="inverted_cdf")
@@ -139,4 +144,6 @@ class Forecaster:
                 f"state_{name}_{key}": part
                 for key, part in (("mean", draws.mean(axis=0)), ("q2.5", low), ("q97.5", high))
             }
+            if self._keeps_draws:
+                columns |= draw_columns(**{f"state_{name}": draws})
         return pd.DataFrame(columns)

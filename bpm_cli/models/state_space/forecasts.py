@@ -11,6 +11,7 @@ from bpm_cli.formulas.new_rows import new_rows
 from bpm_cli.models.state_space.future import future_rows
 from bpm_cli.posterior.draws import Posterior
 from bpm_cli.posterior.forecasts import forecast, steps_ahead
+from bpm_cli.posterior.marginal import Marginal
 from bpm_cli.posterior.prediction import Prediction, Question
 from bpm_cli.posterior.predictions import predict_rows
 from bpm_cli.posterior.responses import response_notes
@@ -29,7 +30,8 @@ def predict_ahead(
         table = _rows_at(later, state, question.table)
     design = new_rows(regression.design, table)
     design = replace(design, parts=[state.design_at(later[design.rows])])
-    columns = predict_rows(regression, posterior, design, generator).reindex(range(len(later)))
+    marginal = Marginal.of(regression, "fitted")
+    columns = predict_rows(marginal, posterior, design, question, generator).reindex(range(len(later)))
     notes = response_notes(regression) + [note for note in table.notes if note not in question.table.notes]
     return replace(forecast(state.grid, later, columns), notes=notes)
 
