@@ -13,7 +13,7 @@ from bpm_cli.files.table import Table, counted
 from bpm_cli.formulas.aliases import Alias, find_aliases
 from bpm_cli.formulas.evaluation import Value
 from bpm_cli.formulas.factors import in_order_of, in_shown_order
-from bpm_cli.formulas.formula import BARS, Formula, Tokens, parse_formula
+from bpm_cli.formulas.formula import BARS, Formula, Specials, Tokens, parse_formula
 from bpm_cli.formulas.groups import Grouping, GroupKey
 from bpm_cli.formulas.matrix import Column, Matrix, build_matrix
 from bpm_cli.formulas.response import Reading, read_outcome
@@ -44,6 +44,8 @@ class Part:
     random: Floats
     random_names: list[str]
     columns: list[Column]
+    is_called: bool = False
+    """Whether a call stood for its group. Its levels are then related, and one row for each is enough."""
 
 
 @dataclass(frozen=True)
@@ -84,6 +86,8 @@ class Design:
     """For each column of groups, the file's own order of its labels if it has one. Tables keep to that."""
     aliases: dict[str, list[Alias]] = field(default_factory=dict)
     """The columns that were dropped from `fixed`, `zi` and `dispersion`."""
+    inputs: dict[str, Matrix] = field(default_factory=dict)
+    """The columns of each of the formula's `inputs`."""
 
     @property
     def is_share(self) -> bool:
@@ -94,6 +98,7 @@ class Design:
         """An order of the rows that depends on their values alone."""
         keys = [self.response, self.offset, self.trials, self.weights, self.censoring, self.se, *self.fixed.T]
         keys += [column for matrix in (self.zi, self.dispersion) if matrix for column in matrix.values.T]
+        keys += [column for matrix in self.inputs.values() for column in matrix.values.T]
         keys += [column for part in self.parts for column in (*part.random.T, part.group)]
         return np.lexsort([key for key in keys if key is not None])
 
@@ -102,7 +107,8 @@ class Design:
         arrays = {name: value[rows] for name, value in vars(self).items() if isinstance(value, np.ndarray)}
         matrices = {name: replace(m, values=m.values[rows]) for name, m in vars(self).items() if isinstance(m, Matrix)}
         parts = [replace(part, group=part.group[rows], random=part.random[rows]) for part in self.parts]
-        changes: dict[str, Any] = {**arrays, **matrices}
+        inputs = {text: replace(matrix, values=matrix.values[rows]) for text, matrix in self.inputs.items()}
+        changes: dict[str, Any] = {**arrays, **matrices, "inputs": inputs}
         return replace(self, **changes, parts=parts, extra={}, labels={})
 
     @property
@@ -140,6 +146,7 @@ def build_design(
     keep_missing: bool = False,
     extra: Sequence[str] = (),
     labels: Sequence[str] = (),
+    specials: Specials | None = None,
     modifiers: bool = False,
     reading: Reading = "numbers",
     log_link: bool = False,
@@ -161,7 +168,7 @@ def build_design(
     with no observation: its response is NaN, a term that cannot be computed is zero, and its label's code is -1.
     """
     options = {"trials": trials, "weights": weights, "offset": offset, "zi": zi, "dispersion": dispersion}
-    parsed = parse_formula(formula, grouped, options, table.conventions)
+    parsed = parse_formula(formula, grouped, options, table.conventions, specials)
     if parsed.has_bare_bar and table.conventions.codes_as_r:
         parsed.refuse(BARS)
     if "se" in parsed.modifiers and not (modifiers and grouped):
@@ -243,6 +250,7 @@ def build_design(
         group_keys={":".join(names): grouping.keys for names, grouping in groups.items()},
         shown_groups=shown_groups,
         aliases=aliases,
+        inputs={text: build_matrix(parsed, tokens, values, row_count) for text, tokens in parsed.inputs.items()},
         **{name: matrix(tokens, name) for name, tokens in parsed.further.items()},
     )
 
@@ -275,7 +283,7 @@ def _parts(
 ) -> list[Part]:
     parts: list[Part] = []
     for written, matrix in zip(formula.random, matrices, strict=True):
-        name, group = ":".join(written.group), groups[written.group]
+        name, group = written.name, groups[written.group]
         if not matrix.names:
             formula.refuse("a `(terms | group)` part has no terms. Write `(1 | group)` for a random intercept.")
         earlier = [effect for part in parts if part.group_name == name for effect in part.random_names]
@@ -290,7 +298,10 @@ def _parts(
                 "lme4 would keep a factor's effects correlated."
             )
         blocks = [matrix.take([index]) for index in range(len(matrix.names))] if written.independent else [matrix]
-        parts += [Part(name, group.labels, group.codes, each.values, each.names, each.columns) for each in blocks]
+        is_called = written.called is not None
+        parts += [
+            Part(name, group.labels, group.codes, each.values, each.names, each.columns, is_called) for each in blocks
+        ]
     return parts
 
 

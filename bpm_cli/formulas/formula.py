@@ -6,8 +6,8 @@ is all that formulaic, which would evaluate any Python it is given, ever sees.
 """
 
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import accumulate, pairwise
 from typing import NoReturn
 
@@ -49,6 +49,22 @@ class RandomTerms:
     """The columns whose combinations are the groups."""
     independent: bool
     """Whether it was written with `||`."""
+    called: str | None = None
+    """If a call such as `gr(g, cov = A)` stood for the group: the name that its effects go by."""
+
+    @property
+    def name(self) -> str:
+        return self.called or ":".join(self.group)
+
+
+@dataclass(frozen=True)
+class Specials:
+    """What is needed by the calls, such as `s(log(x))`, that were taken out of a formula."""
+
+    inputs: Sequence[str] = ()
+    """The variables that they read, such as `log(x)`."""
+    parts: Sequence[tuple[str, str]] = ()
+    """Each `(terms | group)` whose group stood in a call, and the name that its effects go by."""
 
 
 @dataclass
@@ -68,6 +84,8 @@ class Formula:
     random: list[RandomTerms] = field(default_factory=list)
     further: dict[str, Tokens] = field(default_factory=dict)
     """The terms of `zi` and `dispersion`."""
+    inputs: dict[str, Tokens] = field(default_factory=dict)
+    """By its text, each input of the `Specials` as a term of its own, with a column for every level of a factor."""
     has_bare_bar: bool = False
     """Whether a whole side was taken as one `(terms | group)`, for want of brackets."""
     logical_columns: set[str] = field(default_factory=set)
@@ -83,7 +101,7 @@ class Formula:
     @property
     def terms(self) -> list[str]:
         """Every variable that stands in a term."""
-        sums = [self.fixed, *(part.terms for part in self.random), *self.further.values()]
+        sums = [self.fixed, *(part.terms for part in self.random), *self.further.values(), *self.inputs.values()]
         return placeholders([token for tokens in sums for token in tokens])
 
     def add(self, text: str, expression: bool = False) -> str:
@@ -134,7 +152,11 @@ def split_outside(text: str, mark: str) -> list[str]:
 
 
 def parse_formula(
-    text: str, grouped: bool, options: Mapping[str, str | None] | None = None, conventions: Conventions = CURRENT
+    text: str,
+    grouped: bool,
+    options: Mapping[str, str | None] | None = None,
+    conventions: Conventions = CURRENT,
+    specials: Specials | None = None,
 ) -> Formula:
     """`options` may hold `trials`, `weights`, `offset`, `zi` and `dispersion`, as a config spells them."""
     formula = Formula(" ".join(text.split()), conventions)
@@ -148,6 +170,7 @@ def parse_formula(
         formula.refuse(f"write the response, one `~`, and then the terms, {_EXAMPLE} or `y ~ 1`.")
     _read_response(formula, sides[0])
     formula.fixed, formula.offsets, formula.random = _read_terms(formula, sides[1])
+    _read_specials(formula, specials or Specials())
     if formula.random and not grouped:
         if formula.has_bare_bar:
             formula.refuse(BARS)
@@ -160,6 +183,13 @@ def parse_formula(
     if formula.response in formula.terms:
         formula.refuse(f"the response '{formula.spelt([formula.response])}' is also a term. Remove it there.")
     return formula
+
+
+def _read_specials(formula: Formula, specials: Specials) -> None:
+    for text in specials.inputs:
+        formula.inputs[text] = ["+", "0", "+", formula.add(text, expression=True)]
+    for text, name in specials.parts:
+        formula.random += [replace(part, called=name) for part in _read_terms(formula, text)[2]]
 
 
 def _read_response(formula: Formula, text: str) -> None:

@@ -85,18 +85,25 @@ _SAME_MODEL = {
     "cut": "Compare with each edge, as in I(x > 10) + I(x > 20), which gives the step at each.",
     "Surv": "Write the response as time | cens(1 - status), with family weibull or lognormal.",
     "bf brmsformula": "Give the main formula alone, and the others with --dispersion and --zi.",
+    "propto": 'Write (1 | gr(group, cov = "A.csv")).',
     "Error frailty": "Write the groups as random effects, as in (1 | block/plot).",
     "lag diff cumsum rank quantile ave is.na format months weekdays difftime": "Compute it as a column of the file.",
 }
+_TERMS = {
+    "s": "y ~ z + s(x), or with s(x, by = f) for an interaction. Elsewhere use ns(x, df = 4), which has no penalty",
+    "gr": 'y ~ x + (1 | gr(group, cov = "A.csv"))',
+}
+"""Calls that only a mixed model's main formula takes, each with an example."""
 _ANOTHER_MODEL = {
-    "s te ti t2 gp lo pspline rcs smooth": "ns(x, df = 4), a spline of fixed size with no penalty",
+    "te ti t2": "s(scale(x), scale(z)), a surface that is equally smooth in both directions",
+    "gp lo pspline smooth": "s(x), a penalised spline",
+    "rcs": "ns(x, df = 4), a natural spline with other knots",
     "ar1 ar ma arma ou cosy unstr toep corAR1": "(1 + time | group), a trend in each group. For one series with an "
     "AR(1) state use kind: state_space",
-    "homdiag rr propto": "(terms | group) for any correlations, or (terms || group) for none, each with its own sds",
+    "homdiag rr": "(terms | group) for any correlations, or (terms || group) for none, each with its own sds",
     "mo": "factor(x), which gives each level an effect of its own, without their order",
     "me mi": "the column alone, which ignores its error and drops the rows that lack it",
-    "gr mm mmc": "(1 | group), with one group to a row and independent effects. Ignoring a covariance can change the "
-    "coefficients and make them look more certain",
+    "mm mmc": "(1 | group), with one group to a row",
     "car sar mat gau fcor": "(1 | place), whose effects ignore which places are near each other",
     "mvbind cbind": "one response at a time. Counts of successes are cbind(successes, failures) ~ terms",
     "strata cluster": "(1 | group), with random effects for the groups",
@@ -111,6 +118,8 @@ def refusal(spelling: str, name: str) -> str:
     """Why a function cannot be called, and the nearest thing that works."""
     if name.startswith("contr.") or name in ("Sum", "Helmert", "Poly", "Diff"):
         return f"the contrasts `{spelling}()` are not supported. {SUPPORTED}"
+    if name in _TERMS:
+        return f"`{spelling}()` can only be added to the main formula of a mixed model, as in {_TERMS[name]}."
     for names, advice in _SAME_MODEL.items():
         if name in names.split():
             return f"`{spelling}()` is not supported. {advice}"

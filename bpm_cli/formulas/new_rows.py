@@ -63,7 +63,7 @@ def new_rows(design: Design, table: Table, grouped: bool = True) -> Design:
     for written in formula.random:
         made = build_matrix(formula, written.terms, values, len(rows))
         name = ":".join(written.group)
-        own = [part for part in design.parts if part.group_name == name and part.random_names[0] in made.names]
+        own = [part for part in design.parts if part.group_name == written.name and part.random_names[0] in made.names]
         groups = grouping_of(table, written.group, design.group_keys[name], grouped).after(design.group_keys[name])
         labels = own[0].group_labels + groups.labels[len(design.group_keys[name]) :]
         for part in own:
@@ -81,6 +81,7 @@ def new_rows(design: Design, table: Table, grouped: bool = True) -> Design:
         extra={},
         parts=parts,
         labels={},
+        inputs={text: fitted("", tokens, design.inputs[text].names) for text, tokens in formula.inputs.items()},
         trials=None if design.trials is None else _trials(formula, table),
         weights=None,
         censoring=None,

@@ -42,6 +42,12 @@ class TermCall:
     """The arguments that have names."""
     part: Part | None = None
     """For a term that is written with a bar: its columns and groups, on the context's rows."""
+    in_backticks: set[str] = field(default_factory=set)
+    """The arguments that were written so."""
+
+    def as_variable(self, argument: str) -> str:
+        """An argument as a formula would spell it."""
+        return f"`{argument}`" if argument in self.in_backticks else argument
 
 
 @dataclass(frozen=True)
@@ -65,6 +71,10 @@ class TermContext:
     """How often each of the rows counts, if not once."""
     attachments: Attachments = field(default_factory=Attachments)
     """Opens a file that the call names."""
+    design: Design | None = None
+    """Of the rows, in the same order."""
+    earlier: Sequence["Term"] = ()
+    """The terms that have been declared before this one."""
 
 
 class JointDraws(NamedTuple):
@@ -142,6 +152,11 @@ class Term(ABC):
     def reads(cls, call: TermCall) -> Mapping[str, Literal["numbers", "labels"]]:
         """The table's columns that it needs. A row that lacks one is left out of the fit."""
         return {}
+
+    @classmethod
+    def inputs(cls, call: TermCall) -> list[str]:
+        """As `reads`, for arguments that may be transforms, dates or factors. A design's `inputs` has their values."""
+        return []
 
     @abstractmethod
     def design(self, table: Table, rows: Design) -> Part:

@@ -1,15 +1,15 @@
 """The calls of registered terms, taken out of a formula so that the rest can be read as usual.
 
 R calls these a formula's *specials*. One either stands alone in the sum, as in `y ~ x + f(z)`, or takes the place of a
-group, as in `y ~ x + (1 | f(g))`, where its first argument stays behind as the group.
+group, as in `y ~ x + (1 | f(g))`, where its first argument is the group.
 """
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 from bpm_cli.formulas.design import Design
-from bpm_cli.formulas.formula import split_outside
+from bpm_cli.formulas.formula import Specials, split_outside
 from bpm_cli.terms.base import TermCall, TermMaker
 from bpm_cli.terms.registry import BAR, TERMS
 
@@ -21,27 +21,45 @@ _OPTION = re.compile(r"([\w.]+) ?=(?!=) ?(.+)")
 class TermCalls:
     rest: str
     """The formula without them."""
-    alone: list[TermCall]
-    by_group: dict[str, TermCall]
+    alone: list[TermCall] = field(default_factory=list)
+    by_group: dict[str, TermCall] = field(default_factory=dict)
+    """By the name that their effects go by."""
+    parts: list[tuple[str, str]] = field(default_factory=list)
+    """Each `(terms | group)` that held a call, with the group in the call's place, and that name."""
 
     @classmethod
     def of(cls, formula: str) -> "TermCalls":
         sides = split_outside(" ".join(formula.split()), "~")
         kept: list[str] = []
         alone: list[TermCall] = []
-        by_group: dict[str, TermCall] = {}
+        barred: list[tuple[str, TermCall]] = []
         for summand in split_outside(sides[-1], "+"):
-            halves = split_outside(summand[1:-1], BAR) if re.fullmatch(r"\(.*\)", summand) else []
-            if call := _parse(summand, after_bar=False):
+            added, *removed = split_outside(summand, "-")
+            halves = split_outside(added[1:-1], BAR) if re.fullmatch(r"\(.*\)", added) else []
+            if call := _parse(added, after_bar=False):
                 alone.append(call)
             elif len(halves) > 1 and (call := _parse(halves[-1], after_bar=True)) and call.arguments:
-                by_group[call.arguments[0]] = call
-                kept.append(f"({BAR.join([*halves[:-1], call.arguments[0]])})")
+                barred.append((f"({BAR.join([*halves[:-1], call.as_variable(call.arguments[0])])})", call))
             else:
                 kept.append(summand)
-        if len(sides) != 2 or not (alone or by_group):
-            return cls(formula, [], {})
-        return cls(f"{sides[0]} ~ {' + '.join(kept) or 1}", alone, by_group)
+                continue
+            if removed:
+                kept.append(" - ".join([kept.pop() if kept else "1", *removed]))
+        if len(sides) != 2 or not (alone or barred):
+            return cls(formula)
+        terms = " + ".join(kept) or "1"
+        by_group: dict[str, TermCall] = {}
+        parts = []
+        for text, call in barred:
+            name = _name_of(call, terms, by_group)
+            by_group[name] = call
+            parts.append((text, name))
+        return cls(f"{sides[0]} ~ {terms}", alone, by_group, parts)
+
+    @property
+    def specials(self) -> Specials:
+        calls = [*self.alone, *self.by_group.values()]
+        return Specials([text for call in calls for text in TERMS[call.function].inputs(call)], self.parts)
 
     def reads(self, use: str) -> list[str]:
         """The columns that they read as `numbers`, or as `labels`."""
@@ -52,6 +70,16 @@ class TermCalls:
         """One for each of the design's parts, and then one for each call that stands alone."""
         barred = [replace(self.by_group.get(part.group_name, TermCall(BAR)), part=part) for part in design.parts]
         return [partial(TERMS[call.function], call=call) for call in [*barred, *self.alone]]
+
+
+def _name_of(call: TermCall, plain_terms: str, named: dict[str, TermCall]) -> str:
+    """That of its group, unless other effects have it: beside `(1 | g)`, those of `(1 | f(g))` go by `f_g`."""
+    name = call.arguments[0]
+    if re.search(rf"\| ?(factor\()?`?{re.escape(name)}`? ?[)/]", plain_terms):
+        name = f"{call.function}_{name}"
+    while named.get(name, call) != call:
+        name = f"{call.function}_{name}"
+    return name
 
 
 def _parse(text: str, after_bar: bool) -> TermCall | None:
@@ -67,6 +95,7 @@ def _parse(text: str, after_bar: bool) -> TermCall | None:
             call.options[option[1]] = _unquoted(option[2])
         else:
             call.arguments.append(_unquoted(argument))
+    call.in_backticks.update(re.findall(r"`([^`]*)`", found[2]))
     return call
 
 

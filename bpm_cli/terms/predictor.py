@@ -50,7 +50,7 @@ def declare_terms(makers: Sequence[TermMaker], context: TermContext) -> list[Ter
     for make in makers:
         term = make(context)
         terms.append(term)
-        context = replace(context, first=term.span.stop, first_latent=term.latent_span.stop)
+        context = replace(context, first=term.span.stop, first_latent=term.latent_span.stop, earlier=tuple(terms))
     return terms
 
 

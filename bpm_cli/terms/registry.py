@@ -2,10 +2,14 @@
 
 from bpm_cli.terms.base import Term
 from bpm_cli.terms.groups import GroupEffects
+from bpm_cli.terms.known_covariance import KnownCovariance
+from bpm_cli.terms.smooth import Smooth
 
 BAR = "|"
 """The name of a plain `(terms | group)`."""
 
 TERMS: dict[str, type[Term]] = {
     BAR: GroupEffects,
+    "s": Smooth,
+    "gr": KnownCovariance,
 }

@@ -71,7 +71,9 @@ def posterior_at(model, theta, latents):
 
 def test_calls_are_taken_out_of_a_formula_and_nothing_else_is(registered):
     calls = TermCalls.of('y ~ ridge(a, `b c`, k = 3) + x + (1 + x || scaled(g, by = "f(1).csv")) + ridge(a):log(b)')
-    assert calls.rest == "y ~ x + (1 + x||g) + ridge(a):log(b)"
+    assert (calls.rest, calls.parts) == ("y ~ x + ridge(a):log(b)", [("(1 + x||g)", "g")])
+    assert TermCalls.of("y ~ x + ridge(a) - 1").rest == "y ~ x - 1"
+    assert list(TermCalls.of("y ~ (1 | scaled(g)) + (0 + x | g)").by_group) == ["scaled_g"]
     assert [(call.arguments, call.options) for call in calls.alone] == [(["a", "b c"], {"k": "3"})]
     assert calls.by_group["g"].options == {"by": "f(1).csv"}
     assert TermCalls.of("y ~ ridge(a)").rest == "y ~ 1"

@@ -58,6 +58,7 @@ def declare_regression(
         first=len(coefficients),
         weights=default_weights(design, table),
         attachments=inputs.attachments,
+        design=design,
     )
     terms = declare_terms(makers, context)
     parameters = coefficients + [each for term in terms for each in term.parameters]

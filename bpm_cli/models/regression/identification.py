@@ -30,13 +30,16 @@ def check_groups(design: Design, likelihood: Likelihood, source: str) -> list[st
                 "Check that it is the right column."
             )
     for one, other in combinations(design.parts, 2):
+        if one.is_called or other.is_called:
+            continue
         if (shared := set(one.random_names) & set(other.random_names)) and _same_groups(one, other):
             raise InputError(
                 f"{source}: {one.group_name} and {other.group_name} divide the rows into the same "
                 f"{len(one.group_labels):,} groups, so the data cannot tell their effects on {min(shared)} apart. "
                 "Keep one of them."
             )
-    return [caution for parts in _factors(design) for caution in _cautions(parts, design, likelihood)]
+    plain = [parts for parts in _factors(design) if not parts[0].is_called]
+    return [caution for parts in plain for caution in _cautions(parts, design, likelihood)]
 
 
 def _factors(design: Design) -> list[list[Part]]:

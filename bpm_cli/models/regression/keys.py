@@ -62,7 +62,7 @@ class RegressionKeys(ModelSpec):
         """The design, and the terms that the formula calls. Only a model that is `grouped` takes any."""
         if self.levels and not family.thresholds:
             raise InputError(f"model.levels is for family cumulative, not {family.name}. Remove it.")
-        calls = TermCalls.of(formula) if grouped else TermCalls(formula, [], {})
+        calls = TermCalls.of(formula) if grouped else TermCalls(formula)
         keywords: dict[str, Any] = family.design_options | self.options
         design = build_design(
             calls.rest,
@@ -71,6 +71,7 @@ class RegressionKeys(ModelSpec):
             keep_missing=keep_missing,
             extra=calls.reads("numbers"),
             labels=calls.reads("labels"),
+            specials=calls.specials,
             levels=self.levels,
             **keywords,
         )
