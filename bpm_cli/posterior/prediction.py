@@ -78,10 +78,13 @@ class Replicable(ABC):
     """A base of any model that can simulate new responses for the rows that it was built on."""
 
     @abstractmethod
-    def replicate(self, table: Table, values: Floats, generator: np.random.Generator) -> pd.DataFrame:
+    def replicate(
+        self, table: Table, values: Floats, generator: np.random.Generator, latents: Floats | None = None
+    ) -> pd.DataFrame:
         """The rows that it uses of its own table, with new effects and responses at these values of the parameters.
 
-        The values are as the outputs show them.
+        The values are as the outputs show them. Effects of the whole population, such as a smooth's, are those of
+        `latents` if they are given.
         """
 
 

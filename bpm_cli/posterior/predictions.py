@@ -42,12 +42,14 @@ class RegressionFit(Predictive, Averaging, Replicable, ScoredRows):
 
         return regression_means(self.regression, posterior, question, Tables(fitted_rows, tables.given), generator)
 
-    def replicate(self, table: Table, values: Floats, generator: np.random.Generator) -> pd.DataFrame:
+    def replicate(
+        self, table: Table, values: Floats, generator: np.random.Generator, latents: Floats | None = None
+    ) -> pd.DataFrame:
         design = self.regression.design
         if not len(design.rows):
             design = self.regression.design_for(table)
             design = design.take(np.searchsorted(design.rows, self.places()))
-        return replicate_rows(self.regression, design, self.scored, table, values, generator)
+        return replicate_rows(self.regression, design, self.scored, table, values, generator, latents)
 
     def latent_variables(self, latents: Floats) -> dict[str, Labelled]:
         variables = {}

@@ -23,11 +23,16 @@ def replicate_rows(
     table: Table,
     values: Floats,
     generator: np.random.Generator,
+    latents: Floats | None = None,
 ) -> pd.DataFrame:
     """The design and the likelihood are of the same rows of the table."""
     eta = regression.mean.fixed(values[np.newaxis], design)[0]
     for term, part in zip(regression.terms, design.parts, strict=True):
-        eta += term_values(part, term.simulate(values, generator), part.group)
+        if term.population_level and latents is not None:
+            effects = latents[term.latent_span].reshape(term.size, -1)
+        else:
+            effects = term.simulate(values, generator)
+        eta += term_values(part, effects, part.group)
     weights = np.broadcast_to(likelihood.response.weights, len(likelihood))
     cases = written_out(weights)
     design, likelihood = design.take(cases), likelihood.take(cases)

@@ -40,6 +40,6 @@ def check_simulated(parameters: Iterable[Parameter], truth: Mapping[str, float])
     for each in parameters:
         value = truth[each.name]
         low = truth[each.after] if each.after else each.low
-        if not (low < value < each.high or (each.group == "sd" and value == 0)):
+        if not (low < value < each.high or (each.group in ("sd", "sds") and value == 0)):
             bounds = f"above {low:g}" + (f" and below {each.high:g}" if each.high < math.inf else "")
             raise InputError(f"data.simulate.parameters: {each.name} must be {bounds}.")

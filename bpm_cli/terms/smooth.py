@@ -156,6 +156,10 @@ class Smooth(Term):
     def factor(self, theta: Floats) -> Floats:
         return np.diag(np.where(self._is_straight, self._width, theta[self.first + self._curves]))
 
+    def simulate(self, reported: Floats, generator: np.random.Generator) -> Floats:
+        """The straight part's wide prior says that it is unknown, and would give wild data. It takes the sds too."""
+        return reported[self.first + self._curves, np.newaxis] * generator.standard_normal((self.size, 1))
+
     def report_sections(self, fit: TermFit, generator: np.random.Generator) -> list[ReportSection]:
         effects = fit.draws.effects(self, np.zeros(1, np.int64))[..., 0]
         points, multipliers = self._points(fit.design), self._multipliers(fit.design)

@@ -35,6 +35,8 @@ class _Template:
     table: Table
     values: Floats
     origin: str
+    latents: Floats | None = None
+    """A fit's posterior means."""
 
 
 def simulate(config: Path, overrides: Mapping[str, Any], destination: Path) -> SimulatedData:
@@ -57,7 +59,7 @@ def simulate(config: Path, overrides: Mapping[str, Any], destination: Path) -> S
     truth = settings.truth(dict(zip(space.names, template.values.tolist(), strict=True)))
     check_simulated([each for each in space.parameters if each.name in settings.parameters or each.after], truth)
     generator = generator_for(settings.seed, "simulate")
-    frame = template.model.replicate(template.table, np.array(list(truth.values())), generator)
+    frame = template.model.replicate(template.table, np.array(list(truth.values())), generator, template.latents)
     note = (
         f"The rows are those that the model uses of {template.table.source}, with new effects and responses. "
         f"Parameters that data.simulate.parameters does not set are {template.origin}."
@@ -74,7 +76,8 @@ def _template(config: Path, overrides: Mapping[str, Any], destination: Path) -> 
         results = load(config.parent)
         if results.record["data_checksum"] is not None and (fit := fit_of(results)):
             means = fit.model.reported(fit.posterior.theta).mean(axis=0)
-            return _Template(fit.model, fit.table(), means, "the fit's posterior means")
+            latents = fit.posterior.latents.mean(axis=0) if len(fit.posterior.latents) else None
+            return _Template(fit.model, fit.table(), means, "the fit's posterior means", latents)
     if section.path is None or not Path(section.path).is_file() or Path(section.path) == destination.resolve():
         return None
     prepared = prepare(config, overrides=overrides)

@@ -114,7 +114,7 @@ def test_the_spellings_of_brms(brms, ours):
 @pytest.mark.parametrize(
     ("section", "says"),
     [
-        ({"formula": "y ~ s(x)"}, r"ns\(x"),
+        ({"formula": "y ~ gp(x)"}, r"s\(x\), a penalised"),
         ({"formula": "y ~ mo(k)"}, r"factor\(x\)"),
         ({"formula": "y ~ ar1(k + 0 | g)"}, "state_space"),
         ({"formula": "y ~ C(a, contr.sdif)"}, "contr.sum"),

@@ -152,7 +152,7 @@ def test_a_rare_level_in_tall_data_is_not_collinear():
         ("y ~ x | g", {}, "brackets of their own.*mlogit"),
         ("y ~ I(x / sd(2))", {}, "only a column"),
         ("y ~ I(1 / (arm == 'a'))", {}, "at arm = b"),
-        ("y ~ gr(g)", {}, "a different model"),
+        ("y ~ mm(g)", {}, "a different model"),
         ("y ~ (u | g)", {"u": 2}, "'u' is 2 in every row"),
         ("y ~ u", {"u": "same"}, "only one level"),
         ("y ~ u", {"u": [*"01" * 29, "1", "yes"]}, r"data row 60: 'yes'.*factor\(u\)"),

@@ -71,7 +71,9 @@ class _Logit(Model, Pointwise, Predictive, Averaging, Replicable):
         situation = self.wording.situation or ""
         return market_shares(self.offers, situation, self.tastes, posterior, question, rows, generator)
 
-    def replicate(self, table: Table, values: Floats, generator: np.random.Generator) -> pd.DataFrame:
+    def replicate(
+        self, table: Table, values: Floats, generator: np.random.Generator, latents: Floats | None = None
+    ) -> pd.DataFrame:
         offers = self.offers
         if (offers.weights != 1).any():
             raise InputError("A choice model with weights cannot be simulated. Give each choice its own situation.")
