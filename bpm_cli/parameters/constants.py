@@ -29,7 +29,7 @@ def constant_values(parameters: Sequence[Parameter], priors: Sequence[Prior]) ->
         size = round(2 * parameters[first].lkj_excess) + 2
         matrix = slice(first, first + size * (size - 1) // 2)
         if size > 2 and not np.isnan(values[matrix]).all():
-            values[matrix] = _partial_correlations(parameters[matrix], values[matrix], size)
+            values[matrix] = _stated_matrix(parameters[matrix], values[matrix], size)
         first = matrix.stop
     return values
 
@@ -42,7 +42,7 @@ def _check_order(parameters: Sequence[Parameter], values: Floats) -> None:
         floors[parameter.name] = np.fmax(floors[parameter.after], value)
 
 
-def _partial_correlations(parameters: Sequence[Parameter], plain: Floats, size: int) -> Floats:
+def _stated_matrix(parameters: Sequence[Parameter], plain: Floats, size: int) -> Floats:
     names = ", ".join(parameter.name for parameter in parameters)
     if np.isnan(plain).any():
         raise InputError(f"priors: fix all of {names} or none, since they form one correlation matrix.")
@@ -53,4 +53,10 @@ def _partial_correlations(parameters: Sequence[Parameter], plain: Floats, size: 
         factor = np.linalg.cholesky(matrix)
     except np.linalg.LinAlgError:
         raise InputError(f"priors: the values of {names} do not form a positive definite matrix.") from None
+    return partial_correlations(factor)
+
+
+def partial_correlations(factor: Floats) -> Floats:
+    """From the Cholesky factor of a correlation matrix."""
+    firsts, seconds = np.triu_indices(len(factor), 1)
     return np.array([factor[j, i] / np.linalg.norm(factor[j, i:]) for i, j in zip(firsts, seconds, strict=True)])

@@ -12,6 +12,7 @@ from bpm_cli.arrays import Floats, Ints
 from bpm_cli.families.likelihood import ConditionalLikelihood, Likelihood
 from bpm_cli.formulas.design import Design
 from bpm_cli.posterior.draws import Posterior
+from bpm_cli.posterior.given_series import innovation_scores
 from bpm_cli.posterior.responses import each_draw
 from bpm_cli.posterior.sections import predictive_failure
 from bpm_cli.sections import ReportSection, describe, quantiles, tails
@@ -80,6 +81,8 @@ def _residuals(
         "Each row's place in its fitted distribution, at one draw of the parameters and effects, as a normal score. "
         "Under a right model the points follow the line, and show no pattern against the predictor."
     )
+    if regression.correlation is not None:
+        caption += " Each distribution is given the earlier rows of its series."
     if is_sample:
         caption += f" These are {len(rows):,} rows chosen at random."
     failure = _residual_failure(len(rows), distances[shown], outer)
@@ -90,8 +93,12 @@ def quantile_residuals(
     regression: Regression, rows: Ints, posterior: Posterior, generator: np.random.Generator
 ) -> tuple[Floats, Floats]:
     """The predictor, and each row's place from 0 to 1 in its distribution, both shaped (a few draws, rows)."""
+    joint = posterior.draws_of(regression.terms, _RESIDUAL_DRAWS)
+    if regression.correlation is not None:
+        eta, scores = innovation_scores(regression, joint)
+        return eta[:, rows], special.ndtr(scores[:, rows]).clip(1e-16, 1 - 1e-16)
     design, likelihood = _on_rows(regression, rows)
-    draws = PredictorDraws(regression.mean, posterior.draws_of(regression.terms, _RESIDUAL_DRAWS), design)
+    draws = PredictorDraws(regression.mean, joint, design)
     eta = draws.values(design)
     lower, upper = each_draw(likelihood, eta, draws.thetas[:, regression.auxiliary], _distribution).swapaxes(0, 1)
     uniforms = (lower + (upper - lower) * generator.random(eta.shape)).clip(1e-16, 1 - 1e-16)
@@ -127,6 +134,11 @@ def _predictive_check(
     count = int(np.clip(_REPLICATED_VALUES / len(rows), _LEAST_REPLICATES, _MOST_REPLICATES))
     joint = posterior.draws_of(regression.without_groups().terms, count)
     factors = {name: design.parts[places[0]].group for name, places in regression.factors.items()}
+    correlation = regression.correlation
+    if correlation is not None:
+        covariance = correlation.fitted_covariance(likelihood)
+        if len(correlation.sizes) > 1:
+            factors.setdefault(correlation.series.call.group_name, correlation.series.places.series)
     checks = _checks(design, likelihood, factors, None if posterior.is_prior else joint.thetas.mean(axis=0))
     if not checks:
         return []
@@ -139,7 +151,10 @@ def _predictive_check(
             else:
                 effects = term.draw(theta, generator)
             eta += term_values(part, effects, part.group)
-        y = likelihood.at(theta[regression.auxiliary]).draw(eta, generator)
+        if correlation is None:
+            y = likelihood.at(theta[regression.auxiliary]).draw(eta, generator)
+        else:
+            y = eta + correlation.draw(covariance, theta[regression.residual_span], generator)
         replicates.append(np.concatenate([check.statistic(y) for check in checks]))
         if posterior.is_prior:
             outlines.append(_outline(y))
@@ -147,8 +162,8 @@ def _predictive_check(
     observed = np.concatenate([check.statistic(likelihood.response.y) for check in checks])
     titles, labels = zip(*((check.title, label) for check in checks for label in check.labels), strict=True)
     table = pd.DataFrame({"check": titles, "bin": labels, "observed": observed, **describe(draws), **tails(draws)})
-    kept = "covariates and new effects" if factors else "covariates"
-    causes = "another family, effects that are not normal," if factors else "another family,"
+    kept = "covariates and new effects" if regression.factors else "covariates"
+    causes = "another family, effects that are not normal," if regression.factors else "another family,"
     caption = (
         f"The data beside {len(draws)} data sets simulated from the fit, with the same {kept}. Points far outside "
         f"their bars suggest {causes} or a missing term."

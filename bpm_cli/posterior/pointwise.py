@@ -12,6 +12,7 @@ import numpy as np
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.families.likelihood import ConditionalLikelihood
 from bpm_cli.posterior.draws import Posterior
+from bpm_cli.posterior.given_series import log_likelihoods_given_series
 from bpm_cli.posterior.responses import each_draw, one_copy
 from bpm_cli.terms.predictor import CELLS_AT_ONCE, PredictorDraws
 from bpm_cli.terms.regression import Regression
@@ -31,6 +32,9 @@ _FLOOR = -1e6
 
 
 def log_likelihoods(regression: Regression, posterior: Posterior, integrated: bool) -> Iterator[tuple[Ints, Floats]]:
+    if regression.correlation is not None:
+        yield from log_likelihoods_given_series(regression, posterior.draws_of(regression.terms), integrated)
+        return
     design, single = regression.design, one_copy(regression.likelihood)
     draws = PredictorDraws(regression.mean, posterior.draws_of(regression.terms), design)
     auxiliaries = draws.thetas[:, regression.auxiliary]

@@ -8,6 +8,7 @@ from bpm_cli.errors import InputError
 from bpm_cli.files.table import Table, counted
 from bpm_cli.formulas.design import Design
 from bpm_cli.posterior.draws import Posterior
+from bpm_cli.posterior.given_series import correlated_predictions
 from bpm_cli.posterior.marginal import Marginal, Spread
 from bpm_cli.posterior.margins import Averaging, Means, MeansQuestion, Tables
 from bpm_cli.posterior.means import regression_means
@@ -30,6 +31,9 @@ class RegressionFit(Predictive, Averaging, Replicable, ScoredRows):
         notes += response_notes(self.regression) + new_group_notes(marginal.kept.terms, design.parts)
         if marginal.words and question.effects != "fitted":
             notes.append(f"The predictions are with {marginal.words}.")
+        if (correlation := self.regression.correlation) is not None and question.effects == "fitted":
+            owner = correlation.series.call.group_name or "series"
+            notes.append(f"Each row is predicted given the fitted rows of its {owner} at other times, if it has any.")
         columns = predict_rows(marginal, posterior, design, question, generator)
         return Prediction(columns.reindex(range(len(question.table))), notes=notes)
 
@@ -67,7 +71,10 @@ def predict_rows(
     """The columns of a prediction, indexed by the design's `rows`."""
     regression = marginal.kept
     count = draw_count(len(design.rows) * len(design.response_levels or [0]))
-    draws = PredictorDraws(regression.mean, posterior.draws_of(regression.terms, count), design, generator)
+    joint = posterior.draws_of(regression.terms, count)
+    if regression.correlation is not None:
+        return correlated_predictions(marginal, joint, design, question, generator)
+    draws = PredictorDraws(regression.mean, joint, design, generator)
     auxiliaries = draws.thetas[:, regression.auxiliary]
     spread = Spread(marginal, draws.thetas)
     pieces = []

@@ -36,7 +36,11 @@ def replicate_rows(
     weights = np.broadcast_to(likelihood.response.weights, len(likelihood))
     cases = written_out(weights)
     design, likelihood = design.take(cases), likelihood.take(cases)
-    y = likelihood.at(values[regression.auxiliary]).draw(eta[cases], generator)
+    if (correlation := regression.correlation) is None:
+        y = likelihood.at(values[regression.auxiliary]).draw(eta[cases], generator)
+    else:
+        own = np.r_[correlation.from_reported(values[regression.correlation_span]), values[regression.auxiliary]]
+        y = eta + correlation.draw(correlation.fitted_covariance(likelihood), own, generator)
     with np.errstate(invalid="ignore"):
         if not (likelihood.family.support.holds(y) | ((y == 0) & likelihood.models_zeros)).all():
             raise InputError(

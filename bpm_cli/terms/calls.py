@@ -5,13 +5,16 @@ group, as in `y ~ x + (1 | f(g))`, where its first argument is the group.
 """
 
 import re
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from functools import partial
 
+from bpm_cli.errors import InputError
 from bpm_cli.formulas.design import Design
 from bpm_cli.formulas.formula import Specials, split_outside
 from bpm_cli.terms.base import TermCall, TermMaker
 from bpm_cli.terms.registry import BAR, TERMS
+from bpm_cli.terms.series import SeriesCall
 
 _CALL = re.compile(r"([\w.]+) ?\((.*)\)")
 _OPTION = re.compile(r"([\w.]+) ?=(?!=) ?(.+)")
@@ -26,9 +29,13 @@ class TermCalls:
     """By the name that their effects go by."""
     parts: list[tuple[str, str]] = field(default_factory=list)
     """Each `(terms | group)` that held a call, with the group in the call's place, and that name."""
+    correlation: SeriesCall | None = None
+    """That of the residuals."""
 
     @classmethod
-    def of(cls, formula: str) -> "TermCalls":
+    def of(cls, formula: str, correlations: Collection[str] = ()) -> "TermCalls":
+        """`correlations` are the functions that describe the residuals, and so are no terms."""
+        correlation: SeriesCall | None = None
         sides = split_outside(" ".join(formula.split()), "~")
         kept: list[str] = []
         alone: list[TermCall] = []
@@ -36,7 +43,14 @@ class TermCalls:
         for summand in split_outside(sides[-1], "+"):
             added, *removed = split_outside(summand, "-")
             halves = split_outside(added[1:-1], BAR) if re.fullmatch(r"\(.*\)", added) else []
-            if call := _parse(added, after_bar=False):
+            if call := _parse(added, after_bar=False, functions=correlations):
+                if correlation is not None:
+                    raise InputError(
+                        f"model.formula has {correlation.function}() and then {call.function}(), but the residuals "
+                        "have one correlation. Keep one of them."
+                    )
+                correlation = SeriesCall.of(call)
+            elif call := _parse(added, after_bar=False):
                 alone.append(call)
             elif len(halves) > 1 and (call := _parse(halves[-1], after_bar=True)) and call.arguments:
                 barred.append((f"({BAR.join([*halves[:-1], call.as_variable(call.arguments[0])])})", call))
@@ -45,7 +59,7 @@ class TermCalls:
                 continue
             if removed:
                 kept.append(" - ".join([kept.pop() if kept else "1", *removed]))
-        if len(sides) != 2 or not (alone or barred):
+        if len(sides) != 2 or not (alone or barred or correlation):
             return cls(formula)
         terms = " + ".join(kept) or "1"
         by_group: dict[str, TermCall] = {}
@@ -54,7 +68,7 @@ class TermCalls:
             name = _name_of(call, terms, by_group)
             by_group[name] = call
             parts.append((text, name))
-        return cls(f"{sides[0]} ~ {terms}", alone, by_group, parts)
+        return cls(f"{sides[0]} ~ {terms}", alone, by_group, parts, correlation)
 
     @property
     def specials(self) -> Specials:
@@ -64,7 +78,10 @@ class TermCalls:
     def reads(self, use: str) -> list[str]:
         """The columns that they read as `numbers`, or as `labels`."""
         calls = [*self.alone, *self.by_group.values()]
-        return [name for call in calls for name, its_use in TERMS[call.function].reads(call).items() if its_use == use]
+        reads = [TERMS[call.function].reads(call) for call in calls]
+        if self.correlation is not None:
+            reads.append(self.correlation.reads)
+        return [name for each in reads for name, its_use in each.items() if its_use == use]
 
     def makers(self, design: Design) -> list[TermMaker]:
         """One for each of the design's parts, and then one for each call that stands alone."""
@@ -82,10 +99,12 @@ def _name_of(call: TermCall, plain_terms: str, named: dict[str, TermCall]) -> st
     return name
 
 
-def _parse(text: str, after_bar: bool) -> TermCall | None:
-    """None unless the whole text is one call of a term that is written in this position."""
+def _parse(text: str, after_bar: bool, functions: Collection[str] | None = None) -> TermCall | None:
+    """None unless the whole text is one call of these `functions`, or by default of a term written in this position."""
+    if functions is None:
+        functions = [name for name, term in TERMS.items() if term.after_bar == after_bar]
     found = _CALL.fullmatch(text)
-    if not found or found[1] not in TERMS or TERMS[found[1]].after_bar != after_bar:
+    if not found or found[1] not in functions:
         return None
     if not _is_balanced(found[2]):
         return None

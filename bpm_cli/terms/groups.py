@@ -128,12 +128,16 @@ def _leaves_room(parameters: list[Parameter], priors: Mapping[str, Prior], block
     return bool(losses[0, : block.size].sum() < _MOST_PRIOR_LOSS)
 
 
+def is_matrix_prior(priors: set[Prior]) -> bool:
+    """Whether these priors of single correlations make one of their whole matrix."""
+    is_lkj = len(priors) == 1 and all(prior.family == "lkj" and not prior.is_truncated for prior in priors)
+    return is_lkj or all(prior.is_constant for prior in priors)
+
+
 def check_effect_priors(parameters: list[Parameter], priors: Mapping[str, Prior], size: int) -> None:
     chosen = choose_priors(parameters, priors)
     correlations = {chosen[each.name] for each in parameters[size:]}
-    is_fixed = all(prior.is_constant for prior in correlations)
-    is_lkj = len(correlations) == 1 and all(prior.family == "lkj" and not prior.is_truncated for prior in correlations)
-    if size > 2 and not (is_fixed or is_lkj):
+    if size > 2 and not is_matrix_prior(correlations):
         raise InputError(
             "priors: three or more effects have one prior for their whole correlation matrix. Write cor: lkj(eta), "
             "or give each correlation a constant."

@@ -1,11 +1,12 @@
 """A regression as its user states it, apart from how its likelihood is estimated.
 
-Theta holds the mean's coefficients as written, then each term's parameters, then the auxiliary parameters. Those
-include the coefficients of any predictor for the dispersion or the zeros. A latent draw holds each term's effects.
+Theta holds the mean's coefficients as written, then each term's parameters, then those of any correlation of the
+residuals, then the auxiliary parameters. Those include the coefficients of any predictor for the dispersion or the
+zeros. A latent draw holds each term's effects.
 """
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -18,6 +19,7 @@ from bpm_cli.formulas.new_rows import new_rows
 from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.terms.base import Term
 from bpm_cli.terms.predictor import LinearPredictor
+from bpm_cli.terms.residuals.base import ResidualCorrelation
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +32,8 @@ class Regression:
     mean: LinearPredictor
     cautions: list[str]
     """What the data cannot estimate."""
+    correlation: ResidualCorrelation | None = field(default=None, kw_only=True)
+    """Of the residuals. With one, `likelihood` gives a row's mean, but neither its density nor its draws."""
 
     @property
     def terms(self) -> list[Term]:
@@ -55,6 +59,21 @@ class Regression:
     def auxiliary(self) -> slice:
         """Where the family's parameters are in theta. Any thresholds come first."""
         return slice(len(self.space) - len(self.likelihood.parameters), len(self.space))
+
+    @property
+    def correlation_span(self) -> slice:
+        """Where the parameters of the residuals' correlation are in theta."""
+        count = len(self.correlation.parameters) if self.correlation else 0
+        return slice(self.auxiliary.start - count, self.auxiliary.start)
+
+    @property
+    def residual_span(self) -> slice:
+        """Those and the auxiliary parameters together."""
+        return slice(self.correlation_span.start, self.auxiliary.stop)
+
+    def variance_inflation(self, theta: Floats) -> float:
+        """A residual's variance over sigma^2, which under `ar()` is only that of its innovation."""
+        return self.correlation.variance(theta[self.correlation_span]) if self.correlation else 1.0
 
     @property
     def threshold_count(self) -> int:
@@ -106,4 +125,6 @@ class Regression:
         for term in self.terms:
             if term.block is not None:
                 term.block.report(reported)
+        if self.correlation is not None:
+            reported[:, self.correlation_span] = self.correlation.reported(reported[:, self.correlation_span])
         return reported

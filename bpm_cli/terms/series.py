@@ -116,13 +116,21 @@ class Series:
     def labels(self) -> list[str]:
         return Grouping(self.places.series, self.keys).labels
 
-    def locate(self, table: Table, rows: Ints) -> Places:
-        """For these rows of any table. A row that lacks its group or its time is a new series of its own."""
-        call, table = self.call, table.take(rows)
+    def locate(self, table: Table, rows: Ints, is_own: bool = False) -> Places:
+        """For these rows of any table, which `is_own` if it is the fit's.
+
+        A row that lacks its group or its time is a new series of its own.
+        """
+        call, whole, table = self.call, table, table.take(rows)
         alone = len(self.keys) + len(rows) + np.arange(len(rows))
-        if call.time is None or not has_column(table, call.time):
+        if not (is_own or (call.time is not None and has_column(table, call.time))):
+            lack = f"{table.source} has no column '{call.time}'" if call.time else f"{call.function}() names no time"
+            table.note(f"{lack}, so every row is taken to be of a new series.")
             return Places(alone, np.zeros(len(rows), np.int64))
-        if call.has_visits:
+        if call.time is None:
+            times = _row_steps(call, whole)[rows]
+            is_placed = np.ones(len(rows), bool)
+        elif call.has_visits:
             times = as_fitted(table, call.time, Text(np.empty(0, np.int64), self.visits)).codes
             is_placed = times >= 0
         else:

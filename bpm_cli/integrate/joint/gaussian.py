@@ -92,8 +92,11 @@ class Gaussian:
         graph = self.graph
         self.sums[:] = 0.0
         elimination.accumulate(graph.links, graph.fixed, weights, naturals, *self.arrays)
-        scaled = graph.fixed * np.sqrt(weights)[:, np.newaxis]
-        self.coefficients += scaled.T @ scaled
+        if (weights < 0).any():
+            self.coefficients += (graph.fixed.T * weights) @ graph.fixed
+        else:  # BLAS takes half the time over a matrix's product with itself.
+            scaled = graph.fixed * np.sqrt(weights)[:, np.newaxis]
+            self.coefficients += scaled.T @ scaled
         self.coefficient_column -= naturals @ graph.fixed
 
     def factor(self, priors: Priors) -> bool:

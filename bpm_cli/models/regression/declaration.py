@@ -7,6 +7,8 @@ and in how they make a first guess.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from bpm_cli.arrays import Floats
 from bpm_cli.families.likelihood import Likelihood
 from bpm_cli.families.weights import default_weights
@@ -19,6 +21,7 @@ from bpm_cli.terms.base import TermContext, TermMaker
 from bpm_cli.terms.groups import restated_blocks, space_of
 from bpm_cli.terms.predictor import LinearPredictor, declare_terms
 from bpm_cli.terms.regression import Regression
+from bpm_cli.terms.residuals.base import ResidualCorrelation
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +44,7 @@ def declare_regression(
     guess: Guess,
     inputs: Inputs,
     checks_noise: bool,
+    correlation: ResidualCorrelation | None = None,
 ) -> Regression:
     """The design's `rows` are places in the table of `inputs`."""
     table = inputs.table
@@ -62,6 +66,11 @@ def declare_regression(
     )
     terms = declare_terms(makers, context)
     parameters = coefficients + [each for term in terms for each in term.parameters]
+    if correlation is not None:
+        parameters += correlation.parameters
+        cautions += correlation.cautions
+        inflation = correlation.variance(np.array([each.start for each in correlation.parameters]))
+        guess = replace(guess, sigma=guess.sigma and guess.sigma / inflation**0.5)
     auxiliary = _auxiliary_parameters(design, likelihood, guess)
     if any(each.name in ("phi", "sigma") for term in terms for each in term.parameters):
         auxiliary = [_of_observations(each, likelihood.family.dispersion) for each in auxiliary]
@@ -71,6 +80,7 @@ def declare_regression(
         space_of(parameters + auxiliary, inputs.priors, restated_blocks(terms)),
         LinearPredictor("mean", slice(0, len(coefficients)), terms),
         cautions,
+        correlation=correlation,
     )
 
 

@@ -13,6 +13,7 @@ from bpm_cli.files.table import Table
 from bpm_cli.formulas.brms import translated
 from bpm_cli.formulas.design import Design, build_design
 from bpm_cli.models.base import ModelSpec
+from bpm_cli.models.regression.residuals import check_combination, correlations_of
 from bpm_cli.terms.calls import TermCalls
 
 MOST_COEFFICIENTS = 2000
@@ -62,7 +63,7 @@ class RegressionKeys(ModelSpec):
         """The design, and the terms that the formula calls. Only a model that is `grouped` takes any."""
         if self.levels and not family.thresholds:
             raise InputError(f"model.levels is for family cumulative, not {family.name}. Remove it.")
-        calls = TermCalls.of(formula) if grouped else TermCalls(formula)
+        calls = TermCalls.of(formula, correlations_of(family)) if grouped else TermCalls(formula)
         keywords: dict[str, Any] = family.design_options | self.options
         design = build_design(
             calls.rest,
@@ -80,5 +81,9 @@ class RegressionKeys(ModelSpec):
                 f"model.formula has {len(design.fixed_names):,} coefficients, and the limit is {MOST_COEFFICIENTS:,}. "
                 "Drop terms, or write a factor f of many levels as (1 | f)."
             )
-        called = {(name, "numbers"): values for name, values in design.extra.items()}
+        if calls.correlation is not None:
+            check_combination(calls.correlation, family, design)
+        # A row can be predicted without its time in a series of residuals.
+        needed = replace(calls, correlation=None).reads("numbers")
+        called = {(name, "numbers"): design.extra[name] for name in needed}
         return replace(design, covariates=called | design.covariates), calls

@@ -14,6 +14,7 @@ from bpm_cli.models.base import Inputs
 from bpm_cli.models.regression.declaration import Guess, declare_regression
 from bpm_cli.models.regression.identification import separation
 from bpm_cli.models.regression.pooled import Pooled, fit_pooled
+from bpm_cli.models.regression.residuals import declare_correlation
 from bpm_cli.spec.coefficients import Centring, centre_columns
 from bpm_cli.spec.parameter import Parameter
 from bpm_cli.terms.calls import TermCalls
@@ -59,6 +60,8 @@ class Mixed(Regression):
         """Rough posterior sds of parameters other than the coefficients."""
         sds = np.array([_GUESSED_SD * ((each.start or 1.0) if each.low == 0 else 1.0) for each in parameters])
         for index, each in enumerate(parameters):
+            if (each.low, each.high) == (-1, 1):  # A correlation has less room near its bounds.
+                sds[index] *= 1 - (each.start or 0.0) ** 2
             for prefix, matrix in (("zi", self.design.zi), (self.likelihood.family.dispersion, self.design.dispersion)):
                 if matrix is not None and (name := each.name.removeprefix(f"{prefix}_")) in matrix.names:
                     sds[index] /= np.sqrt(np.sort(matrix.values[:, matrix.names.index(name)] ** 2).mean())
@@ -85,7 +88,13 @@ def build_mixed(design: Design, calls: TermCalls, family: Family, inputs: Inputs
     pooled = fit_pooled(likelihood, ordered.fixed, ordered.offset, centring)
     guess = Guess(centring, pooled.coefficients, pooled.residual_sd, _NOISE_SHARE * pooled.residual_sd)
     makers = calls.makers(ordered)
-    declared = declare_regression(ordered, likelihood, makers, guess, inputs, inputs.conventions.checks_noise)
+    correlation = None
+    if calls.correlation is not None:
+        residuals = design.response - design.offset - centring.apply(design.fixed) @ pooled.coefficients
+        correlation = declare_correlation(calls.correlation, design, residuals, inputs)
+        design = replace(design, series=np.column_stack(correlation.series.places))
+    checks_noise = inputs.conventions.checks_noise
+    declared = declare_regression(ordered, likelihood, makers, guess, inputs, checks_noise, correlation)
     return Mixed(
         replace(design, parts=[term.design(inputs.table, design) for term in declared.terms]),
         likelihood.take(np.argsort(order)),
@@ -95,4 +104,5 @@ def build_mixed(design: Design, calls: TermCalls, family: Family, inputs: Inputs
         centring,
         pooled,
         times=possible_times(inputs.table, design.rows, set(design.formula.variables[design.formula.response].reads)),
+        correlation=correlation,
     )

@@ -51,11 +51,15 @@ def choose_integrator(
     if importance == "prior" and coefficients == "u":
         raise InputError("model.coefficients: u needs importance: fitted. Remove one of the two keys.")
     needs_groups = importance == "prior" or coefficients == "theta"
-    if GroupsIntegrator.supports(dependence) and all(term.block is not None for term in mixed.terms):
-        if needs_groups or (coefficients is None and not (may_integrate and _has_many_coefficients(mixed))):
+    setting = "importance: prior" if importance == "prior" else "coefficients: theta"
+    if mixed.correlation is not None:
+        if needs_groups:
+            function = mixed.correlation.series.call.function
+            raise InputError(f"model.{setting} cannot be combined with {function}(). Remove the key.")
+    elif GroupsIntegrator.supports(dependence) and all(term.block is not None for term in mixed.terms):
+        if needs_groups or (coefficients is None and not (may_integrate and _repays_integrating(mixed))):
             return _groups_integrator(mixed, fitted=importance == "fitted")
     elif needs_groups:
-        setting = "importance: prior" if importance == "prior" else "coefficients: theta"
         raise InputError(
             f"model.{setting} needs exactly one grouping factor, with at most {MOST_EFFECTS} effects. Remove the key."
         )
@@ -64,7 +68,9 @@ def choose_integrator(
     return JointIntegrator(Structure(mixed))
 
 
-def _has_many_coefficients(mixed: Mixed) -> bool:
+def _repays_integrating(mixed: Mixed) -> bool:
+    if mixed.design.se is not None and mixed.likelihood.quadratic:
+        return True  # With few studies, the coefficients' spread follows the sd, in a funnel that this removes.
     least = _LEAST_INTEGRATED if mixed.likelihood.response.zi is None else _LEAST_INTEGRATED_WITH_ZEROS
     return len(mixed.space) > _MOST_SAMPLED and mixed.coefficient_count >= least
 

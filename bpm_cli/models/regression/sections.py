@@ -5,11 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from bpm_cli.arrays import Floats
+from bpm_cli.families.likelihood import Likelihood
 from bpm_cli.models.regression.mixed import Mixed
 from bpm_cli.posterior.autocorrelation import autocorrelation_check
 from bpm_cli.posterior.checks import fit_checks
 from bpm_cli.posterior.covariate_effects import covariate_effects
 from bpm_cli.posterior.draws import Posterior
+from bpm_cli.posterior.meta_analysis import meta_analysis, typical_se, with_one_se
 from bpm_cli.posterior.ratios import ratios
 from bpm_cli.sections import ReportSection, describe, describe_95, tails
 from bpm_cli.terms.base import TermFit
@@ -22,7 +25,9 @@ def mixed_sections(mixed: Mixed, posterior: Posterior, generator: np.random.Gene
     with np.errstate(all="ignore"):  # Chains that have gone astray must still get their page.
         return [
             *ratios(mixed, posterior),
+            *meta_analysis(mixed, posterior, generator),
             *variance_shares(mixed, posterior),
+            *residual_correlations(mixed, posterior),
             *covariate_effects(mixed, posterior),
             *term_sections(mixed, posterior, generator),
             *group_effects(mixed, posterior),
@@ -47,6 +52,13 @@ def term_sections(mixed: Regression, posterior: Posterior, generator: np.random.
     return list(joined.values())
 
 
+def residual_correlations(mixed: Regression, posterior: Posterior) -> list[ReportSection]:
+    if mixed.correlation is None:
+        return []
+    reported = mixed.correlation.reported(posterior.theta[:, mixed.correlation_span])
+    return [mixed.correlation.report_section(reported)]
+
+
 def variance_shares(mixed: Regression, posterior: Posterior) -> list[ReportSection]:
     """On the predictor's scale. A part with slopes counts by its mean variance over the rows."""
     design, likelihood, thetas = mixed.design, mixed.likelihood, posterior.some(_SHARE_DRAWS)
@@ -62,10 +74,9 @@ def variance_shares(mixed: Regression, posterior: Posterior) -> list[ReportSecti
     if likelihood.family.link == "log":  # The log of the mean over groups.
         typical = typical + sum(variances.values()) / 2
     rows = likelihood.take(np.arange(0, len(likelihood), 1 + len(likelihood) // _SHARE_DRAWS))
-    noise = [
-        np.mean(likelihood.family.noise_variance(eta, rows.split(auxiliary)[0]))
-        for eta, auxiliary in zip(typical, thetas[:, mixed.auxiliary], strict=True)
-    ]
+    if design.se is not None:
+        rows = with_one_se(rows, typical_se(design.se))
+    noise = [_noise_variance(mixed, rows, eta, theta) for eta, theta in zip(typical, thetas, strict=True)]
     if np.isnan(noise).any():
         return []
     draws = np.column_stack([*variances.values(), noise]).clip(max=1e300)
@@ -75,9 +86,17 @@ def variance_shares(mixed: Regression, posterior: Posterior) -> list[ReportSecti
         "Each level's share of what the fixed terms leave unexplained, and its median variance on the scale of the "
         "predictor. A factor's share is its intraclass correlation."
     )
+    if design.se is not None:
+        caption += " The residual includes the sampling variance of a typical study."
     if likelihood.models_zeros:
         caption += " The model of the zeros is left out."
     return [ReportSection("variance_shares", "Share of variance at each level", caption, table, "table")]
+
+
+def _noise_variance(mixed: Regression, rows: Likelihood, eta: float, theta: Floats) -> float:
+    variance = np.mean(rows.family.noise_variance(eta, rows.split(theta[mixed.auxiliary])[0]))
+    known = 0.0 if rows.response.se is None else np.mean(rows.response.se**2)
+    return float(known + (variance - known) * mixed.variance_inflation(theta))
 
 
 def group_effects(mixed: Regression, posterior: Posterior) -> list[ReportSection]:

@@ -18,6 +18,8 @@ from bpm_cli.integrate.joint.problem import JointProblem
 from bpm_cli.integrate.joint.target import Target
 from bpm_cli.models.regression.coefficients import Coefficients
 from bpm_cli.models.regression.dense import LEAST_SD, LEAST_UNEXPLAINED, DenseTerms
+from bpm_cli.models.regression.differences import difference_rows
+from bpm_cli.models.regression.graph_rows import GraphRows, merged_rows
 from bpm_cli.models.regression.mixed import Mixed
 from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.spec.parameter import Parameter
@@ -54,15 +56,11 @@ class Structure(JointProblem):
             sizes = [(term.first - count, term.size, term.level_count) for term in self._terms]
             self._blocks = np.array(sizes, np.int64).reshape(-1, 3)
 
-        # Rows that differ in some column differ in this one number, and one key sorts far faster than hundreds.
         fixed = np.hstack([*dense.columns(mixed), coefficients.fixed]) if dense.size else coefficients.fixed
-        blend = np.cos(np.arange(1, fixed.shape[1] + 1) ** 2)
-        keys = [factor.codes for factor in factors] + [column for factor in factors for column in factor.loadings.T]
-        keys += [(fixed * blend).sum(axis=1), coefficients.offset, *coefficients.sampled_columns.T]
-        self.likelihood, rows = mixed.likelihood.merged(keys)
-        self._offset, self._sampled_columns = coefficients.offset[rows], coefficients.sampled_columns[rows]
-        factors = [replace(factor, codes=factor.codes[rows], loadings=factor.loadings[rows]) for factor in factors]
-        self.graph = replace(build_graph(factors, fixed[rows]), penalised=dense.size)
+        rows = GraphRows(mixed.likelihood, factors, fixed, coefficients.sampled_columns, coefficients.offset)
+        rows = merged_rows(rows) if mixed.correlation is None else difference_rows(mixed.correlation, rows)
+        self.likelihood, self._offset, self._sampled_columns = rows.likelihood, rows.offset, rows.sampled_columns
+        self.graph = replace(build_graph(rows.factors, rows.fixed), penalised=dense.size)
         _check_size(self.graph, [design.parts[parts[0]].group_name for parts in self.factor_parts])
         self.sds = [
             np.concatenate([_sd_places(mixed.terms[part]) - count for part in parts]) for parts in self.factor_parts
@@ -77,7 +75,7 @@ class Structure(JointProblem):
 
     def _declare_theta(self) -> None:
         mixed, coefficients, count = self.mixed, self.coefficients, self.mixed.coefficient_count
-        self.auxiliary = slice(mixed.auxiliary.start - count, mixed.auxiliary.stop - count)
+        self.auxiliary = slice(mixed.residual_span.start - count, mixed.residual_span.stop - count)
         self._thresholds = slice(self.auxiliary.start, self.auxiliary.start + mixed.threshold_count)
         self.sampled = np.r_[
             self.auxiliary.stop + np.arange(len(coefficients.sampled)), np.r_[self._thresholds]
