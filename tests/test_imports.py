@@ -10,7 +10,7 @@ from tests.support import ROOT
 LAYERS = [
     {"arrays", "conventions", "errors", "memory", "shipped", "version"},
     {"spec", "compiled", "sections"},
-    {"expressions", "files", "parameters", "randomness"},
+    {"expressions", "files", "parameters", "randomness", "sparse"},
     {"formulas", "search"},
     {"families"},
     {"terms"},
