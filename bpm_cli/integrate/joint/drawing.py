@@ -43,49 +43,26 @@ def pick(log_weights: Floats, normal: float) -> int:
 
 
 @kernel
-def draw_upper(
-    links: Links,
-    band: Floats,
-    upper: Floats,
-    inverse: Floats,
-    white: Floats,
-    root_tail: float,
-    middle_tail: float,
-    values: Floats,
-    middle_logs: Floats,
-) -> float:
-    """Write the root and the middle to each row of `values`, the second with the middle's normals negated.
-
-    Returns the root's log weight, but for the coefficients' prior. Each middle variable's is in `middle_logs`.
-    """
-    middle = len(band)
-    size = len(upper) - 1
+def draw_root(links: Links, root: Floats, inverse: Floats, white: Floats, tail: float, values: Floats) -> float:
+    """Write the root to each row of `values`. Returns its log weight, but for the coefficients' prior."""
+    here = values[0]
+    size = len(here) - 1
+    middle = len(here) - len(root)
     total = 0.0
-    for side in range(len(values)):
-        here = values[side]
-        here[size] = 1.0
-        for variable in range(size - 1, middle - 1, -1):
-            if side:
-                here[variable] = values[0, variable]
-                continue
-            point, cost = stretch(white[variable], root_tail)
-            line = upper[variable, variable - middle :]
-            here[variable] = (point - dot(line[1:], here[variable + 1 :])) / line[0]
-            total += cost
-        for variable in range(middle - 1, -1, -1):
-            point, middle_logs[side, variable] = stretch((1 - 2 * side) * white[variable], middle_tail)
-            point -= dot(upper[variable], here[middle:])
-            for offset in range(1, links.component_ends[variable] - variable):
-                point -= band[variable, offset] * here[variable + offset]
-            here[variable] = point * band[variable, 0]
-        for variable in range(middle if side else len(links.effects)):
-            effect, score = links.effects[variable], 0.0
-            for other in range(links.effect_spans[0, effect], effect + 1):
-                score += inverse[effect, other] * here[variable + other - effect]
-            if variable < middle:
-                middle_logs[side, variable] -= score * score / 2
-            else:
-                total -= score * score / 2
+    here[size] = 1.0
+    for variable in range(size - 1, middle - 1, -1):
+        point, cost = stretch(white[variable], tail)
+        line = root[variable - middle, variable - middle :]
+        here[variable] = (point - dot(line[1:], here[variable + 1 :])) / line[0]
+        total += cost
+    for variable in range(middle, len(links.effects)):
+        effect, score = links.effects[variable], 0.0
+        for other in range(links.effect_spans[0, effect], effect + 1):
+            score += inverse[effect, other] * here[variable + other - effect]
+        total -= score * score / 2
+    for side in range(1, len(values)):
+        for variable in range(middle, size + 1):
+            values[side, variable] = here[variable]
     return total
 
 

@@ -2,7 +2,7 @@
 
 Only the upper triangle is held. A leaf has its own block, shaped (effects, effects, leaves), its entries with the
 `sparse` variables of its front, and those with the `dense` ones. Of the other variables, `upper[a]` is row a in the
-root's columns, and `band[a, offset]` is the entry (a, a + offset) within a component. Diagonals of the leaves and
+root's columns, and `inner` has the entries within the middle, at the places of its pattern. Diagonals of the leaves and
 the middle are inverted once they are factored.
 """
 
@@ -14,17 +14,8 @@ from bpm_cli.arrays import Floats
 from bpm_cli.compiled.jit import inline, kernel
 from bpm_cli.compiled.vector_math import log
 from bpm_cli.integrate.joint.graph import Links
-
-_LEAST_PIVOT = 1e-13
-"""As a share of the prior precision. Only rounding goes lower, and any positive pivot is a valid density."""
-
-
-@inline
-def add_entry(band: Floats, upper: Floats, first: int, second: int, value: float) -> None:
-    if second < len(band):
-        band[first, second - first] += value
-    else:
-        upper[first, second - len(band)] += value
+from bpm_cli.sparse.cholesky import LEAST_PIVOT
+from bpm_cli.sparse.pattern import place_of
 
 
 @inline
@@ -42,11 +33,12 @@ def accumulate(
     leaves: Floats,
     sparse: Floats,
     dense: Floats,
-    band: Floats,
+    inner: Floats,
     upper: Floats,
 ) -> None:
     """Add the sites natural eta - weight eta^2 / 2, but for the coefficients' own rows, which BLAS does better."""
-    first_coefficient, middle = len(links.effects), len(band)
+    first_coefficient, middle = len(links.effects), len(links.starts) - 1
+    starts, columns = links.starts, links.columns
     for leaf in range(len(links.leaf_rows) - 1):
         for row in range(links.leaf_rows[leaf], links.leaf_rows[leaf + 1]):
             for effect in range(len(leaves)):
@@ -66,7 +58,11 @@ def accumulate(
                 variable, loading = links.variables[entry, row], links.loadings[entry, row]
                 weighted = weights[row] * loading
                 for later in range(entry, len(links.variables)):
-                    add_entry(band, upper, variable, links.variables[later, row], weighted * links.loadings[later, row])
+                    other, value = links.variables[later, row], weighted * links.loadings[later, row]
+                    if other < middle:
+                        inner[place_of(starts, columns, variable, other)] += value
+                    else:
+                        upper[variable, other - middle] += value
                 add_scaled(upper[variable, first_coefficient - middle :], weighted, fixed[row])
                 upper[variable, -1] -= naturals[row] * loading
 
@@ -91,20 +87,21 @@ def invert_factor(factor: Floats, inverse: Floats, precision: Floats) -> None:
 
 @kernel
 def eliminate_leaves(
-    links: Links, precision: Floats, leaves: Floats, sparse: Floats, dense: Floats, band: Floats, upper: Floats
+    links: Links, precision: Floats, leaves: Floats, sparse: Floats, dense: Floats, inner: Floats, upper: Floats
 ) -> float:
     """Add the leaves' prior, factor them, and update the sparse variables' rows. Returns log det U of the leaves."""
     count, log_det = leaves.shape[2], 0.0
     # The inner loops take no slices, whose reference counts would cost more than their sums.
     starts = links.front_starts
     fronts = links.fronts.view(np.uint64)
-    middle = np.uint64(len(band))
+    row_starts, columns = links.starts, links.columns
+    middle = np.uint64(len(row_starts) - 1)
     width = np.uint64(dense.shape[2])
-    dense_column = np.uint64(links.dense_from - len(band))
+    dense_column = np.uint64(links.dense_from + 1 - len(row_starts))
     for effect in range(len(leaves)):
         for other in range(effect, len(leaves)):
             entries, prior = leaves[effect, other], precision[effect, other]
-            floor = _LEAST_PIVOT * prior
+            floor = LEAST_PIVOT * prior
             for leaf in range(count):
                 entries[leaf] += prior
             for earlier in range(effect):
@@ -139,9 +136,12 @@ def eliminate_leaves(
                 sparse[effect, slot] *= inverse
             for slot in range(first, last):
                 variable, entry = fronts[slot], sparse[effect, slot]
+                place = np.uint64(row_starts[min(variable, middle)])
                 for later in range(slot, last):
                     if fronts[later] < middle:
-                        band[variable, fronts[later] - variable] -= entry * sparse[effect, later]
+                        while columns[place] < fronts[later]:
+                            place += np.uint64(1)
+                        inner[place] -= entry * sparse[effect, later]
                     else:
                         upper[variable, fronts[later] - middle] -= entry * sparse[effect, later]
                 for column in range(width):
@@ -150,30 +150,13 @@ def eliminate_leaves(
 
 
 @kernel
-def eliminate_middle(links: Links, precision: Floats, band: Floats, upper: Floats) -> float:
-    """Add the other effects' prior, and factor the middle. Returns its log det U. The root's update is left to BLAS."""
-    for variable in range(len(links.effects)):
-        effect = links.effects[variable]
+def add_root_prior(links: Links, precision: Floats, root: Floats) -> None:
+    """That of its effects."""
+    effects = links.effects[len(links.starts) - 1 :]
+    for variable in range(len(effects)):
+        effect = effects[variable]
         for other in range(effect, links.effect_spans[1, effect]):
-            add_entry(band, upper, variable, variable + other - effect, precision[effect, other])
-    log_det = 0.0
-    for variable in range(len(band)):
-        width = links.component_ends[variable] - variable
-        effect = links.effects[variable]
-        line = upper[variable]
-        inverse = 1 / math.sqrt(max(band[variable, 0], _LEAST_PIVOT * precision[effect, effect]))
-        band[variable, 0] = inverse
-        log_det -= math.log(inverse)
-        for offset in range(1, width):
-            band[variable, offset] *= inverse
-        for column in range(len(line)):
-            line[column] *= inverse
-        for offset in range(1, width):
-            entry = band[variable, offset]
-            if entry != 0:
-                add_scaled(band[variable + offset], -entry, band[variable, offset:width])
-                add_scaled(upper[variable + offset], -entry, line)
-    return log_det
+            root[variable, variable + other - effect] += precision[effect, other]
 
 
 @kernel

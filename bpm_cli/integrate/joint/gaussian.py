@@ -10,6 +10,7 @@ from scipy.linalg import blas, lapack
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.integrate.joint import drawing, elimination, variances
 from bpm_cli.integrate.joint.graph import Graph
+from bpm_cli.integrate.joint.middle import MiddleFactor
 
 _CORNER = 1e100
 """The diagonal of the constant variable. Its pivot is never used, and must only stay positive."""
@@ -45,6 +46,9 @@ class Priors:
     precision: Floats
     log_scale: float
     """The log density of the effects at zero, but for powers of 2 pi."""
+    between: Floats
+    """The precision of two effects is multiplied by one of these for each two levels. The first, 1, is that of any
+    independent level with itself. Then each linked factor has one for each level, and one for each pair of neighbours."""
     coefficient_precision: Floats
     coefficient_naturals: Floats
 
@@ -60,7 +64,8 @@ class Gaussian:
         self.arrays = tuple(
             part.reshape(shape) for part, shape in zip(np.split(self.sums, ends[:-1]), shapes, strict=True)
         )
-        self.leaves, self.sparse, self.dense, self.band, self.upper = self.arrays
+        self.leaves, self.sparse, self.dense, inner, self.upper = self.arrays
+        self._middle = MiddleFactor(graph.middle_tier, inner, self.upper[: graph.middle]) if graph.middle else None
         self.leaf_factor = drawing.LeafFactor(self.leaves, self.sparse, self.dense)
         self.root = self.upper[graph.middle :]
         self._dense_rows = self.dense.reshape(-1, self.dense.shape[2])
@@ -79,7 +84,7 @@ class Gaussian:
             (effects, effects, leaves),
             (effects, len(graph.links.fronts)),
             (effects, leaves, graph.size + 1 - graph.links.dense_from),
-            (graph.middle, max(graph.band, 1)),
+            (len(graph.links.columns),),
             (graph.size + 1, graph.root + 1),
         ]
 
@@ -103,8 +108,10 @@ class Gaussian:
         """False if the precision is not positive definite, or rounding makes it seem so."""
         links = self.graph.links
         log_det = elimination.eliminate_leaves(links, priors.precision, *self.arrays)
-        if len(links.effects):
-            log_det += elimination.eliminate_middle(links, priors.precision, self.band, self.upper)
+        if self._middle:
+            log_det += self._middle.factor(priors.precision, priors.between)
+        if len(links.effects) > self.graph.middle:
+            elimination.add_root_prior(links, priors.precision, self.root)
         if self._is_small:
             stand_ins = priors.coefficient_precision, priors.coefficient_naturals
             self.log_det = log_det + elimination.eliminate_root(self._dense_rows, self.upper, *stand_ins)
@@ -115,8 +122,8 @@ class Gaussian:
     def _eliminate_large_root(self, priors: Priors) -> float:
         root = self.root
         self._dense_corner -= self._dense_rows.T @ self._dense_rows
-        if len(self.band):
-            middle = self.upper[: len(self.band)]
+        if self._middle:
+            middle = self.upper[: self.graph.middle]
             root -= middle.T @ middle
         self.coefficients += priors.coefficient_precision
         self.coefficient_column -= priors.coefficient_naturals
@@ -129,14 +136,24 @@ class Gaussian:
         gain = elimination.last_squares(self.dense, self.upper) + self.graph.fixed.shape[1] * math.log(2 * math.pi)
         return priors.log_scale - self.log_det + gain / 2
 
+    def draw_upper(
+        self, inverse: Floats, white: Floats, tails: tuple[float, float], values: Floats, middle_logs: Floats
+    ) -> float:
+        """Write the root and the middle, with these two tails, to each row of `values`.
+
+        Returns the root's log weight, but for the coefficients' prior. The middle's are in `middle_logs`.
+        """
+        value = drawing.draw_root(self.graph.links, self.root, inverse, white, tails[0], values)
+        if self._middle:
+            self._middle.draw(white, tails[1], values, middle_logs)
+        return value
+
     def solve(self, white: Floats, leaf_white: Floats, priors: Priors) -> tuple[Floats, Floats, Floats]:
         """For these standard normals: the variables, the leaves' effects, and the latent part of each predictor."""
         graph, links = self.graph, self.graph.links
         values = np.empty((1, graph.size + 1))
         draws = drawing.LeafDraws.empty(graph, sides=1, count=1)
-        drawing.draw_upper(
-            links, self.band, self.upper, priors.inverse, white, 0.0, 0.0, values, np.empty((1, graph.middle))
-        )
+        self.draw_upper(priors.inverse, white, (0.0, 0.0), values, np.empty((1, graph.middle)))
         draws.points[:, 0] = leaf_white
         base = graph.fixed @ values[0, len(links.effects) : -1]
         drawing.draw_leaves(links, self.leaf_factor, priors.inverse, values, base, draws)
@@ -165,10 +182,9 @@ class Gaussian:
         if count:
             lower = np.tril(lapack.dpotri(self.root[:-1, :-1].T, lower=1)[0])
             across[middle:] = lower + np.tril(lower, -1).T
-        upper = np.ascontiguousarray(self.upper[:middle, :-1])
-        within = np.zeros(self.band.shape)
-        across[:middle] = -upper @ across[middle:]
-        variances.middle_covariances(graph.links, self.band, upper, within, across)
+        within = np.empty(0)
+        if self._middle:
+            within, across[:middle] = self._middle.covariances(across[middle:])
         dense = np.ascontiguousarray(self.dense[:, :, :-1])
         first = graph.links.dense_from
         images = dense @ across[first:, first - middle :]

@@ -37,7 +37,7 @@ class JointIntegrator(Integrator):
 
     @classmethod
     def supports(cls, dependence: Dependence) -> bool:
-        return dependence.independent_levels
+        return True
 
     def approximation(self) -> Approximation:
         if self._is_quadratic:

@@ -48,8 +48,8 @@ class JointProblem(ABC):
     def target(self, theta: Floats) -> Target: ...
 
     @abstractmethod
-    def effects_prior(self, theta: Floats) -> tuple[Floats, Floats, float]:
-        """The first three fields of `Priors`."""
+    def effects_prior(self, theta: Floats) -> tuple[Floats, Floats, float, Floats]:
+        """The first four fields of `Priors`."""
 
     def penalty(self, theta: Floats) -> Penalty | None:
         """None unless the graph has penalised columns."""

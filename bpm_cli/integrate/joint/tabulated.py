@@ -55,6 +55,8 @@ class Split:
     @classmethod
     def of(cls, problem: JointProblem) -> "Split | None":
         graph = problem.graph
+        if graph.is_linked:
+            return None
         places = list(problem.graph.places)
         small: list[Ints] = []
         while places and places[-1].min() >= graph.middle and sum(at.size for at in [*small, places[-1]]) <= MOST_SMALL:

@@ -40,7 +40,8 @@ class Target:
     inverse: Floats
     precision: Floats
     log_scale: float
-    """These three are as in `Priors`."""
+    between: Floats
+    """These four are as in `Priors`."""
     centres: Floats
     log_priors: Callable[[Floats], Floats]
     """Each prior's log density, for rows of v. It is finite even outside the prior's bounds."""
@@ -50,7 +51,7 @@ class Target:
     def priors(self, stand_ins: StandIns) -> Priors:
         naturals = (stand_ins.naturals - stand_ins.weights * self.centres) @ stand_ins.loadings
         precision = stand_ins.precision if self.penalty is None else self.penalty.added_to(stand_ins.precision)
-        return Priors(self.inverse, self.precision, self.log_scale, precision, naturals)
+        return Priors(self.inverse, self.precision, self.log_scale, self.between, precision, naturals)
 
 
 def hermite_rule(count: int) -> tuple[Floats, Floats]:

@@ -1,6 +1,6 @@
 """Each row's variance of the predictor under the factored Gaussian, from the few entries of its inverse that matter.
 
-`within` and `across` hold the covariance of the middle and the root as `band` and `upper` hold their precision.
+`within` and `across` hold the covariance of the middle and the root as `inner` and `upper` hold their precision.
 """
 
 import numpy as np
@@ -9,6 +9,7 @@ from bpm_cli.arrays import Floats
 from bpm_cli.compiled.jit import inline, kernel, summing_kernel
 from bpm_cli.integrate.joint.elimination import add_scaled
 from bpm_cli.integrate.joint.graph import Links
+from bpm_cli.sparse.pattern import Indices, place_of
 
 
 @summing_kernel
@@ -21,28 +22,11 @@ def dot(one: Floats, other: Floats) -> float:
 
 
 @inline
-def _entry(within: Floats, across: Floats, one: int, other: int) -> float:
+def _entry(starts: Indices, columns: Indices, within: Floats, across: Floats, one: int, other: int) -> float:
     first = min(one, other)
     second = max(one, other)
-    return within[first, second - first] if second < len(within) else across[first, second - len(within)]
-
-
-@kernel
-def middle_covariances(links: Links, band: Floats, upper: Floats, within: Floats, across: Floats) -> None:
-    """By Takahashi's recurrence. `across` comes in with the root's covariance, and above it -upper times that."""
-    for variable in range(len(band) - 1, -1, -1):
-        width = links.component_ends[variable] - variable
-        inverse = band[variable, 0]
-        line = across[variable]
-        for offset in range(1, width):
-            add_scaled(line, -band[variable, offset], across[variable + offset])
-        for column in range(len(line)):
-            line[column] *= inverse
-        for target in range(width - 1, -1, -1):
-            rest = (inverse if target == 0 else 0.0) - dot(upper[variable], across[variable + target])
-            for offset in range(1, width):
-                rest -= band[variable, offset] * _entry(within, across, variable + offset, variable + target)
-            within[variable, target] = rest * inverse
+    middle = len(starts) - 1
+    return within[place_of(starts, columns, first, second)] if second < middle else across[first, second - middle]
 
 
 @kernel
@@ -62,7 +46,8 @@ def add_variances(
     A leaf's white effects are independent normals less C x, where C is its rows of U and x the other variables. Its
     *images* are C Cov(x), and `own` is the covariance of those white effects.
     """
-    size, middle, first_coefficient = len(leaves), len(within), len(links.effects)
+    size, middle, first_coefficient = len(leaves), len(links.starts) - 1, len(links.effects)
+    starts, columns = links.starts, links.columns
     images = np.empty(sparse.shape)
     own = np.empty((size, size))
     white = np.empty(size)
@@ -74,7 +59,8 @@ def add_variances(
                 line = across[links.fronts[slot], links.dense_from - middle :]
                 image = dot(line, dense[effect, leaf])
                 for other in range(first, last):
-                    image += sparse[effect, other] * _entry(within, across, links.fronts[slot], links.fronts[other])
+                    covariance = _entry(starts, columns, within, across, links.fronts[slot], links.fronts[other])
+                    image += sparse[effect, other] * covariance
                 images[effect, slot] = image
                 add_scaled(dense_images[effect, leaf], sparse[effect, slot], line)
             for other in range(size):
@@ -100,6 +86,7 @@ def add_variances(
                 variable, loading = links.variables[entry, row], links.loadings[entry, row]
                 shared = dot(across[variable, first_coefficient - middle :], fixed[row])
                 for later in range(entry + 1, len(links.variables)):
-                    shared += links.loadings[later, row] * _entry(within, across, variable, links.variables[later, row])
-                total += loading * (2 * shared + loading * _entry(within, across, variable, variable))
+                    covariance = _entry(starts, columns, within, across, variable, links.variables[later, row])
+                    shared += links.loadings[later, row] * covariance
+                total += loading * (2 * shared + loading * _entry(starts, columns, within, across, variable, variable))
             out[row] += total
