@@ -102,4 +102,6 @@ def _from_gal(file: Attachment) -> Neighbours:
                 f"'{one}'. Correct one of them, as spdep's make.sym.nb does."
             )
     places = {label: place for place, label in enumerate(labels)}
-    return Neighbours(labels, np.array([(places[one], places[other]) for one, other in links], np.int64).reshape(-1, 2).T)
+    return Neighbours(
+        labels, np.array([(places[one], places[other]) for one, other in links], np.int64).reshape(-1, 2).T
+    )

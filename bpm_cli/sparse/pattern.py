@@ -110,7 +110,9 @@ def _minimum_degree(matrix: "csr_array") -> Ints:
     from scipy.sparse.linalg import spilu
 
     size = matrix.shape[0]
-    ones = csc_array((np.ones(matrix.nnz), matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)), (size,) * 2)
+    ones = csc_array(
+        (np.ones(matrix.nnz), matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)), (size,) * 2
+    )
     dominant = csc_array(ones + 2.0 * size * identity(size))
     options = {"SymmetricMode": True}
     factor = spilu(dominant, 1.0, 1.0, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options)

@@ -84,7 +84,9 @@ class Autoregression(LinkedTerm):
             Parameter("ar[1]", "uniform(-1, 1)", low=-1, high=1, group="ar", start=_START ** (1 / self._gaps[0])),
             Parameter("sderr", f"student_t(3, 0, {WIDTH * context.unit:.3g})", low=0, start=_START * context.spread),
         ]
-        check_effect_priors(self.parameters[1:], {key: each for key, each in context.priors.items() if key == "sderr"}, 1)
+        check_effect_priors(
+            self.parameters[1:], {key: each for key, each in context.priors.items() if key == "sderr"}, 1
+        )
 
     @classmethod
     def reads(cls, call: TermCall) -> Mapping[str, Literal["numbers", "labels"]]:
@@ -157,7 +159,9 @@ class Autoregression(LinkedTerm):
         table = pd.DataFrame({"series": series, "time": self._times, **describe_95(states)})
         caption = "What ar() adds to the predictor at each time: median and 95% interval."
         if not self._read.call.group:
-            return [ReportSection("states", "The autoregression", caption, table.drop(columns="series"), "band", "time")]
+            return [
+                ReportSection("states", "The autoregression", caption, table.drop(columns="series"), "band", "time")
+            ]
         title = f"The autoregression of each {self._read.call.group_name}"
         return [ReportSection("states", title, caption, table, "bands", "time", facet="series")]
 

@@ -156,7 +156,9 @@ class AreaEffects(LinkedTerm):
             labels = labels + islands
             shown = ", ".join(f"'{area[:40]}'" for area in islands[:_MOST_NAMED])
             more = ", ..." if len(islands) > _MOST_NAMED else ""
-            table.note(f"{file} has no neighbour for {counted(len(islands), 'area')} ({shown}{more}): each is an island.")
+            table.note(
+                f"{file} has no neighbour for {counted(len(islands), 'area')} ({shown}{more}): each is an island."
+            )
         try:
             places = match_labels(areas, labels, group, file)
         except InputError as error:

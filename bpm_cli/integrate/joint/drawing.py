@@ -67,8 +67,8 @@ def draw_root(links: Links, root: Floats, inverse: Floats, white: Floats, tail: 
 
 
 @kernel
-def antithetic_points(normals: Floats, first: int, tail: float, points: Floats, logs: Floats) -> None:
-    """Two points, (effects, points, leaves), for each of a leaf's cells; and minus the log of their density."""
+def antithetic_points(normals: Floats, cells: Ints, tail: float, points: Floats, logs: Floats) -> None:
+    """Two points, (effects, points, leaves), for each of a leaf's `cells`; and minus the log of their density."""
     pairs = len(logs) // 2
     for pair in range(pairs):
         costs = logs[2 * pair]
@@ -76,7 +76,7 @@ def antithetic_points(normals: Floats, first: int, tail: float, points: Floats, 
             costs[leaf] = 0.0
         for effect in range(len(points)):
             for leaf in range(len(costs)):
-                point, cost = stretch(normals[effect, first + leaf * pairs + pair], tail)
+                point, cost = stretch(normals[effect, cells[leaf * pairs + pair]], tail)
                 points[effect, 2 * pair, leaf], points[effect, 2 * pair + 1, leaf] = point, -point
                 costs[leaf] += cost
         for leaf in range(len(costs)):
@@ -84,7 +84,7 @@ def antithetic_points(normals: Floats, first: int, tail: float, points: Floats, 
 
 
 @kernel
-def lattice_points(normals: Floats, first: int, points: Floats, logs: Floats) -> None:
+def lattice_points(normals: Floats, cells: Ints, points: Floats, logs: Floats) -> None:
     """Likewise for leaves of one effect: evenly spaced quantiles of a logistic, shifted at random.
 
     That is the trapezoid rule on a smooth periodic function, so its error falls faster than any power. With
@@ -94,7 +94,7 @@ def lattice_points(normals: Floats, first: int, points: Floats, logs: Floats) ->
     shifts = np.empty(logs.shape[1])
     constant = math.log(_LATTICE_SCALE * count**2 / math.sqrt(2 * math.pi))
     for leaf in range(len(shifts)):
-        shifts[leaf] = min(max(0.5 * math.erfc(-normals[0, first + leaf] / math.sqrt(2)), 1e-15), 1 - 1e-15)
+        shifts[leaf] = min(max(0.5 * math.erfc(-normals[0, cells[leaf]] / math.sqrt(2)), 1e-15), 1 - 1e-15)
     for index in range(count):
         line, costs = points[0, index], logs[index]
         for leaf in range(len(shifts)):

@@ -143,7 +143,9 @@ class NoiselessEstimator(ExactEstimator):
         if (penalty := self._problem.penalty(theta)) is not None:
             coefficient_precision = penalty.added_to(coefficient_precision)
             log_scale += penalty.log_scale
-        return Priors(inverse, precision, log_scale, coefficient_precision, self._priors.coefficient_naturals)
+        between, linked_scale = self._problem.between(theta)
+        naturals = self._priors.coefficient_naturals
+        return Priors(inverse, precision, log_scale + linked_scale, coefficient_precision, naturals, between)
 
     def _height_at(self, sigma: float) -> float:
         ratio = sigma / self._sigma

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bpm_cli.arrays import Floats
+from bpm_cli.arrays import Floats, Ints
 from bpm_cli.compiled.averages import log_mean_weights
 from bpm_cli.errors import RunError
 from bpm_cli.integrate import defensive
@@ -46,26 +46,46 @@ class Effort:
     """For each leaf."""
     leaf_cells: int
     replicates: int
-    """Of the whole draw, in antithetic pairs."""
+    """Of the whole draw."""
+    sharing: int
+    """The replicates that share their numbers: two, with antithetic roots, unless most noise is a linked factor's."""
 
     @classmethod
     def of(cls, graph: Graph, samples: int) -> "Effort":
+        sharing = 1 if graph.is_linked else 2
         if graph.leaf_effects == 0:
-            return cls(1, 1, samples)
+            return cls(1, 1, samples, sharing)
         is_lattice = graph.leaf_effects == 1
         pairs = min(samples, _MOST_LATTICE // 2 if is_lattice else _MOST_PAIRS)
-        return cls(2 * pairs, 1 if is_lattice else pairs, -(-samples // pairs))
+        return cls(2 * pairs, 1 if is_lattice else pairs, -(-samples // pairs), sharing)
 
 
 def fitted_layout(graph: Graph, samples: int) -> Layout:
-    """The units are the coefficients and a number that picks a replicate, which are renewed at every update; the
-    other variables of the root and the middle; and the leaves. Each pair of replicates has its own rows of u."""
+    """The first unit is the coefficients and a number that picks a replicate, and is renewed at every update. The
+    others are in the order of `_unit_order`. Replicates that share no numbers have their own rows of u."""
     effort = Effort.of(graph, samples)
     rows = max(graph.leaf_effects, 1)
     renewed = -(-(graph.coefficient_count + 1) // rows)
+    order, others = _unit_order(graph)
+    counts = np.r_[renewed, np.where(order < others, 1, effort.leaf_cells)]
+    width = rows * -(-effort.replicates // effort.sharing)
+    return Layout(counts, samples, width, averaging="within_units", renewed=1)
+
+
+def _unit_order(graph: Graph) -> tuple[Ints, int]:
+    """The order of the units, numbered first through the cells of the middle and the root, and then through the
+    leaves; and the number of those cells.
+
+    Each leaf is beside the first variable of the middle that it meets, so that a block is one region of the data.
+    """
+    rows, links = max(graph.leaf_effects, 1), graph.links
     others = -(-(graph.size - graph.coefficient_count) // rows)
-    counts = np.r_[renewed, np.ones(others, np.int64), np.full(graph.leaf_count, effort.leaf_cells)]
-    return Layout(counts, samples, rows * -(-effort.replicates // 2), averaging="within_units", renewed=1)
+    if not graph.leaf_effects:
+        return np.arange(max(others, 1)), others  # Every sampler wants a block to move.
+    beside = np.full(graph.leaf_count, others)
+    if graph.middle:
+        beside[links.owners] = links.variables[0] // rows
+    return np.argsort(np.r_[np.arange(others), beside], kind="stable"), others
 
 
 def fit_following(problem: JointProblem, theta: Floats) -> tuple[Following, StandIns]:
@@ -158,12 +178,15 @@ class FittedEstimator(Estimator):
         self._tails = tail_for(graph.root), tail_for(graph.middle)
         self._leaf_tail = tail_for(effects * graph.leaf_count / self._effort.leaf_cells)
 
-        # Where each variable's number is, among one pair of replicates' rows of u; and last the one that picks.
+        # Where each variable's number is, among one replicate's rows of u; and last the one that picks.
         self._rows = max(effects, 1)
         count = graph.coefficient_count
-        numbers = np.r_[layout.renewed_cells * self._rows + np.arange(graph.size - count), np.arange(count + 1)]
+        order, others = _unit_order(graph)
+        first_cells = layout.offsets[1 + np.argsort(order)]
+        numbers = (first_cells[:others, np.newaxis] * self._rows + np.arange(self._rows)).ravel()
+        numbers = np.r_[numbers[: graph.size - count], np.arange(count + 1)]
         self._places = numbers % self._rows * layout.cell_count + numbers // self._rows
-        self._first_leaf = int(layout.offsets[-1 - graph.leaf_count])
+        self._leaf_cells = (first_cells[others:, np.newaxis] + np.arange(self._effort.leaf_cells)).ravel()
         self._constant = graph.fixed.shape[1] / 2 * math.log(2 * math.pi)
         self._ends = np.array([0, self._effort.replicates])
         self.statistics = (math.nan,) * problem.whole_size
@@ -198,14 +221,15 @@ class FittedEstimator(Estimator):
     def _replicate(self, target: Target, u: Floats, index: int) -> tuple[float, Floats]:
         """One draw's log weight, but for what all share, and its integrated coefficients."""
         graph, leaves = self._graph, self._leaves
-        numbers = u[index // 2 * self._rows : (index // 2 + 1) * self._rows]
+        group, member = divmod(index, self._effort.sharing)
+        numbers = u[group * self._rows : (group + 1) * self._rows]
         white = numbers.take(self._places)
-        if index % 2:
+        if member:
             white[graph.middle :] *= -1
         elif graph.leaf_effects == 1 and self._effort.points > 2:
-            drawing.lattice_points(numbers, self._first_leaf, leaves.points, leaves.point_logs)
+            drawing.lattice_points(numbers, self._leaf_cells, leaves.points, leaves.point_logs)
         elif graph.leaf_effects:
-            drawing.antithetic_points(numbers, self._first_leaf, self._leaf_tail, leaves.points, leaves.point_logs)
+            drawing.antithetic_points(numbers, self._leaf_cells, self._leaf_tail, leaves.points, leaves.point_logs)
         value, integrated = self._draw(target, white)
         if self._density.is_defended:
             for points in self.sides:
@@ -218,8 +242,7 @@ class FittedEstimator(Estimator):
     def _draw(self, target: Target, white: Floats) -> tuple[float, Floats]:
         """Draw every tier and weigh the leaves' points. Returns the root's log weight, and its coefficients."""
         gaussian, links = self._gaussian, self._graph.links
-        upper = self._values, self._middle_logs
-        value = drawing.draw_upper(links, gaussian.band, gaussian.upper, target.inverse, white, *self._tails, *upper)
+        value = gaussian.draw_upper(target.inverse, white, self._tails, self._values, self._middle_logs)
         integrated = self._values[0, len(links.effects) : -1].copy()
         if target.penalty is not None:
             value += target.penalty.log_ratio(integrated)
@@ -234,9 +257,10 @@ class FittedEstimator(Estimator):
         graph, leaves = self._graph, self._leaves
         if (target := self._factor(theta)) is None:
             return math.inf
+        cells = np.arange(graph.leaf_count)
 
         def draw(numbers: Floats) -> defensive.Points:
-            drawing.antithetic_points(numbers, 0, self._leaf_tail, leaves.points, leaves.point_logs)
+            drawing.antithetic_points(numbers, cells, self._leaf_tail, leaves.points, leaves.point_logs)
             self._draw(target, np.zeros(graph.size + 1))
             return self.sides[0]
 
@@ -248,11 +272,13 @@ class FittedEstimator(Estimator):
 
     def latest_latent(self, theta: Floats, u: Floats, generator: np.random.Generator) -> Floats:
         if self._effort.replicates > 1:
-            for index in range(self._picked // 2 * 2, self._picked + 1):  # The first of a pair lays out the points.
+            first = self._picked - self._picked % self._effort.sharing  # It lays out the points that they share.
+            for index in range(first, self._picked + 1):
                 self._replicate(self._target, u, index)
         graph = self._graph
         values = self._values[0].copy()
-        tiers = graph.leaf_components, graph.component_starts, generator.random((2, graph.leaf_count))
+        uniforms = generator.random((2, max(graph.leaf_count, len(graph.component_starts) - 1)))
+        tiers = graph.leaf_components, graph.component_starts, uniforms
         effects = drawing.pick_tiers(
             *tiers, self._component_logs, self._leaves.logs, self._values, self._leaves.effects, values
         )

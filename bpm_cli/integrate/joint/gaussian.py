@@ -12,6 +12,8 @@ from bpm_cli.integrate.joint import drawing, elimination, variances
 from bpm_cli.integrate.joint.graph import Graph
 from bpm_cli.integrate.joint.middle import MiddleFactor
 
+UNLINKED = np.ones(1)
+"""What multiplies the precision of an independent level's effects."""
 _CORNER = 1e100
 """The diagonal of the constant variable. Its pivot is never used, and must only stay positive."""
 _LEAST_FOR_BLAS = 30_000
@@ -46,11 +48,11 @@ class Priors:
     precision: Floats
     log_scale: float
     """The log density of the effects at zero, but for powers of 2 pi."""
-    between: Floats
-    """The precision of two effects is multiplied by one of these for each two levels. The first, 1, is that of any
-    independent level with itself. Then each linked factor has one for each level, and one for each pair of neighbours."""
     coefficient_precision: Floats
     coefficient_naturals: Floats
+    between: Floats
+    """What multiplies `precision` between two levels: `UNLINKED`, and then for each linked factor a value for each
+    level with itself and one for each pair of neighbours."""
 
 
 class Gaussian:

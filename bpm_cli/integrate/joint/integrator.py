@@ -98,6 +98,7 @@ class JointIntegrator(Integrator):
         sides = 2 if graph.middle else 1
         point = rows * (problem.likelihood.cost + 1 + effects) + graph.leaf_count * (5 + effects * (2 + effects))
         side = self._leaf_points(layout) * point + rows * len(graph.links.variables) + 0.2 * sums + 20 * graph.size
+        side += len(graph.links.columns)
         draw = _DRAW_WORK + 0.4 * rows * count + sides * side
         return _CALL_WORK + graph.work + 0.2 * sums * (2 + len(problem.space)) + effort.replicates * draw
 

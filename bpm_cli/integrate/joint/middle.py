@@ -106,7 +106,7 @@ class _Draws(NamedTuple):
 
 
 class MiddleFactor:
-    """Scratch space. `values` and `upper` are the middle's rows of a `Gaussian`, within it and in the root's columns."""
+    """Scratch space. `values` and `upper` are a `Gaussian`'s middle rows, within it and in the root's columns."""
 
     def __init__(self, middle: Middle, values: Floats, upper: Floats) -> None:
         self._middle = middle
@@ -157,7 +157,9 @@ def _add_prior(
     """Write each entry's value to `prior`, and add it to `values`. Returns the prior's diagonal."""
     diagonal = np.empty(size)
     for entry in range(len(entries)):
-        value = between[entries[entry, _PAIR]] * precision[entries[entry, _FIRST_EFFECT], entries[entry, _SECOND_EFFECT]]
+        value = (
+            between[entries[entry, _PAIR]] * precision[entries[entry, _FIRST_EFFECT], entries[entry, _SECOND_EFFECT]]
+        )
         prior[entry] = value
         values[entries[entry, _PLACE]] += value
         if entries[entry, _FIRST] == entries[entry, _SECOND]:
@@ -178,7 +180,7 @@ def _project_out(directions: Floats, direction: int, first: int, last: int, matr
 
 @kernel
 def _condition(component_starts: Ints, directions: Floats, upper: Floats) -> float:
-    """Make each component's directions orthonormal, and project them out of `upper`. Returns the log of their volume."""
+    """Make each component's directions orthonormal, and project them out of `upper`. Returns their log volume."""
     log_volume = 0.0
     for component in range(len(component_starts) - 1):
         first, last = component_starts[component], component_starts[component + 1]

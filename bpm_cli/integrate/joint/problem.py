@@ -48,8 +48,12 @@ class JointProblem(ABC):
     def target(self, theta: Floats) -> Target: ...
 
     @abstractmethod
-    def effects_prior(self, theta: Floats) -> tuple[Floats, Floats, float, Floats]:
-        """The first four fields of `Priors`."""
+    def effects_prior(self, theta: Floats) -> tuple[Floats, Floats, float]:
+        """The first three fields of `Priors`, if no factor is linked."""
+
+    @abstractmethod
+    def between(self, theta: Floats) -> tuple[Floats, float]:
+        """`Priors.between`, and what it adds to `Priors.log_scale`."""
 
     def penalty(self, theta: Floats) -> Penalty | None:
         """None unless the graph has penalised columns."""

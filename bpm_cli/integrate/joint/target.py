@@ -51,7 +51,7 @@ class Target:
     def priors(self, stand_ins: StandIns) -> Priors:
         naturals = (stand_ins.naturals - stand_ins.weights * self.centres) @ stand_ins.loadings
         precision = stand_ins.precision if self.penalty is None else self.penalty.added_to(stand_ins.precision)
-        return Priors(self.inverse, self.precision, self.log_scale, self.between, precision, naturals)
+        return Priors(self.inverse, self.precision, self.log_scale, precision, naturals, self.between)
 
 
 def hermite_rule(count: int) -> tuple[Floats, Floats]:

@@ -155,7 +155,9 @@ def _analyse(meetings: "csr_array", factors: list[Factor]) -> tuple[list[Ints], 
     """Each factor's variables, and the shape of their Cholesky factor. A level's effects are adjacent."""
     level_counts = [factor.level_count for factor in factors]
     starts = np.cumsum([0, *level_counts])
-    pairs = [start + each.neighbours for start, each in zip(starts, factors, strict=False) if each.neighbours is not None]
+    pairs = [
+        start + each.neighbours for start, each in zip(starts, factors, strict=False) if each.neighbours is not None
+    ]
     matrix = symmetric(starts[-1], np.hstack([np.empty((2, 0), np.int64), *pairs])) + meetings.T @ meetings
     order = fill_reducing_order(matrix)
     sizes = np.repeat([factor.effect_count for factor in factors], level_counts)[order]

@@ -7,7 +7,7 @@ import numpy as np
 
 from bpm_cli.arrays import Floats
 from bpm_cli.families.likelihood import Likelihood
-from bpm_cli.integrate.joint.graph import Factor
+from bpm_cli.integrate.joint.tiers import Factor
 
 
 class GraphRows(NamedTuple):

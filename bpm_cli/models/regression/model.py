@@ -63,8 +63,6 @@ def choose_integrator(
         raise InputError(
             f"model.{setting} needs exactly one grouping factor, with at most {MOST_EFFECTS} effects. Remove the key."
         )
-    if not all(term.independent_levels or term.is_dense for term in mixed.terms):
-        raise InputError("model.formula has a term whose levels depend on one another, which cannot be fitted.")
     return JointIntegrator(Structure(mixed))
 
 

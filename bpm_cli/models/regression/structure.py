@@ -9,62 +9,50 @@ from dataclasses import replace
 import numpy as np
 
 from bpm_cli.arrays import Floats, Ints
-from bpm_cli.compiled.jit import kernel, summing_kernel
+from bpm_cli.compiled.jit import summing_kernel
 from bpm_cli.errors import InputError
-from bpm_cli.integrate.joint.elimination import invert_factor
 from bpm_cli.integrate.joint.gaussian import Penalty
-from bpm_cli.integrate.joint.graph import Factor, Graph, build_graph
+from bpm_cli.integrate.joint.graph import build_graph
 from bpm_cli.integrate.joint.problem import JointProblem
 from bpm_cli.integrate.joint.target import Target
+from bpm_cli.integrate.joint.tiers import Tiers, choose_tiers
 from bpm_cli.models.regression.coefficients import Coefficients
-from bpm_cli.models.regression.dense import LEAST_SD, LEAST_UNEXPLAINED, DenseTerms
+from bpm_cli.models.regression.dense import DenseTerms
 from bpm_cli.models.regression.differences import difference_rows
+from bpm_cli.models.regression.factors import Factors, sd_places
 from bpm_cli.models.regression.graph_rows import GraphRows, merged_rows
 from bpm_cli.models.regression.mixed import Mixed
 from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.spec.parameter import Parameter
-from bpm_cli.terms.base import Term
-from bpm_cli.terms.covariance import block_diagonal, effect_factor
 from bpm_cli.terms.groups import restated_blocks, space_of
 
 MOST_DENSE = 4000
 """Effects and coefficients that do not fall apart. Factoring their matrix then takes about a second."""
 _MOST_ENTRIES = 1e8
 """Of the middle tier's rows of the factor, which then take 800 MB."""
+_MOST_PRODUCTS = 2e9
+"""In factoring the middle tier, which then takes some seconds."""
 _HIGHEST_KNEE = 4.0
 """Times the first guess at the sd. Where the data say less than that, the prior shapes the posterior."""
 
 
 class Structure(JointProblem):
     def __init__(self, mixed: Mixed) -> None:
-        self.mixed, count, design = mixed, mixed.coefficient_count, mixed.design
+        self.mixed, count = mixed, mixed.coefficient_count
         self.coefficients = coefficients = Coefficients(mixed, must_sample=len(mixed.space) == count)
         self._declare_theta()
         self._dense = dense = DenseTerms(mixed)
-
-        by_name: dict[str, list[int]] = {}
-        for index, part in enumerate(design.parts):
-            if index not in dense.places:
-                by_name.setdefault(part.group_name, []).append(index)
-        pairs = sorted(((_factor(mixed, parts), parts) for parts in by_name.values()), key=lambda pair: -pair[0].size)
-        factors = [factor for factor, _ in pairs]
-        self.factor_parts = [parts for _, parts in pairs]
-        self._terms = [mixed.terms[part] for parts in self.factor_parts for part in parts]
-        self._blocks = None
-        """For compiled code, which can read theta by itself if every term has a block."""
-        if all(term.block is not None for term in self._terms):
-            sizes = [(term.first - count, term.size, term.level_count) for term in self._terms]
-            self._blocks = np.array(sizes, np.int64).reshape(-1, 3)
+        self._factors = Factors(mixed, left_out=dense.places)
+        factors = self._factors.on_rows(mixed)
 
         fixed = np.hstack([*dense.columns(mixed), coefficients.fixed]) if dense.size else coefficients.fixed
         rows = GraphRows(mixed.likelihood, factors, fixed, coefficients.sampled_columns, coefficients.offset)
         rows = merged_rows(rows) if mixed.correlation is None else difference_rows(mixed.correlation, rows)
         self.likelihood, self._offset, self._sampled_columns = rows.likelihood, rows.offset, rows.sampled_columns
-        self.graph = replace(build_graph(rows.factors, rows.fixed), penalised=dense.size)
-        _check_size(self.graph, [design.parts[parts[0]].group_name for parts in self.factor_parts])
-        self.sds = [
-            np.concatenate([_sd_places(mixed.terms[part]) - count for part in parts]) for parts in self.factor_parts
-        ]
+        tiers = choose_tiers(rows.factors, fixed.shape[1])
+        _check_size(tiers, self._factors.names)
+        self.graph = replace(build_graph(tiers, rows.fixed), penalised=dense.size)
+        self.sds = self._factors.sds
         self.sampled_root = coefficients.sampled_root
         loadings = np.pad(coefficients.stand_ins.loadings, ((0, 0), (dense.size, 0)))
         self.stand_ins = replace(coefficients.stand_ins, loadings=loadings)
@@ -102,17 +90,10 @@ class Structure(JointProblem):
         return self.coefficients.log_priors(centres)
 
     def effects_prior(self, theta: Floats) -> tuple[Floats, Floats, float]:
-        if self._blocks is not None:
-            return _effects_prior(theta, self._blocks)
-        whole = np.r_[np.zeros(self.mixed.coefficient_count), theta]
-        factors = [term.factor(whole) for term in self._terms]
-        factor = block_diagonal(factors)
-        np.fill_diagonal(factor, np.maximum(factor.diagonal(), LEAST_SD))
-        inverse = np.zeros_like(factor)
-        precision = np.empty_like(factor)
-        invert_factor(factor, inverse, precision)
-        levels = [term.level_count for term in self._terms for _ in term.effects]
-        return inverse, precision, -float(np.log(factor.diagonal()) @ levels)
+        return self._factors.prior(theta)
+
+    def between(self, theta: Floats) -> tuple[Floats, float]:
+        return self._factors.between(theta)
 
     def penalty(self, theta: Floats) -> Penalty | None:
         return self._dense.penalty(theta) if self._dense.size else None
@@ -125,14 +106,16 @@ class Structure(JointProblem):
             else self._offset
         )
         inverse, precision, log_scale = self.effects_prior(theta)
-        log_scale += self.constant
+        between, linked_scale = self.between(theta)
+        log_scale += linked_scale + self.constant
         if (penalty := self.penalty(theta)) is not None:
             log_scale += penalty.log_scale
         if self._threshold_space:
             log_scale -= self._threshold_space.log_prior(theta[self._thresholds])
         given = self.likelihood.at(theta[self.auxiliary])
         centres = coefficients.centres(sampled)
-        return Target(given, base, inverse, precision, log_scale, centres, coefficients.finite_log_priors, penalty)
+        log_priors = coefficients.finite_log_priors
+        return Target(given, base, inverse, precision, log_scale, between, centres, log_priors, penalty)
 
     def whole_theta(self, theta: Floats, integrated: Floats) -> Floats:
         """The theta that users see, given the integrated coefficients."""
@@ -145,17 +128,11 @@ class Structure(JointProblem):
     def latent_draw(self, theta: Floats, values: Floats, leaf_effects: Floats) -> Floats:
         """The whole theta and each part's effects as written, from the graph's variables and leaves."""
         graph = self.graph
-        written = [values] * len(self.mixed.terms)
-        for parts, at in zip(self.factor_parts, [None, *graph.places], strict=False):
-            effects = leaf_effects if at is None else values[at]
-            for part in parts:
-                term = self.mixed.terms[part]
-                written[part] = (term.basis @ effects[: term.size]).ravel()
-                effects = effects[term.size :]
+        effects = [values[at] for at in graph.places]
         integrated = values[len(graph.links.effects) : graph.size]
-        for part, effects in self._dense.written(integrated).items():
-            written[part] = effects
-        return np.concatenate([self.whole_theta(theta, integrated), *written])
+        written = self._factors.written([leaf_effects, *effects] if graph.leaf_effects else effects)
+        written |= self._dense.written(integrated)
+        return np.concatenate([self.whole_theta(theta, integrated), *(written[place] for place in sorted(written))])
 
 
 def _with_knees(mixed: Mixed, pooled_predictor: Floats) -> list[Parameter]:
@@ -176,57 +153,34 @@ def _with_knees(mixed: Mixed, pooled_predictor: Floats) -> list[Parameter]:
         finer = sum(
             variance / count for variance, count in zip(variances, levels, strict=True) if count > levels[index]
         )
-        for place, column in zip(_sd_places(term).tolist(), mixed.loadings(index).T, strict=False):
+        for place, column in zip(sd_places(term).tolist(), mixed.loadings(index).T, strict=False):
             error = math.sqrt(levels[index] * (1 / max(curvatures @ column**2, 1e-100) + finer / np.mean(column**2)))
             knee = min(error, _HIGHEST_KNEE * (parameters[place].start or error)), (2 / levels[index]) ** 0.25
             parameters[place] = replace(parameters[place], knee=knee)
     return parameters
 
 
-def _sd_places(term: Term) -> Ints:
-    """Where theta has the sd of each of its effects, if it does."""
-    return term.first + np.arange(0 if term.block is None else term.size)
-
-
-def _factor(mixed: Mixed, parts: list[int]) -> Factor:
-    first = mixed.design.parts[parts[0]]
-    return Factor(first.group, len(first.group_labels), np.hstack([mixed.loadings(part) for part in parts]))
-
-
-def _check_size(graph: Graph, names: list[str]) -> None:
-    if graph.root <= MOST_DENSE and graph.middle * (graph.root + graph.band) <= _MOST_ENTRIES:
-        return
-    others = f"the effects of {', '.join(names[1:])} and " if names[1:] else ""
-    raise InputError(
-        f"model.formula is too large: {others}the coefficients are {graph.size:,} unknowns that are linked to one "
-        f"another, and every estimate factors their matrix. The limit is {MOST_DENSE:,}, apart from the largest "
-        "factor's effects and those of factors that it is nested in. Drop a factor or its slopes, or use NUTS."
+def _check_size(tiers: Tiers, names: list[str]) -> None:
+    """`names` are those of all the factors."""
+    lengths = tiers.lengths
+    names = list(dict.fromkeys(names[1:] if tiers.leaf else names))
+    others = f"the effects of {', '.join(names)} and " if names else ""
+    finding = (
+        f"model.formula is too large: {others}the coefficients are {len(lengths) + tiers.root:,} unknowns that are "
+        "linked to one another, and every estimate factors their matrix."
     )
-
-
-@kernel
-def _effects_prior(theta: Floats, blocks: Ints) -> tuple[Floats, Floats, float]:
-    """For rows of blocks (first sd, effects, levels): the first three fields of `Priors`."""
-    total = 0
-    for block in range(len(blocks)):
-        total += blocks[block, 1]
-    factor = np.zeros((total, total))
-    inverse = np.zeros((total, total))
-    precision = np.empty((total, total))
-    first, log_scale = 0, 0.0
-    for block in range(len(blocks)):
-        size = blocks[block, 1]
-        block_factor = effect_factor(theta, blocks[block, 0], size)
-        for row in range(size):
-            block_factor[row, row] = max(
-                block_factor[row, row], LEAST_UNEXPLAINED * theta[blocks[block, 0] + row], LEAST_SD
-            )
-            log_scale -= blocks[block, 2] * math.log(block_factor[row, row])
-            for column in range(row + 1):
-                factor[first + row, first + column] = block_factor[row, column]
-        first += size
-    invert_factor(factor, inverse, precision)
-    return inverse, precision, log_scale
+    if tiers.root > MOST_DENSE:
+        raise InputError(
+            f"{finding} The limit is {MOST_DENSE:,}, apart from the largest factor's effects and those of factors "
+            "that it is nested in. Drop a factor or its slopes, or use NUTS."
+        )
+    entries = lengths.sum() + len(lengths) * tiers.root
+    products = tiers.analysis.products if tiers.analysis else 0.0
+    if entries > _MOST_ENTRIES or products > _MOST_PRODUCTS:
+        raise InputError(
+            f"{finding} Its factor has {entries:,} entries and takes {products:,.0f} products, and the limits are "
+            f"{_MOST_ENTRIES:,.0f} and {_MOST_PRODUCTS:,.0f}. Drop a term, give a map fewer neighbours, or use NUTS."
+        )
 
 
 @summing_kernel
