@@ -37,7 +37,7 @@ _LEAST_UNEXPLAINED = 1e-12
 """The share of a state's variance that the one before leaves is kept above this, so that no precision overflows."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class _States(Part):
     """The fitted levels and any new ones, and where each is."""
 
@@ -110,7 +110,9 @@ class Autoregression(LinkedTerm):
             )
         levels = np.argsort(order)[codes.ravel()[self.level_count :]]
         labels = [*self.levels, *[""] * new]
-        return _States(self.name, labels, levels, np.ones((len(levels), 1)), self.effects, [], *distinct[order].T)
+        series, times = distinct[order].T
+        ones = np.ones((len(levels), 1))
+        return _States(self.name, labels, levels, ones, self.effects, [], series=series, times=times)
 
     def factor(self, theta: Floats) -> Floats:
         correlation, sd = theta[self.span]

@@ -8,6 +8,8 @@ from scipy.special import logsumexp
 
 import bpm_cli
 from bpm_cli.errors import InputError
+from bpm_cli.files.table import Table
+from bpm_cli.integrate.joint.gaussian import Gaussian
 from bpm_cli.models.base import Request
 from bpm_cli.models.regression import structure
 from bpm_cli.sparse.cholesky import Cholesky
@@ -120,14 +122,13 @@ def test_a_normal_response_has_the_dense_likelihood(visits, terms):
 
 @pytest.mark.parametrize("terms", [*MAPS, AR, f"{AR} + {BYM2} + (1 | region)", f"{AR} + (1 + x | area)"])
 def test_the_sites_see_the_dense_means_and_variances(visits, terms):
-    from bpm_cli.integrate.joint.gaussian import Gaussian
-
     model = model_of(f"count ~ x + {terms}", "poisson", visits)
     problem = model.integrator.problem
     theta = model.space.constrain(np.random.default_rng(3).normal(0, 0.7, len(model.space)))[0]
     target, gaussian = problem.target(theta), Gaussian(problem.graph)
     gaussian.accumulate(np.full(68, 0.7), np.full(68, 0.4) - 0.7 * target.base)
-    assert gaussian.factor(priors := target.priors(problem.stand_ins))
+    priors = target.priors(problem.stand_ins)
+    assert gaussian.factor(priors)
     mean, covariance = predictor_moments(model, theta, visits)
     posterior = np.linalg.solve(np.eye(68) + 0.7 * covariance, covariance)
     np.testing.assert_allclose(np.sort(gaussian.variances()), np.sort(posterior.diagonal()), rtol=1e-6)
@@ -173,8 +174,6 @@ def test_draws_from_the_prior_have_its_covariance(visits, terms):
 
 
 def test_new_times_are_drawn_given_the_states_beside_them():
-    from bpm_cli.files.table import Table
-
     frame = pd.DataFrame({"area": list("aaabb"), "t": [3, 7, 8, 1, 2], "count": [1, 0, 2, 5, 3]})
     new = pd.DataFrame({"area": list("aaaaaaccb"), "t": [12, 1, 4, 6, 7, 10, 2, 3, 3]})
     mixed = model_of(f"count ~ 0 + {AR}", "poisson", frame).mixed
