@@ -5,23 +5,51 @@ It is apart from `api`, so that opening a folder does not import the samplers.
 
 from collections.abc import Mapping, Sequence
 from os import PathLike
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from bpm_cli.errors import InputError
 from bpm_cli.results import results as stored
 from bpm_cli.results.results import Data
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from bpm_cli.posterior.margins import GridKind, Scale
     from bpm_cli.posterior.prediction import Effects
 
 
 class Results(stored.Results):
-    def _repr_html_(self) -> str:
-        from bpm_cli.results.pages import overview
+    def __str__(self) -> str:
+        return self.summary_text()
 
-        return overview(self)
+    def _repr_html_(self) -> str:
+        return self.summary_text("html")
+
+    def summary_text(self, format: str = "text") -> str:
+        """What `bpm summary` prints, as `text`, `markdown`, `latex` or `html`."""
+        from bpm_cli.workflow.present import summary_text
+
+        return summary_text(self, format)
+
+    def plot(
+        self, *names: str, out: str | PathLike[str] | None = None, format: str | None = None, overwrite: bool = False
+    ) -> dict[str, "Figure"]:
+        """The named figures of the page, or all of them, as matplotlib figures by name.
+
+        Given `out` or `format`, they are also written as by `bpm plot`: as `pdf`, `svg` or `png` files, in `figures`
+        within `out` or else within the results folder.
+        """
+        from bpm_cli.workflow import present
+
+        figures = present.figures(self, names)
+        if out is not None or format is not None:
+            if (folder := self.folder if out is None else Path(out)) is None:
+                raise InputError("These results have no folder to write figures in. Give one as out.")
+            present.write_figures(figures, folder, format or "pdf", overwrite)
+        return figures
 
     def predict(
         self,

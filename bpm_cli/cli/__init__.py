@@ -17,10 +17,12 @@ from bpm_cli.cli import (
     init,
     loglik,
     means,
+    plot,
     predict,
     report,
     run,
     simulate,
+    summary,
     tune,
 )
 from bpm_cli.cli.arguments import expanded_paths
@@ -31,6 +33,8 @@ from bpm_cli.version import __version__
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command("fit")(fit.fit)
+app.command("summary")(summary.summary)
+app.command("plot")(plot.plot)
 app.command("predict")(predict.predict)
 app.command("means")(means.means)
 app.command("hypothesis")(hypothesis.hypothesis)

@@ -13,9 +13,10 @@ def tune(
     quiet: options.Quiet = False,
 ) -> None:
     """Choose N for each method, and write a config that uses it."""
+    from bpm_cli.results.formatting import printable, table_text
     from bpm_cli.spec.overrides import parse_overrides
     from bpm_cli.workflow.prepare import prepare
-    from bpm_cli.workflow.terminal import printable, table_text, terminal
+    from bpm_cli.workflow.terminal import terminal
     from bpm_cli.workflow.tune import tune_prepared
 
     prepared = prepare(config, data, parse_overrides(settings or []))

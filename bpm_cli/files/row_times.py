@@ -1,5 +1,6 @@
 """A column that puts repeated measures in order, for a model that was not told of one."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 from bpm_cli.arrays import Floats, Ints
@@ -19,10 +20,11 @@ class RowTimes(NamedTuple):
     dated: bool
 
 
-def possible_times(table: Table, rows: Ints, besides: set[str]) -> list[RowTimes]:
-    """The columns whose names promise a time, and which give one for each of these rows."""
+def possible_times(table: Table, rows: Ints, besides: Collection[str], dates: Collection[str]) -> list[RowTimes]:
+    """The `dates` and the columns whose names promise a time, if they give one for each of these rows."""
     taken = {folded(name) for name in besides}
-    names = [name for name in table.columns if folded(name) not in taken and _promises_time(name)]
+    promising = dict.fromkeys([*filter(_promises_time, table.columns), *dates])
+    names = [name for name in promising if folded(name) not in taken]
     found = []
     for name in names[:_MOST_COLUMNS]:
         try:

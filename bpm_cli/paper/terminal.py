@@ -1,9 +1,9 @@
 """The report as the terminal shows it."""
 
 from bpm_cli.paper.files import Part, verdict_table
+from bpm_cli.results.formatting import table_text
 from bpm_cli.results.results import Results
 from bpm_cli.workflow.reporter import Reporter
-from bpm_cli.workflow.terminal import table_text
 
 
 class ProgressOnly(Reporter):

@@ -15,6 +15,15 @@ from bpm_cli.results import formatting
 # Okabe and Ito's palette, which stays distinct under colour blindness.
 COLOURS = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#D55E00", "#56B4E9", "#000000", "#999999"]
 _MARGIN = 0.04
+_MOST_DATE_TICKS = 5
+_DATE_STEPS = [
+    *(("m", step) for step in (1, 5, 15, 30)),
+    *(("h", step) for step in (1, 3, 6, 12)),
+    *(("D", step) for step in (1, 2, 7, 14)),
+    *(("M", step) for step in (1, 2, 3, 6)),
+    *(("Y", step) for step in (1, 2, 5, 10, 50, 100, 1000)),
+]
+"""NumPy's units, from minutes to years."""
 
 Layout = Literal["stacked", "abreast", "small", "chains"]
 """Charts one above another, two or three in a row, many in a row, or a trace beside two narrow charts."""
@@ -73,11 +82,23 @@ def placed(column: pd.Series, label: str) -> tuple[Floats, Axis]:
         places = column.to_numpy(float)
         return places, linear_axis(places, label, 7, whole=bool((places == places.round()).all()))
     if pd.api.types.is_datetime64_any_dtype(column):
-        places = (column - column.min()).dt.total_seconds().to_numpy()
-        shown = np.searchsorted(ordered := np.sort(places), np.linspace(ordered[0], ordered[-1], 9)[1::2])
-        ticks = zip(ordered[shown], column.sort_values().iloc[shown].astype(str), strict=True)
-        return places, Axis(*limits(places), list(ticks), label)
+        places = column.to_numpy("datetime64[s]").astype(float)
+        return places, _date_axis(places, label)
     return np.arange(len(column), dtype=float), labelled_axis([shorten(str(each), 24) for each in column], label, 4)
+
+
+def _date_axis(seconds: Floats, label: str) -> Axis:
+    """For seconds since 1970, with ticks at the finest round dates or times that are few enough."""
+    low, high = limits(seconds)
+    ends = np.array([low, high]).astype("datetime64[s]")
+    for unit, step in _DATE_STEPS:
+        first, last = ends.astype(f"datetime64[{unit}]").astype(np.int64).tolist()
+        if (last - first) / step <= _MOST_DATE_TICKS:
+            break
+    dates = np.arange(first - first % step, last + 1, step).astype(f"datetime64[{unit}]")
+    texts = np.datetime_as_string(dates.astype("datetime64[m]") if unit == "h" else dates).tolist()
+    ticks = zip(dates.astype("datetime64[s]").astype(float).tolist(), texts, strict=True)
+    return Axis(low, high, [(place, text.replace("T", " ")) for place, text in ticks if low <= place <= high], label)
 
 
 def shorten(text: str, length: int = 40) -> str:

@@ -2,7 +2,7 @@
 
 import io
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -28,10 +28,11 @@ def to_csv(table: pd.DataFrame) -> str:
     return guarded.replace([float("inf"), float("-inf")], float("nan")).to_csv(index=False, lineterminator="\n")
 
 
-def read_csv(path: Path) -> pd.DataFrame:
+def read_csv(path: Path, texts: Iterable[str] = ()) -> pd.DataFrame:
+    """`texts` are further columns whose cells are labels, even if they look like numbers."""
     table = pd.read_csv(
         io.StringIO(path.read_text("utf-8")),
-        dtype=dict.fromkeys(_TEXT_COLUMNS, str),
+        dtype=dict.fromkeys([*_TEXT_COLUMNS, *texts], str),
         keep_default_na=False,
         na_values=[""],
     )

@@ -1,4 +1,4 @@
-"""Figures that are saved as PNG files, in the project's style."""
+"""Figures that are saved as files, in the project's style."""
 
 import io
 import re
@@ -23,6 +23,9 @@ _STYLE: Any = {
     "axes.spines.right": False,
     "axes.prop_cycle": cycler(color=COLOURS),
     "legend.frameon": False,
+    "pdf.fonttype": 42,  # Journals refuse Type 3 fonts.
+    "svg.fonttype": "none",  # Text stays text, and can be edited.
+    "svg.hashsalt": "bpm",
 }
 _CJK_FONT = re.compile(
     "Sans CJK|Source Han Sans|WenQuanYi|Droid Sans Fallback|PingFang|Hiragino Sans|Apple SD Gothic|Arial Unicode"
@@ -35,15 +38,21 @@ _CJK_FONT = re.compile(
 def styled() -> Iterator[None]:
     installed = {font.name for font in fontManager.ttflist}
     fallbacks = sorted(name for name in installed if _CJK_FONT.search(name))
-    with mpl.rc_context({**_STYLE, "font.family": ["DejaVu Sans", *fallbacks]}):
+    with mpl.rc_context({**_STYLE, "font.family": ["DejaVu Sans", *fallbacks, "sans-serif"]}):
         yield
 
 
 def to_png(figure: Figure, dpi: int = 100) -> bytes:
+    return to_bytes(figure, "png", dpi)
+
+
+def to_bytes(figure: Figure, suffix: str, dpi: int) -> bytes:
+    """Undated, so that one figure always gives the same file."""
+    undated = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}.get(suffix)
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # The tables beside the figure show the name whole.
-        figure.savefig(buffer, format="png", dpi=dpi)
+        figure.savefig(buffer, format=suffix, dpi=dpi, metadata=undated)
     return buffer.getvalue()
 
 

@@ -2,13 +2,9 @@
 
 import math
 import numbers
-from collections.abc import Mapping
-from typing import Any
 from unicodedata import combining, east_asian_width
 
 import pandas as pd
-
-_STATED = ("formula", "family", "zi", "dispersion", "offset", "trials", "weights")
 
 
 def number(value: float, digits: int = 3) -> str:
@@ -45,29 +41,23 @@ def readable(table: pd.DataFrame) -> pd.DataFrame:
             and math.isfinite(value)
         ):
             return f"{value:,.{max(2 - math.floor(math.log10(spread)), 0)}f}"
+        if column in ("mean", "q2.5", "q50", "q97.5") and spread is None:
+            return number(value, _digits_within(value, row.get("q2.5"), row.get("q97.5")))
         return number(value, 2 if column == "mcse" else 3)
 
     rows = [{column: cell(row, column) for column in table.columns} for row in table.to_dict("records")]
     return pd.DataFrame(rows, columns=table.columns)
 
 
+def _digits_within(value: float, low: object, high: object) -> int:
+    """Enough to tell apart the ends of a narrow interval, such as a ratio's near 1."""
+    if not (isinstance(low, float) and isinstance(high, float) and 0 < high - low < abs(value) < math.inf):
+        return 3
+    return min(max(math.floor(math.log10(abs(value))) - math.floor(math.log10(high - low)) + 2, 3), 10)
+
+
 def is_numeric(table: pd.DataFrame) -> list[bool]:
     return [pd.api.types.is_numeric_dtype(table[column]) for column in table.columns]
-
-
-def shown_summary(summary: pd.DataFrame) -> pd.DataFrame:
-    """With 95% intervals in the place of the 90% ones, and the method only if there are several."""
-    if summary["method"].nunique() == 1:
-        summary = summary.drop(columns="method")
-    if "q2.5" not in summary:  # An older release wrote it.
-        return summary
-    wider = {"q5": "q2.5", "q95": "q97.5"}
-    return summary[[wider.get(name, name) for name in summary.columns.drop(list(wider.values()))]]
-
-
-def stated_model(model: Mapping[str, Any]) -> list[str]:
-    """The formula of a config's model, and the options that belong with it, a line each."""
-    return [f"{key}: {model[key]}" for key in _STATED if key in model] if "formula" in model else []
 
 
 def width(text: str) -> int:
@@ -75,3 +65,23 @@ def width(text: str) -> int:
     if text.isascii():
         return len(text)
     return sum(0 if combining(letter) else 1 + (east_asian_width(letter) in "WF") for letter in text)
+
+
+def printable(text: str) -> str:
+    """Control characters in a user's names must not steer the terminal."""
+    return "".join(letter if letter.isprintable() or letter == "\n" else "?" for letter in text)
+
+
+def table_text(table: pd.DataFrame) -> str:
+    """Aligned columns that are never wrapped or cut, so that they can be piped and pasted."""
+    rows = [list(table.columns), *readable(table).to_numpy().tolist()]
+    rows = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(width, column)) for column in zip(*rows, strict=True)]
+    aligners = [str.rjust if numeric else str.ljust for numeric in is_numeric(table)]
+    lines = [
+        "  ".join(
+            align(cell, most + len(cell) - width(cell)) for align, cell, most in zip(aligners, row, widths, strict=True)
+        )
+        for row in rows
+    ]
+    return "\n".join(line.rstrip() for line in lines)

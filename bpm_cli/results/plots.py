@@ -20,9 +20,12 @@ from bpm_cli.results.canvas import (
     placed,
     shorten,
 )
-from bpm_cli.results.sample import Sample
+from bpm_cli.results.netcdf import variable_name
+from bpm_cli.results.results import Results
+from bpm_cli.results.stored_sections import drawn_sections
 from bpm_cli.samplers.diagnostics import autocorrelations
 from bpm_cli.sections import ReportSection
+from bpm_cli.spec.priors import parse_prior
 
 MOST_PLOTTED = 16
 _TRACE_POINTS = 400
@@ -32,6 +35,11 @@ _MOST_DOTS = 1500
 _MOST_FOREST_ROWS = 400
 _MOST_BAND_POINTS = 2000
 _MOST_LABELS = 40
+_EXTREMES = 5
+"""The rows that are named at each end of a forest that has too many to name them all."""
+_PACKED_LINES = 15
+"""The height of the rest."""
+_LINE_PIXELS = 16
 _LEAST_FOR_QUARTILES = 30
 _RESIDUAL_PIXELS = 260
 _CHAIN_PIXELS = 80
@@ -42,13 +50,24 @@ _MOST_PRINTED_COLUMNS = 12
 """A wider matrix has no room for its numbers."""
 
 
-def chain_figure(sample: Sample) -> Drawing:
-    """A trace, a density and the autocorrelations for each parameter, with a colour for each chain."""
+def drawings(results: Results) -> dict[str, Drawing]:
+    """Every figure of the page that has something in it, by name."""
+    found = {section.name: section_figure(section) for section in drawn_sections(results)}
+    found |= {f"chains_{method}": chain_figure(results, method) for method in results.methods}
+    return {name: drawing for name, drawing in found.items() if drawing.charts}
+
+
+def chain_figure(results: Results, method: str) -> Drawing:
+    """A trace, a density and the autocorrelations for each free parameter, with a colour for each chain."""
+    groups = results._groups(method)
+    values = {variable_name(name): draws for name, draws in groups["posterior"].items()}
+    signs = groups["sample_stats"].get("sign")
+    free = [name for name, prior in results.config["priors"].items() if not parse_prior(prior).is_constant]
     charts = []
-    for name in sample.free_names[:MOST_PLOTTED]:
-        draws = sample.values[name][: len(COLOURS)]
-        charts += [_traces(draws, name), _densities(draws, sample.signs), _lags(draws)]
-    return Drawing(charts, f"Traces, densities and autocorrelations of {sample.plan.name}", "chains")
+    for name in free[:MOST_PLOTTED]:
+        draws = values[variable_name(name)][: len(COLOURS)]
+        charts += [_traces(draws, name), _densities(draws, signs), _lags(draws)]
+    return Drawing(charts, f"Traces, densities and autocorrelations of {method}", "chains")
 
 
 def _lines(x: Floats, rows: Floats, axes: tuple[Axis, Axis], title: str = "") -> Canvas:
@@ -61,7 +80,7 @@ def _lines(x: Floats, rows: Floats, axes: tuple[Axis, Axis], title: str = "") ->
 def _traces(draws: Floats, name: str) -> Canvas:
     steps = np.arange(1, draws.shape[1] + 1, max(draws.shape[1] // _TRACE_POINTS, 1))
     shown = draws[:, steps - 1]
-    axes = linear_axis(steps, whole=True), linear_axis(shown, "by kept draw", 4)
+    axes = linear_axis(steps, "kept draw", whole=True), linear_axis(shown, most_ticks=4)
     return _lines(steps.astype(float), shown, axes, shorten(name, 60))
 
 
@@ -78,7 +97,7 @@ def _lags(draws: Floats) -> Canvas:
     faded = np.flatnonzero(np.nan_to_num(correlations, nan=1.0).mean(axis=0) < 0.03)
     lags = np.arange(correlations.shape[1])[: max(3 * faded[0], 10) + 1 if len(faded) else None]
     lags = lags[:: 1 + len(lags) // _TRACE_POINTS]
-    axes = linear_axis(lags, whole=True), Axis(-0.2, 1, [(0, "0"), (1, "1")], "autocorrelation by lag")
+    axes = linear_axis(lags, "lag", whole=True), Axis(-0.2, 1, [(0, "0"), (1, "1")], "correlation")
     return _lines(lags.astype(float), correlations[:, lags], axes)
 
 
@@ -97,10 +116,15 @@ def facet_count(section: ReportSection) -> int:
 
 
 def _facets(section: ReportSection) -> list[tuple[str, pd.DataFrame]]:
+    if section.table.empty:
+        return []
     if section.facet is None:
-        return [("", section.table)] * bool(len(section.table))
+        return [("", section.table)]
     names = [section.facet] if isinstance(section.facet, str) else list(section.facet)
-    return [(": ".join(map(str, key)), rows) for key, rows in section.table.groupby(names, sort=False)]
+    return [
+        (": ".join(map(str, key)), rows)
+        for key, rows in section.table.fillna(dict.fromkeys(names, "")).groupby(names, sort=False)
+    ]
 
 
 def _interval(table: pd.DataFrame) -> tuple[Floats, Floats, str]:
@@ -113,18 +137,29 @@ def _labels(column: pd.Series) -> list[str]:
 
 
 def _forest(table: pd.DataFrame, section: ReportSection, title: str) -> Canvas:
-    ranks = np.unique(np.linspace(0, len(table) - 1, _MOST_FOREST_ROWS).round().astype(int))
-    shown, labelled = table.sort_values("q50").iloc[ranks], len(table) <= _MOST_LABELS
-    low, high, _ = _interval(shown)
-    x = linear_axis(np.r_[low, high, 0], section.y_label)
-    if labelled:
-        y = labelled_axis(_labels(shown[section.x]), section.x, _MOST_LABELS)
-    else:
-        y = linear_axis(ranks := ranks + 1, f"{section.x}, by rank", whole=True)
-    canvas = Canvas(x, y, 20 + 16 * len(table) if labelled else 400, title)
-    canvas.line([0, 0], [y.low, y.high], "#999999", 0.8)
-    canvas.segments((low, ranks, high, ranks), width=2 if labelled else 0.8, opacity=0.7)
-    canvas.points(shown["q50"], ranks, width=5 if labelled else 2)
+    """Every row has a line of its own if there are few. Otherwise the extreme ones have, and the rest are packed."""
+    ranked, count = table.sort_values("q50"), len(table)
+    labels = _labels(ranked[section.x])
+    ranks, places, line_count = np.arange(count), np.arange(count, dtype=float), count
+    is_named = np.full(count, True)
+    if count > _MOST_LABELS:
+        line_count = 2 * _EXTREMES + _PACKED_LINES
+        packed = np.unique(np.linspace(_EXTREMES, count - _EXTREMES - 1, _MOST_FOREST_ROWS).round().astype(int))
+        ranks = np.r_[:_EXTREMES, packed, count - _EXTREMES : count]
+        middle = np.linspace(_EXTREMES, line_count - _EXTREMES - 1, len(packed))
+        places = np.r_[:_EXTREMES, middle, line_count - _EXTREMES : line_count]
+        is_named = ~np.isin(ranks, packed)
+    ticks = [(place, labels[rank]) for place, rank in zip(places[is_named], ranks[is_named], strict=True)]
+    if not is_named.all():
+        ticks.append(((line_count - 1) / 2, f"{count - 2 * _EXTREMES:,} others"))
+    low, high, label = _interval(ranked.iloc[ranks])
+    medians = ranked["q50"].to_numpy(float)[ranks]
+    x = linear_axis(np.r_[low, high, 0], f"{section.y_label}: median and {label}")
+    canvas = Canvas(x, Axis(-0.7, line_count - 0.3, ticks), 20 + _LINE_PIXELS * line_count, title)
+    canvas.line([0, 0], [canvas.y.low, canvas.y.high], "#999999", 0.8)
+    for rows, stroke, dot in (is_named, 2, 5), (~is_named, 0.8, 2):
+        canvas.segments((low[rows], places[rows], high[rows], places[rows]), width=stroke, opacity=0.7)
+        canvas.points(medians[rows], places[rows], width=dot)
     return canvas
 
 
@@ -135,7 +170,9 @@ def _estimates(table: pd.DataFrame, section: ReportSection, title: str) -> Canva
     places = np.arange(len(shown))
     low, high, label = _interval(shown)
     x = linear_axis(np.column_stack([low, high, shown.filter(["observed"])]), section.y_label)
-    canvas = Canvas(x, labelled_axis(_labels(shown[section.x]), most_ticks=len(shown)), 20 + 16 * len(shown), title)
+    canvas = Canvas(
+        x, labelled_axis(_labels(shown[section.x]), most_ticks=len(shown)), 20 + _LINE_PIXELS * len(shown), title
+    )
     if x.low < 0 < x.high:
         canvas.line([0, 0], [canvas.y.low, canvas.y.high], "#999999", 0.8)
     canvas.segments((low, places, high, places), width=2, opacity=0.7, label=label)
@@ -174,7 +211,9 @@ def _band(table: pd.DataFrame, section: ReportSection, title: str) -> Canvas:
 
 
 def _intervals(table: pd.DataFrame, section: ReportSection, title: str) -> Canvas:
-    x, axis = np.arange(len(table)), labelled_axis(_labels(table[section.x]))
+    # Labels speak for themselves, and numbers need a name.
+    name = section.x if pd.api.types.is_numeric_dtype(table[section.x]) else ""
+    x, axis = np.arange(len(table)), labelled_axis(_labels(table[section.x]), name)
     canvas = Canvas(axis, _value_axis(table, section), _SECTION_PIXELS, title)
     low, high, label = _interval(table)
     canvas.segments((x, low, x, high), width=12, opacity=0.4, label=label)
@@ -187,8 +226,13 @@ def _intervals(table: pd.DataFrame, section: ReportSection, title: str) -> Canva
 def _curves(table: pd.DataFrame, section: ReportSection, title: str) -> Canvas:
     table = table.reindex(columns=table.columns.union(["level", "curve"]))
     places, levels = pd.factorize(table["level"])
-    table = table.assign(place=places if len(levels) else table[section.x])
-    axis = labelled_axis(_labels(levels), title) if len(levels) else placed(table["place"], title)[1]
+    if len(levels):
+        axis = labelled_axis(_labels(levels), title)
+    elif "date" in table and table["date"].notna().all():
+        places, axis = placed(pd.to_datetime(table["date"], format="ISO8601"), title)
+    else:
+        places, axis = placed(table[section.x], title)
+    table = table.assign(place=places)
     canvas = Canvas(axis, _value_axis(table, section), _SECTION_PIXELS)
     curves = table.groupby(table["curve"].fillna(""), sort=False)
     for index, ((label, rows), colour) in enumerate(zip(curves, COLOURS, strict=False)):

@@ -124,7 +124,11 @@ def load(folder: str | PathLike[str], data: Data = None) -> Results:
         record = json.loads((path / "run.json").read_text("utf-8"))
         if record["format_version"] > FORMAT_VERSION:
             raise InputError(f"{path} was written by a later version of bpm. Upgrade bpm to open it.")
-        tables = {name: read_csv(own_file(path / f"{file_stem(name)}.csv", "run")) for name in record["tables"]}
+        texts = {name: figure["texts"] for name, figure in record.get("figures", {}).items()}
+        tables = {
+            name: read_csv(own_file(path / f"{file_stem(name)}.csv", "run"), texts.get(name, ()))
+            for name in record["tables"]
+        }
     except (OSError, ValueError, KeyError) as error:
         raise InputError(f"{path} is damaged: {error}. Write it again with bpm run --resume.") from None
     config = read_yaml(path / "config.yaml")

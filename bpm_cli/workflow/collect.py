@@ -5,15 +5,17 @@ from typing import Any
 
 import pandas as pd
 
-from bpm_cli.posterior.sections import ReportSection
 from bpm_cli.randomness.seeds import generator_for
 from bpm_cli.results.assessment import Assessment
 from bpm_cli.results.evidence import log_marginal_likelihood
+from bpm_cli.results.overview import IACT_NOTE
 from bpm_cli.results.performance import with_ratios
 from bpm_cli.results.provenance import provenance
 from bpm_cli.results.results import Results
+from bpm_cli.results.stored_sections import section_record
 from bpm_cli.samplers.diagnostics import LEAST_DRAWS_FOR_PAPER_IACT
 from bpm_cli.samplers.state import Schedule
+from bpm_cli.sections import ReportSection
 from bpm_cli.spec.experiment import Experiment, Restart
 from bpm_cli.tuning.plan import Tuning
 from bpm_cli.workflow.fitted import fit_in_memory, has_post_fit_commands
@@ -39,9 +41,7 @@ def collect(prepared: Prepared, assessments: list[Assessment], setup: Setup) -> 
     warnings = [warning for assessment in assessments for warning in assessment.warnings]
     notes = [*prepared.notes, *_best(assessments).notes]
     if schedule.kept_by(schedule.iterations) < LEAST_DRAWS_FOR_PAPER_IACT:
-        notes.append(
-            f"IACT is by Geyer's initial sequence, as each chain has under {LEAST_DRAWS_FOR_PAPER_IACT:,} kept draws."
-        )
+        notes.append(f"{IACT_NOTE}, as each chain has under {LEAST_DRAWS_FOR_PAPER_IACT:,} kept draws.")
     assert experiment.baseline is not None
     tables = {
         "summary": pd.concat([assessment.summary for assessment in assessments], ignore_index=True),
@@ -94,6 +94,7 @@ def with_extras(results: Results, assessments: list[Assessment], seed: int) -> t
         else:
             record["log_marginal_likelihood"], record["log_marginal_likelihood_se"] = evidence
     record["printed"] = {each.name: [each.title, each.caption] for each in sections if each.plot == "table"}
+    record["figures"] = {each.name: section_record(each) for each in sections if each.plot != "table"}
     record["failed_checks"] = [f"{each.title}: {each.failure}" for each in sections if each.failure]
     tables = results._tables | {section.name: section.table for section in sections}
     return replace(results, record=record, _tables=tables), sections

@@ -11,9 +11,10 @@ from bpm_cli.arrays import Floats
 from bpm_cli.errors import InputError, suggestion
 from bpm_cli.execution.folder import open_folder
 from bpm_cli.files.reading import counted
-from bpm_cli.workflow.terminal import printable, table_text
+from bpm_cli.results.formatting import printable, table_text
 
-COMMANDS_OF_ONE_FIT = ("predict", "means", "hypothesis", "export")
+FIGURE_FORMATS = ("pdf", "svg", "png")
+COMMANDS_OF_ONE_FIT = ("predict", "means", "hypothesis", "export", *(f"plot {each}" for each in FIGURE_FORMATS))
 """What these write in a results folder describes its fit, and so makes way for a new fit along with it."""
 
 

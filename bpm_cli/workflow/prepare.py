@@ -203,6 +203,8 @@ def prepare_read(
         checksums["data"] = table.checksum
         notes += table.notes
     notes += [note for each in (model, *variants.values()) for note in each.notes]
+    if experiment.prior_only:
+        notes = [note for note in notes if "posterior" not in note]
     if origin.priors and inputs.priors != Origin().priors_for(model.reported_space, experiment.priors):
         notes.append("The run keeps the priors that it began with, which are no longer the defaults.")
     experiment = experiment.model_copy(update=filled)

@@ -105,7 +105,7 @@ def run_prepared(prepared: Prepared, destination: Destination, workers: Workers,
         if not destination.brief:
             results, sections = with_extras(results, assessments, experiment.seed)
         if folder:
-            _write(results, assessments, sections, folder, checkpoints)
+            _write(results, sections, folder, checkpoints)
     # Only now, so that nothing which befalls the output can lose the run.
     reporter.stage(None)
     reporter.tables(results)
@@ -206,7 +206,6 @@ def _joined(runner: Runner, index: int, chains: int, schedule: Schedule) -> Samp
 
 def _write(
     results: Results,
-    assessments: list[Assessment],
     sections: list[ReportSection] | None,
     folder: Folder,
     checkpoints: dict[Key, Checkpoint],
@@ -215,7 +214,7 @@ def _write(
     if sections is not None:
         from bpm_cli.results.pages import run_page
 
-        page = run_page(results, [each.sample for each in assessments], sections)
+        page = run_page(results)
         names += [f"{section.name}.csv" for section in sections]
     try:
         folder.refuse_foreign(names)

@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from bpm_cli.execution.runner import Outlook
-from bpm_cli.results.formatting import is_numeric, readable, shown_summary, stated_model, width
+from bpm_cli.results.formatting import printable, table_text
+from bpm_cli.results.markup import as_text
+from bpm_cli.results.overview import Overview
 from bpm_cli.results.results import Results
-from bpm_cli.spec.priors import parse_prior
 from bpm_cli.workflow.logged_progress import LoggedProgress
 from bpm_cli.workflow.ranking import ranking_lines
 from bpm_cli.workflow.reporter import Reporter
@@ -22,26 +23,6 @@ if TYPE_CHECKING:
 
 _MOST_BARS = 24
 """The lines of a small terminal."""
-
-
-def printable(text: str) -> str:
-    """Control characters in a user's names must not steer the terminal."""
-    return "".join(letter if letter.isprintable() or letter == "\n" else "?" for letter in text)
-
-
-def table_text(table: pd.DataFrame) -> str:
-    """Aligned columns that are never wrapped or cut, so that they can be piped and pasted."""
-    rows = [list(table.columns), *readable(table).to_numpy().tolist()]
-    rows = [[printable(cell) for cell in row] for row in rows]
-    widths = [max(map(width, column)) for column in zip(*rows, strict=True)]
-    aligners = [str.rjust if numeric else str.ljust for numeric in is_numeric(table)]
-    lines = [
-        "  ".join(
-            align(cell, most + len(cell) - width(cell)) for align, cell, most in zip(aligners, row, widths, strict=True)
-        )
-        for row in rows
-    ]
-    return "\n".join(line.rstrip() for line in lines)
 
 
 class Terminal(Reporter):
@@ -102,43 +83,15 @@ class Terminal(Reporter):
 
     def tables(self, results: Results) -> None:
         self.stage(None)
-        for note in results.record["notes"]:
-            self.note(f"Note: {note}")
+        overview = Overview.of(results)
         if self._tables:
-            self._print_tables(results)
-        for failure in results.failed_checks:
-            self.note(f"The model misses something in the data. {failure}")
-        for warning in results.warnings:
-            self.note(f"Warning: {warning}")
-
-    def _print_tables(self, results: Results) -> None:
-        config, record, several = results.config, results.record, len(results.methods) > 1
-        mcmc, summary = config["mcmc"], shown_summary(results.summary)
-        performance = results.performance.drop(columns=["sampler", "asd"])
-        if "mse" in performance:
-            performance.insert(performance.columns.get_loc("mse"), "asd", results.performance["asd"])
-        if not several:
-            performance = performance.drop(columns=["iact_ratio", "cpu_ratio", "tnv_ratio"])
-        stated = "".join(f"  {line}\n" for line in stated_model(config["model"]))
-        heading = (
-            f"{record['model']}\n{stated}{mcmc['chains']} chains of {mcmc['iterations']:,} iterations "
-            f"({mcmc['burn_in']:,} burn-in), proposal: {mcmc['proposal']}"
-        )
-        priors = "\n".join(f"  {name} ~ {parse_prior(prior)}" for name, prior in config["priors"].items())
-        parts = [printable(heading), printable(f"Priors\n{priors}"), table_text(summary)]
-        parts += [
-            f"{title}\n{table_text(results.table(name))}" for name, (title, _) in record.get("printed", {}).items()
-        ]
-        print("\n\n".join([*parts, table_text(performance)]), flush=True)
+            print(as_text(overview, with_remarks=False), flush=True)
+        for remark in overview.remarks:
+            self.note(remark)
 
     def finished(self, results: Results) -> None:
-        record = results.record
-        if "log_marginal_likelihood" in record:
-            value, error = record["log_marginal_likelihood"], record["log_marginal_likelihood_se"]
-            print(f"\nLog marginal likelihood: {value:.3f} (standard error {error:.2g})")
         if lines := ranking_lines(results.performance):
-            print(printable("\n".join(["", *lines])))
-        sys.stdout.flush()
+            print(printable("\n".join(["", *lines])), flush=True)
         if results.folder is not None and not self._quiet:
             self.note(f"Wrote {results.folder}; start with {results.folder / 'report.html'}")
 

@@ -134,7 +134,7 @@ def test_a_missing_argument_is_named(bpm, command):
 
 def test_check_says_what_would_run(bpm, tmp_path):
     done = bpm("check", PANEL, "--set", "mcmc.iterations=5e4")
-    assert "1,683 panels" in done.output
+    assert "1,683 groups" in done.output
     assert "50,000 iterations" in done.output
     assert (done.status, list(tmp_path.iterdir())) == (0, [])
 

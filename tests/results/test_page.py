@@ -8,8 +8,7 @@ import pandas as pd
 import pytest
 
 import bpm_cli
-from bpm_cli.results.formatting import width
-from bpm_cli.workflow.terminal import table_text
+from bpm_cli.results.formatting import table_text, width
 
 MARKUP = "희<img src=x onerror=document.title=1>"
 FORMULA = "y ~ 用量 + 場所 + (1 | g)"

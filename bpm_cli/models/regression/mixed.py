@@ -95,6 +95,7 @@ def build_mixed(design: Design, calls: TermCalls, family: Family, inputs: Inputs
         design = replace(design, series=np.column_stack(correlation.series.places))
     checks_noise = inputs.conventions.checks_noise
     declared = declare_regression(ordered, likelihood, makers, guess, inputs, checks_noise, correlation)
+    response = design.formula.variables[design.formula.response]
     return Mixed(
         replace(design, parts=[term.design(inputs.table, design) for term in declared.terms]),
         likelihood.take(np.argsort(order)),
@@ -103,6 +104,6 @@ def build_mixed(design: Design, calls: TermCalls, family: Family, inputs: Inputs
         declared.cautions + separation(ordered, pooled.separating, declared.space),
         centring,
         pooled,
-        times=possible_times(inputs.table, design.rows, set(design.formula.variables[design.formula.response].reads)),
         correlation=correlation,
+        times=possible_times(inputs.table, design.rows, response.reads, design.formula.date_columns),
     )
