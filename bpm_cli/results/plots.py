@@ -120,11 +120,14 @@ def _facets(section: ReportSection) -> list[tuple[str, pd.DataFrame]]:
         return []
     if section.facet is None:
         return [("", section.table)]
-    names = [section.facet] if isinstance(section.facet, str) else list(section.facet)
-    return [
-        (": ".join(map(str, key)), rows)
-        for key, rows in section.table.fillna(dict.fromkeys(names, "")).groupby(names, sort=False)
-    ]
+    names = [section.facet] if isinstance(section.facet, str) else section.facet
+    facets = section.table.groupby([_filled(section.table[name]) for name in names], sort=False)
+    return [(": ".join(map(str, key)), rows) for key, rows in facets]
+
+
+def _filled(labels: pd.Series) -> pd.Series:
+    """An empty label is read back from a file as missing, and grouping would then drop its rows."""
+    return labels.astype(object).where(labels.notna(), "")
 
 
 def _interval(table: pd.DataFrame) -> tuple[Floats, Floats, str]:
@@ -234,7 +237,7 @@ def _curves(table: pd.DataFrame, section: ReportSection, title: str) -> Canvas:
         places, axis = placed(table[section.x], title)
     table = table.assign(place=places)
     canvas = Canvas(axis, _value_axis(table, section), _SECTION_PIXELS)
-    curves = table.groupby(table["curve"].fillna(""), sort=False)
+    curves = table.groupby(_filled(table["curve"]), sort=False)
     for index, ((label, rows), colour) in enumerate(zip(curves, COLOURS, strict=False)):
         x, (low, high, _), label = rows["place"].to_numpy(float), _interval(rows), shorten(label)
         if len(levels):

@@ -74,7 +74,7 @@ def write_files(folder: Path, command: str, files: Mapping[str, str | bytes], ov
     with open_folder(folder, command, say) as opened:
         opened.refuse_foreign(files)
         if aside := opened.clear(overwrite):
-            say(f"The earlier {next(iter(files))} was moved to {aside}.")
+            say(f"The earlier {next(iter(files))} was moved to {aside}{', with the rest' if len(files) > 1 else ''}.")
         for name, content in files.items():
             opened.write(name, content)
     return [folder / name for name in files]
