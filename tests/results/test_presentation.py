@@ -1,6 +1,7 @@
 """What the analyst reads and pastes: a fit's output, `bpm summary` and `bpm plot`."""
 
 import zipfile
+from itertools import pairwise
 from xml.etree import ElementTree
 
 import numpy as np
@@ -63,7 +64,7 @@ def test_a_run_that_has_not_converged_says_so_in_every_format(frame):
 
 def test_a_label_stays_text_in_each_format(fit):
     tokens = MarkdownIt("commonmark").enable(["table", "strikethrough"]).parse(fit.summary_text("markdown"))
-    cells = [token.children for before, token in zip(tokens, tokens[1:], strict=False) if before.type == "td_open"]
+    cells = [token.children for before, token in pairwise(tokens) if before.type == "td_open"]
     assert {child.type for cell in cells for child in cell} == {"text"}
     assert f"arm[T.{LABEL}]" in ["".join(child.content for child in cell) for cell in cells]
     assert "<b>" not in fit.summary_text("html") and "&lt;b&gt;" in fit.summary_text("html")
