@@ -27,21 +27,19 @@ class Tree:
     labels: list[str]
     """Of the tips."""
 
-    def correlations(self, places: Ints) -> Floats:
-        """Of these tips under Brownian motion: the length that two share, over their depths' geometric mean."""
-        order = np.argsort(places)
-        nodes = self.tips[places[order]]
-        ends = np.arange(1, len(self.parents) + 1)
-        for node in range(len(ends) - 1, 0, -1):
-            ends[self.parents[node]] = max(ends[self.parents[node]], ends[node])
-        firsts, lasts = nodes.searchsorted(np.arange(len(ends))), nodes.searchsorted(ends)
-        shared = np.diag(self.depths[nodes] / 2)
-        for node in np.flatnonzero(firsts < lasts)[1:]:
-            parent = self.parents[node]
-            shared[firsts[node] : lasts[node], lasts[node] : lasts[parent]] = self.depths[parent]
-        sds = np.sqrt(self.depths[nodes])
-        back = np.argsort(order)
-        return ((shared + shared.T) / np.outer(sds, sds))[np.ix_(back, back)]
+    def pruned(self, tips: Ints) -> tuple[Ints, Ints]:
+        """These tips and the nodes below the root at which their lines part, in order; and the parent of each."""
+        parents = self.parents.tolist()
+        lines = [0] * len(parents)  # That pass down from each node. Two keep it, so a tip counts as two.
+        for tip in tips.tolist():
+            lines[tip] = 2
+        for node in range(len(parents) - 1, 0, -1):
+            lines[parents[node]] += lines[node] > 0
+        above = [0] * len(parents)
+        for node in range(1, len(parents)):
+            above[node] = parents[node] if lines[parents[node]] > 1 else above[parents[node]]
+        nodes = 1 + np.flatnonzero(np.array(lines[1:]) > 1)
+        return nodes, np.array(above)[nodes]
 
 
 def is_tree(text: str) -> bool:

@@ -65,7 +65,8 @@ def new_rows(design: Design, table: Table, grouped: bool = True) -> Design:
         name = ":".join(written.group)
         own = [part for part in design.parts if part.group_name == written.name and part.random_names[0] in made.names]
         groups = grouping_of(table, written.group, design.group_keys[name], grouped).after(design.group_keys[name])
-        labels = own[0].group_labels + groups.labels[len(design.group_keys[name]) :]
+        known_count = len(design.group_keys[name])  # A term may have added levels of its own to the fit's part.
+        labels = own[0].group_labels[:known_count] + groups.labels[known_count:]
         for part in own:
             random = made.named(part.random_names).values
             parts.append(replace(part, group_labels=labels, group=groups.codes, random=random))

@@ -109,6 +109,15 @@ class TermFit:
     likelihood: Likelihood
 
 
+class GivenOthers(NamedTuple):
+    """Each level's prior given the effects of all the others. Both are shaped (effects, levels)."""
+
+    departures: Floats
+    """Of its effects as written from their mean."""
+    scales: Floats
+    """They multiply the rows of `written_factors`."""
+
+
 NewLevels = Callable[[Ints], Floats]
 """From some levels that the fit did not have to their effects, shaped (draws, effects, levels). A level always gets
 the same draws, so a large table can be taken in pieces."""
@@ -139,6 +148,8 @@ class Term(ABC):
 
     level_factor: Floats | None = None
     """If the levels have a known dense covariance, which multiplies that of the effects: its lower Cholesky factor."""
+    hidden_levels: int = 0
+    """So many of its last levels serve only to link the others, as ancestors do. No output shows them."""
     block: Block | None = None
     """If its parameters are sds and partial correlations, which compiled code can read from theta."""
     is_restated: bool = False
@@ -147,6 +158,11 @@ class Term(ABC):
     def __init__(self, context: TermContext, call: TermCall) -> None:
         self.first = context.first
         self.first_latent = context.first_latent
+
+    @classmethod
+    def declare(cls, context: TermContext, call: TermCall) -> "Term":
+        """The term of a call, whose class may depend on its arguments."""
+        return cls(context, call)
 
     @classmethod
     def reads(cls, call: TermCall) -> Mapping[str, Literal["numbers", "labels"]]:
@@ -178,6 +194,10 @@ class Term(ABC):
         return len(self.levels)
 
     @property
+    def shown_levels(self) -> Sequence[str]:
+        return self.levels[: self.level_count - self.hidden_levels]
+
+    @property
     def is_dense(self) -> bool:
         """Whether every row meets all its effects, once those are made independent between levels."""
         return self.level_factor is not None or (self.level_count == 1 and self.independent_levels)
@@ -207,6 +227,10 @@ class Term(ABC):
 
         inverse = np.linalg.inv(self.factor(theta))
         return sparse.csr_array(sparse.kron(inverse.T @ inverse, sparse.identity(self.level_count)))
+
+    def given_others(self, theta: Floats, effects: Floats) -> GivenOthers | None:
+        """For the effects as written of all its levels. None if it cannot say, and rows are then scored as drawn."""
+        return GivenOthers(effects, np.ones(effects.shape)) if self.independent_levels else None
 
     def draw(self, theta: Floats, generator: np.random.Generator) -> Floats:
         """Effects as written for all its levels, from their prior, shaped (effects, levels)."""

@@ -86,7 +86,7 @@ class TermCalls:
     def makers(self, design: Design) -> list[TermMaker]:
         """One for each of the design's parts, and then one for each call that stands alone."""
         barred = [replace(self.by_group.get(part.group_name, TermCall(BAR)), part=part) for part in design.parts]
-        return [partial(TERMS[call.function], call=call) for call in [*barred, *self.alone]]
+        return [partial(TERMS[call.function].declare, call=call) for call in [*barred, *self.alone]]
 
 
 def _name_of(call: TermCall, plain_terms: str, named: dict[str, TermCall]) -> str:

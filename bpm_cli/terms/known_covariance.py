@@ -4,10 +4,11 @@
 
 Sigma has the parameters and priors of a plain `(terms | g)`. The fit has the levels that have rows. Any other label of
 A is drawn given those: with o for the fitted and n for the new, its mean is A[n, o] A[o, o]^-1 times their effects, and
-A[n, n] - A[n, o] A[o, o]^-1 A[o, n] takes the place of A.
+A[n, n] - A[n, o] A[o, o]^-1 A[o, n] takes the place of A. A tree in place of a matrix is left to `phylogeny`.
 """
 
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,12 +16,12 @@ from scipy.linalg import cho_solve, lapack, solve_triangular
 
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.errors import InputError
-from bpm_cli.files.attachments import Attachment
 from bpm_cli.files.labelled_matrix import LabelledMatrix, match_labels, read_symmetric_matrix
-from bpm_cli.files.newick import Tree, is_tree, read_tree
+from bpm_cli.files.newick import is_tree, read_tree
 from bpm_cli.formulas.design import Part
-from bpm_cli.terms.base import JointDraws, NewLevels, TermCall, TermContext
+from bpm_cli.terms.base import GivenOthers, JointDraws, NewLevels, Term, TermCall, TermContext
 from bpm_cli.terms.groups import GroupEffects
+from bpm_cli.terms.phylogeny import Phylogeny
 
 if TYPE_CHECKING:
     from scipy.sparse import sparray
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
 MOST_EFFECTS = 3000
 """Levels with rows, times the effects of each. Every estimate factors their matrix, which then takes half a second."""
 MOST_LABELS = 6000
-"""Of a matrix, which then takes 290 MB; and of the levels that one prediction draws together."""
+"""Of a matrix, which then takes 290 MB."""
 _LEAST_OWN_SHARE = 1e-10
 """If the others leave less than this of a level's variance, the matrix is singular but for rounding."""
 
@@ -38,29 +39,32 @@ class KnownCovariance(GroupEffects):
     independent_levels = False
     level_factor: Floats
 
-    def __init__(self, context: TermContext, call: TermCall) -> None:
+    @classmethod
+    def declare(cls, context: TermContext, call: TermCall) -> Term:
+        file = context.attachments.open(_file_name(call))
+        if is_tree(text := file.text()):
+            return Phylogeny(context, call, read_tree(text, file.name))
+        return cls(context, call, read_symmetric_matrix(file, MOST_LABELS))
+
+    def __init__(self, context: TermContext, call: TermCall, matrix: LabelledMatrix) -> None:
         part = call.part
         assert part is not None
-        file = context.attachments.open(_file_name(call))
         self._column = call.arguments[0]
-        self._source = file.name
-        self._relations = _read_relations(file)
-        self._places = match_labels(part.group_labels, self._relations.labels, self._column, file.name)
+        self._source = call.options["cov"]
+        self._matrix = matrix
+        self._places = match_labels(part.group_labels, matrix.labels, self._column, self._source)
         if len(self._places) * len(part.random_names) > MOST_EFFECTS:
             raise InputError(
                 f"model.formula has {len(self._places) * len(part.random_names):,} effects with the covariance of "
-                f"{file.name}, counting each slope, and the limit is {MOST_EFFECTS:,}. Use fewer levels or slopes."
+                f"{self._source}, counting each slope, and the limit is {MOST_EFFECTS:,}. Use fewer levels or slopes, "
+                "or give a phylogeny as a Newick tree."
             )
-        covariance = self._among(self._places)
-        self.level_factor = _cholesky(covariance, part.group_labels, file.name)
+        _cholesky(matrix.values, matrix.labels, self._source)
+        covariance = matrix.values[np.ix_(self._places, self._places)]
+        self.level_factor = _cholesky(covariance, part.group_labels, self._source)
         self._typical_sd = float(np.sqrt(covariance.diagonal().mean()))
         rescaled = replace(context, unit=context.unit / self._typical_sd, spread=context.spread / self._typical_sd)
         super().__init__(rescaled, call)
-
-    def _among(self, places: Ints) -> Floats:
-        if isinstance(self._relations, Tree):
-            return self._relations.correlations(places)
-        return self._relations.values[np.ix_(places, places)]
 
     def written_factors(self, thetas: Floats) -> Floats:
         """For a level whose variance is the mean of all."""
@@ -70,8 +74,16 @@ class KnownCovariance(GroupEffects):
         from scipy import sparse
 
         inverse = np.linalg.inv(self.factor(theta))
-        between = cho_solve((self.level_factor, True), np.eye(self.level_count))
-        return sparse.csr_array(np.kron(inverse.T @ inverse, between))
+        return sparse.csr_array(np.kron(inverse.T @ inverse, self._inverse))
+
+    @cached_property
+    def _inverse(self) -> Floats:
+        return cho_solve((self.level_factor, True), np.eye(self.level_count))
+
+    def given_others(self, theta: Floats, effects: Floats) -> GivenOthers:
+        diagonal = self._inverse.diagonal()
+        scales = np.broadcast_to(diagonal**-0.5 / self._typical_sd, effects.shape)
+        return GivenOthers(effects @ self._inverse / diagonal, scales)
 
     def draw(self, theta: Floats, generator: np.random.Generator) -> Floats:
         return super().draw(theta, generator) @ self.level_factor.T
@@ -83,15 +95,10 @@ class KnownCovariance(GroupEffects):
         """Rows without a label are of a typical level that is related to none."""
         count = self.level_count
         labels = part.group_labels[count:]
-        if len(labels) > MOST_LABELS:
-            raise InputError(
-                f"The rows have {len(labels):,} new levels of {self._column}, and the limit is {MOST_LABELS:,}. "
-                "Predict them in parts."
-            )
         named = np.flatnonzero([label != "" for label in labels])
-        places = match_labels([labels[index] for index in named], self._relations.labels, self._column, self._source)
-        places, twins = np.unique(np.r_[self._places, places], return_inverse=True)
-        whole = self._among(places)[np.ix_(twins, twins)]
+        places = match_labels([labels[index] for index in named], self._matrix.labels, self._column, self._source)
+        places = np.r_[self._places, places]
+        whole = self._matrix.values[np.ix_(places, places)]
         loadings = solve_triangular(self.level_factor, whole[:count, count:], lower=True)
         variances, axes = np.linalg.eigh(whole[count:, count:] - loadings.T @ loadings)
         root = axes * np.sqrt(variances.clip(min=0)) @ axes.T
@@ -115,14 +122,6 @@ def _file_name(call: TermCall) -> str:
             f"write (1 | {group})."
         )
     return call.options["cov"]
-
-
-def _read_relations(file: Attachment) -> Tree | LabelledMatrix:
-    if is_tree(text := file.text()):
-        return read_tree(text, file.name)
-    matrix = read_symmetric_matrix(file, MOST_LABELS)
-    _cholesky(matrix.values, matrix.labels, file.name)
-    return matrix
 
 
 def _cholesky(covariance: Floats, labels: list[str], source: str) -> Floats:
