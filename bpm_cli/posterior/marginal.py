@@ -95,8 +95,8 @@ class Marginal:
 
 
 def _groups_lacking(regression: Regression, table: Table) -> list[str]:
-    groups = [part.group for part in regression.design.formula.random]
-    return [":".join(names) for names in groups if not all(has_column(table, name) for name in names)]
+    parts = regression.design.formula.random
+    return [part.name for part in parts if not all(has_column(table, name) for name in part.group)]
 
 
 def _is_intercept(part: Part) -> bool:

@@ -1,8 +1,9 @@
 """The likelihood of each row of a mixed model, at each joint draw.
 
 Leaving out a row moves the effects of a small group so far that importance weights cannot follow. For such a row the
-group's effects are integrated out along the line on which the row pulls them, given the group's other rows. The
-leave-one-out identity holds for that density as for the plain one, and its weights vary far less.
+group's effects are integrated out along the line on which the row pulls them, given the group's other rows and,
+where groups are related, the other groups' effects. The leave-one-out identity holds for that density as for the plain
+one, and its weights vary far less.
 """
 
 from collections.abc import Iterator
@@ -38,7 +39,7 @@ def log_likelihoods(regression: Regression, posterior: Posterior, integrated: bo
     design, single = regression.design, one_copy(regression.likelihood)
     draws = PredictorDraws(regression.mean, posterior.draws_of(regression.terms), design)
     auxiliaries = draws.thetas[:, regression.auxiliary]
-    groupings = [places for places in regression.factors.values() if regression.terms[places[0]].independent_levels]
+    groupings = [places for places in regression.factors.values() if _has_conditionals(regression, places)]
 
     def plain(asked: Ints | None) -> Iterator[tuple[Ints, Floats, Floats]]:
         for rows, _, eta in draws.pieces(asked):
@@ -73,6 +74,11 @@ def log_likelihoods(regression: Regression, posterior: Posterior, integrated: bo
         yield from factor.integrated(risky[chosen == index])
 
 
+def _has_conditionals(regression: Regression, places: list[int]) -> bool:
+    terms, theta = [regression.terms[place] for place in places], regression.space.start()
+    return all(term.given_others(theta, np.zeros((term.size, term.level_count))) is not None for term in terms)
+
+
 class _Factor:
     """All the effects of one grouping factor."""
 
@@ -80,17 +86,17 @@ class _Factor:
         """`places` are those of its terms, and `curvatures` are of one copy of each row."""
         self._regression = regression
         self._draws = draws
-        self._places = places
         self._curvatures = curvatures
         self._copies = np.maximum(regression.likelihood.response.weights, np.ones(len(curvatures)))
         self._group = regression.design.parts[places[0]].group
         self._columns = np.hstack([regression.design.parts[index].random for index in places])
         self._order = np.argsort(self._group, kind="stable")
+        self._terms = [regression.terms[index] for index in places]
         self._sizes = np.bincount(self._group)
         size = self._columns.shape[1]
         self._roots = np.zeros((len(draws), size, size))
         first = 0
-        for term in (regression.terms[index] for index in places):
+        for term in self._terms:
             span = slice(first, first + term.size)
             self._roots[:, span, span] = term.written_factors(draws.thetas)
             first = span.stop
@@ -99,10 +105,26 @@ class _Factor:
             products = self._copies * curvatures * self._columns[:, row] * self._columns[:, column]
             self._information[:, row, column] = np.bincount(self._group, products)
 
+    def _priors(self, draw: int, groups: Ints) -> tuple[Floats, Floats]:
+        """Each group's departures, shaped (groups, effects), and its scales, given the others' effects at one draw."""
+        joint = self._draws.joint
+        latent = joint.latents[joint.picks[draw]]
+        found = []
+        for term in self._terms:
+            effects = latent[term.latent_span].reshape(term.size, -1)
+            asked = groups if term.independent_levels else slice(None)
+            given = term.given_others(joint.thetas[draw], effects[:, asked])
+            assert given is not None
+            found.append(np.array(given) if term.independent_levels else np.array(given)[..., groups])
+        departures, scales = np.concatenate(found, axis=1)
+        return departures.T, scales.T
+
     def leverages(self, rows: Ints) -> Floats:
-        covariance, columns = (self._roots @ self._roots.swapaxes(1, 2)).mean(axis=0), self._columns[rows]
-        shrunk = np.eye(len(covariance)) + covariance @ self._information[self._group[rows]]
-        moves = np.linalg.solve(shrunk, (columns @ covariance)[..., np.newaxis])[..., 0]
+        scales, columns = self._priors(0, self._group[rows])[1], self._columns[rows]
+        covariance = (self._roots @ self._roots.swapaxes(1, 2)).mean(axis=0)
+        covariances = scales[:, :, np.newaxis] * covariance * scales[:, np.newaxis]
+        shrunk = np.eye(len(covariance)) + covariances @ self._information[self._group[rows]]
+        moves = np.linalg.solve(shrunk, covariances @ columns[..., np.newaxis])[..., 0]
         return self._curvatures[rows] * (moves * columns).sum(axis=1)
 
     def _lines(self, rows: Ints) -> tuple[Ints, Ints]:
@@ -134,21 +156,27 @@ class _Factor:
         asked = starts[lines] + np.argsort(self._order)[rows] - group_starts[self._group[rows]]
         likelihood = regression.likelihood.take(members)
         etas = draws.values(regression.design.take(members))
-        effects = np.concatenate([draws.terms[index].at(groups) for index in self._places], axis=1)
-        columns, information, identity = self._columns[members], self._information[groups], np.eye(effects.shape[1])
+        columns, information = self._columns[members], self._information[groups]
+        identity = np.eye(columns.shape[1])
         found = np.empty((len(draws), len(rows)))
         for draw, (theta, root) in enumerate(zip(draws.thetas, self._roots, strict=True)):
             # In these coordinates the effects' prior is standard normal.
-            precisions = identity + root.T @ information @ root
-            loadings = self._columns[rows[firsts]] @ root
+            departures, scales = self._priors(draw, groups)
+            roots = scales[..., np.newaxis] * root
+            precisions = identity + roots.swapaxes(1, 2) @ information @ roots
+            loadings = self._columns[rows[firsts]] * scales @ root
             directions = np.linalg.solve(precisions, loadings[..., np.newaxis])[..., 0]
             directions[~directions.any(axis=1)] = 1.0
             directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-            places = (np.linalg.solve(root, effects[draw]).T * directions).sum(axis=1)
-            widths = 2 / np.sqrt(np.einsum("li,lij,lj->l", directions, precisions, directions))
+            places = (np.linalg.solve(root, (departures / scales).T).T * directions).sum(axis=1)
+            rates = (columns * (directions @ root.T * scales)[line_of]).sum(axis=1)
+            given = likelihood.at(theta[regression.auxiliary])
+            # The peak is narrower than usual at a draw whose sigma is near zero, as with one row for each species.
+            sharpness = np.add.reduceat(np.nan_to_num(given.expansion(etas[draw])[2]) * rates**2, starts)
+            widths = 2 / np.sqrt(np.fmax(np.einsum("li,lij,lj->l", directions, precisions, directions), sharpness))
             angles = _NODES * np.arcsinh((_REACH + np.abs(places)) / widths)
-            steps, rates = widths * np.sinh(angles), (columns * (directions @ root.T)[line_of]).sum(axis=1)
-            densities = likelihood.at(theta[regression.auxiliary]).pointwise(etas[draw] + steps[:, line_of] * rates)
+            steps = widths * np.sinh(angles)
+            densities = given.pointwise(etas[draw] + steps[:, line_of] * rates)
             np.fmax(densities, _FLOOR, out=densities)
             whole = np.add.reduceat(densities, starts, axis=1) + np.log(np.cosh(angles)) - (places + steps) ** 2 / 2
             without = whole[:, lines] - densities[:, asked] / self._copies[rows]

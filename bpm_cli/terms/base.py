@@ -229,7 +229,7 @@ class Term(ABC):
         return sparse.csr_array(sparse.kron(inverse.T @ inverse, sparse.identity(self.level_count)))
 
     def given_others(self, theta: Floats, effects: Floats) -> GivenOthers | None:
-        """For the effects as written of all its levels. None if it cannot say, and rows are then scored as drawn."""
+        """For the effects as written of all its levels, or of any if they are independent. None if it cannot say."""
         return GivenOthers(effects, np.ones(effects.shape)) if self.independent_levels else None
 
     def draw(self, theta: Floats, generator: np.random.Generator) -> Floats:

@@ -107,6 +107,7 @@ class PredictorDraws:
         generator: np.random.Generator | None = None,
     ) -> None:
         self.predictor = predictor
+        self.joint = draws
         self.thetas = draws.thetas
         self.design = design
         self.terms = term_draws(predictor.terms, draws, design.parts[: len(predictor.terms)], generator)

@@ -43,7 +43,7 @@ class Mixed(Regression):
     def description(self) -> str:
         title = self.likelihood.title
         rows = f"{len(self.design.response):,} rows"
-        sizes = {name: self.terms[places[0]].level_count for name, places in self.factors.items()}
+        sizes = {name: len(self.terms[places[0]].shown_levels) for name, places in self.factors.items()}
         if not sizes:
             return f"{title} regression: {rows}"
         if len(sizes) == 1:

@@ -107,7 +107,7 @@ def group_effects(mixed: Regression, posterior: Posterior) -> list[ReportSection
     for term in terms:
         levels = {label: index for index, label in enumerate(term.levels)}
         declared = [label for label in mixed.design.shown_groups.get(term.name, ()) if label in levels]
-        shown = list(dict.fromkeys([*declared, *term.levels]))
+        shown = list(dict.fromkeys([*declared, *term.shown_levels]))
         for index, effect in enumerate(term.effects):
             labels += [(term.name, effect, label) for label in shown]
             places += [term.first_latent + index * term.level_count + levels[label] for label in shown]

@@ -52,5 +52,6 @@ class PanelSpec(RegressionKeys):
 
     def simulate(self, settings: Simulation, generator: np.random.Generator) -> Simulated:
         assert isinstance(settings, PanelSimulation)
-        formula = parse_formula(self.formula, True, self.options)
-        return simulate_panel(formula, self.family, self.levels, self.design, settings, generator)
+        calls = TermCalls.of(self.formula)
+        formula = parse_formula(calls.rest, True, self.options, specials=calls.specials)
+        return simulate_panel(formula, calls, self.family, self.levels, self.design, settings, generator)
