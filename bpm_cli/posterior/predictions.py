@@ -60,8 +60,13 @@ class RegressionFit(Predictive, Averaging, Replicable, ScoredRows):
         for name in dict.fromkeys(term.name for term in self.regression.terms):
             terms = [term for term in self.regression.terms if term.name == name]
             draws = [latents[:, term.latent_span].reshape(len(latents), term.size, -1) for term in terms]
-            labels = {name: list(terms[0].shown_levels), f"{name}__effect": [each for term in terms for each in term.effects]}
-            variables[f"r_{name}"] = Labelled(np.concatenate(draws, axis=1).swapaxes(1, 2)[:, : len(labels[name])], labels)
+            labels = {
+                name: list(terms[0].shown_levels),
+                f"{name}__effect": [each for term in terms for each in term.effects],
+            }
+            variables[f"r_{name}"] = Labelled(
+                np.concatenate(draws, axis=1).swapaxes(1, 2)[:, : len(labels[name])], labels
+            )
         return variables
 
 

@@ -162,15 +162,14 @@ def new_group_notes(terms: Sequence[Term], parts: Sequence[Part]) -> list[str]:
     notes = {}
     for term, part in zip(terms, parts, strict=False):
         count = int((part.group >= term.level_count).sum())
-        if not count or not term.independent_levels:
+        if not count or not (term.independent_levels or part.is_called):
             continue
         names = [f"'{label[:40]}'" for label in part.group_labels[term.level_count :] if label]
         if len(names) > _MOST_NAMED:
             names[_MOST_NAMED:] = ["..."]
         shown = f" ({', '.join(names)})" if names else ""
-        notes[term.name] = (
-            f"For {counted(count, 'row')} the {term.name} is new{shown}, so its effects are drawn afresh."
-        )
+        how = "given those of any relatives" if part.is_called else "afresh"
+        notes[term.name] = f"For {counted(count, 'row')} the {term.name} is new{shown}, so its effects are drawn {how}."
     return list(notes.values())
 
 

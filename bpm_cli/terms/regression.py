@@ -110,7 +110,7 @@ class Regression:
         """The same with the effects of these factors, or of all, at zero, so that a table needs no column for them."""
         names = list(self.factors) if names is None else names
         kept = [index for index, term in enumerate(self.terms) if term.population_level or term.name not in names]
-        random = [part for part in self.design.formula.random if ":".join(part.group) not in names]
+        random = [part for part in self.design.formula.random if part.name not in names]
         formula = replace(self.design.formula, random=random)
         design = replace(self.design, formula=formula, parts=[self.design.parts[index] for index in kept])
         return replace(self, design=design, mean=replace(self.mean, terms=[self.terms[index] for index in kept]))

@@ -98,6 +98,37 @@ def regression(family, parts, sd=0.8, slope_prior=None, **keys):
     return Problem(*fitted_nearby(model, values), integral)
 
 
+def related(family, as_tree=False, smooth=False):
+    """The four groups are two pairs of sisters, and with `smooth` curves take the place of their effects."""
+    response, log_density = FAMILIES[family]
+    matrix = np.kron(np.eye(2), [[1, 0.6], [0.6, 1]])
+    given = "((0:2,1:2):3,(2:2,3:2):3);" if as_tree else pd.DataFrame(matrix)
+    formula = f"{response} ~ 1 + (1 | gr(g, cov = A))"
+    if smooth:
+        formula = f"{response} ~ 1 + (1 | top) + s(x, k = 3) + s(g, k = 4)"
+    config = {"model": {"kind": "panel", "formula": formula, "family": family}, "priors": {"Intercept": "normal(0, 1)"}}
+    model = prepare(config, ROWS, data2={"A": given}).model
+    values = dict.fromkeys(model.space.names, 0.8) | {"Intercept": -0.2, "sigma": 1.2}
+
+    def integral():
+        z = normals(9)
+        eta = values["Intercept"] if "Intercept" in model.space.names else z[:, :1]
+        if smooth:  # Each basis has a straight column first.
+            width = 2.5 * model.mixed.likelihood.unit
+            effects = z[:, 1:6] * [width, 0.8, width, 0.8, 0.8]
+            columns = np.hstack([part.random for part in model.design.parts[1:]])
+            eta = eta + effects @ columns.T + 0.8 * z[:, 6:8][:, ROWS.top]
+        else:
+            effects = 0.8 * z[:, 1:5] @ np.linalg.cholesky(matrix).T
+            eta = eta + effects[:, ROWS.g]
+        last = effects[:, -1]
+        if as_tree:  # The last level is the second pair's ancestor.
+            last = (effects[:, 2] + effects[:, 3]) * np.sqrt(0.6) / 1.6 + 0.8 * np.sqrt(1 - 1.2 / 1.6) * z[:, 8]
+        return Integral.averaged(log_density(ROWS[response].to_numpy(), eta).sum(axis=1), last)
+
+    return Problem(*fitted_nearby(model, values), integral)
+
+
 def choice(random="+ (0 + x | g)", **keys):
     """Each of four people chooses twice between an alternative with x = 1 and one with x = 0."""
     first = np.array([[1, 1], [0, 1], [0, 0], [1, 1]])
@@ -223,6 +254,10 @@ PROBLEMS = {
     "joint, wide slopes": partial(regression, "bernoulli", "(1 | top) + (1 + x | g)", sd=4.0),
     "joint, exact": partial(regression, "gaussian", "(1 | top) + (1 + x | g)"),
     "joint, heavy prior": partial(regression, "gaussian", "(1 | top) + (1 | g)", slope_prior="student_t(3, 0, 3)"),
+    "joint, smooths": partial(related, "bernoulli", smooth=True),
+    "joint, exact smooths": partial(related, "gaussian", smooth=True),
+    "joint, known covariance": partial(related, "poisson"),
+    "joint, tree": partial(related, "poisson", as_tree=True),
     "vector, from the prior": partial(choice, importance="prior"),
     "vector, choices": choice,
     "vector, two modes": two_modes,

@@ -11,6 +11,7 @@ from bpm_cli.arrays import Ints
 from bpm_cli.errors import InputError
 from bpm_cli.families.base import Family
 from bpm_cli.families.binding import bind
+from bpm_cli.files.attachments import Attachment, Attachments
 from bpm_cli.files.table import Table
 from bpm_cli.formulas.design import Design
 from bpm_cli.formulas.formula import Formula
@@ -18,8 +19,11 @@ from bpm_cli.models.base import Simulated, Simulation
 from bpm_cli.posterior.replicates import MOST_SIMULATED_ROWS
 from bpm_cli.spec.fields import Count
 from bpm_cli.spec.parameter import check_simulated
+from bpm_cli.terms.base import TermContext
+from bpm_cli.terms.calls import TermCalls
 from bpm_cli.terms.covariance import factor_of, pairs
 from bpm_cli.terms.groups import effect_names
+from bpm_cli.terms.predictor import declare_terms, term_values
 
 _TRIAL_PANELS = (53, 60, 183, 576, 811)
 """How many of the trial's patients had 1, 2, 3, 4 and 5 yearly visits."""
@@ -31,6 +35,15 @@ _CROSSED_LEVELS = 20
 """Enough to estimate their sd."""
 _NESTED_LEVELS = 3
 """Within each level of the outer factor."""
+_NO_FILES = (
+    "data.simulate cannot make up the rows of a formula that names a file. Give data.path, whose rows bpm simulate "
+    "then gives new responses."
+)
+
+
+class _NoFiles(Attachments):
+    def open(self, name: str) -> Attachment:
+        raise InputError(_NO_FILES)
 
 
 class PanelSimulation(Simulation):
@@ -47,12 +60,15 @@ class PanelSimulation(Simulation):
 
 def simulate_panel(
     parsed: Formula,
+    calls: TermCalls,
     family: Family,
     levels: list[str] | None,
     design_of: Callable[[Table], Design],
     settings: PanelSimulation,
     generator: np.random.Generator,
 ) -> Simulated:
+    if calls.by_group:
+        raise InputError(_NO_FILES)
     if settings.panels * (settings.rows or 5) > MOST_SIMULATED_ROWS:
         raise InputError(f"data.simulate: the limit is {MOST_SIMULATED_ROWS:,} rows. Lower panels or rows.")
     ranks = (generator.permutation(settings.panels) + 0.5) / settings.panels * sum(_TRIAL_PANELS)
@@ -70,6 +86,8 @@ def simulate_panel(
         is_crossed = any(part.group == (name,) for part in parsed.random)
         count = settings.levels or (_CROSSED_LEVELS if is_crossed else _NESTED_LEVELS)
         columns[name] = generator.integers(1, count + 1, len(owner))
+    columns |= {name: owner + 1 for name in calls.reads("labels") if name not in columns}
+    columns |= dict.fromkeys(calls.reads("numbers"), _covariate("Year", owner, generator))
     columns |= {name: _covariate(name, owner, generator) for name in names if name not in (response, *columns)}
     frame = pd.DataFrame({**columns, response: np.resize(_stand_ins(family, levels), len(owner))})
     for role, name in modifiers.items():
@@ -88,6 +106,10 @@ def simulate_panel(
     for part in design.parts:
         size = len(part.random_names)
         values |= dict(zip(effect_names(part), [1.1] + [0.5] * (size - 1) + [0.2] * len(pairs(size)), strict=True))
+    context = TermContext(table, design.rows, {}, 1.0, 1.0, first=0, attachments=_NoFiles(), design=design)
+    called = declare_terms(calls.makers(design)[len(design.parts) :], context)
+    own = [each for term in called for each in term.parameters]
+    values |= {each.name: round(each.start or 0.0, 2) for each in own}
     for each in likelihood.parameters:
         values[each.name] = (each.start or 0.0) if each.group else _AUXILIARY_VALUES.get(each.name, 0.3)
     truth = settings.truth(values)
@@ -96,7 +118,11 @@ def simulate_panel(
         factor = factor_of(np.array([truth[name] for name in effect_names(part)]), len(part.random_names))
         effects = generator.standard_normal((len(part.group_labels), len(factor))) @ factor.T
         eta = eta + (part.random * effects[part.group]).sum(axis=1)
-    check_simulated(likelihood.parameters, truth)
+    check_simulated([*own, *likelihood.parameters], truth)
+    for term in called:
+        part = term.design(table, design)
+        effects = term.simulate(np.array([truth[each.name] for each in own]), generator)
+        eta = eta + term_values(part, effects, part.group)
     y = likelihood.at(np.array([truth[each.name] for each in likelihood.parameters])).draw(eta, generator)
     if levels:
         frame[response] = np.array(design.response_levels)[np.searchsorted(likelihood.family.levels, y)]

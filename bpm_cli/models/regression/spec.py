@@ -15,6 +15,7 @@ from bpm_cli.models.regression.keys import RegressionKeys
 from bpm_cli.models.regression.mixed import build_mixed
 from bpm_cli.models.regression.simulation import PanelSimulation, simulate_panel
 from bpm_cli.spec.fields import Word
+from bpm_cli.terms.calls import TermCalls
 
 
 class PanelSpec(RegressionKeys):
