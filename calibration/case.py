@@ -42,6 +42,8 @@ class Case:
     It may raise an InputError, to have both drawn again."""
     example: dict[str, float] | None = None
     """Any true values that `data` accepts. Needed where there are no `sizes`, to learn the parameters' names."""
+    data2: dict[str, Any] | None = None
+    """What the formula's matrices, trees or neighbours stand for."""
 
 
 def updates(ipm_samples: int, samples: int, blocks: int, *, nets: bool) -> list[Method]:

@@ -59,7 +59,7 @@ def _template(name: str) -> Model:
     """The case's model on any data, for its priors."""
     case = CASES[name]
     frame = case.data(case.example, generator_for(0, "template")) if case.data and case.example else None
-    return prepare(_config(case, {}), frame).model
+    return prepare(_config(case, {}), frame, data2=case.data2).model
 
 
 @cache
@@ -82,7 +82,7 @@ def _model(case: Case, truth: dict[str, float], generator: np.random.Generator) 
     frame = case.data(truth, generator) if case.data else None
     if case.model["kind"] == "diffusion":
         frame = _euler_path(case, truth, generator)
-    model: Any = prepare(config, frame).model
+    model: Any = prepare(config, frame, data2=case.data2).model
     if case.kernel:  # ABC is exact for summaries that carry its kernel's noise.
         model.scales = np.array(case.kernel.scales)
         model.observed = generator.normal(model.observed, math.sqrt(case.kernel.epsilon) * model.scales)

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.linalg import cho_solve, lapack, solve_triangular
 
-from bpm_cli.arrays import Floats, Ints
+from bpm_cli.arrays import Floats
 from bpm_cli.errors import InputError
 from bpm_cli.files.labelled_matrix import LabelledMatrix, match_labels, read_symmetric_matrix
 from bpm_cli.files.newick import is_tree, read_tree

@@ -13,11 +13,14 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple
 import numpy as np
 
 from bpm_cli.arrays import Floats, Ints
-from bpm_cli.terms.base import Term
+from bpm_cli.terms.base import GivenOthers, Term
 from bpm_cli.terms.covariance import block_diagonal
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array, sparray
+
+_PINNED = 1e-12
+"""The scale of an effect that cannot move. It is not zero, so that it can be divided by."""
 
 
 class Between(NamedTuple):
@@ -62,6 +65,25 @@ class LinkedTerm(Term):
         values = self.between(theta).values
         places = np.r_[levels, first, second], np.r_[levels, second, first]
         return csr_array((np.r_[values, values[self.level_count :]], places))
+
+    def given_others(self, theta: Floats, effects: Floats) -> GivenOthers | None:
+        """A level in a set that sums to zero is fixed by the others. If there is one such set and it is the whole
+        field, the intercept takes up the shift. Otherwise only unlinked effects may move."""
+        is_pinned = self.zero_sums is not None and self.zero_sums.any()
+        if is_pinned and not self.unlinked_size:
+            return None
+        count = self.linked_size
+        values, (first, second) = self.between(theta).values, self.neighbours
+        diagonal, entries = np.split(values, [self.level_count])
+        departures, scales = effects.copy(), np.ones(effects.shape)
+        for effect, line in enumerate(effects[:count]):
+            sums = np.bincount(first, entries * line[second], self.level_count)
+            sums += np.bincount(second, entries * line[first], self.level_count)
+            departures[effect] += sums / diagonal
+        scales[:count] = diagonal**-0.5
+        if is_pinned:
+            departures[:count], scales[:count] = 0.0, _PINNED
+        return GivenOthers(departures, scales)
 
     def precision(self, theta: Floats) -> "sparray":
         from scipy import sparse

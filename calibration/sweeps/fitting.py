@@ -99,7 +99,7 @@ def judge(task: Task) -> dict[str, Any]:
 
 def _fit(problem: Problem, seed: int, reporter: Reporter) -> tuple[Fit, bool, list[str]]:
     """As `bpm_cli.run` makes it, less the report's tables. Also whether it converged, and its warnings."""
-    prepared = prepare(problem.config(seed), problem.frame)
+    prepared = prepare(problem.config(seed), problem.frame, data2=problem.data2)
     results = run_prepared(prepared, Destination(brief=True), Workers(1, None), reporter)
     dataset = results.draws()
     draws = {str(name): dataset[name].to_numpy() for name in results.summary["parameter"]}

@@ -56,6 +56,8 @@ class Problem:
     """What sets the problem apart, for the reader of its row."""
     priors: dict[str, str] = field(default_factory=dict)
     truth: dict[str, float] = field(default_factory=dict)
+    data2: dict[str, str] = field(default_factory=dict)
+    """The text of each file that the formula names."""
 
     def config(self, seed: int) -> dict[str, Any]:
         """With a user's model as an object, so that it is compiled once in a process."""
@@ -72,6 +74,8 @@ class Problem:
         truth = "".join(f"# True {name}: {value:.6g}\n" for name, value in self.truth.items())
         (folder / "model.yaml").write_text(truth + yaml.safe_dump(config, sort_keys=False), "utf-8")
         self.frame.to_csv(folder / "data.csv", index=False)
+        for name, text in self.data2.items():
+            (folder / name).write_text(text, "utf-8")
         if self.model["kind"] == "custom":
             shutil.copy(_USER_MODELS / self.model["file"], folder)
 

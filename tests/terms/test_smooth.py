@@ -8,6 +8,7 @@ from scipy.interpolate import RBFInterpolator, make_smoothing_spline
 import bpm_cli
 from bpm_cli.files.table import Table
 from bpm_cli.terms.splines import ThinPlate
+from bpm_cli.workflow.prepare import prepare
 from tests.terms.test_terms import model_of
 
 ROWS = 90
@@ -104,6 +105,15 @@ def test_a_fit_has_the_curve_and_the_edf_of_its_dense_gaussian(bpm, tmp_path):
     assert done.status == 0, done.errors
     simulated = pd.read_csv(tmp_path / "new.csv")
     assert np.polyfit(np.sin(simulated.x), simulated.y, 1)[0] == pytest.approx(1, abs=0.4)
+
+
+def test_made_up_data_have_a_curve_of_the_stated_size():
+    def spread(sds):
+        settings = {"panels": 50, "rows": 4, "parameters": {"sds_sx_1": sds, "sigma": 0.01}}
+        model = prepare({"model": {"kind": "panel", "formula": "y ~ s(x)"}, "data": {"simulate": settings}}).model
+        return model.design.response.std()
+
+    assert spread(0) < 0.012 and spread(4) == pytest.approx(2 * spread(2), rel=0.02)
 
 
 @pytest.mark.parametrize(

@@ -35,15 +35,15 @@ _CROSSED_LEVELS = 20
 """Enough to estimate their sd."""
 _NESTED_LEVELS = 3
 """Within each level of the outer factor."""
-_NO_FILES = (
-    "data.simulate cannot make up the rows of a formula that names a file. Give data.path, whose rows bpm simulate "
-    "then gives new responses."
+_NEEDS_ROWS = (
+    "data.simulate cannot make up the rows of a formula that names a file or correlates its residuals. Give data.path, "
+    "whose rows bpm simulate then gives new responses."
 )
 
 
 class _NoFiles(Attachments):
     def open(self, name: str) -> Attachment:
-        raise InputError(_NO_FILES)
+        raise InputError(_NEEDS_ROWS)
 
 
 class PanelSimulation(Simulation):
@@ -67,8 +67,8 @@ def simulate_panel(
     settings: PanelSimulation,
     generator: np.random.Generator,
 ) -> Simulated:
-    if calls.by_group:
-        raise InputError(_NO_FILES)
+    if calls.by_group or calls.correlation:
+        raise InputError(_NEEDS_ROWS)
     if settings.panels * (settings.rows or 5) > MOST_SIMULATED_ROWS:
         raise InputError(f"data.simulate: the limit is {MOST_SIMULATED_ROWS:,} rows. Lower panels or rows.")
     ranks = (generator.permutation(settings.panels) + 0.5) / settings.panels * sum(_TRIAL_PANELS)

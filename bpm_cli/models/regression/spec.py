@@ -13,6 +13,7 @@ from bpm_cli.formulas.formula import parse_formula
 from bpm_cli.models.base import Inputs, Model, Simulated, Simulation
 from bpm_cli.models.regression.keys import RegressionKeys
 from bpm_cli.models.regression.mixed import build_mixed
+from bpm_cli.models.regression.residuals import correlations_of
 from bpm_cli.models.regression.simulation import PanelSimulation, simulate_panel
 from bpm_cli.spec.fields import Word
 from bpm_cli.terms.calls import TermCalls
@@ -53,6 +54,6 @@ class PanelSpec(RegressionKeys):
 
     def simulate(self, settings: Simulation, generator: np.random.Generator) -> Simulated:
         assert isinstance(settings, PanelSimulation)
-        calls = TermCalls.of(self.formula)
+        calls = TermCalls.of(self.formula, correlations_of(self.family))
         formula = parse_formula(calls.rest, True, self.options, specials=calls.specials)
         return simulate_panel(formula, calls, self.family, self.levels, self.design, settings, generator)
