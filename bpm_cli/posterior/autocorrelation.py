@@ -62,7 +62,7 @@ def autocorrelation_check(
     regression: Regression, times: Sequence[RowTimes], posterior: Posterior, generator: np.random.Generator
 ) -> list[ReportSection]:
     has_effects = posterior.joint()[1].shape[1] == regression.latent_size
-    is_modelled = any(term.models_autocorrelation for term in regression.terms)
+    is_modelled = regression.correlation is not None or any(term.models_autocorrelation for term in regression.terms)
     if posterior.is_prior or is_modelled or not has_effects or np.any(regression.likelihood.response.weights != 1):
         return []
     pieces, failures = [], []

@@ -40,7 +40,7 @@ def readable(table: pd.DataFrame) -> pd.DataFrame:
             and 1e-7 < spread < 1e9
             and math.isfinite(value)
         ):
-            return f"{value:,.{max(2 - math.floor(math.log10(spread)), 0)}f}"
+            return f"{value:z,.{max(2 - math.floor(math.log10(spread)), 0)}f}"
         if column in ("mean", "q2.5", "q50", "q97.5") and spread is None:
             return number(value, _digits_within(value, row.get("q2.5"), row.get("q97.5")))
         return number(value, 2 if column == "mcse" else 3)
