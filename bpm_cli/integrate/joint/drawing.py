@@ -1,6 +1,6 @@
 """The kernels that draw the latent variables from the factored Gaussian, and weigh the draws.
 
-The root is drawn once. Given the root, each component of the middle is drawn twice, as an antithetic pair, and given
+The root is drawn once. Given the root, each component of the middle is drawn once or as an antithetic pair, and given
 those each leaf is drawn at several points. Averaging at each tier keeps the estimate unbiased. The logs here leave
 out the determinants and powers of 2 pi, which are the same for every draw.
 """

@@ -47,17 +47,22 @@ class Effort:
     leaf_cells: int
     replicates: int
     """Of the whole draw."""
+    sides: int
+    """Of the middle in one replicate. Two are an antithetic pair, which each component averages by itself. Where one
+    component is most of the middle, as on a map, that is no better than a pair of replicates."""
     sharing: int
-    """The replicates that share their numbers: two, with antithetic roots, unless most noise is a linked factor's."""
+    """The replicates that share their numbers: two, which negate those of any tier but the leaves that has one side.
+    That leaves the noise of a linked factor with two sides as it is, so there each replicate has its own."""
 
     @classmethod
     def of(cls, graph: Graph, samples: int) -> "Effort":
-        sharing = 1 if graph.is_linked else 2
+        sides = 2 if 0 < 2 * np.diff(graph.component_starts).max() <= graph.middle else 1
+        sharing = 1 if graph.is_linked and sides == 2 else 2
         if graph.leaf_effects == 0:
-            return cls(1, 1, samples, sharing)
+            return cls(1, 1, samples, sides, sharing)
         is_lattice = graph.leaf_effects == 1
         pairs = min(samples, _MOST_LATTICE // 2 if is_lattice else _MOST_PAIRS)
-        return cls(2 * pairs, 1 if is_lattice else pairs, -(-samples // pairs), sharing)
+        return cls(2 * pairs, 1 if is_lattice else pairs, -(-samples // pairs), sides, sharing)
 
 
 def fitted_layout(graph: Graph, samples: int) -> Layout:
@@ -160,7 +165,7 @@ class FittedEstimator(Estimator):
         self._effort = Effort.of(graph, int(layout.samples))
         self._gaussian = Gaussian(graph)
         self._fixed = problem.quick_fixed
-        sides = 2 if graph.middle else 1
+        sides = self._effort.sides
         self._values = np.empty((sides, graph.size + 1))
         self._middle_logs = np.empty((sides, graph.middle))
         self._component_logs = np.empty((sides, len(graph.component_starts) - 1))
@@ -225,7 +230,7 @@ class FittedEstimator(Estimator):
         numbers = u[group * self._rows : (group + 1) * self._rows]
         white = numbers.take(self._places)
         if member:
-            white[graph.middle :] *= -1
+            white[graph.middle if self._effort.sides == 2 else 0 :] *= -1
         elif graph.leaf_effects == 1 and self._effort.points > 2:
             drawing.lattice_points(numbers, self._leaf_cells, leaves.points, leaves.point_logs)
         elif graph.leaf_effects:

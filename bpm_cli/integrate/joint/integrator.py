@@ -95,11 +95,10 @@ class JointIntegrator(Integrator):
             assembling = 0.5 * sums if problem.only_scales else rows * (20 + count * (3 + 0.05 * count))
             return _CALL_WORK + graph.work + assembling + rows + layout.samples * (3e3 + count**2)
         effort = Effort.of(graph, int(layout.samples))
-        sides = 2 if graph.middle else 1
         point = rows * (problem.likelihood.cost + 1 + effects) + graph.leaf_count * (5 + effects * (2 + effects))
         side = self._leaf_points(layout) * point + rows * len(graph.links.variables) + 0.2 * sums + 20 * graph.size
         side += len(graph.links.columns)
-        draw = _DRAW_WORK + 0.4 * rows * count + sides * side
+        draw = _DRAW_WORK + 0.4 * rows * count + effort.sides * side
         return _CALL_WORK + graph.work + 0.2 * sums * (2 + len(problem.space)) + effort.replicates * draw
 
     def scratch_bytes(self, layout: Layout) -> float:
