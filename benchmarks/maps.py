@@ -62,7 +62,10 @@ def simulated_map(count: int, folder: Path) -> dict:
     pd.DataFrame({"area": np.arange(count), "cases": cases, "expected": expected}).to_csv(folder / "a.csv", index=False)
     pd.DataFrame(pairs.T, columns=["area", "neighbour"]).to_csv(folder / "pairs.csv", index=False)
     formula = "cases ~ offset(log(expected)) + car('pairs.csv', gr = area, type = 'bym2')"
-    return {"model": {"kind": "panel", "formula": formula, "family": "poisson"}, "data": {"path": str(folder / "a.csv")}}
+    return {
+        "model": {"kind": "panel", "formula": formula, "family": "poisson"},
+        "data": {"path": str(folder / "a.csv")},
+    }
 
 
 def growth(folder: Path) -> Iterator[Row]:

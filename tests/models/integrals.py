@@ -129,6 +129,33 @@ def related(family, as_tree=False, smooth=False):
     return Problem(*fitted_nearby(model, values), integral)
 
 
+def linked(family, term):
+    """The four groups are a path on a map, or series of three steps."""
+    response, log_density = FAMILIES[family]
+    section = {"kind": "panel", "formula": f"{response} ~ 1 + {term}", "family": family}
+    config = {"model": section, "priors": {"Intercept": "normal(0, 1)"}}
+    model = prepare(config, ROWS, data2={"W": "0,1\n1,2\n2,3\n"}).model
+    values = {"Intercept": -0.2, "sdcar": 0.8, "rhocar": 0.7, "ar[1]": 0.6, "sderr": 0.5, "sigma": 1.2}
+
+    def integral():
+        z = normals(13)
+        if "car" in term:
+            walk = np.column_stack([np.zeros(DRAWS), z[:, 1:4]]).cumsum(axis=1)
+            field = walk - walk.mean(axis=1, keepdims=True)
+            parts = [0.8 * field]
+            if "bym2" in term:  # The field's variances are 7/8 at the ends, and 3/8 between.
+                parts = [0.8 * np.sqrt(0.7 / np.sqrt(21 / 64)) * field, 0.8 * np.sqrt(0.3) * z[:, 4:8]]
+            effects, last = sum(parts)[:, ROWS.g], parts[-1][:, -1]
+        else:
+            covariance = 0.6 ** np.abs(np.subtract.outer(range(3), range(3))) * 0.25 / (1 - 0.36)
+            effects = z[:, 1:] @ np.kron(np.eye(4), np.linalg.cholesky(covariance)).T
+            last = effects[:, -1]
+        eta = effects + (values["Intercept"] if "Intercept" in model.space.names else z[:, :1])
+        return Integral.averaged(log_density(ROWS[response].to_numpy(), eta).sum(axis=1), last)
+
+    return Problem(*fitted_nearby(model, values), integral)
+
+
 def choice(random="+ (0 + x | g)", **keys):
     """Each of four people chooses twice between an alternative with x = 1 and one with x = 0."""
     first = np.array([[1, 1], [0, 1], [0, 0], [1, 1]])
@@ -258,6 +285,10 @@ PROBLEMS = {
     "joint, exact smooths": partial(related, "gaussian", smooth=True),
     "joint, known covariance": partial(related, "poisson"),
     "joint, tree": partial(related, "poisson", as_tree=True),
+    "joint, BYM2": partial(linked, "poisson", "car(W, gr = g, type = 'bym2')"),
+    "joint, ICAR": partial(linked, "bernoulli", "car(W, gr = g, type = 'icar')"),
+    "joint, exact ICAR": partial(linked, "gaussian", "car(W, gr = g, type = 'icar')"),
+    "joint, autoregression": partial(linked, "poisson", "ar(time = x, gr = g)"),
     "vector, from the prior": partial(choice, importance="prior"),
     "vector, choices": choice,
     "vector, two modes": two_modes,
