@@ -92,6 +92,7 @@ _SAME_MODEL = {
 _TERMS = {
     "s": "y ~ z + s(x), or with s(x, by = f) for an interaction. Elsewhere use ns(x, df = 4), which has no penalty",
     "gr": 'y ~ x + (1 | gr(group, cov = "A.csv"))',
+    "car": 'y ~ x + car("W.csv", gr = area, type = "bym2")',
 }
 """Calls that only a mixed model's main formula takes, each with an example."""
 _ANOTHER_MODEL = {
@@ -104,7 +105,7 @@ _ANOTHER_MODEL = {
     "mo": "factor(x), which gives each level an effect of its own, without their order",
     "me mi": "the column alone, which ignores its error and drops the rows that lack it",
     "mm mmc": "(1 | group), with one group to a row",
-    "car sar mat gau fcor": "(1 | place), whose effects ignore which places are near each other",
+    "sar mat gau fcor": 'car("W.csv", gr = area, type = "bym2") for areas with neighbours, or s(east, north)',
     "mvbind cbind": "one response at a time. Counts of successes are cbind(successes, failures) ~ terms",
     "strata cluster": "(1 | group), with random effects for the groups",
 }
