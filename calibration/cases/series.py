@@ -12,6 +12,14 @@ CASES = [
         [DEFAULT],
     ),
     Case(
+        "series_binary",
+        "Binary, with a state so wide that its paths are summed on a lattice, 110 steps",
+        {"kind": "state_space", "family": "bernoulli"},
+        {"T": 110},
+        {"Intercept": "normal(0, 1)", "phi": "uniform(0.3, 0.95)", "sigma": "gamma(6, 2)"},
+        [DEFAULT],
+    ),
+    Case(
         "series_student",
         "Student-t, whose log density is not concave, 20 steps",
         {"kind": "state_space", "family": "student"},

@@ -124,6 +124,11 @@ class Sampler:
         self._refit(chain, *_SETTLED)
         return self._fit.copy()
 
+    def fitted(self, chain: Chain) -> Floats:
+        """The rows of the fit that an estimate uses, which the next call overwrites."""
+        self._refit(chain, *_SAMPLING)
+        return self._fit
+
     def log_likelihood(self, chain: Chain, u: Floats) -> float:
         """The log of an unbiased estimate. u has a normal for each step and path."""
         if chain.sigma > LARGEST_SIGMA:
