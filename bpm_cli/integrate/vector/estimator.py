@@ -89,3 +89,22 @@ class DefendedEstimator(VectorEstimator):
         zeros = np.zeros(log_weights.shape)
         total = average_points(zeros, log_weights, self._cells, self.layout.offsets, self._log_weights)
         return total, self._effects[:count], zeros, log_weights
+
+
+class TailDefendedEstimator(VectorEstimator):
+    """Defended only where some sd is above its `widest`.
+
+    Groups that say little leave an sd a long tail, in which they are far wider than their density. Both estimators read
+    u alike and agree on a group that the density suits, so a chain crosses between them freely.
+    """
+
+    def __init__(self, layout: Layout, groups: Groups, prior: Prior, density: VectorDensity, widest: Floats) -> None:
+        super().__init__(layout, groups, prior, density)
+        self._limits = list(zip(prior.sds.tolist(), widest.tolist(), strict=True))
+        self._defended = DefendedEstimator(layout, groups, prior, density)
+        self._log_weights = self._defended._log_weights
+
+    def _weigh(self, theta: Floats, u: Floats) -> tuple[float, Floats, Floats, Floats]:
+        if any(theta[place] > limit for place, limit in self._limits):
+            return self._defended._weigh(theta, u)
+        return super()._weigh(theta, u)

@@ -33,6 +33,8 @@ _DEEPEST = 4.0
 """A log weight further than this below the typical one is as good as zero, and must not rule the regression."""
 _POOR_FIT = 0.5
 """The relative variance of a group's weight above which a mixture is tried."""
+_MOST_COUNTED = 1.0
+"""Of a group's relative variance. More comes from rare heavy weights, which the defensive mixture cures for less."""
 _WORTH_MIXING = 3.0
 """A mixture makes every group several times dearer, so the poor ones must have this many times the others' variance."""
 
@@ -157,6 +159,7 @@ def _mixed_where_needed(
     """Also says which groups need it. The others repeat their one component, which leaves their weights alone."""
     size = len(point.mean)
     variances = _variances(groups, point, density, 1.3, 128)
+    variances = np.minimum(variances, _MOST_COUNTED)
     poor = variances > _POOR_FIT
     poor &= variances[poor].sum() > _WORTH_MIXING * variances[~poor].sum()
     modes = normals

@@ -3,13 +3,15 @@
 from collections.abc import Sequence
 from functools import partial
 
+import numpy as np
+
 from bpm_cli.arrays import Floats
 from bpm_cli.integrate import defensive
 from bpm_cli.integrate.estimator import Estimator
 from bpm_cli.integrate.integrator import Integrator
 from bpm_cli.integrate.vector.approximation import local
 from bpm_cli.integrate.vector.density import VectorDensity
-from bpm_cli.integrate.vector.estimator import DefendedEstimator, VectorEstimator
+from bpm_cli.integrate.vector.estimator import DefendedEstimator, TailDefendedEstimator, VectorEstimator
 from bpm_cli.integrate.vector.fit import basis_for, fit_density
 from bpm_cli.integrate.vector.target import Groups, Prior
 from bpm_cli.randomness.layout import Layout
@@ -27,6 +29,8 @@ class VectorIntegrator(Integrator):
         self.groups, self.prior, self.fitted = groups, prior, fitted
         self.density: VectorDensity | None = None
         self.is_defended = False
+        self._widest = np.full(len(prior.sds), np.inf)
+        """The sds up to which the density was found to miss nothing. Beyond them it is always defended."""
 
     def approximation(self) -> Approximation:
         return local(self.groups, self.prior)
@@ -37,6 +41,7 @@ class VectorIntegrator(Integrator):
             return
         self.density = fit_density(self.groups, self.prior.at(theta))
         probes = [defensive.widened(theta, self.prior.sds, self.groups.count), theta, *outlying]
+        self._widest = probes[0][self.prior.sds]
         self.is_defended = len(self.density.sites) > 1 or defensive.is_needed(map(self.missed_mass, probes))
 
     def missed_mass(self, theta: Floats) -> float:
@@ -49,9 +54,11 @@ class VectorIntegrator(Integrator):
         return Layout.even(self.groups.count, samples, width=len(self.prior.sds), averaging="within_units")
 
     def estimator(self, layout: Layout) -> Estimator:
-        if self.density and self.is_defended:
+        if self.density is None:
+            return VectorEstimator(layout, self.groups, self.prior, None)
+        if self.is_defended:
             return DefendedEstimator(layout, self.groups, self.prior, self.density)
-        return VectorEstimator(layout, self.groups, self.prior, self.density)
+        return TailDefendedEstimator(layout, self.groups, self.prior, self.density, self._widest)
 
     def _points(self, layout: Layout) -> int:
         """How many vectors of effects one estimate evaluates for each group."""

@@ -12,6 +12,8 @@ from bpm_cli.integrate.vector.target import Groups, Point
 
 _MOST_STEPS = 40
 """A search that stops short leaves the rest to the fit of the map."""
+_SHAPING_STEPS = 6
+"""After so many, only a rise keeps the search going. On a bent ridge the curvature by differences never settles."""
 _REACH = 0.7
 """Of the differences, in posterior sds."""
 _LENGTHS = np.array([0.0, 1.0, 2.5, 0.4, 0.1, 0.02])
@@ -39,7 +41,7 @@ def climb(groups: Groups, point: Point, starts: Floats) -> tuple[Normals, Floats
         values = groups.log_posteriors(point, effects.reshape(-1, size, groups.count))
         return values.reshape(len(means), -1, groups.count).mT
 
-    for _ in range(_MOST_STEPS):
+    for step in range(_MOST_STEPS):
         with np.errstate(all="ignore"):
             up, down = np.split(around(stencil) - heights[..., np.newaxis], 2, axis=-1)
             curvatures = -(up + down) / _REACH**2
@@ -62,7 +64,9 @@ def climb(groups: Groups, point: Point, starts: Floats) -> tuple[Normals, Floats
         means += (np.take_along_axis(steps, best, axis=-2) @ axes)[..., 0, :]
         axes = (vectors / np.sqrt(values.clip(*_CURVATURE_RANGE))[..., np.newaxis, :]).mT @ axes
         with np.errstate(invalid="ignore"):
-            moving = (tried.max(axis=-1) - heights > _SETTLED) | (np.abs(np.log(values)).max(axis=-1) > 5 * _SETTLED)
+            moving = tried.max(axis=-1) - heights > _SETTLED
+        if step < _SHAPING_STEPS:
+            moving |= np.abs(np.log(values)).max(axis=-1) > 5 * _SETTLED
         heights = tried.max(axis=-1)
         if not moving.any():
             break
