@@ -35,6 +35,10 @@ class Integrator(ABC):
     def approximation(self) -> Approximation:
         """What the search over theta climbs. It holds scratch space."""
 
+    def surrogate(self) -> Approximation | None:
+        """As `Model.surrogate`. It may depend on where the density was fitted."""
+        return None
+
     def fitted_at(self, theta: Floats, outlying: Sequence[Floats] = ()) -> Self:
         """A copy whose density is fitted at this theta, as a function of the data and the arguments alone.
 

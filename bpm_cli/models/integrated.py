@@ -7,6 +7,7 @@ from bpm_cli.arrays import Floats
 from bpm_cli.integrate.integrator import Integrator
 from bpm_cli.models.base import Estimator, Model, Request
 from bpm_cli.randomness.layout import Layout
+from bpm_cli.search.surface import Approximation
 
 
 class IntegratedModel(Model):
@@ -26,6 +27,9 @@ class IntegratedModel(Model):
 
     def scratch_bytes(self, layout: Layout) -> float:
         return self.integrator.scratch_bytes(layout)
+
+    def surrogate(self) -> Approximation | None:
+        return self.integrator.surrogate()
 
     def centred_at(self, theta: Floats, outlying: Sequence[Floats] = ()) -> Self:
         centred = object.__new__(type(self))  # `copy` would pickle a user's code, and so compile it again.

@@ -17,8 +17,8 @@ Iteration = tuple[int, int, np.uint64, float]
 """Its place in the span, its block, the key of that block's new numbers, and a log uniform."""
 _KEPT_SPAN = 1000
 """After burn-in, when nothing adapts. Long enough that drawing the numbers costs next to nothing an iteration."""
-_TRAJECTORY_SHARE = 0.7
-"""Of the steps, where there is a surrogate. The plain ones are cheap, and reach whatever the surrogate rules out."""
+_TRAJECTORY_SHARE = 0.9
+"""Of the steps, where there is a surrogate. The plain ones reach whatever the surrogate rules out."""
 
 
 def first_of_span(schedule: Schedule, iteration: int) -> int:

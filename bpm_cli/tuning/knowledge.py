@@ -52,6 +52,8 @@ _STEP_WORK = 1.5e4
 """Of a step on a surrogate, apart from the surrogate's own."""
 _TRAJECTORY_ACCEPTANCE = 0.4
 """That of independent jumps which would mix about as trajectories do."""
+_MOST_WALK_SHARE = 0.95
+"""A few jumps are always kept, since one can leave a place where steps are stuck."""
 _RAISE = 4
 """The factor by which N then rises. Heavy-tailed weights gain little from less."""
 
@@ -130,8 +132,10 @@ class Knowledge:
 
     @property
     def walk_share(self) -> float:
-        """The worse the jumps do, the more of the moves are steps."""
-        return float(np.interp(self.jump_acceptance, [0.1, 0.3, 0.6], [0.95, 0.8, 0.5]))
+        """The worse the jumps do, the more of the moves are steps. Beside trajectories, jumps only change modes."""
+        if self.surrogate_steps and not self.modes:
+            return _MOST_WALK_SHARE
+        return float(np.interp(self.jump_acceptance, [0.1, 0.3, 0.6], [_MOST_WALK_SHARE, 0.8, 0.5]))
 
     @property
     def moves(self) -> Moves:

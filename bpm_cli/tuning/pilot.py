@@ -20,7 +20,7 @@ from bpm_cli.tuning.knowledge import DOUBTED_JUMPS, NOISE_THETAS, Knowledge, cen
 from bpm_cli.tuning.ladder import Ladders
 from bpm_cli.tuning.pilot_chain import PilotChain, learn_by_chain
 from bpm_cli.tuning.recentring import recentred
-from bpm_cli.tuning.surrogate_pilot import learn_on_surrogate, may_gain
+from bpm_cli.tuning.surrogate_pilot import is_far_cheaper, learn_on_surrogate, may_gain
 from bpm_cli.tuning.transport_fit import fit_transport, normal_transport
 from bpm_cli.tuning.watch import Watch
 from bpm_cli.tuning.weighted import Fitted, fit_by_weights
@@ -47,7 +47,7 @@ def from_modes(model: Model, modes: list[Mode], seed: int, watch: Watch) -> Know
 
 
 def run_pilot(uncentred: Model, known: Knowledge, seed: int, watch: Watch) -> Knowledge:
-    if not known.modes:
+    if not known.modes and not is_far_cheaper(known.model):
         known = _learn_by_weights(uncentred, known, seed, watch)
     if may_gain(known) and (learnt := learn_on_surrogate(uncentred, known, seed, watch)):
         return learnt

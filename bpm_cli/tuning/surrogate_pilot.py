@@ -15,28 +15,45 @@ from bpm_cli.tuning.watch import Watch
 
 _LEAST_SAVING = 2.5
 """A step on the surrogate must be this many times cheaper than an estimate."""
+_LARGE_SAVING = 15.0
+"""With a surrogate so many times cheaper, a pilot chain on it gives more effective draws than weights would."""
 _LEAST_TIME = 6.0
 """A chain with a shorter autocorrelation time has too little to gain."""
 _OWN_TIME = 3.0
 """About the autocorrelation time that is left however long the trajectories are, since some ends are rejected."""
+_FREE_SHARE = 0.25
+"""Steps for this share of an estimate's work are always taken, since tails mix more slowly than a pilot shows."""
 _MOST_STEPS = 200
 """Of one trajectory. Its numbers are drawn for a thousand iterations at once."""
 _TRIAL_DRAWS = 400
 """Enough to tell trajectories that are accepted from those that are not."""
+_DEAR_TRIAL_DRAWS = 80
+"""The same where the surrogate is far cheaper. Trajectories then lose only if most are rejected, which so few show."""
 
 
 def may_gain(known: Knowledge) -> bool:
-    model, surrogate = known.model, known.model.surrogate()
-    if surrogate is None or (known.time or math.inf) < _LEAST_TIME:
-        return False
-    return _LEAST_SAVING * step_work(surrogate) < model.work(model.layout(Request(model.preferences.least_samples)))
+    return (known.time or math.inf) >= _LEAST_TIME and _saving(known.model) > _LEAST_SAVING
+
+
+def is_far_cheaper(model: Model) -> bool:
+    """Whether a whole pilot on the surrogate costs less than importance samples of the real estimate would."""
+    return _saving(model) > _LARGE_SAVING
+
+
+def _saving(model: Model) -> float:
+    """The work of the cheapest estimate, in steps on the surrogate."""
+    surrogate = model.surrogate()
+    if surrogate is None:
+        return 0.0
+    return model.work(model.layout(Request(model.preferences.least_samples))) / step_work(surrogate)
 
 
 def trajectory_length(known: Knowledge, estimate_work: float) -> int:
-    """The k that minimises (k steps' work + an estimate's) (steps' time / k + `_OWN_TIME`)."""
+    """The k that minimises (k steps' work + an estimate's) (steps' time / k + `_OWN_TIME`), or a nearly free one."""
     surrogate = known.model.surrogate()
     assert surrogate is not None
-    best = math.sqrt((known.time or _LEAST_TIME) * estimate_work / (_OWN_TIME * step_work(surrogate)))
+    time, saving = known.time or _LEAST_TIME, estimate_work / step_work(surrogate)
+    best = max(math.sqrt(time * saving / _OWN_TIME), _FREE_SHARE * saving)
     return min(max(round(best), 2), _MOST_STEPS)
 
 
@@ -53,11 +70,14 @@ def learn_on_surrogate(uncentred: Model, known: Knowledge, seed: int, watch: Wat
     plain_work = PilotChain(known, seed, watch).sampler.work
     known = replace(known, surrogate_steps=trajectory_length(known, plain_work))
     chain = PilotChain(known, seed, watch)
-    stage = chain.run(known, _TRIAL_DRAWS, "surrogate")
-    if stage.lesson.time * (chain.sampler.work + known.moves.work) > learnt.time * plain_work:
+    is_dear = is_far_cheaper(known.model)
+    stage = chain.run(known, _DEAR_TRIAL_DRAWS if is_dear else _TRIAL_DRAWS, "surrogate")
+    # So short a chain tells the slowest parameter's time badly, but a typical one's well.
+    time = _DEAR_TRIAL_DRAWS / stage.lesson.worth if is_dear else stage.lesson.time
+    if time * (chain.sampler.work + known.moves.work) > learnt.time * plain_work:
         return None
     known = with_noise(known, uncentred, stage.lesson, generator_for(seed, "surrogate"))
-    return replace(known, jump_acceptance=stage.jump_acceptance, time=stage.time)
+    return replace(known, jump_acceptance=stage.jump_acceptance, time=max(time, _OWN_TIME) if is_dear else stage.time)
 
 
 class _Surrogate(Model):

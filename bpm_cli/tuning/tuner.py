@@ -55,8 +55,6 @@ class Tuner:
         began, self._watch = cpu_clock(), Watch(say)
         self.seed, self._target_acceptance = seed, mcmc.target_acceptance
         name = model.preferences.proposal if mcmc.proposal == "auto" else mcmc.proposal
-        if name == "surrogate" and model.surrogate() is None:
-            raise InputError("proposal: this model has no surrogate to take steps on. Use transport or auto.")
         known = cured(model, failure, seed, self._watch) if failure else self._piloted(model, name)
         if name == "auto" and known.surrogate_steps:
             name = "surrogate"
@@ -79,6 +77,8 @@ class Tuner:
         modes = find_modes(model, guide, self.seed, self._watch)
         with self._watch.explaining():
             known = from_modes(stand_in, modes, self.seed, self._watch)
+            if name == "surrogate" and known.model.surrogate() is None:  # It may be fitted where the model is centred.
+                raise InputError("proposal: this model has no surrogate to take steps on. Use transport or auto.")
             if name not in ("random_walk", "prior") or not guide.smooth:
                 known = run_pilot(stand_in, known, self.seed, self._watch)
             return known if stand_in is model else handed_over(known, model)

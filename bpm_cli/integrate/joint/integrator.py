@@ -13,6 +13,7 @@ from bpm_cli.integrate.joint.exact import ExactEstimator, Marginal, NoiselessEst
 from bpm_cli.integrate.joint.fitted import Effort, FittedEstimator, JointDensity, fit_density, fitted_layout
 from bpm_cli.integrate.joint.gaussian import Gaussian
 from bpm_cli.integrate.joint.problem import JointProblem
+from bpm_cli.integrate.joint.surrogate import fit_surrogate, has_surrogate
 from bpm_cli.integrate.joint.tabulated import ChebyshevTable, TabulatedEstimator, tabulate
 from bpm_cli.randomness.layout import Layout
 from bpm_cli.search.surface import Approximation
@@ -44,9 +45,18 @@ class JointIntegrator(Integrator):
             return Approximation(Marginal(self.problem, self.problem.stand_ins))
         return propagated(self.problem)
 
+    def surrogate(self) -> Approximation | None:
+        return self._surrogate
+
+    @cached_property
+    def _surrogate(self) -> Approximation | None:
+        if not (self._is_centred and has_surrogate(self.problem)):
+            return None
+        return fit_surrogate(self.problem, self.density.stand_ins, self.theta)
+
     def _fit(self, theta: Floats, outlying: Sequence[Floats]) -> None:
         self.theta, self._outlying, self._is_centred = theta, outlying, True
-        for name in ("density", "_table"):
+        for name in ("density", "_table", "_surrogate"):
             vars(self).pop(name, None)
 
     @cached_property
