@@ -8,6 +8,7 @@ from bpm_cli.arrays import Floats
 from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.randomness.source import draw_keys
 from bpm_cli.samplers.chain import Chain
+from bpm_cli.samplers.span import Span
 from bpm_cli.samplers.updates import Update
 
 
@@ -67,9 +68,26 @@ class DataIgnored(Chain):
         return 0.0
 
 
-BROKEN: dict[str, type[Chain]] = {
+class WrongHastings(Chain):
+    """Steps through a map and trajectories are taken to be symmetric, as a random walk's are."""
+
+    def _span_at(self, iteration: int) -> Span:
+        span = super()._span_at(iteration)
+        span.__class__ = _SymmetricSpan
+        return span
+
+
+class _SymmetricSpan(Span):
+    def propose(self, place: int, origin: Floats) -> tuple[Floats, Floats, float, float]:
+        position, theta, log_prior, log_hastings = super().propose(place, origin)
+        return position, theta, log_prior, log_hastings if self.jumped[place] else 0.0
+
+
+BROKEN_UNDER_ANY_PROPOSAL: dict[str, type[Chain]] = {
     "Block not restored": BlockNotRestored,
     "Missing Jacobian": MissingJacobian,
     "Recomputed estimate": RecomputedEstimate,
     "Data ignored": DataIgnored,
 }
+WRONG_HASTINGS = "Wrong Hastings term"
+BROKEN = BROKEN_UNDER_ANY_PROPOSAL | {WRONG_HASTINGS: WrongHastings}

@@ -44,6 +44,8 @@ class Case:
     """Any true values that `data` accepts. Needed where there are no `sizes`, to learn the parameters' names."""
     data2: dict[str, Any] | None = None
     """What the formula's matrices, trees or neighbours stand for."""
+    restarts: bool = False
+    """Whether the first chains are given up, however they did, and the method is tuned again from their draws."""
 
 
 def updates(ipm_samples: int, samples: int, blocks: int, *, nets: bool) -> list[Method]:

@@ -11,6 +11,8 @@ from bpm_cli.samplers.chain import Chain
 from bpm_cli.samplers.proposals import Proposal
 from bpm_cli.samplers.state import Schedule
 from bpm_cli.spec.experiment import Mcmc
+from bpm_cli.tuning.cure import Failure
+from bpm_cli.tuning.knowledge import Lesson
 from bpm_cli.tuning.plan import Plan
 from bpm_cli.tuning.tuner import Tuner
 from calibration.balance import net_rises
@@ -21,6 +23,7 @@ from calibration.simulation import draw_problem
 
 _BURN_IN = 200
 _LENGTHS = (300, 600, 1000, 1500, 2000, 3000, 4000, 6000)
+_ABANDONED_DRAWS = 600
 _NOISE_DRAWS = 8
 _BALANCED = range(12, _LENGTHS[0], 12)
 """The iterations whose states are set beside fresh numbers. A choice that followed the length would be biased."""
@@ -51,11 +54,27 @@ def replicate(case: Case, index: int) -> Replication:
     theta, model, redraws = draw_problem(case, generator)
     seed = int(generator.integers(2**31))
     tuner = Tuner(model, Mcmc(proposal=case.proposal), seed)
+    if case.restarts:
+        failure = _failure(tuner, case, seed)
+        seed = int(generator.integers(2**31))
+        tuner = Tuner(model, Mcmc(proposal=case.proposal), seed, failure=failure)
     plans = [tuner.plan(method) for method in case.methods]
     centre = _centre(plans[0], seed)
     truth = _quantities(model.reported_space.unconstrain(theta)[np.newaxis], centre)[0]
     fits = {plan.name: _fit(BROKEN.get(plan.name, Chain), plan, centre, truth, seed) for plan in plans}
     return Replication([*model.reported_space.names, "distance"], fits, redraws, cpu_clock() - began)
+
+
+def _failure(tuner: Tuner, case: Case, seed: int) -> Failure:
+    """A short run of the first method, as a run that sticks would hand it over."""
+    plan, size = tuner.plan(case.methods[0]), len(tuner.theta)
+    schedule = Schedule(_BURN_IN + _ABANDONED_DRAWS, _BURN_IN, latents=False)
+    chain = Chain(plan.sampler, plan.proposal, schedule, seed, ("abandoned",))
+    chain.advance()
+    kept = chain.take_draws().kept[np.newaxis]
+    return Failure(
+        plan, tuner.fitted_at, Lesson(plan.sampler, kept[..., :size], kept[..., size], has_failed=True), None
+    )
 
 
 def _centre(plan: Plan, seed: int) -> Proposal:

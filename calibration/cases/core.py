@@ -3,7 +3,7 @@
 from typing import Any
 
 from bpm_cli.spec.experiment import Method
-from calibration.broken import BROKEN
+from calibration.broken import BROKEN_UNDER_ANY_PROPOSAL
 from calibration.case import DEFAULT, Case, Kernel, block_update, partial_updates, updates
 
 
@@ -43,7 +43,8 @@ CASES = [
             Method(sampler="ipm", numbers="rqmc", N=16),
             _adaptive("ipm", "mc", 1, 0.7),
             _adaptive("bpm", "mc", 4, 0.8),
-            *(Method(name=name, numbers="mc", N=8, G=4) for name in BROKEN),  # Broken copies of BPM-MC.
+            # Broken copies of BPM-MC.
+            *(Method(name=name, numbers="mc", N=8, G=4) for name in BROKEN_UNDER_ANY_PROPOSAL),
         ],
         "random_walk",
     ),
