@@ -93,15 +93,16 @@ def timeline(
     besides: Collection[str] = (),
     groups: Ints | None = None,
     discrete: bool = False,
+    ties: bool = False,
 ) -> Timeline:
     """The table in order of `time`, within each of any `groups`.
 
     If `time` is None, a column that is plainly the time is used, but none of `besides`, and for a `discrete`
-    model none that is too irregular to count in steps.
+    model none that is too irregular to count in steps. With `ties`, rows may share a time and keep their order.
     """
     if time is None and table.conventions.reads_calendars and (names := evident_time(table, besides)):
         try:
-            line = _ordered(table, names[0] if len(names) == 1 else names, groups)
+            line = _ordered(table, names[0] if len(names) == 1 else names, groups, ties)
         except AmbiguousDates as error:
             table.note(f"{error} Until then each row is one step.")
         except InputError as error:
@@ -111,7 +112,7 @@ def timeline(
                 return line
             table.note(f"The times in {line.name} do not fall on equal steps, so each row is taken as one step.")
     elif time:
-        return _ordered(table, time, groups)
+        return _ordered(table, time, groups, ties)
     order = np.arange(len(table))
     ordered, order = (table.take(order[::-1]), order[::-1]) if runs_backwards(table) else (table, order)
     return Timeline(ordered, False, np.arange(1.0, len(table) + 1), False, order)
@@ -121,12 +122,12 @@ def time_columns(time: TimeKey) -> list[str]:
     return [time] if isinstance(time, str) else list(time or [])
 
 
-def _ordered(table: Table, time: str | list[str], groups: Ints | None) -> Timeline:
+def _ordered(table: Table, time: str | list[str], groups: Ints | None, may_tie: bool) -> Timeline:
     times = read_times(table, time_columns(time), periods=table.conventions.reads_calendars)
     order = np.argsort(times.values, kind="stable") if groups is None else np.lexsort([times.values, groups])
     line = Timeline(table.take(order), time, times.values[order], times.dated, order)
     together = np.full(len(order) - 1, True) if groups is None else np.diff(groups[order]) == 0
-    if len(ties := np.flatnonzero(together & (np.diff(line.times) == 0))):
+    if not may_tie and len(ties := np.flatnonzero(together & (np.diff(line.times) == 0))):
         first, second = order[ties[0]], order[ties[0] + 1]
         spelt = " ".join(table.coded(name).at(second) for name in time_columns(time))
         apart = separator(table, time_columns(time)) if groups is None else None

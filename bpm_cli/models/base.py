@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import ClassVar, Self
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -132,10 +132,6 @@ class Simulation(Spec):
     parameters: dict[str, Number] = {}  # noqa: RUF012  (pydantic copies defaults)
     """True values, by the names in the outputs, in place of the kind's defaults."""
 
-    def under(self, priors: Mapping[str, Prior]) -> Self:
-        """With whatever follows from the config's priors filled in."""
-        return self
-
     def truth(self, defaults: Mapping[str, float]) -> dict[str, float]:
         for name in self.parameters:
             if name not in defaults:
@@ -180,6 +176,10 @@ class ModelSpec(Spec):
     @abstractmethod
     def build(self, inputs: Inputs) -> Model:
         """Check the data and make the model. `bpm check` calls this, so slow fitting belongs in `centred_at`."""
+
+    def simulation_under(self, settings: Simulation, priors: Mapping[str, Prior]) -> Simulation:
+        """The settings, with whatever follows from the config's priors filled in."""
+        return settings
 
     def simulate(self, settings: Simulation, generator: np.random.Generator) -> Simulated:
         """Data from this model; `settings` is an instance of `simulation`."""

@@ -109,7 +109,8 @@ def locate(text: str, folder: Path) -> Path:
 def simulate_data(
     section: DataSpec, spec: ModelSpec, source: str, priors: Mapping[str, Prior] | None = None
 ) -> tuple[pd.DataFrame, dict[str, float], DataSpec]:
-    settings = validate(spec.simulation, section.simulate or {}, source, under=["data", "simulate"]).under(priors or {})
+    settings = validate(spec.simulation, section.simulate or {}, source, under=["data", "simulate"])
+    settings = spec.simulation_under(settings, priors or {})
     simulated = spec.simulate(settings, generator_for(settings.seed, "simulate"))
     return (simulated.frame, simulated.truth, section.model_copy(update={"simulate": settings.model_dump(mode="json")}))
 

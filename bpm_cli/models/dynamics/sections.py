@@ -8,6 +8,7 @@ from bpm_cli.integrate.particles.forwards import run_forwards, simulated_innovat
 from bpm_cli.models.dynamics.process import Population
 from bpm_cli.models.dynamics.reading import Data
 from bpm_cli.models.dynamics.simulator import Simulator
+from bpm_cli.models.dynamics.subjects import visual_check
 from bpm_cli.models.dynamics.system import System
 from bpm_cli.posterior.paths import CHECKED_DRAWS, Innovations, bands, simulated_afresh, some_draws
 from bpm_cli.posterior.sections import ReportSection, describe, tails
@@ -46,18 +47,26 @@ def over_time(
 def afresh(
     system: System, data: Data, population: Population, thetas: Floats, generator: np.random.Generator
 ) -> list[ReportSection]:
-    """New outbreaks from the initial state. A theta is left out if its outbreak comes to an illegal value."""
+    """New paths from the initial state."""
     picked = some_draws(len(thetas), len(data.series) * len(system.states))
-    states = run_forwards(population, thetas, picked, generator)
-    simulator = Simulator(system, data.series, thetas[picked])
+    return simulated(system, data, thetas[picked], run_forwards(population, thetas, picked, generator), generator)
+
+
+def simulated(
+    system: System, data: Data, thetas: Floats, states: Floats, generator: np.random.Generator
+) -> list[ReportSection]:
+    """New data along these new paths. A theta is left out if its path comes to an illegal value."""
+    simulator = Simulator(system, data.series, thetas)
     is_legal = np.isfinite(states).all(axis=(0, 2))
     for each in system.observations:
         is_legal &= ~simulator.illegal_arguments(each, states, np.arange(len(data.series))).any(axis=1)
     if not is_legal.any():
         return []
-    simulator = Simulator(system, data.series, thetas[picked[is_legal]], generator)
-    simulated = {each.column: simulator.observe(each, states[:, is_legal])[1] for each in system.observations}
-    return [simulated_afresh(data.row_labels, simulated, data.series.columns)]
+    simulator = Simulator(system, data.series, thetas[is_legal], generator)
+    drawn = {each.column: simulator.observe(each, states[:, is_legal])[1] for each in system.observations}
+    if system.varying:
+        return [visual_check(data, drawn)]
+    return [simulated_afresh(data.row_labels, drawn, data.series.columns)]
 
 
 def flow_innovations(system: System, data: Data, population: Population, thetas: Floats, states: Floats) -> Innovations:
@@ -69,12 +78,17 @@ def flow_innovations(system: System, data: Data, population: Population, thetas:
 
 
 def derived(system: System, thetas: Floats) -> list[ReportSection]:
-    """The derived quantities that depend on the parameters alone."""
-    fixed = {name: value for name, value in system.derived.items() if system.graph.kinds[value] == {"parameter"}}
+    """The derived quantities that depend on the parameters alone, with any varying ones at their means."""
+    graph = system.graph
+    means = {graph.symbol("state", name): graph.symbol("parameter", name) for name in system.varying}
+    typical = zip(system.derived, graph.substituted(system.derived.values(), means), strict=True)
+    fixed = {name: value for name, value in typical if graph.kinds[value] == {"parameter"}}
     if not fixed:
         return []
     scope = {("parameter", name): draws for name, draws in zip(system.parameters, thetas.T, strict=True)}
     draws = np.column_stack(system.graph.evaluate(list(fixed.values()), scope))
     table = pd.DataFrame({"name": list(fixed), **describe(draws), **tails(draws)})
     caption = "The median and the 95% interval of each function of the parameters under model.derived."
+    if system.varying:
+        caption += " A varying parameter is at its mean, as in a typical group."
     return [ReportSection("derived", "Derived quantities", caption, table, "forest", "name", "value")]

@@ -70,6 +70,7 @@ class SteppedSeries:
     def usual_gap(self) -> float:
         """Between rows, or else from the start."""
         between = np.delete(self.gaps, self.edges[:-1])
+        between = between[between > 0]
         return float(np.median(between if len(between) else self.gaps)) or 1.0
 
     @cached_property

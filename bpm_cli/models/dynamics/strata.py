@@ -105,7 +105,7 @@ class Strata:
         for number, chosen in enumerate(itertools.product(*places)):
             bound = dict(zip(free, chosen, strict=True))
             name = key
-            if subscripts:
+            if subscripts and (declares or free):
                 try:
                     name = self._name(base, [_subscript_tree(part) for part in subscripts], bound)
                 except ExpressionError as error:

@@ -1,5 +1,6 @@
 """A config's states, flows, doses and observations as expressions, with every name checked."""
 
+import ast
 import math
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -9,7 +10,7 @@ from typing import Any
 
 from bpm_cli.errors import InputError, suggestion
 from bpm_cli.expressions.graph import Graph, Rewrite
-from bpm_cli.expressions.parser import NAME
+from bpm_cli.expressions.parser import NAME, name_of
 from bpm_cli.files.table import folded
 from bpm_cli.models.dynamics.keys import DoseSpec, DynamicsKeys, FlowSpec, StateSpec
 from bpm_cli.models.dynamics.observations import DISTRIBUTIONS
@@ -22,6 +23,8 @@ from bpm_cli.terms.groups import MOST_EFFECTS
 MOST_STATES = 400
 _LONGEST_CHAIN = 10
 """Of initial values that are each written in terms of the next."""
+IS_LABEL = " == "
+"""Joins a column and a label in the name of the column that tests for that label."""
 _SIGNATURES = {name: each.arguments for name, each in DISTRIBUTIONS.items()}
 
 
@@ -158,7 +161,7 @@ class System:
         self.flows = [self._flow(entry) for entry in flows.values()]
         observed = strata.entries("model.observe", keys.observe, declares=False)
         self.observations = [self._observation(entry) for entry in observed.values()]
-        self.interpolated = [self._interpolated(name) for name in keys.interpolate]
+        self.interpolated = [self._column_named("model.interpolate", name) for name in keys.interpolate]
         used = graph.needed([*self.dynamics, *self.observed, *self.derived.values()])
         if unused := [name for name in priors if self._symbols[name] not in used]:
             raise InputError(f"priors: no expression of the model uses '{unused[0]}'. Use it, or remove its prior.")
@@ -182,6 +185,11 @@ class System:
         """Whether the states have any noise, given the parameters."""
         has_random_flows = any(not self.deterministic or flow.noise is not None for flow in self.flows)
         return has_random_flows or any(state.is_random for state in self.reals)
+
+    @property
+    def takes_steps(self) -> bool:
+        """Whether `step` plays any part."""
+        return self.is_random or any(state.next for state in self.reals)
 
     @cached_property
     def derivatives(self) -> dict[str, int]:
@@ -225,9 +233,9 @@ class System:
         return self._has_varying and bool(re.fullmatch(r"(sd|cor)(_.+__.+)?", prior_key))
 
     def _check_size(self, keys: DynamicsKeys) -> None:
-        if not self._initial and not self._reals:
+        if not self.lasting:
             raise InputError("model.initial or model.states is required. Give the compartments, or the real states.")
-        if not keys.flows and not keys.states:
+        if keys.initial and not keys.flows and not keys.states:
             raise InputError("model.flows is required: nothing moves between the compartments. Add a flow.")
         if len(self.states) > MOST_STATES:
             raise InputError(
@@ -240,6 +248,9 @@ class System:
             raise InputError(f"{key}: '{name}' is used before it is defined. Define it on an earlier line.")
         if name in self._symbols:
             return self._symbols[name]
+        if IS_LABEL in name:
+            column, _, label = name.partition(IS_LABEL)
+            return self.graph.symbol("column", self._column_named(key, column) + IS_LABEL + label)
         if (column := self._column_of_stratum(name)) is not None:
             return self.graph.symbol("column", column)
         # A column may be spelt as loosely as anywhere else, unless that could be a slip for another symbol.
@@ -265,7 +276,7 @@ class System:
         return next((spelling for spelling in spellings if spelling in self._columns), None)
 
     def _rewrite(self, bound: Bound) -> Rewrite:
-        return partial(self._strata.written_out, bound=bound)
+        return lambda tree: self._strata.written_out(_with_label_tests(tree), bound)
 
     def _read(self, text: str, key: str, bound: Bound) -> int:
         return self.graph.read(text, key, partial(self._resolve, key), self._rewrite(bound))
@@ -379,14 +390,24 @@ class System:
 
     def _observation(self, entry: Entry[str]) -> Observation:
         column, key = entry.name, f"model.observe.{entry.name}"
-        if entry.bound:
+        if entry.bound and not self._is_long_form(column):
             base, labels = split_name(column)
             column = self._column_of_stratum(column) or "_".join([base.removesuffix("_"), *labels])
+        else:
+            column = self._column_of_stratum(column) or column
         law = self._distribution(entry.value, key, entry.bound, partial(self._resolve, key))
         if folded(column) in map(folded, self.graph.names(law.expressions, "column")):
             raise InputError(f"{key} explains the column '{column}' by itself. Name a compartment or a flow instead.")
         assert law.distribution is not None
         return Observation(column, law.distribution, law.arguments, law.valid, law.mean)
+
+    def _is_long_form(self, name: str) -> bool:
+        """Whether `DV[cp]` would be some rows of a column DV, as `records.selection` reads it."""
+        return (
+            self._column_of_stratum(name) is None
+            and split_name(name)[0] in self._columns
+            and "dvid" in map(folded, self._columns)
+        )
 
     def _doses(self, keys: DoseSpec) -> Doses:
         graph = self.graph
@@ -400,7 +421,8 @@ class System:
         into: str | dict[str, str] | None = None
         if isinstance(keys.into, str):
             into = state(keys.into, "into")
-            entered = [into]
+            # A column CMT may send some doses elsewhere.
+            entered = entered if "cmt" in map(folded, self._columns) else [into]
         elif keys.into:
             numbered = keys.into.items() if isinstance(keys.into, dict) else enumerate(keys.into, 1)
             into = {str(number): state(name, "into") for number, name in numbered}
@@ -417,16 +439,19 @@ class System:
 
         fractions = by_state(keys.fraction, "fraction", "1")
         boluses = {
-            name: graph.apply("*", graph.symbol("column", bolus_column(name)), fractions[name]) for name in entered
+            name: graph.fill(
+                "where(x, x * share, 0)", {"x": graph.symbol("column", bolus_column(name)), "share": share}
+            )
+            for name, share in fractions.items()
         }
         infusions = {name: graph.symbol("column", infusion_column(name)) for name in entered}
         lags = {name: lag for name, lag in by_state(keys.lag, "lag", "0").items() if lag != graph.number(0)}
         return Doses(keys.amount, into, fractions, boluses, infusions, lags)
 
-    def _interpolated(self, name: str) -> str:
-        node = self.graph.nodes[self._resolve("model.interpolate", name)]
+    def _column_named(self, key: str, name: str) -> str:
+        node = self.graph.nodes[self._resolve(key, name)]
         if node.operation != "column":
-            raise InputError(f"model.interpolate: '{name}' is not a column of the data. List only columns.")
+            raise InputError(f"{key}: '{name}' is not a column of the data, which it must be here.")
         return node.label
 
     def _varying(self, keys: list[str]) -> list[str]:
@@ -444,6 +469,18 @@ class System:
                     "Each needs a line under priors."
                 )
         return names
+
+
+def _with_label_tests(tree: ast.expr) -> ast.expr:
+    """`sex == "male"` becomes a test of one name, which stands for a column of ones and zeros."""
+    for node in ast.walk(tree):
+        match node:
+            case ast.Compare(
+                left=ast.Name() as column, ops=[ast.Eq() | ast.NotEq()], comparators=[ast.Constant(str(label))]
+            ):
+                node.left = ast.Name(f"`{name_of(column)}{IS_LABEL}{label}`")
+                node.comparators = [ast.Constant(1)]
+    return tree
 
 
 def _is_distribution(text: str) -> bool:
