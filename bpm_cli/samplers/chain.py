@@ -10,7 +10,7 @@ and the span's first iteration. So a chain can stop after any iteration and go o
 import copy
 import math
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -53,7 +53,6 @@ class Chain:
         self._latent_generator = numbered_generators(seed, *name, "latent")
         self._space = sampler.model.space
         self._estimator = sampler.estimator()
-        self._estimate = partial(checked_estimate, self._estimator, self._space.names)
         surrogate = sampler.model.surrogate() if proposal.surrogate_steps else None
         self._surrogate = Surface(self._space, surrogate) if surrogate else None
         self._state = copy.deepcopy(state) if state else self._start()
@@ -137,6 +136,10 @@ class Chain:
                 yield from span.iterations(first, pause)
                 self._draw_latent(first := pause, visits[-1][1], span.first + visits[-1][0] + 1 == pause)
         yield from span.iterations(first, last)
+
+    @cached_property
+    def _estimate(self) -> Callable[..., float]:
+        return partial(checked_estimate, self._estimator, self._space.names)
 
     def _record(self, span: Span, log_ratios: list[float], visits: list[_Visit]) -> None:
         """Turn the states that a piece visited into one row for each of its iterations."""

@@ -60,7 +60,7 @@ def climb(surface: Surface, start: Centre) -> Mode:
         if not mode.height > -math.inf:
             break
         mode = with_curvature(surface, mode)
-        if mode.is_peak:
+        if mode.is_peak or is_at_wall(surface, mode):
             break
         mode = ascend(surface, mode, never)
     return mode
@@ -86,6 +86,12 @@ def ascend(surface: Surface, start: Centre, stop: Stop) -> Mode:
     return Mode(position, lower_factor(axes), height, settled)
 
 
+def is_at_wall(surface: Surface, mode: Mode) -> bool:
+    """Whether the posterior is zero within an sd of this point, so that its curvature says little."""
+    steps = _stretched(surface, mode.position, mode.factor).T
+    return any(surface(mode.position + step) == -math.inf for step in [*steps, *-steps])
+
+
 def highest_across(surface: Surface, start: Centre, direction: Floats) -> float:
     """The height that a short climb reaches in the plane through `start` that lies across this direction."""
     white = np.linalg.solve(start.factor, direction)
@@ -100,7 +106,9 @@ def with_curvature(surface: Surface, mode: Mode) -> Mode:
     height = surface.fitted_at(mode.position)
     axes = _stretched(surface, mode.position, mode.factor)
     slope, curvature = _derivatives(surface, mode.position, axes)
-    values, vectors = np.linalg.eigh(np.nan_to_num(curvature, nan=0, posinf=0, neginf=0))
+    if not np.isfinite(curvature).all():
+        return Mode(mode.position, lower_factor(axes), height, False)
+    values, vectors = np.linalg.eigh(curvature)
     newton_step = np.linalg.norm(slope @ vectors / np.sqrt(np.abs(values)))
     is_peak = values[0] > _PEAK_CURVATURE and newton_step < _PEAK_DISTANCE
     axes = axes @ vectors / np.sqrt(np.maximum(np.abs(values), _LEAST_CURVATURE))
@@ -174,7 +182,9 @@ def _stretched(surface: Surface, position: Floats, axes: Floats) -> Floats:
     for axis in axes.T:
         for _ in range(_MOST_TRIALS):
             step = _CURVATURE_STEP * axis
-            curving = abs(2 * height - surface(position + step) - surface(position - step)) / _CURVATURE_STEP**2
+            drops = height - surface(position + step), height - surface(position - step)
+            # Beside a wall, the open side alone gives the scale.
+            curving = abs(sum(drops) if max(drops) < math.inf else 2 * min(drops)) / _CURVATURE_STEP**2
             if 0.5 < curving < 2:
                 break
             axis *= min(max(max(curving, 1e-12) ** -0.4, 0.1), 5.0)

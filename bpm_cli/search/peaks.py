@@ -51,7 +51,12 @@ _ROUGHNESS_DRAWS = 6
 
 def climb(surface: Surface, start: Centre, generator: np.random.Generator) -> Mode:
     """The one peak that a start leads to."""
-    return ascent.climb(surface, start) if surface.smooth else temper(surface, start, never, generator)
+    if not surface.smooth:
+        return temper(surface, start, never, generator)
+    mode = ascent.climb(surface, start)
+    if mode.is_peak or not mode.height > -math.inf or not ascent.is_at_wall(surface, mode):
+        return mode
+    return temper(surface, mode, never, generator)
 
 
 def ascend(surface: Surface, start: Centre, stop: Stop, generator: np.random.Generator) -> Mode:

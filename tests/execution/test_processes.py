@@ -78,10 +78,10 @@ def test_ctrl_c_to_the_whole_group_exits_130_without_a_traceback(tmp_path, stage
         workers = workers_of(bpm)
         os.killpg(bpm.pid, signal.SIGINT)
         errors = bpm.communicate(timeout=120)[1]
-        assert (bpm.returncode, errors) == (
-            130,
-            "Interrupted. The chains are checkpointed: go on with --resume.\n",
-        )
+        assert bpm.returncode == 130
+        assert errors.startswith(("No chain had finished its burn-in", "The draws so far"))
+        assert errors.endswith("Interrupted. The chains are checkpointed: go on with --resume.\n")
+        assert "Traceback" not in errors and "Warning" not in errors
         assert all(map(has_ended, workers))
     assert resumes_exactly(out)
 

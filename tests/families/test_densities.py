@@ -155,8 +155,10 @@ def test_zeros_weights_and_a_formula_for_the_dispersion():
         likelihood = likelihood_of(name, y, **options)
         assert [each.name for each in likelihood.parameters] == ["shape_Intercept", "shape_x", "zi_Intercept", "zi_x"]
         given = likelihood.at(np.array([0.3, -0.6, -0.5, 1.0]))
-        assert given.pointwise(ETA) == pytest.approx(weights * twin, rel=1e-10, abs=1e-10)
-        (_, slope, bend), above, below = (given.expansion(ETA + step) for step in (0, 1e-4, -1e-4))
+        counted = weights > 0  # A row of weight 0 is left out.
+        eta = ETA[..., counted]
+        assert given.pointwise(eta) == pytest.approx((weights * twin)[..., counted], rel=1e-10, abs=1e-10)
+        (_, slope, bend), above, below = (given.expansion(eta + step) for step in (0, 1e-4, -1e-4))
         assert slope == pytest.approx((above[0] - below[0]) / 2e-4, abs=1e-6)
         assert bend == pytest.approx((below[1] - above[1]) / 2e-4, abs=1e-6)
 

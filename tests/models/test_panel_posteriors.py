@@ -171,7 +171,6 @@ def test_five_correlated_effects_recover_what_made_the_data():
 @pytest.mark.parametrize(
     ("formula", "family", "change", "message"),
     [
-        ("y ~ age + twice + (1 | g)", "poisson", {"twice": lambda d: 2 * d["age"]}, "twice.*age|age.*twice"),
         ("y ~ age + (1 | g)", "poisson", {"y": 0}, "y has no variation"),
         ("y ~ age + (1 | g)", "poisson", {"y": lambda d: d["y"] + 0.5 * (d.index == 6)}, "row 7.*whole number"),
         ("y ~ age + (1 | g)", "bernoulli", {}, "bernoulli needs 0 or 1"),

@@ -256,7 +256,8 @@ def test_the_states_table_covers_steps_that_lack_covariates():
     frame = {"y": [1, 2, 3, 1, 0], "x": [0, 1, np.nan, 3, 2]}
     model = build(frame, family="poisson", formula="y ~ x")[0]
     thetas = np.tile([0.5, 1, 0.5, 1], (3, 1))
-    (section,) = model.report_sections(Posterior(thetas, {}, thetas, np.ones((3, 5))), np.random.default_rng(1))
+    sections = model.report_sections(Posterior(thetas, {}, thetas, np.ones((3, 5))), np.random.default_rng(1))
+    (section,) = (each for each in sections if each.name == "states")
     assert section.table.q50.to_numpy() == pytest.approx(np.exp(1.5 + np.array([0, 1, 2, 3, 2])))
     assert section.table.state_q50.tolist() == [1] * 5
 

@@ -83,6 +83,12 @@ def test_a_rough_surface_gives_the_mean_and_spread_of_the_posterior():
     np.testing.assert_allclose(np.log(np.diag(mode.factor)), np.log(0.05), atol=0.6)
 
 
+def test_a_mode_at_a_wall_gives_the_spread_of_the_posterior():
+    (mode,) = modes_of(Known(lambda theta: 0.0 if theta[0] > 2 else -np.inf))
+    assert 3 < mode.position[0] < 8
+    assert 1.5 < mode.factor[0, 0] < 6
+
+
 def test_a_thin_curved_ridge_is_one_mode():
     assert len(modes_of(Known(lambda theta: bump(theta[1], 2 * np.tanh(theta[0] / 3), 0.001)))) == 1
 

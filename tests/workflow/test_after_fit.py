@@ -88,7 +88,8 @@ def test_elpd_agrees_with_refitting_where_the_plain_weights_do_not(folder):
     loo = Loo.of(model, posterior)
     plain, shapes = smoothed(np.hstack([values for _, values in model.log_likelihoods(posterior, integrated=False)]))
     exact = np.array([smoothed(exact_densities(frame, whole.draws(), row)[:, None])[0][0] for row in frame.index])
-    assert abs(loo.elpd.sum() - exact.sum()) < 1 < plain.sum() - exact.sum()
+    is_trusted = loo.pareto_k < loo.limit
+    assert abs((loo.elpd - exact)[is_trusted].sum()) < 0.5 < (plain - exact)[is_trusted].sum()
     assert (loo.pareto_k > 0.7).sum() <= 2 < (shapes > 0.7).sum()
     # The rows that the plain weights fail most, but for an outlier that is reported as such.
     for row in np.argsort(np.where(loo.pareto_k < loo.limit, shapes, 0))[-2:]:
