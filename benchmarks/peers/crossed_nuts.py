@@ -15,6 +15,8 @@ import numpy as np
 
 WARM_UP = 400
 
+Declaration = Callable[[dict, SimpleNamespace], Any]
+
 
 def declare(data: dict, lib: SimpleNamespace) -> Any:
     """The model, once for both libraries. Returns the coefficients, the sds and any sigma."""
@@ -49,7 +51,7 @@ def declare(data: dict, lib: SimpleNamespace) -> Any:
     return lib.concatenate(shown)
 
 
-def with_nutpie(data: dict, chains: int, draws: int) -> Callable[[], np.ndarray]:
+def with_nutpie(declare: Declaration, data: dict, chains: int, draws: int) -> Callable[[], np.ndarray]:
     import nutpie
     import pymc as pm
     import pytensor.tensor as pt
@@ -74,7 +76,7 @@ def with_nutpie(data: dict, chains: int, draws: int) -> Callable[[], np.ndarray]
     return lambda: nutpie.sample(compiled, progress_bar=False, **options).posterior["theta"].to_numpy()
 
 
-def with_numpyro(data: dict, chains: int, draws: int) -> Callable[[], np.ndarray]:
+def with_numpyro(declare: Declaration, data: dict, chains: int, draws: int) -> Callable[[], np.ndarray]:
     import jax
     import jax.numpy as jnp
     import numpyro
@@ -105,12 +107,16 @@ def with_numpyro(data: dict, chains: int, draws: int) -> Callable[[], np.ndarray
     return lambda: np.array([loop(start)[WARM_UP:] for start in starts], dtype=float)
 
 
-if __name__ == "__main__":
+def main(declare: Declaration) -> None:
     from arviz.stats.diagnostics import ess
 
     build = {"nutpie": with_nutpie, "numpyro": with_numpyro}[sys.argv[1]]
-    sample = build(dict(np.load(sys.argv[2])), int(sys.argv[3]), int(sys.argv[4]))
+    sample = build(declare, dict(np.load(sys.argv[2])), int(sys.argv[3]), int(sys.argv[4]))
     began = time.process_time()
     thetas = sample()
     seconds, least = time.process_time() - began, min(float(ess(each)) for each in thetas.transpose(2, 0, 1))
     print(json.dumps({"seconds": seconds, "means": thetas.mean(axis=(0, 1)).tolist(), "bulk": least}))
+
+
+if __name__ == "__main__":
+    main(declare)
