@@ -79,6 +79,7 @@ FACTORS = ("C", "factor", "as.factor", "droplevels", "ordered", "as.ordered", "r
 """Of a column alone, these group its rows as the column itself does."""
 
 _SAME_MODEL = {
+    "ar1 corAR1": "Write ar(time = t, gr = g), which under family gaussian is the whole residual.",
     "cs homcs": "Equal correlations above 0 between the levels of f are (1 | group) + (1 | group:f), with one variance "
     "for all levels. For a brms cs(x), x alone is another model, with one effect for all thresholds.",
     "interaction paste paste0": "Join the columns with a colon, as in 0 + a:b or (1 | a:b).",
@@ -99,8 +100,8 @@ _ANOTHER_MODEL = {
     "te ti t2": "s(scale(x), scale(z)), a surface that is equally smooth in both directions",
     "gp lo pspline smooth": "s(x), a penalised spline",
     "rcs": "ns(x, df = 4), a natural spline with other knots",
-    "ar1 ar ma arma ou cosy unstr toep corAR1": "(1 + time | group), a trend in each group. For one series with an "
-    "AR(1) state use kind: state_space",
+    "ma arma ou toep": "ar(time = t, gr = g), or for a gaussian response at a few visits unstr(time = t, gr = g)",
+    "cosy": "(1 | group), which gives equal correlations above 0",
     "homdiag rr": "(terms | group) for any correlations, or (terms || group) for none, each with its own sds",
     "mo": "factor(x), which gives each level an effect of its own, without their order",
     "me mi": "the column alone, which ignores its error and drops the rows that lack it",

@@ -116,7 +116,7 @@ def test_the_spellings_of_brms(brms, ours):
     [
         ({"formula": "y ~ gp(x)"}, r"s\(x\), a penalised"),
         ({"formula": "y ~ mo(k)"}, r"factor\(x\)"),
-        ({"formula": "y ~ ar1(k + 0 | g)"}, "state_space"),
+        ({"formula": "y ~ ar1(k + 0 | g)"}, "time = t, gr = g"),
         ({"formula": "y ~ C(a, contr.sdif)"}, "contr.sum"),
         ({"formula": "y ~ x + (1 | g)", "zi": "~ ."}, "`~ x`"),
         ({"formula": "bf(y ~ x, shape ~ z)"}, "gaussian does not have"),

@@ -156,6 +156,27 @@ def linked(family, term):
     return Problem(*fitted_nearby(model, values), integral)
 
 
+def correlated(parts, se=False, slope_prior="normal(0, 1)"):
+    """The rows of each g are an AR(1) along x, or with `se` independent, with standard errors of their own."""
+    frame = ROWS.assign(s=0.8 + 0.2 * ROWS["count"])
+    formula = f"level | se(s) ~ x + {parts}" if se else f"level ~ x + ar(time = x, gr = g) + {parts}"
+    priors = {"Intercept": "normal(0, 1)", "x": slope_prior}
+    model = prepare({"model": {"kind": "panel", "formula": formula}, "priors": priors}, frame).model
+    levels = ROWS["hit" if "hit" in parts else "g"].to_numpy()
+
+    def integral():
+        z, x = normals(6), ROWS.x.to_numpy()
+        slope = np.random.default_rng(8).standard_t(3, (DRAWS, 1)) * 3 if "student" in slope_prior else z[:, 1:2]
+        effects = 0.8 * z[:, 2 : 3 + levels.max()]
+        within = np.kron(np.eye(4), 1.2**2 / (1 - 0.5**2) * 0.5 ** np.abs(x[:3, None] - x[:3]))
+        noise = stats.multivariate_normal(cov=np.diag(frame.s**2) if se else within)
+        residuals = ROWS.level.to_numpy() - z[:, :1] - slope * x - effects[:, levels]
+        return Integral.averaged(noise.logpdf(residuals), effects[:, -1])
+
+    values = {"sd_g__Intercept": 0.8, "sd_hit__Intercept": 0.8, "ar[1]": 0.5, "sigma": 1.2}
+    return Problem(*fitted_nearby(model, values), integral)
+
+
 def choice(random="+ (0 + x | g)", **keys):
     """Each of four people chooses twice between an alternative with x = 1 and one with x = 0."""
     first = np.array([[1, 1], [0, 1], [0, 0], [1, 1]])
@@ -289,6 +310,9 @@ PROBLEMS = {
     "joint, ICAR": partial(linked, "bernoulli", "car(W, gr = g, type = 'icar')"),
     "joint, exact ICAR": partial(linked, "gaussian", "car(W, gr = g, type = 'icar')"),
     "joint, autoregression": partial(linked, "poisson", "ar(time = x, gr = g)"),
+    "joint, known errors": partial(correlated, "(1 | g)", se=True),
+    "joint, AR(1) residuals": partial(correlated, "(1 | g)"),
+    "joint, levels within series": partial(correlated, "(1 | hit)", slope_prior="student_t(3, 0, 3)"),
     "vector, from the prior": partial(choice, importance="prior"),
     "vector, choices": choice,
     "vector, two modes": two_modes,

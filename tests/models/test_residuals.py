@@ -14,6 +14,7 @@ from bpm_cli.models.base import Request
 from bpm_cli.posterior.draws import Posterior
 from bpm_cli.posterior.given_series import innovation_scores
 from bpm_cli.posterior.prediction import Question
+from bpm_cli.terms.predictor import term_values
 from bpm_cli.terms.residuals.whitening import Whitening, pair_rows
 from bpm_cli.workflow.prepare import prepare
 from tests.support import reference
@@ -25,7 +26,8 @@ TIMES = np.array([1, 2, 3, 6])
 CORRELATIONS = np.array([[1, 0.6, -0.2, 0.3], [0.6, 1, 0.1, 0.5], [-0.2, 0.1, 1, 0.4], [0.3, 0.5, 0.4, 1]])
 VALUES = {"Intercept": 0.3, "x": -0.4, "sigma": 0.8, "sigma_Intercept": -0.2, "sigma_z": 0.3, "ar[1]": -0.6}
 VALUES |= {f"sigma_visit[{visit}]": 0.3 * index - 0.5 for index, visit in enumerate(VISITS)}
-VALUES |= {"sd_g__Intercept": 0.7, "sd_g__x": 0.4, "sd_site__Intercept": 0.5, "sd_rater__Intercept": 0.9}
+VALUES |= {"sd_g__Intercept": 0.7, "sd_g__x": 0.4, "sd_site__Intercept": 0.5}
+VALUES |= {"sd_rater__Intercept": 0.9, "sd_rater__x": 0.4}
 VALUES |= {
     f"cortime__{VISITS[i]}__{VISITS[j]}": CORRELATIONS[i, j] for i, j in zip(*np.triu_indices(4, 1), strict=True)
 }
@@ -37,6 +39,8 @@ MODELS = [
     (f"y | se(s, sigma = TRUE) ~ x + {AR} + (1 | g)", None),
     (f"y | se(s, sigma = TRUE) ~ x + {UNSTR}", "~ z"),
 ]
+CROSSING = [(f"y ~ x + {AR} + (1 | g) + (1 | rater)", None), (f"y ~ x + {UNSTR} + (1 + x || rater)", "~ z")]
+"""With a factor whose level changes within a series."""
 
 
 @pytest.fixture(scope="module")
@@ -122,7 +126,7 @@ def test_the_likelihood_is_the_dense_normal_density(trial, formula, dispersion):
     assert found["log_likelihood"][0] == pytest.approx(expected, abs=1e-6 + 4 * found["se"][0])
 
 
-@pytest.mark.parametrize(("formula", "dispersion"), MODELS)
+@pytest.mark.parametrize(("formula", "dispersion"), MODELS + CROSSING)
 def test_the_coefficients_integrate_out_exactly(trial, formula, dispersion):
     names = prepare(config(formula, dispersion), trial).model.space.names
     priors = {"Intercept": "normal(0.3, 2)", "x": "normal(-0.4, 2)"} | {
@@ -162,7 +166,7 @@ def test_each_row_is_scored_given_the_others_and_checked_given_the_earlier(trial
     )
 
 
-@pytest.mark.parametrize(("formula", "dispersion"), MODELS)
+@pytest.mark.parametrize(("formula", "dispersion"), MODELS + CROSSING[1:])
 def test_missed_visits_and_new_groups_are_predicted_by_the_conditional_normal(trial, formula, dispersion):
     new = pd.concat([trial[:12], trial[:1].assign(g=99)], ignore_index=True)
     fitted = trial[12:].reset_index(drop=True)
@@ -206,6 +210,36 @@ def test_simulated_data_have_the_dense_covariance(trial, formula, dispersion):
     assert p_value(covariance) > 0.001
     draws = generator.normal(mean, np.sqrt(covariance.diagonal()), draws.shape)
     assert p_value(covariance) < 0.001
+
+
+@pytest.mark.parametrize("structure", [AR, UNSTR])
+def test_smooths_and_related_levels_join_correlated_residuals(trial, structure):
+    raters = pd.DataFrame(0.5 ** np.abs(np.subtract.outer(range(5), range(5))), list("01234"), list("01234"))
+    data2 = {"A": raters, "W": pd.DataFrame({"one": [0, 1, 2, 3], "other": [1, 2, 3, 4]})}
+    for term in ("s(z, k = 5)", "(1 | gr(rater, cov = A))", "car(W, gr = rater, type = 'bym2')"):
+        settings = config(f"y ~ x + {term} + {structure}")
+        mixed = prepare(settings, trial, data2=data2).model.mixed
+        at = {name: VALUES.get(name, 0.6) for name in mixed.space.names}
+        columns = effect_columns(mixed.terms[0], mixed.design.parts[0], np.array(list(at.values())))
+        mean, covariance = dense(trial, structure, None)
+        expected = stats.multivariate_normal(mean, covariance + columns @ columns.T).logpdf(trial["y"])
+        found = bpm_cli.loglik(settings, trial, at=at, data2=data2, quiet=True)
+        assert found["log_likelihood"][0] == pytest.approx(expected, abs=1e-6)
+
+
+def effect_columns(term, part, theta):
+    """A root of the covariance that a term adds to the rows, since its draws are linear in their normals."""
+
+    class OneNormal:
+        def __init__(self, place):
+            self.place = place
+
+        def standard_normal(self, size):
+            values = (np.arange(np.prod(size)) == self.place).reshape(size).astype(float)
+            self.place -= values.size
+            return values
+
+    return np.column_stack([term_values(part, term.draw(theta, OneNormal(place)), part.group) for place in range(30)])
 
 
 def test_student_rows_take_their_standard_errors_as_scales(trial):

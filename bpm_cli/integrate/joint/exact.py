@@ -1,6 +1,7 @@
 """A normal response: the effects integrate out exactly, and under normal priors so do the coefficients."""
 
 import math
+from abc import abstractmethod
 
 import numpy as np
 
@@ -18,6 +19,8 @@ from bpm_cli.randomness.layout import Layout
 
 _STAND_IN_SWEEPS = 8
 """Refits of the Gaussians that stand in for other priors. Any that are unsettled add noise and no bias."""
+_MOST_TABLE_ENTRIES = 100_000
+"""Reading so many takes about as long as the calls that a table saves."""
 
 
 class Marginal:
@@ -110,32 +113,28 @@ class ExactEstimator(Estimator):
         return self._problem.latent_draw(theta, values, effects)
 
 
-class NoiselessEstimator(ExactEstimator):
-    """The same, with far less to do in each call, where the priors are normal and one sd scales the rows."""
+class _NormalPriorsEstimator(ExactEstimator):
+    """The same, with far less to do in each call, where the priors are normal and no coefficient is sampled."""
 
     def __init__(self, layout: Layout, problem: JointProblem, stand_ins: StandIns) -> None:
         super().__init__(layout, problem, stand_ins)
-        theta = problem.space.start()
-        self._sigma = float(theta[problem.auxiliary][0])
-        target = problem.target(theta)
-        self._priors = target.priors(stand_ins)
-        # With the latent variables at zero, the rows' log density is a + b log(r) + c / r^2, at r times this sigma.
-        ratios = np.array([0.5, 1.0, 2.0])
-        givens = [problem.likelihood.at(np.array([ratio * self._sigma])) for ratio in ratios]
-        heights = [given.expansion(target.base)[0].sum() + given.constant for given in givens]
-        self._height = np.linalg.solve(np.column_stack([np.ones(3), np.log(ratios), ratios**-2]), heights).tolist()
-        self._height[0] += problem.constant + float(problem.log_priors(target.centres[None]).sum())
+        self._start = problem.target(problem.space.start())
+        self._priors = self._start.priors(stand_ins)
+        self._constant = problem.constant + float(problem.log_priors(self._start.centres[None]).sum())
+
+    @abstractmethod
+    def _write_rows(self, theta: Floats) -> float:
+        """Write the rows' sums. Returns the log density of the rows and the coefficients where all unknowns are 0."""
 
     def __call__(self, theta: Floats, u: Floats) -> float:
         problem, gaussian = self._problem, self._marginal.gaussian
-        sigma = min(max(float(theta[problem.auxiliary.start]), 1e-100), 1e100)
-        self._marginal.write_at(sigma)
+        height = self._write_rows(theta)
         self._priors = self._priors_at(theta)
         if not gaussian.factor(self._priors):
             return -math.inf
         self._point = u[0, : self._count].copy()
         self.statistics = problem.whole_theta(theta, gaussian.draw_coefficients(self._point))
-        return self._height_at(sigma) + gaussian.log_integral(self._priors)
+        return height + gaussian.log_integral(self._priors)
 
     def _priors_at(self, theta: Floats) -> Priors:
         inverse, precision, log_scale = self._problem.effects_prior(theta)
@@ -147,7 +146,58 @@ class NoiselessEstimator(ExactEstimator):
         naturals = self._priors.coefficient_naturals
         return Priors(inverse, precision, log_scale + linked_scale, coefficient_precision, naturals, between)
 
+
+class NoiselessEstimator(_NormalPriorsEstimator):
+    """One sd scales all the rows."""
+
+    def __init__(self, layout: Layout, problem: JointProblem, stand_ins: StandIns) -> None:
+        super().__init__(layout, problem, stand_ins)
+        self._sigma = float(problem.space.start()[problem.auxiliary][0])
+        # With the latent variables at zero, the rows' log density is a + b log(r) + c / r^2, at r times this sigma.
+        ratios = np.array([0.5, 1.0, 2.0])
+        givens = [problem.likelihood.at(np.array([ratio * self._sigma])) for ratio in ratios]
+        heights = [given.expansion(self._start.base)[0].sum() + given.constant for given in givens]
+        self._height = np.linalg.solve(np.column_stack([np.ones(3), np.log(ratios), ratios**-2]), heights).tolist()
+        self._height[0] += self._constant
+
+    def _write_rows(self, theta: Floats) -> float:
+        sigma = min(max(float(theta[self._problem.auxiliary.start]), 1e-100), 1e100)
+        self._marginal.write_at(sigma)
+        return self._height_at(sigma)
+
     def _height_at(self, sigma: float) -> float:
         ratio = sigma / self._sigma
         (a, b, c) = self._height
         return float(a + b * math.log(ratio) + c / (ratio * ratio))
+
+
+class RowKindsEstimator(_NormalPriorsEstimator):
+    """The rows are of a few kinds, whose sums are taken once."""
+
+    def __init__(self, layout: Layout, problem: JointProblem, stand_ins: StandIns) -> None:
+        super().__init__(layout, problem, stand_ins)
+        assert problem.row_kinds is not None
+        of_rows, precisions, self._weights_at = problem.row_kinds
+        count = len(self._weights_at(problem.space.start()[problem.auxiliary])[0])
+        residuals = problem.likelihood.response.y - self._start.base
+        gaussian = self._marginal.gaussian
+        self._heights = -np.bincount(of_rows, precisions * residuals**2, minlength=count) / 2
+        self._kinds = np.unique(of_rows)
+        self._table = np.empty((len(self._kinds), len(gaussian.sums)))
+        for kind, sums in zip(self._kinds, self._table, strict=True):
+            weights = precisions * (of_rows == kind)
+            gaussian.accumulate(weights, weights * residuals)
+            sums[:] = gaussian.sums
+
+    @staticmethod
+    def pays(problem: JointProblem) -> bool:
+        """Whether its table is quicker to read than the rows are."""
+        if problem.row_kinds is None:
+            return False
+        kind_count = len(np.unique(problem.row_kinds.of_rows))
+        return kind_count == 1 or kind_count * Gaussian.size(problem.graph) <= _MOST_TABLE_ENTRIES
+
+    def _write_rows(self, theta: Floats) -> float:
+        weights, constant = self._weights_at(theta[self._problem.auxiliary])
+        np.dot(weights[self._kinds], self._table, out=self._marginal.gaussian.sums)
+        return self._constant + constant + float(self._heights @ weights)

@@ -9,7 +9,7 @@ from bpm_cli.arrays import Floats
 from bpm_cli.integrate.estimator import Estimator
 from bpm_cli.integrate.integrator import Dependence, Integrator
 from bpm_cli.integrate.joint.approximation import propagated
-from bpm_cli.integrate.joint.exact import ExactEstimator, Marginal, NoiselessEstimator
+from bpm_cli.integrate.joint.exact import ExactEstimator, Marginal, NoiselessEstimator, RowKindsEstimator
 from bpm_cli.integrate.joint.fitted import Effort, FittedEstimator, JointDensity, fit_density, fitted_layout
 from bpm_cli.integrate.joint.gaussian import Gaussian
 from bpm_cli.integrate.joint.problem import JointProblem
@@ -87,6 +87,8 @@ class JointIntegrator(Integrator):
         stand_ins = self.density.stand_ins
         if self._table:
             return TabulatedEstimator(layout, self.problem, stand_ins, self._table)
+        if self.is_exact and RowKindsEstimator.pays(self.problem):
+            return RowKindsEstimator(layout, self.problem, stand_ins)
         if self._is_quadratic:
             kind = NoiselessEstimator if self._only_scales else ExactEstimator
             return kind(layout, self.problem, stand_ins)

@@ -1,7 +1,9 @@
 """What the joint integrator asks of a model."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +17,16 @@ from bpm_cli.parameters.space import ParameterSpace
 _LEAST_SINGLE = 50
 """With this many coefficients, reading their columns is most of an estimate, and single precision halves it. They
 multiply only the departure from the pooled fit, which is then right to a part in ten million."""
+
+
+class RowKinds(NamedTuple):
+    """Normal rows whose precisions theta scales by one weight for each of a few kinds, and changes in no other way."""
+
+    of_rows: Ints
+    precisions: Floats
+    """Of each row, at a weight of 1."""
+    weights: Callable[[Floats], tuple[Floats, float]]
+    """From the auxiliary parameters to the weight of each kind, and the log density of residuals of zero."""
 
 
 class JointProblem(ABC):
@@ -41,6 +53,8 @@ class JointProblem(ABC):
     """The part of `Target.log_scale` that does not depend on theta."""
     only_scales: bool
     """For a quadratic likelihood: whether theta changes the rows' log density through one sd and nothing else."""
+    row_kinds: RowKinds | None = None
+    """For a quadratic likelihood that has them, and no sampled coefficients."""
     whole_size: int
     """The length of `whole_theta`."""
 

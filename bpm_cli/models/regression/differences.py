@@ -13,13 +13,15 @@ The triangle of their QR decomposition takes their place, so that an estimate's 
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from bpm_cli.arrays import Floats, Ints
-from bpm_cli.errors import InputError
 from bpm_cli.families.likelihood import ConditionalLikelihood, Likelihood
 from bpm_cli.families.response import Response, run_starts
+from bpm_cli.integrate.joint.problem import RowKinds
+from bpm_cli.integrate.joint.tiers import Factor
 from bpm_cli.models.regression.graph_rows import GraphRows
 from bpm_cli.terms.residuals.base import ResidualCorrelation, ResidualCovariance
 
@@ -101,22 +103,20 @@ def difference_rows(correlation: ResidualCorrelation, rows: GraphRows) -> GraphR
     weights = _Weights(correlation, likelihood, whole)
     earlier, later = order[whole.earlier], order[whole.later]
 
-    if any((factor.codes[earlier] != factor.codes[later]).any() for factor in rows.factors):
-        raise InputError("model.formula has effects whose levels change within a series of correlated residuals.")
-
-    def differenced(columns: Floats) -> Floats:
-        return np.concatenate([columns[order], columns[later] - columns[earlier]])
-
-    codes = [factor.codes[np.r_[order, later]] for factor in rows.factors]
-    blocks = [differenced(factor.loadings) for factor in rows.factors]
+    factors = [_differenced_factor(factor, order, earlier, later) for factor in rows.factors]
+    appearances = [each for factor in factors for each in factor.appearances]
     residuals = (likelihood.response.y - rows.offset)[:, np.newaxis]
-    blocks += [differenced(columns) for columns in (rows.fixed, rows.sampled_columns, residuals)]
-    sources, reduced = _reduced([*codes, weights.kinds], np.hstack(blocks))
+    blocks = [each.loadings for each in appearances]
+    for columns in (rows.fixed, rows.sampled_columns, residuals):
+        blocks.append(np.concatenate([columns[order], columns[later] - columns[earlier]]))
+    sources, reduced = _reduced([*(each.codes for each in appearances), weights.kinds], np.hstack(blocks))
     *loadings, fixed, sampled_columns, y = np.split(reduced, np.cumsum([each.shape[1] for each in blocks[:-1]]), axis=1)
-    factors = [
-        replace(factor, codes=levels[sources], loadings=columns)
-        for factor, levels, columns in zip(rows.factors, codes, loadings, strict=True)
-    ]
+
+    def reduced_factor(factor: Factor) -> Factor:
+        second = None if factor.second is None else reduced_factor(factor.second)
+        columns = loadings[appearances.index(factor)]
+        return replace(factor, codes=factor.codes[sources], loadings=columns, second=second)
+
     differences = DifferenceLikelihood(
         likelihood.family,
         Response(y[:, 0].copy()),
@@ -124,7 +124,34 @@ def difference_rows(correlation: ResidualCorrelation, rows: GraphRows) -> GraphR
         weights=weights,
         kinds=weights.kinds[sources],
     )
-    return GraphRows(differences, factors, fixed, sampled_columns.copy(), np.zeros(len(y)))
+    return GraphRows(differences, list(map(reduced_factor, factors)), fixed, sampled_columns.copy(), np.zeros(len(y)))
+
+
+def row_kinds(likelihood: Likelihood) -> RowKinds | None:
+    """Of a graph's rows. Those whose standard errors are all that there is to their noise are of one kind."""
+    if isinstance(likelihood, DifferenceLikelihood):
+        return RowKinds(likelihood.kinds, np.ones(len(likelihood)), likelihood.weights.at)
+    if likelihood.parameters or not likelihood.quadratic:
+        return None
+    given = likelihood.at(np.empty(0))
+    precisions = given.expansion(likelihood.response.y)[2]
+    return RowKinds(np.zeros(len(likelihood), np.int64), precisions, partial(_unchanged, (np.ones(1), given.constant)))
+
+
+def _unchanged(weights: tuple[Floats, float], _: Floats) -> tuple[Floats, float]:
+    return weights
+
+
+def _differenced_factor(factor: Factor, order: Ints, earlier: Ints, later: Ints) -> Factor:
+    """On the rows and then the pairs. A pair whose rows are of different levels meets both."""
+    own = np.r_[order, later]
+    other = np.r_[order, earlier]
+    taken = -factor.loadings[other]
+    taken[: len(order)] = 0.0
+    is_same = (factor.codes[own] == factor.codes[other])[:, np.newaxis]
+    second = None if is_same.all() else Factor(factor.codes[other], factor.level_count, np.where(is_same, 0.0, taken))
+    loadings = factor.loadings[own] + np.where(is_same, taken, 0.0)
+    return replace(factor, codes=factor.codes[own], loadings=loadings, second=second)
 
 
 def _reduced(keys: list[Ints], columns: Floats) -> tuple[Ints, Floats]:

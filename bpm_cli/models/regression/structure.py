@@ -18,7 +18,7 @@ from bpm_cli.integrate.joint.target import Target
 from bpm_cli.integrate.joint.tiers import Tiers, choose_tiers
 from bpm_cli.models.regression.coefficients import Coefficients
 from bpm_cli.models.regression.dense import DenseTerms
-from bpm_cli.models.regression.differences import difference_rows
+from bpm_cli.models.regression.differences import difference_rows, row_kinds
 from bpm_cli.models.regression.factors import Factors, sd_places
 from bpm_cli.models.regression.graph_rows import GraphRows, merged_rows
 from bpm_cli.models.regression.mixed import Mixed
@@ -59,6 +59,7 @@ class Structure(JointProblem):
         self.whole_size = len(mixed.space)
         has_one_sd = len(self.likelihood.parameters) == 1 and self.likelihood.response.shares_dispersion
         self.only_scales = has_one_sd and not len(self.sampled)
+        self.row_kinds = None if len(self.sampled) else row_kinds(self.likelihood)
         del coefficients.fixed, coefficients.sampled_columns, coefficients.offset  # Every worker would get a copy.
 
     def _declare_theta(self) -> None:
