@@ -77,6 +77,25 @@ def test_a_finished_run_gives_the_answers_that_its_release_gave(unpacked, case):
 
 
 @every_case
+def test_a_finished_run_answers_hypotheses_and_gives_means_and_draws_of_its_predictions(unpacked, case):
+    results = bpm_cli.load(f"{case}/finished")
+    first = results.summary.set_index("method").loc[[results.record["best_method"]]].iloc[0]
+    assert results.hypothesis(f"{first['parameter']} > 0", quiet=True)["q50"][0] == pytest.approx(first["q50"])
+    try:
+        predicted = results.predict(quiet=True)["mean"]
+    except bpm_cli.InputError:
+        return
+    draws = results.predict(draws=True, quiet=True)["expected"].to_numpy()
+    np.testing.assert_allclose(np.where(predicted.isna(), np.nan, draws.mean(axis=0)), predicted)
+    model = results.config["model"]
+    if "formula" in model:
+        means = results.means(effects="fitted", draws=True, quiet=True)
+        assert np.isfinite(results.means(quiet=True)["q50"]).all()
+        if means.ndim == 1 and "binomial" not in model["family"]:  # Else they are of each level, or of one trial.
+            assert float(means.mean()) == pytest.approx(draws.mean(), rel=0.01)
+
+
+@every_case
 def test_an_interrupted_run_goes_on_to_the_posterior_that_its_release_found(unpacked, case):
     (checkpoint := Checkpoint(0, 0)).load(Path(case, "interrupted"))
     estimates = checkpoint.draws().kept
