@@ -42,6 +42,7 @@ windows:
 
 calibrate: .venv/installed
 	$(BIN)/python -m calibration.sweeps.references
+	$(BIN)/python -m calibration.means
 	$(BIN)/python -m calibration
 
 # Name some with ONLY="diffusion reading". `particles` needs an older NumPy, so it has its own environment.

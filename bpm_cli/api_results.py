@@ -116,7 +116,9 @@ class Results(stored.Results):
         """A row for each statement about the parameters, such as `x + z > 0`, as `bpm hypothesis` gives."""
         from bpm_cli.workflow.hypothesis import hypothesis
 
-        texts = [text for each in statements for text in (each if isinstance(each, list | tuple) else [each])]
+        texts: list[Any] = []
+        for each in statements:
+            texts += each if isinstance(each, list | tuple) else [each]
         return hypothesis(self, texts).frame(quiet)
 
     def to_arviz(self, *, log_likelihood: bool = True, integrated: bool = False) -> Any:

@@ -137,6 +137,11 @@ class Table:
         rest = f" and {len(indices) - 5:,} more" if len(indices) > 5 else ""
         return ", ".join(self._place(index) for index in indices[:5]) + rest
 
+    @property
+    def file_rows(self) -> Ints:
+        """Each row's place in the file, which stays the same in a table that is taken from this one."""
+        return np.arange(len(self)) if self._rows is None else self._rows
+
     def _file_row(self, index: int) -> int:
         return int(index if self._rows is None else self._rows[index])
 

@@ -86,6 +86,8 @@ class Design:
     """For each column of groups, the file's own order of its labels if it has one. Tables keep to that."""
     aliases: dict[str, list[Alias]] = field(default_factory=dict)
     """The columns that were dropped from `fixed`, `zi` and `dispersion`."""
+    inestimable: Flags | None = None
+    """Of rows other than the fit's: whether each would need the coefficient of such a column."""
     inputs: dict[str, Matrix] = field(default_factory=dict)
     """The columns of each of the formula's `inputs`."""
 

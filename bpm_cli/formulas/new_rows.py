@@ -49,13 +49,17 @@ def new_rows(design: Design, table: Table, grouped: bool = True) -> Design:
         offset[exposed] = total_offset(formula, offsets, int(exposed.sum()))
     values = variable_values(formula, formula.terms, columns, table, np.ones(len(rows), bool))
 
+    inestimable = np.zeros(len(rows), bool)
+
     def fitted(role: str, tokens: Tokens, names: list[str]) -> Matrix:
         made = build_matrix(formula, tokens, values, len(rows))
         for alias in design.aliases.get(role, ()):
             if (broken := np.flatnonzero(alias.broken(made))).size:
+                inestimable[broken] = True
                 table.note(
                     f"The fit cannot estimate the mean of {counted(len(broken), 'row')} of {table.source}, which "
-                    f"would need the dropped coefficient '{alias.name}'. It is taken as 0: {table.places(broken)}."
+                    f"would need the dropped coefficient '{alias.name}'. A prediction takes it as 0: "
+                    f"{table.places(broken)}."
                 )
         return made.named(names)
 
@@ -88,6 +92,7 @@ def new_rows(design: Design, table: Table, grouped: bool = True) -> Design:
         censoring=None,
         se=None if design.se is None else _standard_errors(formula, table),
         series=None,
+        inestimable=inestimable,
         **further,
     )
 

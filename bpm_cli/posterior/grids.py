@@ -17,10 +17,11 @@ from bpm_cli.files.numerals import parse_numbers
 from bpm_cli.files.set_table import SetTable
 from bpm_cli.files.table import Cells, Table, Text, counted, folded, number_label
 from bpm_cli.formulas.dates import date_constant
-from bpm_cli.formulas.design import Design
+from bpm_cli.formulas.design import Design, total_offset
 from bpm_cli.formulas.factors import in_shown_order
+from bpm_cli.formulas.formula import Formula
 from bpm_cli.formulas.new_rows import as_fitted
-from bpm_cli.formulas.variables import column_numbers
+from bpm_cli.formulas.variables import Columns, column_numbers, present, variable_values, without_exposure
 from bpm_cli.posterior.margins import MeansQuestion, listed
 from bpm_cli.spec.data import DataSpec
 
@@ -248,7 +249,7 @@ class Subgroups:
 
     def totals(self, rows: Ints, weights: Floats) -> Floats:
         """Each subgroup's weight among these rows of the table."""
-        return np.bincount(self.codes[rows], weights, minlength=len(self))
+        return np.bincount(self.codes[rows], weights, minlength=len(self)).astype(float)
 
 
 def _typed(labels: list[str]) -> list[Any]:
@@ -278,6 +279,8 @@ class BalancedGrid:
     table: Table
     words: str
     """What was done with which column."""
+    offset: float | None
+    """The mean of the rows' offsets, which takes the place of the table's unless a column that they read is set."""
 
     @classmethod
     def of(cls, covariates: Covariates, source: Table, question: MeansQuestion, taken: Sequence[str]) -> "BalancedGrid":
@@ -309,8 +312,26 @@ class BalancedGrid:
         if outside := next((name for name in question.within if not find_name(name, names)), None):
             raise InputError(f"--within {outside}: a balanced grid has only the model's factors. Leave out --grid.")
         clauses = [f"equal weights for the levels of {listed(names)}"] if names else []
-        if means:
-            clauses.append(listed([f"{name} at its mean of {value:.6g}" for name, value in means.items()]))
+        formula = covariates.design.formula
+        offset = _mean_offset(formula, source, list(means))
+        in_terms = {name for key in formula.terms for name in formula.variables[key].reads}
+        shown = {name: value for name, value in means.items() if offset is None or name in in_terms}
+        if offset is not None:
+            shown["the offset"] = offset
+        clauses += [f"{name} at its mean of {value:.6g}" for name, value in shown.items()]
         options = DataSpec(missing=[], similar_labels="keep", summary_rows="keep", fill_down=[])
         table = Table.from_frame(frame if len(frame.columns) else frame.assign(row=0), "the grid", options)
-        return cls(table, f"a balanced grid, with {' and '.join(clauses)}" if clauses else "a balanced grid")
+        return cls(table, f"a balanced grid ({'; '.join(clauses)})" if clauses else "a balanced grid", offset)
+
+
+def _mean_offset(formula: Formula, source: Table, averaged: list[str]) -> float | None:
+    """As emmeans takes it: the mean of log(exposure), and not the log of its mean. It must read `averaged` columns."""
+    reads = {read for key in formula.offsets for read in formula.variables[key].reads.items()}
+    if not reads or any(name not in averaged for name, _ in reads):
+        return None
+    columns: Columns = {(name, use): column_numbers(formula, name, source) for name, use in reads}
+    rows = present(list(columns.values()), len(source)) & ~without_exposure(formula, columns, len(source))
+    if not rows.any():
+        return None
+    values = variable_values(formula, formula.offsets, columns, source, rows)
+    return float(total_offset(formula, values, int(rows.sum())).mean())

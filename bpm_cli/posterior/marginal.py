@@ -20,7 +20,7 @@ import numpy as np
 
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.files.table import Table
-from bpm_cli.formulas.design import Design, Part
+from bpm_cli.formulas.design import Design
 from bpm_cli.formulas.new_rows import has_column, new_rows
 from bpm_cli.posterior.margins import listed
 from bpm_cli.posterior.prediction import Effects
@@ -84,7 +84,10 @@ class Marginal:
         levels = np.zeros(len(rows.rows), np.int64)
         parts = []
         for term, part in zip(self.integrated_terms, fitted, strict=True):
-            random = np.ones((len(levels), 1)) if _is_intercept(part) else term.design(table, ungrouped()).random
+            if any(column.reads for column in part.columns):
+                random = term.design(table, ungrouped()).random
+            else:
+                random = np.ones((len(levels), term.size))
             parts.append(replace(part, group=levels, random=random))
         return replace(rows, parts=[*rows.parts, *parts])
 
@@ -97,10 +100,6 @@ class Marginal:
 def _groups_lacking(regression: Regression, table: Table) -> list[str]:
     parts = regression.design.formula.random
     return [part.name for part in parts if not all(has_column(table, name) for name in part.group)]
-
-
-def _is_intercept(part: Part) -> bool:
-    return len(part.random_names) == 1 and not any(column.reads for column in part.columns)
 
 
 class Spread:

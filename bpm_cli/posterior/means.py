@@ -36,7 +36,15 @@ from bpm_cli.posterior.grids import (
     setting_labels,
 )
 from bpm_cli.posterior.marginal import Curve, Growth, Marginal, Spread, growth_of, integrated, nodes_for
-from bpm_cli.posterior.margins import Means, MeansQuestion, Tables, affordable_draws, all_draws, averaged_sentence
+from bpm_cli.posterior.margins import (
+    Means,
+    MeansQuestion,
+    Tables,
+    affordable_draws,
+    all_draws,
+    averaged_sentence,
+    listed,
+)
 from bpm_cli.posterior.responses import chances_curve, mean_curve, new_group_notes, sd_curve, sets_sd
 from bpm_cli.terms.predictor import PredictorDraws
 from bpm_cli.terms.regression import Regression
@@ -45,6 +53,10 @@ _MOST_SET_ROWS = 2 * 10**8
 """Rows times combinations of the set columns. Their designs alone would take minutes."""
 _PILOT_DRAWS = 20
 """Enough to tell the typical sd, and so the cost of an integral."""
+_INESTIMABLE = (
+    "A mean is left empty where it averages rows that the fit cannot estimate. To average only rows such as were "
+    "observed, use --within in place of --by."
+)
 
 
 @dataclass(frozen=True)
@@ -55,6 +67,8 @@ class _Rows:
     subgroups: Ints
     shares: Floats
     """Of its subgroup's weight."""
+    inestimable: Ints
+    """The subgroups with a row that would need a coefficient which the fit dropped."""
 
 
 class _Outcome:
@@ -67,6 +81,13 @@ class _Outcome:
         self.levels = [] if on_link else regression.design.response_levels or []
         self.count = len(self.levels) or 1
         self._auxiliary = theta[np.newaxis, regression.auxiliary]
+
+    @property
+    def labels(self) -> pd.DataFrame:
+        """A row for each outcome."""
+        if not self.levels:
+            return pd.DataFrame(index=range(1))
+        return pd.DataFrame({self._regression.design.response_name: pd.Categorical(self.levels, self.levels)})
 
     def growth(self, rows: Design) -> Growth:
         return growth_of(self.curve(rows.take(np.arange(1)), self._auxiliary, np.arange(1)))
@@ -103,6 +124,8 @@ def regression_means(
     tables: Tables,
     generator: np.random.Generator,
 ) -> Means:
+    # A mean is of one trial and has no sampling error, so the rows need columns for neither.
+    regression = replace(regression, design=replace(regression.design, trials=None, se=None))
     covariates = Covariates(regression.design, tables.fitted)
     settings = set_levels(question, covariates)
     given = tables.given
@@ -113,30 +136,43 @@ def regression_means(
     subgroups = Subgroups.of({name: covariates.subgroups(name, table) for name in question.within}, table)
     weights = np.where(subgroups.codes < 0, 0.0, row_weights(table, question.weights))
     outcome = _Outcome(regression, question.scale == "link", posterior.theta[0])
+    combinations = _checked_combinations(settings, table, len(subgroups) * outcome.count)
+    marginal = Marginal.of(regression, question.effects, next(set_tables(table, settings)))
+
+    averager: _Averager | None = None
+    pieces = []
+    notes = _advice(regression, question, covariates, given)
+    for each in set_tables(table, settings):
+        design = marginal.design_for(each)
+        if grid is not None and grid.offset is not None:
+            design = replace(design, offset=np.full(len(design.rows), grid.offset))
+        if not weights[design.rows].any():
+            raise InputError(f"No row of {table.source} has both a weight above 0 and every covariate.")
+        growth = outcome.growth(design)
+        rows = _merged(design, subgroups, weights, is_linear=growth == "linear", kept=len(marginal.kept.terms))
+        averager = averager or _Averager(marginal, outcome, growth, posterior, rows, combinations, len(subgroups))
+        pieces.append(averager.means(rows, copy.deepcopy(generator)))
+        if len(rows.inestimable):
+            notes.append(_INESTIMABLE)
+    assert averager is not None
+
+    labels = crossed([setting_labels(settings), subgroups.labels, outcome.labels])
+    notes += new_group_notes(marginal.kept.terms, design.parts) + table.notes[earlier_notes:]
+    used = f"{counted(int((weights[design.rows] > 0).sum()), 'row')} of {'the fit' if given is None else given.source}"
+    names = [levels.name for levels in settings]
+    sentence = averaged_sentence(outcome.words, grid.words if grid else used, question, names, marginal.words)
+    return Means(labels, np.hstack(pieces), averager.picks, sentence, notes)
+
+
+def _checked_combinations(settings: list[Levels], table: Table, means_of_each: int) -> int:
     combinations = math.prod(map(len, settings))
-    check_mean_count(combinations * len(subgroups) * outcome.count)
+    check_mean_count(combinations * means_of_each)
     if combinations * len(table) > _MOST_SET_ROWS:
         raise InputError(
             f"Setting {len(table):,} rows to each of {combinations:,} combinations would take too long. Ask for fewer "
             "levels, or use --grid balanced or --within."
         )
-    marginal = Marginal.of(regression, question.effects, next(set_tables(table, settings)))
-    averager: _Averager | None = None
-    pieces = []
-    for each in set_tables(table, settings):
-        design = marginal.design_for(each)
-        growth = outcome.growth(design)
-        rows = _merged(design, subgroups, weights, each, is_linear=growth == "linear", kept=len(marginal.kept.terms))
-        averager = averager or _Averager(marginal, outcome, growth, posterior, rows, combinations, len(subgroups))
-        pieces.append(averager.means(rows, copy.deepcopy(generator)))
-    assert averager is not None
-    levels = [pd.DataFrame({regression.design.response_name: pd.Categorical(outcome.levels, outcome.levels)})]
-    labels = crossed([setting_labels(settings), subgroups.labels, *(levels if outcome.levels else [])])
-    notes = new_group_notes(marginal.kept.terms, design.parts) + _advice(regression, question, given)
-    used = f"{counted(int((weights[design.rows] > 0).sum()), 'row')} of {'the fit' if given is None else given.source}"
-    names = [levels.name for levels in settings]
-    sentence = averaged_sentence(outcome.words, grid.words if grid else used, question, names, marginal.words)
-    return Means(labels, np.hstack(pieces), averager.picks, sentence, notes + table.notes[earlier_notes:])
+    return combinations
 
 
 def _balanced(
@@ -150,12 +186,11 @@ def _balanced(
     return BalancedGrid.of(covariates, source, question, [levels.name for levels in settings])
 
 
-def _merged(design: Design, subgroups: Subgroups, weights: Floats, table: Table, is_linear: bool, kept: int) -> _Rows:
+def _merged(design: Design, subgroups: Subgroups, weights: Floats, is_linear: bool, kept: int) -> _Rows:
     """Equal rows of a subgroup become one. Under a linear mean so do all that share their levels, at their average."""
     design = design.take(np.flatnonzero(weights[design.rows] > 0))
     weights, codes = weights[design.rows], subgroups.codes[design.rows]
-    if not len(codes):
-        raise InputError(f"No row of {table.source} has both a weight above 0 and every covariate.")
+    inestimable = codes[:0] if design.inestimable is None else np.unique(codes[design.inestimable])
     keys: list[np.ndarray] = [part.group for part in design.parts[:kept]]
     if not is_linear:
         matrices = [design.fixed, *(part.random for part in design.parts)]
@@ -177,7 +212,8 @@ def _merged(design: Design, subgroups: Subgroups, weights: Floats, table: Table,
         ]
         offset = averaged(design.offset[:, np.newaxis])[:, 0]
         merged = replace(merged, fixed=averaged(design.fixed), offset=offset, parts=parts)
-    return _Rows(merged, codes[order[starts]], totals / subgroups.totals(merged.rows, totals)[codes[order[starts]]])
+    codes = codes[order[starts]]
+    return _Rows(merged, codes, totals / subgroups.totals(merged.rows, totals)[codes], inestimable)
 
 
 class _Averager:
@@ -211,7 +247,7 @@ class _Averager:
         self._auxiliaries = self._draws.thetas[:, marginal.whole.auxiliary]
 
     def means(self, rows: _Rows, generator: np.random.Generator) -> Floats:
-        """Shaped (draws, subgroups * outcomes). A subgroup without weight is NaN."""
+        """Shaped (draws, subgroups * outcomes). A subgroup that has no weight or is inestimable is NaN."""
         predictor = PredictorDraws(self._kept.mean, self._draws, rows.design, generator)
         totals = np.zeros((self._outcome.count, len(predictor), self._subgroup_count))
         for some, piece, eta in predictor.pieces(copies=self._outcome.count):
@@ -220,17 +256,20 @@ class _Averager:
             present, starts = np.unique(rows.subgroups[some], return_index=True)
             totals[..., present] += np.add.reduceat(values * rows.shares[some], starts, axis=-1)
         totals[..., np.setdiff1d(np.arange(self._subgroup_count), rows.subgroups)] = np.nan
+        totals[..., rows.inestimable] = np.nan
         return totals.transpose(1, 2, 0).reshape(len(predictor), -1)
 
 
-def _advice(regression: Regression, question: MeansQuestion, given: Table | None) -> list[str]:
+def _advice(regression: Regression, question: MeansQuestion, covariates: Covariates, given: Table | None) -> list[str]:
     """Where a default may not be what was meant."""
     design, notes = regression.design, []
-    if question.effects == "population":
-        for name in design.formula.group:
-            is_named = find_name(name, question.within) or (given is not None and has_column(given, name))
-            if is_named and not any(name == read for read, _ in design.covariates):
-                notes.append(f"The means do not use each {name}'s own effects. For those give --effects fitted.")
+    has_groups = given is not None and any(has_column(given, name) for name in covariates.groups)
+    has_own_subgroups = not all(find_name(name, covariates.names) for name in question.within)
+    if question.effects == "population" and regression.factors and (has_groups or has_own_subgroups):
+        notes.append(
+            f"The rows differ by their covariates alone. For each {listed(list(regression.factors))}'s own effects, as "
+            "in post-stratification, give --effects fitted."
+        )
     counts = [role for role in ("weights", "trials", "failures") if role in design.formula.modifiers]
     if counts and given is None and question.grid == "rows" and question.weights is None:
         role = "weight" if counts == ["weights"] else "trials"

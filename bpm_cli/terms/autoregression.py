@@ -63,8 +63,8 @@ class Autoregression(LinkedTerm):
         self.effects = ["state"]
         order = np.lexsort([read.places.times, read.places.series])
         self._series, self._times = read.places.series[order], read.places.times[order]
-        self._checksum, self._row_count = context.table.checksum, len(context.table)
-        self._rows = context.rows[order]
+        self._checksum = context.table.checksum
+        self._file_rows = context.table.file_rows[context.rows[order]]
         owners = [f"{label}:" for label in read.labels] if read.call.group else [""]
         self.levels = [f"{owners[each]}{time}" for each, time in zip(self._series, self._times, strict=True)]
         earlier = np.flatnonzero(np.diff(self._series) == 0)
@@ -94,10 +94,10 @@ class Autoregression(LinkedTerm):
 
     def design(self, table: Table, rows: Design) -> Part:
         series, times = self._read.locate(table, rows.rows)
-        if table.checksum == self._checksum and len(table) == self._row_count:  # It need have no column of times.
-            levels = np.full(len(table), -1)
-            levels[self._rows] = np.arange(self.level_count)
-            levels = levels[rows.rows]
+        if table.checksum == self._checksum:  # It need have no column of times.
+            levels = np.full(max(self._file_rows.max(), table.file_rows.max()) + 1, -1)
+            levels[self._file_rows] = np.arange(self.level_count)
+            levels = levels[table.file_rows[rows.rows]]
             series = np.where(levels < 0, series, self._series[levels])
             times = np.where(levels < 0, times, self._times[levels])
         places = np.r_[np.column_stack([self._series, self._times]), np.column_stack([series, times])]

@@ -149,6 +149,14 @@ def test_a_series_has_its_stationary_mean_or_that_of_its_states():
     np.testing.assert_allclose(fitted, np.exp(1.2 + known.latents).mean(axis=1))
 
 
+def test_states_within_groups_stay_with_their_rows_when_others_were_dropped():
+    frame = FRAME.assign(count=FRAME["count"].where(FRAME.index != 5))
+    values = {"Intercept": 0, "ar[1]": 0.6, "sderr": 0.8}
+    known = Known("count ~ 1 + ar(gr = g)", frame, family="poisson", values=values)
+    np.testing.assert_allclose(known.means().draws, np.exp(0.5))
+    np.testing.assert_allclose(known.means(effects="fitted").draws[:, 0], np.exp(known.latents).mean(axis=1))
+
+
 def test_a_smooth_stays_as_fitted_where_groups_are_integrated_out():
     known = Known("count ~ s(x, k = 5) + (1 | g)", family="poisson", values={"sd_g__Intercept": 1})
     curve = np.stack(known.predict(pd.DataFrame({"x": [0.0, 2.0]}), "zero")["expected draws"], axis=1)
@@ -156,6 +164,14 @@ def test_a_smooth_stays_as_fitted_where_groups_are_integrated_out():
     np.testing.assert_allclose(known.means(at={"x": [0, 2]}).draws[0], curve[0] * np.exp(0.5))
     at_mean = known.means(at={"x": [FRAME.x.mean()]}).draws
     np.testing.assert_allclose(known.means(grid="balanced").draws, at_mean)
+
+
+def test_a_mean_that_would_need_a_dropped_coefficient_is_left_empty():
+    known = Known("x ~ arm * factor(h)", FRAME[(FRAME.arm != "c") | (FRAME.h != 1)])
+    found = known.means(by=["arm"])
+    assert np.isnan(found.draws[0]).tolist() == [False, False, True]
+    assert any("left empty" in note for note in found.notes)
+    assert np.isfinite(known.means(within=["arm"]).draws).all()
 
 
 def test_memory_does_not_grow_with_rows_times_draws(monkeypatch):

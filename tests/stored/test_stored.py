@@ -1,9 +1,11 @@
 """Folders that earlier releases wrote still open, and their runs go on, on the posterior that they began with."""
 
 import json
+import re
 import runpy
 import shutil
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +14,7 @@ import pytest
 
 import bpm_cli
 from bpm_cli.execution.checkpoint import Checkpoint
+from bpm_cli.workflow.fitted import fit_of
 from tests.execution.helpers import run, same_draws
 from tests.stored.answers import answers
 from tests.support import standard_errors_from
@@ -82,6 +85,7 @@ def test_a_finished_run_answers_hypotheses_and_gives_means_and_draws_of_its_pred
     first = results.summary.set_index("method").loc[[results.record["best_method"]]].iloc[0]
     assert results.hypothesis(f"{first['parameter']} > 0", quiet=True)["q50"][0] == pytest.approx(first["q50"])
     try:
+        results = replace(results, _fit=fit_of(results))  # To read the folder once.
         predicted = results.predict(quiet=True)["mean"]
     except bpm_cli.InputError:
         return
@@ -91,7 +95,7 @@ def test_a_finished_run_answers_hypotheses_and_gives_means_and_draws_of_its_pred
     if "formula" in model:
         means = results.means(effects="fitted", draws=True, quiet=True)
         assert np.isfinite(results.means(quiet=True)["q50"]).all()
-        if means.ndim == 1 and "binomial" not in model["family"]:  # Else they are of each level, or of one trial.
+        if means.ndim == 1 and not re.search("binomial|volatility", model["family"]):  # Those are not of the mean.
             assert float(means.mean()) == pytest.approx(draws.mean(), rel=0.01)
 
 

@@ -14,10 +14,13 @@ answers <- lapply(names(formulas), function(family) {
   control <- glmerControl(optimizer = "bobyqa")
   model <- if (family == "gaussian") lmer(formula, trial) else glmer(formula, trial, family, control, nAGQ = 15)
   means <- emmeans(model, "arm")
+  # The mean of the responses over the grid, and not the response at the mean of the predictors.
+  grid <- regrid(ref_grid(model))
+  shares <- lapply(c("A", "B", "C"), function(arm) prop.table(1 * (grid@grid$arm == arm)))
   list(
     family = family,
     formula = formulas[[family]],
-    means = setNames(summary(regrid(means))[2:3], c("value", "se")),
+    means = setNames(summary(contrast(grid, setNames(shares, c("A", "B", "C"))))[2:3], c("value", "se")),
     contrasts = setNames(summary(contrast(means, "revpairwise"))[1:3], c("contrast", "value", "se"))
   )
 })
