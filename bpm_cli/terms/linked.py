@@ -33,7 +33,7 @@ class Between(NamedTuple):
 
 
 class LinkedTerm(Term):
-    """A subclass's constructor also sets `neighbours`. Its levels may have no rows, and no other term shares them."""
+    """A subclass's constructor also sets `neighbours`. Its levels may have no rows."""
 
     independent_levels = False
 

@@ -15,6 +15,7 @@ from bpm_cli.terms.predictor import PredictorDraws
 from bpm_cli.workflow.prepare import prepare
 
 TREE = "[a comment](((a:1,b:2)ab:1,('c c':1,(d:0.5,e:0.5):1):0):1,\n((f:1,g:1,h:2):2,i:1):0.5,(j:1,k_k:1):1):7;"
+STAR = "(a:1,b:2,c_c:1,d:3,f:1,g:1);"
 PATHS = {
     "a": {"abcde": 1, "ab": 1, "a": 1},
     "b": {"abcde": 1, "ab": 1, "b": 2},
@@ -41,7 +42,13 @@ BOTH = pytest.mark.parametrize("given", [TREE, MATRIX.iloc[::-1]], ids=["tree", 
 
 def model_of(formula, given, frame=FRAME):
     config = {"model": {"kind": "panel", "formula": formula}, "priors": PRIORS}
-    return prepare(config, frame, data2={"A": given}).model
+    return prepare(config, frame, data2={"A": given, "star": STAR}).model
+
+
+def assert_dense_likelihood(model, theta, covariance):
+    layout = model.layout(Request(1))
+    found = model.centred_at(theta).estimator(layout)(theta, Source(layout).draw(np.random.default_rng(4)))
+    assert found == pytest.approx(stats.multivariate_normal(cov=covariance).logpdf(FRAME.y), abs=1e-5)
 
 
 @BOTH
@@ -54,9 +61,15 @@ def test_slopes_beside_plain_effects_have_the_dense_likelihood(given):
     within = columns @ (np.eye(2) + correlation * np.eye(2)[::-1]) @ columns.T
     covariance = 4 + 0.09 * np.equal.outer(*[FRAME.sp.to_numpy()] * 2) + 0.49 * np.eye(18)
     covariance += within * MATRIX.loc[FRAME.sp, FRAME.sp].to_numpy()
-    layout = model.layout(Request(1))
-    found = model.centred_at(theta).estimator(layout)(theta, Source(layout).draw(GENERATOR))
-    assert found == pytest.approx(stats.multivariate_normal(cov=covariance).logpdf(FRAME.y), abs=1e-5)
+    assert_dense_likelihood(model, theta, covariance)
+
+
+@BOTH
+def test_uncorrelated_slopes_and_a_second_covariance_have_the_dense_likelihood(given):
+    model = model_of("y ~ 1 + (1 + x || gr(sp, cov = A)) + (1 | gr(sp, cov = star))", given)
+    covariance = (0.09 + 0.81 * np.outer(FRAME.x, FRAME.x)) * MATRIX.loc[FRAME.sp, FRAME.sp].to_numpy()
+    covariance += 4 + 0.25 * np.equal.outer(*[FRAME.sp.to_numpy()] * 2) + 0.49 * np.eye(18)
+    assert_dense_likelihood(model, np.array([0.3, 0.9, 0.5, 0.7]), covariance)
 
 
 @BOTH

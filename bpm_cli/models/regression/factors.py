@@ -1,6 +1,7 @@
 """A model's terms as the joint integrator's factors, and the prior of those factors' effects.
 
-Terms of one name share a factor. A linked term's effects make one factor, and any that it leaves unlinked another.
+Terms of one name share a factor. A linked term's effects make a factor of their own, and any that it leaves unlinked
+another.
 """
 
 import math
@@ -40,10 +41,10 @@ class Factors:
 
     def __init__(self, mixed: Mixed, left_out: Collection[int]) -> None:
         """`left_out` are the places of terms that are integrated in another way."""
-        by_name: dict[tuple[str, bool], list[_Piece]] = {}
+        by_name: dict[str | int, list[_Piece]] = {}
         for place, term in enumerate(mixed.terms):
             for piece in [] if place in left_out else _pieces(place, term):
-                by_name.setdefault((term.name, piece.is_linked), []).append(piece)
+                by_name.setdefault(place if piece.is_linked else term.name, []).append(piece)
         self._factors = sorted(by_name.values(), key=lambda pieces: (pieces[0].is_linked, -_size(pieces)))
         self._pieces = [piece for pieces in self._factors for piece in pieces]
         self._terms = {piece.place: piece.term for piece in self._pieces}
