@@ -13,6 +13,8 @@ from scipy.special import log_ndtr
 RATES = {"mc": 0.5, "rqmc": 1.5}
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(80)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
+_TOLERANCE = 1e-5
+"""Of the optimal sigma, times sqrt(1 - rho^2). Tables show it to four digits."""
 
 
 def acceptance(sigma: float, rho: float) -> float:
@@ -38,11 +40,16 @@ def computing_time(sigma: float, rho: float, rate: float) -> float:
 
 @cache
 def optimal_sigma(rho: float, rate: float) -> float:
-    """The sigma with the least computing time. Times sqrt(1 - rho^2) it tends to 2.16 (MC) and 0.82 (RQMC)."""
-    from scipy.optimize import minimize_scalar
+    """The sigma with the least computing time. Times sqrt(1 - rho^2) it tends to 2.16 (MC) and 0.82 (RQMC).
 
+    The search is a ternary one, since importing SciPy's takes as long as a small model's whole run.
+    """
     unit = 1 / math.sqrt(1 - rho * rho)
-    best = minimize_scalar(
-        lambda spread: math.log(computing_time(spread * unit, rho, rate)), bounds=(0.02, 6), method="bounded"
-    )
-    return float(best.x) * unit
+    low, high = 0.02 * unit, 6 * unit
+    while high - low > _TOLERANCE * unit:
+        third = (high - low) / 3
+        if computing_time(low + third, rho, rate) <= computing_time(high - third, rho, rate):
+            high -= third
+        else:
+            low += third
+    return (low + high) / 2
