@@ -8,7 +8,7 @@ import pandas as pd
 
 from bpm_cli.arrays import Floats
 
-Plot = Literal["forest", "estimates", "band", "bands", "intervals", "curves", "matrix", "residuals", "table"]
+Plot = Literal["forest", "risks", "estimates", "band", "bands", "intervals", "curves", "matrix", "residuals", "table"]
 """Each but `table` has a function in `results/plots.py`, which serves both the page and `bpm plot`."""
 
 
@@ -21,6 +21,7 @@ class ReportSection:
     axes of its own.
 
     - `forest` ranks the rows' intervals, which `x` names. `estimates` lists them from the top in the table's order.
+    - `risks` is a `forest` of ratios, about 1. Beside either, a column `exceedance` is drawn against the medians.
     - `band` joins the intervals along `x`. `bands` does so on small axes side by side, such as one for each subject.
     - `intervals` sets them side by side.
     - `curves` is a band for each value of the column `curve` along `x`, or intervals where the rows have a `level`.

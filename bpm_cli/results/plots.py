@@ -108,6 +108,8 @@ def section_figure(section: ReportSection) -> Drawing:
     draw, layout = _PLOTS[section.plot]
     most = _MOST_SMALL_FACETS if layout == "small" else _MOST_FACETS
     charts = [draw(rows, section, shorten(title, 70)) for title, rows in _facets(section)[:most]]
+    if "exceedance" in section.table:
+        charts.append(_exceedances(section))
     return Drawing(charts, section.title, layout)
 
 
@@ -157,12 +159,24 @@ def _forest(table: pd.DataFrame, section: ReportSection, title: str) -> Canvas:
         ticks.append(((line_count - 1) / 2, f"{count - 2 * _EXTREMES:,} others"))
     low, high, label = _interval(ranked.iloc[ranks])
     medians = ranked["q50"].to_numpy(float)[ranks]
-    x = linear_axis(np.r_[low, high, 0], f"{section.y_label}: median and {label}")
+    null = 1 if section.plot == "risks" else 0
+    x = linear_axis(np.r_[low, high, null], f"{section.y_label}: median and {label}")
     canvas = Canvas(x, Axis(-0.7, line_count - 0.3, ticks), 20 + _LINE_PIXELS * line_count, title)
-    canvas.line([0, 0], [canvas.y.low, canvas.y.high], "#999999", 0.8)
+    canvas.line([null, null], [canvas.y.low, canvas.y.high], "#999999", 0.8)
     for rows, stroke, dot in (is_named, 2, 5), (~is_named, 0.8, 2):
         canvas.segments((low[rows], places[rows], high[rows], places[rows]), width=stroke, opacity=0.7)
         canvas.points(medians[rows], places[rows], width=dot)
+    return canvas
+
+
+def _exceedances(section: ReportSection) -> Canvas:
+    medians, chances = (section.table[name].to_numpy(float) for name in ("q50", "exceedance"))
+    null = 1 if section.plot == "risks" else 0
+    shown = np.argsort(medians)[np.unique(np.linspace(0, len(medians) - 1, _MOST_DOTS).astype(int))]
+    axes = linear_axis(np.r_[medians, null], f"{section.y_label}: median"), linear_axis([0, 1], f"chance above {null}")
+    canvas = Canvas(*axes, _RESIDUAL_PIXELS)
+    canvas.line([null, null], [canvas.y.low, canvas.y.high], "#999999", 0.8)
+    canvas.points(medians[shown], chances[shown], COLOURS[0], 3, opacity=0.7)
     return canvas
 
 
@@ -297,6 +311,7 @@ def _value_axis(table: pd.DataFrame, section: ReportSection) -> Axis:
 
 _PLOTS: dict[str, tuple[Callable[[pd.DataFrame, ReportSection, str], Canvas], Layout]] = {
     "forest": (_forest, "abreast"),
+    "risks": (_forest, "abreast"),
     "estimates": (_estimates, "abreast"),
     "band": (_band, "stacked"),
     "bands": (_band, "small"),

@@ -215,4 +215,4 @@ class AreaEffects(LinkedTerm):
             f"{len(effects):,} draws. Its exceedance is the chance that this is above {1 if ratio else 0}."
         )
         title = f"{measure.capitalize()} of each {self._arguments.group}"
-        return [ReportSection("areas", title, caption, table, "forest", "area", measure)]
+        return [ReportSection("areas", title, caption, table, "risks" if ratio else "forest", "area", measure)]

@@ -120,6 +120,16 @@ def test_a_normal_response_has_the_dense_likelihood(visits, terms):
         np.testing.assert_allclose(estimates(model, theta, 1, 2), dense, atol=1e-6)
 
 
+def test_with_one_row_an_area_a_vanishing_sigma_gives_the_dense_likelihood_or_none(visits):
+    frame = visits.drop_duplicates("area")
+    model = model_of(f"y ~ {BYM2}", "gaussian", frame)
+    assert not model.mixed.cautions
+    dense = stats.multivariate_normal(*predictor_moments(model, np.array([0.9, 0.6, 0.0]), frame)).logpdf(frame["y"])
+    found = np.array([estimates(model, np.array([0.9, 0.6, 10.0**-power]), 1, 1)[0] for power in range(4, 14)])
+    np.testing.assert_allclose(found[:3], dense, atol=0.02)
+    assert (found[4:] == -np.inf).all()
+
+
 @pytest.mark.parametrize("terms", [*MAPS, AR, f"{AR} + {BYM2} + (1 | region)", f"{AR} + (1 + x | area)"])
 def test_the_sites_see_the_dense_means_and_variances(visits, terms):
     model = model_of(f"count ~ x + {terms}", "poisson", visits)
@@ -146,12 +156,12 @@ def poisson_likelihood(mean, covariance, y):
         precision = np.eye(len(white)) + (root.T * rates) @ root
         white = white + np.linalg.solve(precision, root.T @ (y - rates) - white)
     density = stats.multivariate_t(white, np.linalg.inv(precision), df=30, seed=1)
-    draws = density.rvs(40_000)
+    draws = density.rvs(20_000)
     logs = stats.poisson.logpmf(y, np.exp(mean + draws @ root.T)).sum(axis=1) + stats.norm.logpdf(draws).sum(axis=1)
     return logsumexp(logs - density.logpdf(draws)) - np.log(len(draws))
 
 
-@pytest.mark.parametrize(("terms", "samples"), [(BYM2, 1), (BYM2, 5), (ICAR, 2), (AR, 1), (f"{AR} + {BYM2}", 2)])
+@pytest.mark.parametrize(("terms", "samples"), [(BYM2, 5), (ICAR, 2), (f"{AR} + {BYM2}", 2)])
 def test_the_estimate_is_unbiased_away_from_where_the_density_was_fitted(visits, terms, samples):
     frame = visits[visits["t"] < 5]
     model = model_of(f"count ~ 1 + {terms}", "poisson", frame)

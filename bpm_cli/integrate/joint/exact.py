@@ -21,6 +21,10 @@ _STAND_IN_SWEEPS = 8
 """Refits of the Gaussians that stand in for other priors. Any that are unsettled add noise and no bias."""
 _MOST_TABLE_ENTRIES = 100_000
 """Reading so many takes about as long as the calls that a table saves."""
+_LOWEST_HEIGHT = -5e13
+"""Of the rows' log density with the latent variables at zero. Effects that fit every row cancel it, and past this the
+rounding that is left exceeds 0.01, so the likelihood is taken as zero. Sigma is then some millionths of the rows' sd,
+and such a model's posterior has about that share of its mass below it."""
 
 
 class Marginal:
@@ -50,10 +54,14 @@ class Marginal:
         blend(table, np.array([sigma**-2]), places, self.gaussian.sums)
         return height * sigma**-2
 
+    def is_lost(self, height: float) -> bool:
+        """Whether rounding would swamp the likelihood."""
+        return self.problem.is_saturated and height < _LOWEST_HEIGHT
+
     def factor(self, theta: Floats) -> tuple[Target, float]:
         target = self.problem.target(theta)
         height = self.write_at(target.given.auxiliary.dispersion) if self._at_unit_sd else self._accumulate(target)
-        if not self.gaussian.factor(priors := target.priors(self.stand_ins)):
+        if self.is_lost(height) or not self.gaussian.factor(priors := target.priors(self.stand_ins)):
             return target, -math.inf
         return target, height + target.given.constant + self.gaussian.log_integral(priors)
 
@@ -130,7 +138,7 @@ class _NormalPriorsEstimator(ExactEstimator):
         problem, gaussian = self._problem, self._marginal.gaussian
         height = self._write_rows(theta)
         self._priors = self._priors_at(theta)
-        if not gaussian.factor(self._priors):
+        if self._marginal.is_lost(height) or not gaussian.factor(self._priors):
             return -math.inf
         self._point = u[0, : self._count].copy()
         self.statistics = problem.whole_theta(theta, gaussian.draw_coefficients(self._point))

@@ -55,6 +55,8 @@ class JointProblem(ABC):
     """For a quadratic likelihood: whether theta changes the rows' log density through one sd and nothing else."""
     row_kinds: RowKinds | None = None
     """For a quadratic likelihood that has them, and no sampled coefficients."""
+    is_saturated: bool
+    """Whether there are effects enough to fit every row, so that the likelihood may stay level as sigma vanishes."""
     whole_size: int
     """The length of `whole_theta`."""
 

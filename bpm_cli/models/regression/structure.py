@@ -40,6 +40,7 @@ class Structure(JointProblem):
     def __init__(self, mixed: Mixed) -> None:
         self.mixed, count = mixed, mixed.coefficient_count
         self.coefficients = coefficients = Coefficients(mixed, must_sample=len(mixed.space) == count)
+        self.is_saturated = mixed.latent_size + count >= len(mixed.design.rows)
         self._declare_theta()
         self._dense = dense = DenseTerms(mixed)
         self._factors = Factors(mixed, left_out=dense.places)
@@ -75,6 +76,9 @@ class Structure(JointProblem):
                 "model.formula has no coefficient and no (terms | group) part, so there is nothing to fit."
             )
         parameters[self._thresholds] = coefficients.thresholds
+        are_related = not all(term.independent_levels for term in mixed.terms)
+        if self.is_saturated and are_related and mixed.likelihood.quadratic:
+            parameters[self.auxiliary] = [_with_noise_knee(each, mixed) for each in parameters[self.auxiliary]]
         priors = {
             each.name: mixed.space.priors[each.name] for each in parameters if each not in coefficients.thresholds
         }
@@ -159,6 +163,13 @@ def _with_knees(mixed: Mixed, pooled_predictor: Floats) -> list[Parameter]:
             knee = min(error, _HIGHEST_KNEE * (parameters[place].start or error)), (2 / levels[index]) ** 0.25
             parameters[place] = replace(parameters[place], knee=knee)
     return parameters
+
+
+def _with_noise_knee(parameter: Parameter, mixed: Mixed) -> Parameter:
+    """Where related effects can stand in for the noise, sigma too has mass at zero."""
+    if parameter.name != "sigma" or not parameter.start:
+        return parameter
+    return replace(parameter, knee=(parameter.start, (2 / len(mixed.design.rows)) ** 0.25))
 
 
 def _check_size(tiers: Tiers, names: list[str]) -> None:
