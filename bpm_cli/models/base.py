@@ -14,7 +14,7 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from bpm_cli.arrays import Floats
+from bpm_cli.arrays import Flags, Floats
 from bpm_cli.conventions import CURRENT, Conventions
 from bpm_cli.errors import InputError, suggestion
 from bpm_cli.files.attachments import Attachments
@@ -23,6 +23,7 @@ from bpm_cli.integrate.estimator import Estimator as Estimator
 from bpm_cli.integrate.estimator import WeightedEstimator as WeightedEstimator
 from bpm_cli.models.capabilities import Guide, IntegratedParameters, Preferences, Reporting, Separable
 from bpm_cli.parameters.space import ParameterSpace
+from bpm_cli.posterior.draws import Posterior
 from bpm_cli.randomness.layout import Layout
 from bpm_cli.search.surface import Approximation
 from bpm_cli.spec.fields import Number, Spec, Whole
@@ -104,6 +105,10 @@ class Model(Reporting, ABC):
     def prior_latents(self, thetas: Floats, generator: np.random.Generator) -> Floats:
         """A row of `latent_size` values for each theta, with no regard to the data. NaN where there is none."""
         return np.full((len(thetas), self.latent_size), np.nan)
+
+    def legal_draws(self, prior: Posterior) -> Flags:
+        """Which of a prior's joint draws the model can simulate data from."""
+        return np.isfinite(prior.latents).all(axis=1)
 
     def stand_in(self) -> "Model":
         """A model of the very same likelihood whose estimator is cheaper, for the pilot and the checks to run on."""

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from bpm_cli.arrays import Floats
-from bpm_cli.errors import InputError
+from bpm_cli.errors import InputError, RunError
 from bpm_cli.models.base import Estimator, Model, Request
 from bpm_cli.posterior.draws import Posterior
 from bpm_cli.randomness.layout import Layout
@@ -23,8 +23,16 @@ _MOST_LATENT_VALUES = 2_000_000
 """Draws times latent variables, beyond which there are fewer draws."""
 _MOST_NAMED = 8
 """Improper priors that a refusal names."""
-_SECTIONS_OF_A_FIT = ("autocorrelation", "fitted", "innovations", "residuals", "states")
+_SECTIONS_OF_A_FIT = ("autocorrelation", "fitted", "innovations", "residuals", "states", "subjects")
 """These describe how a fit meets its data, which says nothing of a prior."""
+_REWORDINGS = {
+    "Posterior predictive": "Prior predictive",
+    "the posterior": "the prior",
+    "from the fit": "from the priors",
+    "and the fit": "and what the priors predict",
+    " of the same outbreak": "",
+}
+"""For the titles and captions of the others, which are written for a fit."""
 
 
 class PriorModel(Model):
@@ -51,26 +59,43 @@ class PriorModel(Model):
         return self._model.reported(thetas)
 
     def completed(self, posterior: Posterior) -> Posterior:
-        """With latent variables for some draws of each chain. A draw for which the model has none is left out."""
-        prior = replace(posterior, is_prior=True)
-        if not (size := self._model.latent_size):
-            return prior
-        wanted = int(np.clip(_MOST_LATENT_VALUES // size, _FEWEST_JOINT_DRAWS, _MOST_JOINT_DRAWS))
-        count = min(max(wanted // self._chains, 1) * self._chains, len(prior.theta))
-        thetas = prior.some(count)
+        """With latent variables for some draws of each chain. One at which the model has no legal value is left out."""
+        thetas = posterior.some(self._joint_count(posterior))
         with np.errstate(all="ignore"):
             latents = self._model.prior_latents(thetas, generator_for(self._seed, "prior latents"))
-        is_legal = np.isfinite(latents).all(axis=1)
+            prior = replace(posterior, latent_theta=thetas, latents=latents, is_prior=True)
+            is_legal = self._model.legal_draws(prior)
+        if not is_legal.any():
+            raise RunError("The model has no legal value at any draw of the priors. Narrow them, or check the model.")
+        if is_legal.all() and not self._model.latent_size:
+            return replace(posterior, is_prior=True)
         return replace(prior, latent_theta=thetas[is_legal], latents=latents[is_legal])
+
+    def _joint_count(self, posterior: Posterior) -> int:
+        affordable = _MOST_LATENT_VALUES // max(self._model.latent_size, 1)
+        wanted = min(max(affordable, _FEWEST_JOINT_DRAWS), _MOST_JOINT_DRAWS)
+        return min(max(wanted // self._chains, 1) * self._chains, len(posterior.theta))
+
+    def warnings(self, posterior: Posterior) -> list[str]:
+        count, kept = self._joint_count(posterior), len(posterior.latents)
+        if kept in (0, count):
+            return []
+        return [
+            f"at {count - kept:,} of {count:,} draws from the priors the model has no legal value, as when a rate "
+            "overflows or an sd comes to 0. Simulations and predictions leave those out."
+        ]
 
     def report_sections(self, posterior: Posterior, generator: np.random.Generator) -> list[ReportSection]:
         """The model's own. A prior is not meant to fit the data, so no check fails."""
         with np.errstate(all="ignore"):
             sections = self._model.report_sections(posterior, generator)
+        left_out = set(_SECTIONS_OF_A_FIT)
+        if not any(each.name in ("simulations", "vpc") for each in sections):
+            left_out.remove("fitted")  # With no path to fit, it is what the priors predict.
         return [
             replace(each, title=_of_the_prior(each.title), caption=_of_the_prior(each.caption), failure=None)
             for each in sections
-            if each.name not in _SECTIONS_OF_A_FIT
+            if each.name not in left_out
         ]
 
 
@@ -80,4 +105,6 @@ class _One(Estimator):
 
 
 def _of_the_prior(text: str) -> str:
-    return text.replace("Posterior predictive", "Prior predictive").replace("the posterior", "the prior")
+    for old, new in _REWORDINGS.items():
+        text = text.replace(old, new)
+    return text

@@ -1,5 +1,7 @@
 """Predictions from a linear predictor, for every model with a formula and a family."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -31,6 +33,8 @@ class RegressionFit(Predictive, Averaging, Replicable, ScoredRows):
         notes += response_notes(self.regression) + new_group_notes(marginal.kept.terms, design.parts)
         if marginal.words and question.effects != "fitted":
             notes.append(f"The predictions are with {marginal.words}.")
+        if posterior.is_prior:  # No fitted row may inform the residuals of its series.
+            question = replace(question, effects="population")
         if (correlation := self.regression.correlation) is not None and question.effects == "fitted":
             owner = correlation.series.call.group_name or "series"
             notes.append(f"Each row is predicted given the fitted rows of its {owner} at other times, if it has any.")

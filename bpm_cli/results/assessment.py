@@ -116,7 +116,9 @@ class Assessment:
     @cached_property
     def warnings(self) -> list[str]:
         found = list(self._objections)
-        if not self.sample.posterior.is_prior:
+        if self.sample.posterior.is_prior:
+            found += self.sample.model.warnings(self.sample.posterior)
+        else:
             found += method_warnings(self.sample) + conflict_warnings(self._sensitivities)
         return [f"{self.sample.plan.name}: {warning}" for warning in found]
 

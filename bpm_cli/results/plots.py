@@ -28,19 +28,24 @@ from bpm_cli.sections import ReportSection
 from bpm_cli.spec.priors import parse_prior
 
 MOST_PLOTTED = 16
+"""Parameters whose chains are drawn."""
 _TRACE_POINTS = 400
+"""About one for each pixel of a trace."""
 _MOST_FACETS = 12
 _MOST_SMALL_FACETS = 40
 _MOST_DOTS = 1500
+"""More would only darken a scatter, and swell the page."""
 _MOST_FOREST_ROWS = 400
 _MOST_BAND_POINTS = 2000
 _MOST_LABELS = 40
+"""A forest of up to this many rows names them all."""
 _EXTREMES = 5
 """The rows that are named at each end of a forest that has too many to name them all."""
 _PACKED_LINES = 15
 """The height of the rest."""
 _LINE_PIXELS = 16
 _LEAST_FOR_QUARTILES = 30
+"""Residuals in each stretch of the predictor."""
 _RESIDUAL_PIXELS = 260
 _CHAIN_PIXELS = 80
 _SECTION_PIXELS = 190
@@ -137,8 +142,8 @@ def _interval(table: pd.DataFrame) -> tuple[Floats, Floats, str]:
     return table[low].to_numpy(float), table[high].to_numpy(float), f"{share}% interval"
 
 
-def _labels(column: pd.Series) -> list[str]:
-    return [shorten(str(label), 24) for label in column]
+def _labels(column: pd.Series, length: int = 24) -> list[str]:
+    return [shorten(str(label), length) for label in column]
 
 
 def _forest(table: pd.DataFrame, section: ReportSection, title: str) -> Canvas:
@@ -188,7 +193,7 @@ def _estimates(table: pd.DataFrame, section: ReportSection, title: str) -> Canva
     low, high, label = _interval(shown)
     x = linear_axis(np.column_stack([low, high, shown.filter(["observed"])]), section.y_label)
     canvas = Canvas(
-        x, labelled_axis(_labels(shown[section.x]), most_ticks=len(shown)), 20 + _LINE_PIXELS * len(shown), title
+        x, labelled_axis(_labels(shown[section.x], 32), most_ticks=len(shown)), 20 + _LINE_PIXELS * len(shown), title
     )
     if x.low < 0 < x.high:
         canvas.line([0, 0], [canvas.y.low, canvas.y.high], "#999999", 0.8)
@@ -209,7 +214,7 @@ def _matrix(table: pd.DataFrame, section: ReportSection, title: str) -> Canvas:
         colour = COLOURS[0] if value > 0 else COLOURS[4]
         canvas.area([x - 0.5, x + 0.5], up - 0.5, up + 0.5, colour, opacity=round(0.6 * abs(value) / largest, 2))
         if len(columns) <= _MOST_PRINTED_COLUMNS:
-            canvas.text(x, up, f"{value:.2f}")
+            canvas.text(x, up, f"{value:z.2f}")
     return canvas
 
 

@@ -77,7 +77,8 @@ def _template(config: Path, overrides: Mapping[str, Any], destination: Path) -> 
         if results.record["data_checksum"] is not None and (fit := fit_of(results)):
             means = fit.model.reported(fit.posterior.theta).mean(axis=0)
             latents = fit.posterior.latents.mean(axis=0) if len(fit.posterior.latents) else None
-            return _Template(fit.model, fit.table(), means, "the fit's posterior means", latents)
+            origin = "the means of the prior's draws" if results.is_prior else "the fit's posterior means"
+            return _Template(fit.model, fit.table(), means, origin, latents)
     if section.path is None or not Path(section.path).is_file() or Path(section.path) == destination.resolve():
         return None
     prepared = prepare(config, overrides=overrides)

@@ -84,6 +84,13 @@ def test_the_config_records_it_and_a_resumed_run_keeps_its_draws(bpm, frame):
     assert done.status == 2 and "prior_only was True" in done.errors
 
 
+def test_no_response_informs_a_prediction_through_its_series(frame):
+    priors = {"Intercept": "normal(0, 1)", "sigma": "constant(1)", "ar": "uniform(0.8, 0.9)"}
+    how = {"priors": priors, "overrides": SHORT, "jobs": 1, "quiet": True}
+    results = bpm_cli.fit("y ~ ar(time = t, gr = g)", frame.assign(t=np.arange(120) % 4), prior_only=True, **how)
+    assert results.predict(quiet=True)["mean"].abs().max() < 0.2  # The responses are near 100.
+
+
 def test_an_improper_prior_is_refused_by_name(bpm):
     done = bpm("run", ROOT / "configs/diffusion.yaml", "--prior-only")
     assert done.status == 2 and "beta ~ flat, sigma ~ log_uniform" in done.errors

@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from bpm_cli.arrays import Floats, Ints
+from bpm_cli.arrays import Flags, Floats, Ints
 from bpm_cli.compiled.lanes import WIDTH
 from bpm_cli.errors import InputError
 from bpm_cli.files.table import Table, counted
@@ -18,6 +18,7 @@ from bpm_cli.integrate.vector.target import Groups, Point
 from bpm_cli.models.base import Estimator, Model, Request
 from bpm_cli.models.capabilities import Guide, Preferences
 from bpm_cli.models.dynamics import faults, sections, subjects
+from bpm_cli.models.dynamics.legality import legal_paths
 from bpm_cli.models.dynamics.observations import DISTRIBUTIONS
 from bpm_cli.models.dynamics.ode import failures
 from bpm_cli.models.dynamics.ode.courses import Courses, log_density_of
@@ -78,6 +79,15 @@ class SolvedModel(Model, Predictive, Pointwise, Replicable):
         thetas, effects = self.joint(posterior)
         picked = some_draws(len(thetas), len(self.data.series))
         return thetas[picked], effects[picked], solved_paths(self._traced, thetas[picked], effects[picked])
+
+    def legal_draws(self, prior: Posterior) -> Flags:
+        thetas, effects = self.joint(prior)
+        batches = -(-len(thetas) * len(self.data.series) * len(self.system.states) // _MOST_VALUES)
+        found = [
+            legal_paths(self.system, self.data, thetas[draws], self._traced.paths(thetas[draws], effects[draws]))
+            for draws in np.array_split(np.arange(len(thetas)), min(batches, len(thetas)))
+        ]
+        return np.concatenate(found)
 
     def warnings(self, posterior: Posterior) -> list[str]:
         thetas, _, states = self._some_paths(posterior)
