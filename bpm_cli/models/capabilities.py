@@ -10,9 +10,9 @@ import numpy as np
 from bpm_cli.arrays import Floats
 from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.posterior.draws import Posterior
-from bpm_cli.posterior.sections import ReportSection
 from bpm_cli.randomness.layout import Layout
 from bpm_cli.search.surface import Approximation
+from bpm_cli.sections import ReportSection
 from bpm_cli.spec.experiment import ProposalName
 
 

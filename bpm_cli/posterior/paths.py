@@ -21,7 +21,7 @@ import numpy as np
 import pandas as pd
 
 from bpm_cli.arrays import Floats, Ints
-from bpm_cli.posterior.sections import ReportSection, describe
+from bpm_cli.sections import ReportSection, describe
 
 Labels = Mapping[str, Any]
 """The columns that say which row is which: its group, if there are groups, and then its time."""

@@ -11,7 +11,7 @@ import pandas as pd
 from bpm_cli.arrays import Flags, Floats, Ints
 from bpm_cli.files.table import Table
 from bpm_cli.posterior.draws import Posterior
-from bpm_cli.posterior.sections import quantiles
+from bpm_cli.sections import quantiles
 
 Effects = Literal["population", "zero", "fitted"]
 """What becomes of the effects of groups: integrated over their distribution, set to zero, or each group's own."""

@@ -9,7 +9,7 @@ import pandas as pd
 from bpm_cli.arrays import Floats
 from bpm_cli.formulas.matrix import Matrix
 from bpm_cli.posterior.draws import Posterior
-from bpm_cli.posterior.sections import ReportSection, describe_95
+from bpm_cli.sections import ReportSection, describe_95
 from bpm_cli.spec.coefficients import level_columns
 from bpm_cli.terms.regression import Regression
 

@@ -13,11 +13,11 @@ from bpm_cli.execution.folder import Folder, explained, open_folder
 from bpm_cli.execution.runner import Key, Runner, Workers
 from bpm_cli.execution.signals import interruptible
 from bpm_cli.files.attachments import COPIES_FILE
-from bpm_cli.posterior.sections import ReportSection
 from bpm_cli.results.assessment import Assessment
 from bpm_cli.results.results import Results, file_names, write
 from bpm_cli.results.sample import Sample
 from bpm_cli.samplers.state import Schedule
+from bpm_cli.sections import ReportSection
 from bpm_cli.spec.experiment import Experiment
 from bpm_cli.workflow.collect import collect, with_extras
 from bpm_cli.workflow.fitted import FRAME_FILE, frame_copy

@@ -9,7 +9,7 @@ from bpm_cli.families.base import Auxiliary
 from bpm_cli.families.registry import parse_family
 from bpm_cli.models.regression.sections import mixed_sections
 from bpm_cli.posterior.draws import Posterior
-from bpm_cli.posterior.sections import describe_95
+from bpm_cli.sections import describe_95
 from bpm_cli.workflow.prepare import prepare
 
 ROWS = 1200

@@ -23,8 +23,8 @@ from bpm_cli.posterior.draws import Posterior
 from bpm_cli.posterior.margins import Averaging, Means, MeansQuestion, Tables
 from bpm_cli.posterior.prediction import Labelled, Pointwise, Prediction, Predictive, Question, Replicable
 from bpm_cli.posterior.replicates import write_response
-from bpm_cli.posterior.sections import ReportSection
 from bpm_cli.randomness.layout import Layout
+from bpm_cli.sections import ReportSection
 
 
 @dataclass(frozen=True, eq=False)

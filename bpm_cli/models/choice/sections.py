@@ -6,7 +6,8 @@ import pandas as pd
 from bpm_cli.models.choice.offers import Offers
 from bpm_cli.models.choice.tastes import Tastes
 from bpm_cli.posterior.draws import Posterior
-from bpm_cli.posterior.sections import ReportSection, describe, predictive_failure, tails
+from bpm_cli.posterior.sections import predictive_failure
+from bpm_cli.sections import ReportSection, describe, tails
 
 _DRAWS = 2000
 """Of theta, for the quantiles of willingness to pay."""

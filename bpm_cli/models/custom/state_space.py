@@ -30,10 +30,10 @@ from bpm_cli.models.custom.process import UserParticles, UserProcess
 from bpm_cli.models.filtering import FilterEstimator
 from bpm_cli.posterior.draws import Posterior
 from bpm_cli.posterior.paths import CHECKED_DRAWS, Innovations, some_draws
-from bpm_cli.posterior.sections import ReportSection, describe
 from bpm_cli.randomness.layout import Layout
 from bpm_cli.randomness.seeds import generator_for
 from bpm_cli.randomness.source import Source
+from bpm_cli.sections import ReportSection, describe
 
 _CALL_WORK = 5000.0
 """The nanoseconds of a call of the filter."""

@@ -17,8 +17,8 @@ from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.posterior.draws import Posterior
 from bpm_cli.posterior.forecasts import Stepwise
 from bpm_cli.posterior.paths import Innovations, Labels, simulated_afresh, some_draws
-from bpm_cli.posterior.sections import ReportSection
 from bpm_cli.randomness.layout import Layout
+from bpm_cli.sections import ReportSection
 
 _BRIDGES = {"ou": bridge.ou_bridge, "cir": bridge.cir_bridge, "ckls": bridge.ckls_bridge}
 _WORK_PER_STEP = {"ou": 0.3, "cir": 0.5, "ckls": 2.0}

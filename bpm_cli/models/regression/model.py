@@ -18,7 +18,7 @@ from bpm_cli.models.regression.plateau import plateaus, rows_on_plateaus
 from bpm_cli.models.regression.sections import mixed_sections
 from bpm_cli.models.regression.structure import Structure
 from bpm_cli.posterior.draws import Posterior
-from bpm_cli.posterior.sections import ReportSection
+from bpm_cli.sections import ReportSection
 from bpm_cli.terms.covariance import Blocks
 
 _MOST_SAMPLED = 14

@@ -30,8 +30,8 @@ from bpm_cli.posterior.paths import Innovations, Labels, simulated_afresh, some_
 from bpm_cli.posterior.prediction import Labelled, Prediction, Question
 from bpm_cli.posterior.predictions import RegressionFit
 from bpm_cli.posterior.responses import each_draw, one_copy
-from bpm_cli.posterior.sections import ReportSection, describe
 from bpm_cli.randomness.layout import Layout
+from bpm_cli.sections import ReportSection, describe
 from bpm_cli.terms.regression import Regression
 from bpm_cli.terms.state import State
 

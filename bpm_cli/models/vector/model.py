@@ -12,7 +12,7 @@ from bpm_cli.models.integrated import IntegratedModel
 from bpm_cli.models.vector.population import Population
 from bpm_cli.posterior.draws import Posterior
 from bpm_cli.posterior.prediction import Labelled
-from bpm_cli.posterior.sections import ReportSection, describe
+from bpm_cli.sections import ReportSection, describe
 
 
 class VectorModel(IntegratedModel):
