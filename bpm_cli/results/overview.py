@@ -101,7 +101,9 @@ def _convergence(results: Results) -> str:
     if results.is_prior:
         return f"These are {draws:,} independent draws from the priors alone, and not a fit to the data."
     status = results.performance["status"].iloc[0]
-    verdict = "Converged" if status == "converged" else f"{status.upper()}, so do not rely on these numbers"
+    verdict = f"The chains {'are' if status == 'stuck' else 'have'} {status}"
+    if status != "converged":
+        verdict += ", so do not rely on these numbers"
     r_hat, ess = summary["r_hat"].max(), summary[["ess_bulk", "ess_tail"]].min(axis=None)
     figures = (
         "" if pd.isna(r_hat) or pd.isna(ess) else f"R-hat is at most {r_hat:.3f} and ESS at least {ess:,.0f}, from "

@@ -167,7 +167,7 @@ def test_a_closed_pipe_loses_nothing_and_piped_data_are_kept(tmp_path):
 
 def test_a_name_that_the_output_cannot_encode_is_escaped(bpm, monkeypatch):
     monkeypatch.setattr(sys, "stdout", output := io.TextIOWrapper(io.BytesIO(), "cp1252"))
-    assert bpm("run", ROOT / "configs/toy.yaml", *SHORT, "--set", "methods.0.name=Δ").status == 0
+    assert bpm("run", ROOT / "configs/toy.yaml", *SHORT, "--set", "methods=[{name: Δ}, {name: B}]").status == 0
     assert b"\\u0394" in output.buffer.getvalue()
 
 

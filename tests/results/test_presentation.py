@@ -51,15 +51,15 @@ def test_a_fit_leads_with_the_model_the_estimates_and_one_line_on_convergence(bp
     model, estimates, convergence = done.output.split("\n\n")[:3]
     assert "60 groups by clinic" in model and FORMULA in model
     assert "sd_clinic__Intercept" in estimates and "q97.5" in estimates
-    assert convergence.startswith("Converged: R-hat") and "\n" not in convergence
+    assert convergence.startswith("The chains have converged: R-hat") and "\n" not in convergence
     assert [word for word in ("geyer", "tnv", "iact", "panel") if word in (done.output + done.errors).lower()] == []
     assert bpm("summary", "results/d").output.startswith(done.output)
 
 
 def test_a_run_that_has_not_converged_says_so_in_every_format(frame):
     short = bpm_cli.fit(FORMULA, frame, "poisson", overrides={"mcmc.iterations": 40}, jobs=1, quiet=True)
-    assert "NOT CONVERGED" in str(short)
-    assert all("NOT CONVERGED" in short.summary_text(each) for each in ("markdown", "latex", "html"))
+    assert "so do not rely on these numbers" in str(short)
+    assert all("so do not rely on these numbers" in short.summary_text(each) for each in ("markdown", "latex", "html"))
 
 
 def test_a_label_stays_text_in_each_format(fit):
