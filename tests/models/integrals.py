@@ -305,6 +305,7 @@ PROBLEMS = {
     "joint, smooths": partial(related, "bernoulli", smooth=True),
     "joint, exact smooths": partial(related, "gaussian", smooth=True),
     "joint, known covariance": partial(related, "poisson"),
+    "joint, rotated covariance": partial(related, "gaussian"),
     "joint, tree": partial(related, "poisson", as_tree=True),
     "joint, BYM2": partial(linked, "poisson", "car(W, gr = g, type = 'bym2')"),
     "joint, ICAR": partial(linked, "bernoulli", "car(W, gr = g, type = 'icar')"),

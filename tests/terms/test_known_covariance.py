@@ -45,10 +45,10 @@ def model_of(formula, given, frame=FRAME):
     return prepare(config, frame, data2={"A": given, "star": STAR}).model
 
 
-def assert_dense_likelihood(model, theta, covariance):
+def assert_dense_likelihood(model, theta, covariance, y=FRAME.y):
     layout = model.layout(Request(1))
     found = model.centred_at(theta).estimator(layout)(theta, Source(layout).draw(np.random.default_rng(4)))
-    assert found == pytest.approx(stats.multivariate_normal(cov=covariance).logpdf(FRAME.y), abs=1e-5)
+    assert found == pytest.approx(stats.multivariate_normal(cov=covariance).logpdf(y), abs=1e-5)
 
 
 @BOTH
@@ -70,6 +70,15 @@ def test_uncorrelated_slopes_and_a_second_covariance_have_the_dense_likelihood(g
     covariance = (0.09 + 0.81 * np.outer(FRAME.x, FRAME.x)) * MATRIX.loc[FRAME.sp, FRAME.sp].to_numpy()
     covariance += 4 + 0.25 * np.equal.outer(*[FRAME.sp.to_numpy()] * 2) + 0.49 * np.eye(18)
     assert_dense_likelihood(model, np.array([0.3, 0.9, 0.5, 0.7]), covariance)
+
+
+def test_rotated_rows_keep_the_likelihood_with_weights_and_a_slope():
+    frame = FRAME.assign(w=1 + FRAME.index % 3)
+    repeated = frame.loc[frame.index.repeat(frame.w)]
+    covariance = np.outer(repeated.x, repeated.x) * (4 + 0.81 * MATRIX.loc[repeated.sp, repeated.sp].to_numpy())
+    model = model_of("y | weights(w) ~ 0 + x + (0 + x | gr(sp, cov = A))", MATRIX, frame)
+    assert model.integrator.problem.graph.leaf_count == len(FITTED)
+    assert_dense_likelihood(model, np.array([0.9, 0.7]), covariance + 0.49 * np.eye(len(repeated)), repeated.y)
 
 
 @BOTH

@@ -5,6 +5,8 @@ takes b as further coefficients, whose columns are the term's own times the rows
 theta. Their sums over rows are then matrix products.
 """
 
+import math
+
 import numpy as np
 from scipy.linalg import solve_triangular
 
@@ -25,17 +27,18 @@ LEAST_UNEXPLAINED = 1e-5
 class DenseTerms:
     """Their columns stand term by term, and within a term in the order of a latent draw."""
 
-    def __init__(self, mixed: Mixed) -> None:
-        self.places = [place for place, term in enumerate(mixed.terms) if term.is_dense]
+    def __init__(self, mixed: Mixed, left_out: int | None) -> None:
+        self.places = [place for place, term in enumerate(mixed.terms) if term.is_dense and place != left_out]
         """Among the model's terms."""
         self._terms = [mixed.terms[place] for place in self.places]
         self._before = np.zeros(mixed.coefficient_count)
         self._starts = np.cumsum([0, *(term.size * term.level_count for term in self._terms)])
         self.size = int(self._starts[-1])
         row_count = len(mixed.design.rows)
-        if row_count * self.size > _MOST_CELLS:
+        columns = sum(term.size * term.level_count for term in mixed.terms if term.is_dense)
+        if row_count * columns > _MOST_CELLS:
             raise InputError(
-                f"model.formula is too large: its smooths and known covariances have {self.size:,} effects, each with "
+                f"model.formula is too large: its smooths and known covariances have {columns:,} effects, each with "
                 f"a value in all {row_count:,} rows. The limit is {_MOST_CELLS:,.0f} values. Lower k, or drop rows."
             )
         entries = [np.empty((2, 0), np.int64)]
@@ -60,7 +63,7 @@ class DenseTerms:
         """For a theta without the coefficients."""
         whole = np.concatenate([self._before, theta])
         values = []
-        log_scale = -self.size / 2 * np.log(2 * np.pi)
+        log_scale = -self.size / 2 * math.log(2 * math.pi)
         for term in self._terms:
             precision, pivots = _precision(term, term.factor(whole))
             values.append(precision.repeat(term.level_count))

@@ -22,6 +22,7 @@ from bpm_cli.models.regression.differences import difference_rows, row_kinds
 from bpm_cli.models.regression.factors import Factors, sd_places
 from bpm_cli.models.regression.graph_rows import GraphRows, merged_rows
 from bpm_cli.models.regression.mixed import Mixed
+from bpm_cli.models.regression.rotation import Rotation, rotatable_term
 from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.spec.parameter import Parameter
 from bpm_cli.terms.groups import restated_blocks, space_of
@@ -42,12 +43,16 @@ class Structure(JointProblem):
         self.coefficients = coefficients = Coefficients(mixed, must_sample=len(mixed.space) == count)
         self.is_saturated = mixed.latent_size + count >= len(mixed.design.rows)
         self._declare_theta()
-        self._dense = dense = DenseTerms(mixed)
+        self._rotated = rotatable_term(mixed)
+        self._dense = dense = DenseTerms(mixed, left_out=self._rotated)
         self._factors = Factors(mixed, left_out=dense.places)
         factors = self._factors.on_rows(mixed)
 
         fixed = np.hstack([*dense.columns(mixed), coefficients.fixed]) if dense.size else coefficients.fixed
         rows = GraphRows(mixed.likelihood, factors, fixed, coefficients.sampled_columns, coefficients.offset)
+        if self._rotated is not None:
+            rotation = Rotation.of(mixed, self._rotated, rows)
+            rows, self._to_effects = rotation.rows, rotation.to_effects
         rows = merged_rows(rows) if mixed.correlation is None else difference_rows(mixed.correlation, rows)
         self.likelihood, self._offset, self._sampled_columns = rows.likelihood, rows.offset, rows.sampled_columns
         tiers = choose_tiers(rows.factors, fixed.shape[1])
@@ -136,6 +141,8 @@ class Structure(JointProblem):
         effects = [values[at] for at in graph.places]
         integrated = values[len(graph.links.effects) : graph.size]
         written = self._factors.written([leaf_effects, *effects] if graph.leaf_effects else effects)
+        if self._rotated is not None:
+            written[self._rotated] = self._to_effects @ written[self._rotated]
         written |= self._dense.written(integrated)
         return np.concatenate([self.whole_theta(theta, integrated), *(written[place] for place in sorted(written))])
 
