@@ -82,6 +82,15 @@ def test_rotated_rows_keep_the_likelihood_with_weights_and_a_slope():
 
 
 @BOTH
+def test_rounding_makes_no_peak_where_sigma_vanishes(given):
+    model = model_of("y ~ 1 + (1 | gr(sp, cov = A))", given, FRAME[: len(FITTED)])
+    layout = model.layout(Request(1))
+    estimator, u = model.estimator(layout), Source(layout).draw(np.random.default_rng(4))
+    values = np.array([estimator(np.array([1.0, sigma]), u) for sigma in np.logspace(-4, -40, 100)])
+    assert np.ptp(values[:6]) < 0.01 and values.max() < values[0] + 1
+
+
+@BOTH
 def test_fitted_and_new_species_together_have_the_whole_covariance(given):
     """Those without rows are drawn given the others, so with those from their prior, all must be."""
     regression = model_of("y ~ 0 + (1 | gr(sp, cov = A))", given).regression

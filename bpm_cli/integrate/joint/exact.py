@@ -25,6 +25,21 @@ _LOWEST_HEIGHT = -5e13
 """Of the rows' log density with the latent variables at zero. Effects that fit every row cancel it, and past this the
 rounding that is left exceeds 0.01, so the likelihood is taken as zero. Sigma is then some millionths of the rows' sd,
 and such a model's posterior has about that share of its mass below it."""
+_LARGEST_CANCELLED = 1e14
+"""Rounding leaves the difference of two logs of this size an error of about 0.1."""
+_CANCELLED_SHARE = 1e-9
+"""A difference under this share of its terms may be rounding alone, however many rows were summed."""
+
+
+def _total(height: float, log_integral: float) -> float:
+    """Their sum, or -inf where it is lost in rounding.
+
+    Effects that can fit every row leave the likelihood flat as sigma falls to zero, while both terms grow as its
+    inverse square. Below about 1e-7 of the rows' spread, rounding would make peaks from which no chain returns.
+    """
+    total = height + log_integral
+    is_lost = log_integral > _LARGEST_CANCELLED and total > -_CANCELLED_SHARE * log_integral
+    return -math.inf if is_lost else total
 
 
 class Marginal:
@@ -63,7 +78,7 @@ class Marginal:
         height = self.write_at(target.given.auxiliary.dispersion) if self._at_unit_sd else self._accumulate(target)
         if self.is_lost(height) or not self.gaussian.factor(priors := target.priors(self.stand_ins)):
             return target, -math.inf
-        return target, height + target.given.constant + self.gaussian.log_integral(priors)
+        return target, _total(height + target.given.constant, self.gaussian.log_integral(priors))
 
     def __call__(self, theta: Floats) -> float:
         """With the true priors, which is approximate unless they are normal."""
@@ -142,7 +157,7 @@ class _NormalPriorsEstimator(ExactEstimator):
             return -math.inf
         self._point = u[0, : self._count].copy()
         self.statistics = problem.whole_theta(theta, gaussian.draw_coefficients(self._point))
-        return height + gaussian.log_integral(self._priors)
+        return _total(height, gaussian.log_integral(self._priors))
 
     def _priors_at(self, theta: Floats) -> Priors:
         inverse, precision, log_scale = self._problem.effects_prior(theta)
