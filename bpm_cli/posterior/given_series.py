@@ -213,9 +213,9 @@ def _without_effects(
     for place in places:
         columns = parts[place].random
         roots = regression.terms[place].written_factors(predictor.thetas)
-        image = [precisions * (column[rows] - given.expected(column[given.neighbours])) for column in columns.T]
+        products = [precisions * (column[rows] - given.expected(column[given.neighbours])) for column in columns.T]
         loadings.append(columns[rows] @ roots)
-        images.append(np.stack(image, axis=-1) @ roots)
+        images.append(np.stack(products, axis=-1) @ roots)
         effects.append(np.linalg.solve(roots, predictor.terms[place].at(levels)).swapaxes(1, 2))
     loading, image, effect = (np.concatenate(each, axis=-1) for each in (loadings, images, effects))
     size = effect.shape[-1]

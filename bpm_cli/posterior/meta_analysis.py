@@ -70,7 +70,7 @@ def _true_values(
     """Draws of the average, of a new study's true value, and of the variance between studies if that is normal."""
     population = regression.without_groups()
     draws = PredictorDraws(population.mean, posterior.draws_of(population.terms, _DRAWS), population.design)
-    centres = sum(eta.sum(axis=1) for _, _, eta in draws.pieces()) / len(regression.likelihood)
+    centres = np.sum([eta.sum(axis=1) for _, _, eta in draws.pieces()], axis=0) / len(regression.likelihood)
     thetas = draws.thetas
     # The new study takes the columns of its effects, and those of its sigma, from one of the fitted rows.
     rows = generator.integers(len(regression.likelihood), size=len(thetas))

@@ -23,7 +23,7 @@ def merged_rows(rows: GraphRows) -> GraphRows:
     """Independent rows in the order of the first factor's levels, with those that are alike merged."""
     # Rows that differ in some column differ in this one number, and one key sorts far faster than hundreds.
     blend = np.cos(np.arange(1, rows.fixed.shape[1] + 1) ** 2)
-    keys = [factor.codes for factor in rows.factors]
+    keys: list[np.ndarray] = [factor.codes for factor in rows.factors]
     keys += [column for factor in rows.factors for column in factor.loadings.T]
     keys += [(rows.fixed * blend).sum(axis=1), rows.offset, *rows.sampled_columns.T]
     likelihood, kept = rows.likelihood.merged(keys)
