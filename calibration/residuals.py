@@ -18,29 +18,32 @@ def visits(groups: int, times: list[int], missed: float, generator: np.random.Ge
 def with_response(
     frame: pd.DataFrame, truth: dict[str, float], se: bool, generator: np.random.Generator
 ) -> pd.DataFrame:
-    """The names of the true values say what the model has."""
-    t = frame["t"].to_numpy()
-    sds = np.full(len(frame), truth.get("sigma", 0.0))
-    if "sigma_Intercept" in truth:
-        sds = np.exp(truth["sigma_Intercept"] + truth["sigma_x"] * frame["x"].to_numpy())
-    covariance = np.outer(sds, sds) * _within(t, truth) * _same(frame["g"])
+    mean, factor = moments({name: frame[name].to_numpy() for name in frame}, truth, se)
+    return frame.assign(y=mean + factor @ generator.standard_normal(len(frame)))
+
+
+def moments(columns: dict[str, np.ndarray], values: dict[str, float], se: bool) -> tuple[Floats, Floats]:
+    """The rows' mean, and the Cholesky factor of their covariance. The values' names say what the model has."""
+    sds = np.full(len(columns["x"]), values.get("sigma", 0.0))
+    if "sigma_Intercept" in values:
+        sds = np.exp(values["sigma_Intercept"] + values["sigma_x"] * columns["x"])
+    times, places = np.unique(columns["t"], return_inverse=True)
+    covariance = np.outer(sds, sds) * _within(times, values)[places][:, places] * _same(columns["g"])
     for name in ("g", "t"):
-        covariance += truth.get(f"sd_{name}__Intercept", 0.0) ** 2 * _same(frame[name])
+        covariance += values.get(f"sd_{name}__Intercept", 0.0) ** 2 * _same(columns[name])
     if se:
-        covariance += np.diag(frame["s"] ** 2)
-    noise = np.linalg.cholesky(covariance) @ generator.standard_normal(len(frame))
-    return frame.assign(y=truth["Intercept"] + truth["x"] * frame["x"] + noise)
+        covariance += np.diag(columns["s"] ** 2)
+    return values["Intercept"] + values["x"] * columns["x"], np.linalg.cholesky(covariance)
 
 
-def _same(column: pd.Series) -> np.ndarray:
-    return np.equal.outer(column.to_numpy(), column.to_numpy())
+def _same(column: np.ndarray) -> np.ndarray:
+    return np.equal.outer(column, column)
 
 
-def _within(t: np.ndarray, truth: dict[str, float]) -> Floats:
-    if "ar[1]" in truth:
-        return truth["ar[1]"] ** np.abs(np.subtract.outer(t, t)) / (1 - truth["ar[1]"] ** 2)
-    within = np.equal.outer(t, t).astype(float)
-    for first, second in combinations(np.unique(t), 2):
-        is_pair = np.outer(t == first, t == second)
-        within[is_pair | is_pair.T] = truth.get(f"cortime__{first}__{second}", 0.0)
+def _within(times: np.ndarray, values: dict[str, float]) -> Floats:
+    if "ar[1]" in values:
+        return values["ar[1]"] ** np.abs(np.subtract.outer(times, times)) / (1 - values["ar[1]"] ** 2)
+    within = np.eye(len(times))
+    for first, second in combinations(range(len(times)), 2):
+        within[first, second] = within[second, first] = values.get(f"cortime__{times[first]}__{times[second]}", 0.0)
     return within

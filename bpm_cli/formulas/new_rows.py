@@ -154,10 +154,9 @@ def _standard_errors(formula: Formula, table: Table) -> Floats:
     columns = {name: table.numbers(name) for name in variable.reads if has_column(table, name)}
     known: Flags = present(list(columns.values()), len(table)) & (len(columns) == len(variable.reads))
     if known.any():
+        given = {name: cells[known] for name, cells in columns.items()}
         try:
-            errors[known] = evaluate(
-                variable, {name: cells[known] for name, cells in columns.items()}, int(known.sum())
-            )
+            errors[known] = np.asarray(evaluate(variable, given, int(known.sum())))
         except NotFinite as error:
             errors[np.flatnonzero(known)[error.args[0]]] = -1
     if not known.all():
