@@ -8,7 +8,7 @@ from typer import Argument
 from bpm_cli.cli import options
 
 _KINDS = (
-    "panel, choice, compartments, state_space, diffusion, subsampling, abc, toy, custom, custom_panel, "
+    "panel, choice, compartments, drug, state_space, diffusion, subsampling, abc, toy, custom, custom_panel, "
     "or another shipped config."
 )
 

@@ -51,6 +51,11 @@ def bare_inline(function: Function) -> Function:
     return _compile(function, fastmath={"contract"}, _nrt=False, forceinline=True, no_cpython_wrapper=True)
 
 
+def bare_pasted(function: Function) -> Function:
+    """As `bare_inline`, for a thin layer over a large kernel, which would otherwise be optimised again within it."""
+    return _compile(function, fastmath={"contract"}, _nrt=False, inline="always", no_cpython_wrapper=True)
+
+
 def intrinsic(generator: Callable[..., Any]) -> Callable[..., Any]:
     """Numba's decorator, typed for callers, who do not pass its first argument."""
     return cast(Callable[..., Any], numba.extending.intrinsic(generator))

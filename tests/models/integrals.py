@@ -288,6 +288,23 @@ SIMULATOR = SimulatorModel(
     parameters=MU, simulator=lambda theta, u, data: theta[0] + u, summaries=lambda y: y, observed="y", epsilon=1.0
 )
 
+
+def decay(varying):
+    """A drug that is given at -2 and decays at a rate that may vary by group."""
+    rows = pd.concat([pd.DataFrame({"g": range(4), "x": -2.0, "dose": 2.0}), ROWS])
+    keys = {"kind": "dynamics", "time": "x", "group": "g", "varying": varying, "doses": {"amount": "dose", "into": "z"}}
+    keys |= {"states": {"z": {"drift": "-exp(log_k) * z"}}, "observe": {"level": "normal(z, 0.7)"}}
+    model = prepare({"model": keys, "priors": {"log_k": "normal(0, 1)"}}, rows).model
+
+    def integral():
+        effects = 0.8 * normals(4) if varying else np.zeros((2, 4))
+        means = 2 * np.exp(-np.exp(effects[:, ROWS.g] - 0.5) * (ROWS.x.to_numpy() + 2))
+        log_likelihoods = stats.norm.logpdf(ROWS.level.to_numpy(), means, 0.7).sum(axis=1)
+        return Integral.averaged(log_likelihoods, effects[:, -1] if varying else None)
+
+    return Problem(*fitted_nearby(model, {"log_k": -0.5, "sd_g__log_k": 0.8}), integral)
+
+
 PROBLEMS = {
     "groups, from the prior": partial(regression, "poisson", "(1 | g)", importance="prior", sd=0.5),
     "groups, fused counts": partial(regression, "poisson", "(1 | g)", sd=0.2),
@@ -323,6 +340,8 @@ PROBLEMS = {
     "chain, Laplace": partial(series, importance="laplace"),
     "series filter": partial(series, estimator="particle_filter", sample_size=6),
     "compartments filter": compartments,
+    "an ODE": partial(decay, []),
+    "an ODE in groups": partial(decay, ["log_k"]),
     "diffusion bridge": diffusion,
     "subsampling, corrected": partial(subsampling, "corrected", 40),
     "subsampling, block Poisson": partial(subsampling, "block_poisson", 40),

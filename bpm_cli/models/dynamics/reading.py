@@ -85,6 +85,7 @@ def read_data(table: Table, system: System, time: TimeKey, group: str | None, st
         )
     origin = float(starts.min()) if line.dated else None
     columns = read_inputs(table, system) | records.read_doses(table, system)
+    records.check_destination(table, system, columns)
     columns |= {observation.column: _observed(table, system, observation) for observation in system.observations}
     step = step if step and system.takes_steps else default_step(system, gap)
     series = SteppedSeries(

@@ -116,11 +116,20 @@ def _dosed_states(table: Table, system: System, is_dose: Flags) -> Floats:
     reason = f"which is no state that takes doses (they are {known}). Map it under model.doses.into, as {{2: central}}"
     _refuse(table, is_dose & np.array([code not in meanings for code in codes]), "CMT", reason)
     names = np.array([meanings.get(code, "") for code in codes])
-    if isinstance(into, str) and is_dose.any() and into not in names[is_dose]:
-        reason = f"the number of the state {names[is_dose][0]}, but model.doses.into is {into}"
-        _refuse(table, is_dose, "CMT", f"{reason}. Say what it means, as into: {{{codes[is_dose][0]}: {into}}}")
     positions = {name: float(position) for position, name in enumerate(system.states)}
     return np.array([positions.get(name, 0.0) for name in names])
+
+
+def check_destination(table: Table, system: System, doses: dict[str, Floats]) -> None:
+    """If CMT sends every dose away from the state that `into` names, the two must number the states differently."""
+    if system.doses is None or not isinstance(into := system.doses.into, str):
+        return
+    is_dose = doses[DOSE_AMOUNT] > 0
+    states = doses[DOSE_STATE][is_dose]
+    if len(states) and system.states.index(into) not in states:
+        example = f"into: {{{table.labels('CMT')[is_dose][0]}: {into}}}"
+        reason = f"the number of the state {system.states[int(states[0])]}, but model.doses.into is {into}"
+        _refuse(table, is_dose, "CMT", f"{reason}. Say what it means, as {example}")
 
 
 def input_values(table: Table, name: str) -> Floats:

@@ -306,7 +306,9 @@ class System:
         distribution = DISTRIBUTIONS[name]
         arguments = dict(zip(distribution.arguments, given, strict=True))
         valid, mean = (self.graph.fill(template, arguments) for template in (distribution.valid, distribution.mean))
-        if not self.graph.kinds[valid] and not self.graph.value(valid):
+        # Every argument of every distribution may be 1, so this judges those that are numbers.
+        known = {part: self.graph.number(1) if self.graph.kinds[value] else value for part, value in arguments.items()}
+        if not self.graph.value(self.graph.fill(distribution.valid, known)):
             raise InputError(f"{key}: {text!r:.80} is not a legal {name}: {distribution.rule}.")
         return Law(name, arguments, valid, mean)
 

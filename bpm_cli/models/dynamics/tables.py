@@ -1,6 +1,5 @@
 """The small tables of numbers that a stratified model reads, such as a contact matrix."""
 
-import csv
 import math
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,6 +8,7 @@ import numpy as np
 
 from bpm_cli.arrays import Floats
 from bpm_cli.errors import InputError
+from bpm_cli.files.attachments import Attachment
 from bpm_cli.files.table import counted
 
 _MOST_BYTES = 2**22
@@ -66,11 +66,10 @@ def _cells(key: str, path: Path) -> list[list[str]]:
     try:
         if not path.is_file() or path.stat().st_size > _MOST_BYTES:
             raise InputError(f"{key}: {path} is not there, or is not a small file. Give a CSV file or a list.")
-        lines = [line for line in path.read_text("utf-8-sig").splitlines() if line.strip()]
-        separator = next((mark for mark in "\t;," if lines and mark in lines[-1]), " ")
-        rows = [[cell.strip() for cell in row] for row in csv.reader(lines, delimiter=separator, skipinitialspace=True)]
-    except (OSError, ValueError, csv.Error) as error:
-        raise InputError(f"{key}: {path} cannot be read ({error}). Save it as CSV in UTF-8.") from None
+        content = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{key}: {path} cannot be read: {error.strerror}.") from None
+    rows = [[cell.strip() for cell in row] for row in Attachment(f"{key}: {path}", content).rows()]
     if not rows:
         raise InputError(f"{key}: {path} is empty. Give it a number for each stratum.")
     return rows

@@ -4,7 +4,8 @@
 system goes by its closed form (`linear`), and any other by steps that control their error (`adaptive`).
 """
 
-from bpm_cli.models.dynamics.ode.equations import Ode, Scratch, build_ode, scratch_for
+from bpm_cli.models.dynamics.ode.arrays import Ode, Scratch, scratch_for
+from bpm_cli.models.dynamics.ode.equations import build_ode
 from bpm_cli.models.dynamics.ode.solver import solve
 
 __all__ = ["Ode", "Scratch", "build_ode", "scratch_for", "solve"]

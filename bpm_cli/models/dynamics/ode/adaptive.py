@@ -16,12 +16,12 @@ import math
 
 import numpy as np
 
-from bpm_cli.arrays import Floats
+from bpm_cli.arrays import Floats, Ints
 from bpm_cli.compiled import lanes
 from bpm_cli.compiled.jit import bare_inline, bare_kernel
 from bpm_cli.compiled.lanes import WIDTH, Lanes, load, store, where
 from bpm_cli.expressions.program import run_columns
-from bpm_cli.models.dynamics.ode.equations import Ode, Scratch
+from bpm_cli.models.dynamics.ode.arrays import Ode, Scratch
 
 # The scratch vectors. The first seven are the derivatives at the stages.
 _FIRST_SLOPE = 0
@@ -83,7 +83,7 @@ def move_by_steps(ode: Ode, registers: Floats, column: int, scratch: Scratch) ->
     vectors = scratch.vectors
     size = len(ode.states)
     length = load(scratch.lengths, (0,))
-    _write_slopes(ode, registers, column, vectors[_FIRST_SLOPE])
+    _write_slopes(ode.code, ode.slopes, registers, column, vectors[_FIRST_SLOPE])
     largest = checksum = lanes.spread(0.0)
     for state in range(size):
         value = load(registers, (ode.states[state], column))
@@ -148,12 +148,12 @@ def _greatest(values: Lanes) -> Lanes:
     return lanes.spread(greatest)
 
 
-@bare_inline
-def _write_slopes(ode: Ode, registers: Floats, column: int, out: Floats) -> None:
+@bare_kernel
+def _write_slopes(code: Ints, slopes: Ints, registers: Floats, column: int, out: Floats) -> None:
     """At the states in the registers. The code reads no input."""
-    run_columns(ode.code, registers, registers[0], column, column + WIDTH)
-    for state in range(len(ode.states)):
-        store(out, (state, 0), load(registers, (ode.slopes[state], column)))
+    run_columns(code, registers, registers[0], column, column + WIDTH)
+    for state in range(len(slopes)):
+        store(out, (state, 0), load(registers, (slopes[state], column)))
 
 
 @bare_inline
@@ -185,7 +185,7 @@ def _explicit_step(ode: Ode, registers: Floats, column: int, vectors: Floats, st
             distance += lanes.absolute(value - load(vectors, (_END, state, 0)))
             store(vectors, (_END, state, 0), value)
             store(registers, (ode.states[state], column), value)
-        _write_slopes(ode, registers, column, vectors[stage + 1])
+        _write_slopes(ode.code, ode.slopes, registers, column, vectors[stage + 1])
     change = lanes.spread(0.0)
     for state in range(size):
         error = lanes.spread(0.0)
@@ -196,7 +196,7 @@ def _explicit_step(ode: Ode, registers: Floats, column: int, vectors: Floats, st
     return change / distance
 
 
-@bare_inline
+@bare_kernel
 def _implicit_step(ode: Ode, registers: Floats, column: int, scratch: Scratch, step: Lanes, largest: Lanes) -> None:
     vectors, factors = scratch.vectors, scratch.matrices[1]
     size = len(ode.states)
@@ -213,7 +213,7 @@ def _implicit_step(ode: Ode, registers: Floats, column: int, scratch: Scratch, s
             for state in range(size):
                 value = load(vectors, (_START, state, 0)) + load(vectors, (_CHANGE, state, 0))
                 store(registers, (ode.states[state], column), value)
-            _write_slopes(ode, registers, column, vectors[_RIGHT_SIDE])
+            _write_slopes(ode.code, ode.slopes, registers, column, vectors[_RIGHT_SIDE])
             _substitute(factors, vectors[_RIGHT_SIDE])
             for state in range(size):
                 change = substep * load(vectors, (_RIGHT_SIDE, state, 0))
@@ -224,7 +224,7 @@ def _implicit_step(ode: Ode, registers: Floats, column: int, scratch: Scratch, s
             store(vectors, (_ERROR, state, 0), load(vectors, (_ERROR, state, 0)) + _EXTRAPOLATION_ERROR[level] * change)
     for state in range(size):
         store(registers, (ode.states[state], column), load(vectors, (_END, state, 0)))
-    _write_slopes(ode, registers, column, vectors[_LAST_SLOPE])
+    _write_slopes(ode.code, ode.slopes, registers, column, vectors[_LAST_SLOPE])
 
 
 @bare_inline
@@ -236,7 +236,7 @@ def _write_jacobian(ode: Ode, registers: Floats, column: int, scratch: Scratch, 
         value = load(vectors, (_START, nudged, 0))
         nudge = _DIFFERENCE * (lanes.absolute(value) + _LEAST_NUDGED * largest) + _TINY
         store(registers, (ode.states[nudged], column), value + nudge)
-        _write_slopes(ode, registers, column, vectors[_RIGHT_SIDE])
+        _write_slopes(ode.code, ode.slopes, registers, column, vectors[_RIGHT_SIDE])
         for state in range(len(ode.states)):
             change = load(vectors, (_RIGHT_SIDE, state, 0)) - load(vectors, (_FIRST_SLOPE, state, 0))
             store(scratch.matrices, (0, state, nudged, 0), change / nudge)

@@ -11,7 +11,8 @@ from bpm_cli.expressions.program import Assembler, split_reads
 from bpm_cli.models.dynamics.dosing import ADDED
 from bpm_cli.models.dynamics.observations import DISTRIBUTIONS
 from bpm_cli.models.dynamics.ode import walk
-from bpm_cli.models.dynamics.ode.equations import MOST_STEPS, Scratch, build_ode, scratch_for
+from bpm_cli.models.dynamics.ode.arrays import MOST_STEPS, Scratch, scratch_for
+from bpm_cli.models.dynamics.ode.equations import build_ode
 from bpm_cli.models.dynamics.ode.stops import Stops, jumps_in_time, stops_of
 from bpm_cli.models.dynamics.series import SteppedSeries
 from bpm_cli.models.dynamics.system import Observation, System, bolus_column

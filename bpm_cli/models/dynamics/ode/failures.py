@@ -12,8 +12,8 @@ import numpy as np
 
 from bpm_cli.arrays import Flags, Floats
 from bpm_cli.errors import InputError
+from bpm_cli.models.dynamics.ode.arrays import MOST_STEPS
 from bpm_cli.models.dynamics.ode.courses import Courses
-from bpm_cli.models.dynamics.ode.equations import MOST_STEPS
 from bpm_cli.models.dynamics.series import SteppedSeries
 from bpm_cli.models.dynamics.simulator import Simulator
 from bpm_cli.models.dynamics.system import System

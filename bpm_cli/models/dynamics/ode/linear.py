@@ -12,7 +12,7 @@ from bpm_cli.arrays import Floats
 from bpm_cli.compiled import lanes
 from bpm_cli.compiled.jit import bare_inline, bare_kernel
 from bpm_cli.compiled.lanes import Lanes, load, store, where
-from bpm_cli.models.dynamics.ode.equations import Ode, Scratch
+from bpm_cli.models.dynamics.ode.arrays import Ode, Scratch
 
 _SERIES_NORM = 0.5
 """The largest norm of h A at which the series is summed."""

@@ -21,8 +21,8 @@ from bpm_cli.models.dynamics import faults, sections, subjects
 from bpm_cli.models.dynamics.legality import legal_paths
 from bpm_cli.models.dynamics.observations import DISTRIBUTIONS
 from bpm_cli.models.dynamics.ode import failures
+from bpm_cli.models.dynamics.ode.arrays import MOST_STEPS
 from bpm_cli.models.dynamics.ode.courses import Courses, log_density_of
-from bpm_cli.models.dynamics.ode.equations import MOST_STEPS
 from bpm_cli.models.dynamics.ode.scenarios import Scenarios, finer, fresh_effects, solved_paths
 from bpm_cli.models.dynamics.parameters import population_of
 from bpm_cli.models.dynamics.reading import Data

@@ -1,12 +1,14 @@
 """Solving an ODE in place in a table of registers, by whichever method suits it."""
 
+from typing import Any
+
 from bpm_cli.arrays import Floats
 from bpm_cli.compiled import lanes
-from bpm_cli.compiled.jit import bare_inline, bare_kernel
+from bpm_cli.compiled.jit import bare_kernel, bare_pasted
 from bpm_cli.compiled.lanes import WIDTH, load, store
 from bpm_cli.expressions.program import run
 from bpm_cli.models.dynamics.ode.adaptive import move_by_steps
-from bpm_cli.models.dynamics.ode.equations import Ode, Scratch
+from bpm_cli.models.dynamics.ode.arrays import Ode, Scratch
 from bpm_cli.models.dynamics.ode.linear import move_linear, move_scalar
 
 
@@ -21,8 +23,8 @@ def solve(ode: Ode, registers: Floats, inputs: Floats, length: float, scratch: S
         advance(ode, registers, column, scratch)
 
 
-@bare_inline
-def advance(ode: Ode, registers: Floats, column: int, scratch: Scratch) -> None:
+@bare_pasted
+def advance(ode: Ode, registers: Floats, column: Any, scratch: Scratch) -> None:
     """Move eight columns on, each by its own one of `scratch.lengths`, once `ode.held_code` has run."""
     if ode.is_linear and len(ode.states) == 1:
         move_scalar(ode, registers, column, load(scratch.lengths, (0,)))

@@ -6,24 +6,26 @@ A lane is one group at one theta, so lanes differ in their parameters, their tim
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.compiled import lanes
-from bpm_cli.compiled.jit import bare_inline, bare_kernel
+from bpm_cli.compiled.jit import bare_inline, bare_kernel, bare_pasted
 from bpm_cli.compiled.lanes import WIDTH, load, store, where
-from bpm_cli.expressions.program import run_columns
-from bpm_cli.models.dynamics.ode.equations import Ode, Scratch
+from bpm_cli.expressions.program import run
+from bpm_cli.models.dynamics.ode.arrays import Ode, Scratch
 from bpm_cli.models.dynamics.ode.solver import advance
 
 # What happens at a stop, as bits.
 OBSERVES = 1
 DOSES = 2
 
-# The parts of the program, in the order in which they run.
-ON_THETA = 0
-AT_START = 1
-BEFORE_STRETCH = 2
-AT_OBSERVATION = 3
-AT_DOSE = 4
+# The parts of the program, in the order in which they run. As plain integers, each would compile its own `_run`.
+_ON_THETA = np.int64(0)
+_AT_START = np.int64(1)
+_BEFORE_STRETCH = np.int64(2)
+_AT_OBSERVATION = np.int64(3)
+_AT_DOSE = np.int64(4)
 
 # The rows of `Walker.places`.
 _LANE = 0
@@ -112,8 +114,8 @@ def walk(
             stop_count = max(stop_count, places[_END, lane] - route.edges[groups[own]])
             for effect in range(len(route.effects)):
                 registers[route.effects[effect], lane] = effects[own, effect]
-        _run(route, ON_THETA, registers, thetas, places[_LANE])
-        _run(route, AT_START, registers, route.start_inputs, places[_GROUP])
+        _run(route, _ON_THETA, registers, thetas, places[_LANE])
+        _run(route, _AT_START, registers, route.start_inputs, places[_GROUP])
         is_possible = load(registers, (route.is_possible, 0)) != 0.0
         _hold(route.initial, registers, walker.held)
         _release(route.initial, registers, walker.held)
@@ -129,7 +131,7 @@ def walk(
                 events |= route.events[stop]
             _cross(route, ode, walker, scratch)
             if events & OBSERVES:
-                _run(route, AT_OBSERVATION, registers, route.row_inputs, places[_STOP])
+                _run(route, _AT_OBSERVATION, registers, route.row_inputs, places[_STOP])
                 total += load(registers, (route.density, 0))
             _end_rows(route, walker, paths)
             if events & DOSES:
@@ -139,14 +141,14 @@ def walk(
             densities[first + lane] = lanes.lane(total, lane)
 
 
-@bare_inline
-def _run(route: Route, part: int, registers: Floats, inputs: Floats, rows: Ints) -> None:
+@bare_kernel
+def _run(route: Route, part: np.int64, registers: Floats, inputs: Floats, rows: Ints) -> None:
     """Each lane reads its own row of the inputs."""
     for read in range(route.parts[part, 0], route.parts[part + 1, 0]):
         for lane in range(WIDTH):
             registers[route.reads[read, 0], lane] = inputs[rows[lane], route.reads[read, 1]]
     code = route.code[route.parts[part, 1] : route.parts[part + 1, 1]]
-    run_columns(code, registers, registers[0], len(rows) - WIDTH, len(rows))
+    run(code, registers, registers[0])
 
 
 @bare_inline
@@ -161,14 +163,14 @@ def _release(changes: Ints, registers: Floats, held: Floats) -> None:
         store(registers, (changes[change, 0], 0), load(held, (change, 0)))
 
 
-@bare_inline
+@bare_pasted
 def _cross(route: Route, ode: Ode, walker: Walker, scratch: Scratch) -> None:
     """A stretch, in pieces that end where a lagged dose arrives. Each piece ends it or takes a dose, in every lane."""
     registers, waiting = walker.registers, walker.waiting
     moves = load(walker.left, (0,)) > 0.0
     if not lanes.any_lane(moves):
         return
-    _run(route, BEFORE_STRETCH, registers, route.stretch_inputs, walker.places[_STOP])
+    _run(route, _BEFORE_STRETCH, registers, route.stretch_inputs, walker.places[_STOP])
     for change in range(len(route.later)):
         state, later = load(registers, (route.later[change, 0], 0)), load(registers, (route.later[change, 1], 0))
         store(walker.held, (change, 0), where(moves, later, state))
@@ -178,7 +180,7 @@ def _cross(route: Route, ode: Ode, walker: Walker, scratch: Scratch) -> None:
         for lane in range(len(waiting)):
             for dose in range(walker.places[_WAITING, lane]):
                 scratch.lengths[lane] = min(scratch.lengths[lane], waiting[lane, dose, _DELAY])
-        advance(ode, registers, len(walker.left) - WIDTH, scratch)
+        advance(ode, registers, np.int64(0), scratch)
         store(walker.left, (0,), load(walker.left, (0,)) - load(scratch.lengths, (0,)))
         for lane in range(len(waiting)):
             _take_arrivals(walker, lane, scratch.lengths[lane])
@@ -217,7 +219,7 @@ def _end_rows(route: Route, walker: Walker, paths: Floats) -> None:
 @bare_inline
 def _give_doses(route: Route, walker: Walker) -> None:
     registers, places = walker.registers, walker.places
-    _run(route, AT_DOSE, registers, route.row_inputs, places[_STOP])
+    _run(route, _AT_DOSE, registers, route.row_inputs, places[_STOP])
     for dose in range(len(route.doses)):
         state, bolus, lag = route.doses[dose, 0], route.doses[dose, 1], route.doses[dose, 2]
         if lag < 0:
