@@ -15,6 +15,7 @@ from bpm_cli.spec.fields import Spec
 # Before any section is defined. Finding the docstrings in the sources is too slow to do for every run.
 Spec.model_config["use_attribute_docstrings"] = True
 
+from bpm_cli.models.dynamics.keys import DoseSpec, FlowSpec, StateSpec
 from bpm_cli.models.registry import FAMILIES, KINDS, spec_class
 from bpm_cli.spec.data import DataSpec
 from bpm_cli.spec.experiment import Experiment, Mcmc, Method
@@ -74,6 +75,9 @@ def page() -> str:
     for kind, family in _MODELS:
         spec, its_family = spec_class(kind, family), f" and `family: {family}`" if family else ""
         parts.append(f"## `model` with `kind: {kind}`{its_family}\n\n{_table(spec)}")
+        if kind == "dynamics":
+            inner = {"Each of `flows`": FlowSpec, "Each of `states`": StateSpec, "Under `doses`": DoseSpec}
+            parts += [f"{title}:\n\n{_table(keys)}" for title, keys in inner.items()]
         if spec.simulation.model_fields.keys() - {"seed", "parameters"}:
             parts.append(f"Under `data.simulate`:\n\n{_table(spec.simulation)}")
     head = re.split(r"(?<=<!-- generated -->\n)", PAGE.read_text("utf-8"))[0]

@@ -1,7 +1,7 @@
 """A nonlinear mixed model, from the log density of a row."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
@@ -17,16 +17,15 @@ from bpm_cli.models.custom.definition import Definition, Setting, UserModel, bef
 from bpm_cli.models.custom.rows import UserRows
 from bpm_cli.models.vector.model import VectorModel
 from bpm_cli.models.vector.population import Population
+from bpm_cli.models.vector.varying import Varying
 from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.posterior.draws import Posterior
 from bpm_cli.posterior.prediction import Labelled, Pointwise
 from bpm_cli.randomness.seeds import generator_for
 from bpm_cli.spec.parameter import Parameter
-from bpm_cli.terms.covariance import Block, factor_of, pairs
-from bpm_cli.terms.groups import MOST_EFFECTS, check_effect_priors
+from bpm_cli.terms.covariance import factor_of
+from bpm_cli.terms.groups import MOST_EFFECTS
 
-_VAGUE_SCALE = 2.5
-"""Of the default prior of an sd, if the parameter's own prior has no scale."""
 _MOST_VALUES = 20_000_000
 """The log densities that are held at once for a comparison."""
 
@@ -71,37 +70,19 @@ class PanelModel(Definition):
         as_data(dict.fromkeys(names))
         super().__post_init__()
 
+    @property
+    def _spread(self) -> Varying:
+        return Varying(self.group, self.varying, self.correlated)
+
     def _declared(self) -> list[Parameter]:
-        own, names, size = super()._declared(), self.varying, len(self.varying)
-        sds = [Parameter(f"sd_{self.group}__{name}", "half_normal(1)", low=0, group="sd") for name in names]
-        correlations = [
-            Parameter(
-                f"cor_{self.group}__{names[i]}__{names[j]}", "lkj(1)", -1, 1, "cor", 0.0, lkj_excess=(size - 2 - i) / 2
-            )
-            for i, j in pairs(size if self.correlated else 1)
-        ]
-        return own + sds + correlations
+        return super()._declared() + self._spread.parameters()
 
     def _space(self, priors: Any = None) -> ParameterSpace:
-        """By default an sd is as uncertain as its parameter is, so that the default follows the units."""
-        plain, parameters = super()._space(priors), self._declared()
-        for mean, sd in zip(self._population.means, self._population.sds, strict=True):
-            scale = _VAGUE_SCALE if plain.names[mean] in plain.improper() else plain.spread(mean)
-            parameters[sd] = replace(parameters[sd], prior=f"student_t(3, 0, {scale:.3g})")
-        for block in self._population.blocks:
-            own = [each.name for each in parameters[block.span]] + ["sd", "cor"]
-            check_effect_priors(
-                parameters[block.span], {k: v for k, v in (priors or {}).items() if k in own}, block.size
-            )
-        return ParameterSpace(parameters, priors)
+        return self._spread.space(super()._declared(), priors)
 
     @property
     def _population(self) -> Population:
-        names, size = list(self.parameters), len(self.varying)
-        sizes = [size] if self.correlated else [1] * size
-        blocks = [Block(len(names) + index, np.eye(each)) for index, each in enumerate(sizes)]
-        shared = np.array([index for index, name in enumerate(names) if name not in self.varying], np.int64)
-        return Population(list(self.varying), np.array([names.index(name) for name in self.varying]), blocks, shared)
+        return self._spread.population(list(self.parameters))
 
     def _simulated_columns(self, theta: Floats, size: int, generator: np.random.Generator) -> Any:
         if self.simulate is None:

@@ -17,7 +17,7 @@ from bpm_cli.models.dynamics import faults
 from bpm_cli.models.dynamics.machine import assemble
 from bpm_cli.models.dynamics.observations import DISTRIBUTIONS
 from bpm_cli.models.dynamics.process import Population
-from bpm_cli.models.dynamics.reading import Data, checked_length, read_groups, read_inputs
+from bpm_cli.models.dynamics.reading import Data, checked_length, input_names, read_groups, read_inputs
 from bpm_cli.models.dynamics.series import SteppedSeries
 from bpm_cli.models.dynamics.simulator import Simulator
 from bpm_cli.models.dynamics.system import System
@@ -51,8 +51,7 @@ class Forecaster:
         series, ahead = self._data.series, np.arange(1, question.ahead + 1)
         groups, times = np.repeat(np.arange(series.group_count), len(ahead)), self._times_ahead(ahead).ravel()
         held = {name: values[series.edges[1:] - 1][groups] for name, values in series.columns.items()}
-        observed = [each.column for each in self._system.observations]
-        moving = [name for name in held if name not in observed and self._varies(series.columns[name])]
+        moving = [name for name in input_names(self._system) if self._varies(series.columns[name])]
         notes = [f"'{name}' keeps its last value. To change it, give a file of later rows." for name in moving]
         labels = pd.DataFrame(self._data.labels(groups, times) | {"ahead": np.tile(ahead, series.group_count)})
         return Prediction(pd.concat([labels, self._later(groups, times, held)], axis="columns"), False, notes)

@@ -120,7 +120,12 @@ class Simulator:
         usable, arguments = self.arguments(observation, states, np.arange(len(self._series)))
         drawn = np.full(usable.shape, np.nan)
         drawn[usable] = DISTRIBUTIONS[observation.distribution].draw(self._generator, *arguments[:, usable])
-        return np.where(usable, self.values([observation.mean], states)[0], np.nan), drawn
+        mean = self.values([observation.mean], states)[0]
+        if observation.distribution == "normal":  # An error in proportion to the mean is none before the first dose.
+            is_sure = arguments[1] == 0
+            drawn[is_sure] = mean[is_sure]
+            usable = usable | is_sure
+        return np.where(usable, mean, np.nan), drawn
 
     def _require(self, holds: Flags, key: str, values: list[Floats], times: Floats, rule: str) -> None:
         if not holds.all():

@@ -1,4 +1,4 @@
-"""ODEs without noise, whose data come from SciPy's solver: an oscillator, an outbreak, and a drug in 6 to 16 subjects."""
+"""ODEs whose data come from SciPy's solver: an oscillator, an outbreak, and a drug in 6 to 16 subjects."""
 
 import numpy as np
 import pandas as pd

@@ -5,7 +5,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -48,6 +48,13 @@ _MOST_VALUES = 10**7
 """The states that are held at once for a comparison."""
 
 
+class _Draws(NamedTuple):
+    thetas: Floats
+    effects: Floats
+    states: Floats
+    failed_share: float
+
+
 class SolvedModel(Model, Predictive, Pointwise, Replicable):
     """What the two models share, which is all that follows a fit."""
 
@@ -74,11 +81,23 @@ class SolvedModel(Model, Predictive, Pointwise, Replicable):
     def _traced(self) -> Courses:
         return Courses(self.system, self.data.series, traced=True)
 
-    def _some_paths(self, posterior: Posterior) -> tuple[Floats, Floats, Floats]:
-        """Thetas, effects and states, as many as a band needs."""
+    def _refuse_if_unsolved(self, theta: Floats, effects: Floats) -> None:
+        """Given effects shaped (effects, groups). A density of zero is no failure, but an impossible start is."""
+        series = self.data.series
+        densities = self.courses.log_densities(theta[np.newaxis], effects.T.copy(), np.arange(series.group_count))
+        if np.isfinite(densities).all():
+            return
+        if np.isnan(densities).any() or np.isnan(self._traced.paths(theta[np.newaxis], effects[np.newaxis])).all():
+            failures.refuse(self.system, series, theta, effects)
+
+    def _some_draws(self, posterior: Posterior) -> _Draws:
+        """As many as a band needs, less any that fail in a state or at a time that no observation sees."""
         thetas, effects = self.joint(posterior)
         picked = some_draws(len(thetas), len(self.data.series))
-        return thetas[picked], effects[picked], solved_paths(self._traced, thetas[picked], effects[picked])
+        states = self._traced.paths(thetas[picked], effects[picked])
+        is_solved = np.isfinite(states).all(axis=(0, 2))
+        kept = picked[is_solved]
+        return _Draws(thetas[kept], effects[kept], states[:, is_solved], 1 - float(is_solved.mean()))
 
     def legal_draws(self, prior: Posterior) -> Flags:
         thetas, effects = self.joint(prior)
@@ -90,21 +109,30 @@ class SolvedModel(Model, Predictive, Pointwise, Replicable):
         return np.concatenate(found)
 
     def warnings(self, posterior: Posterior) -> list[str]:
-        thetas, _, states = self._some_paths(posterior)
-        return faults.misfits(self.system, self.data, thetas, states)
+        draws = self._some_draws(posterior)
+        found = faults.misfits(self.system, self.data, draws.thetas, draws.states) if len(draws.thetas) else []
+        if draws.failed_share:
+            found.append(
+                f"In {draws.failed_share:.0%} of the draws the ODE cannot be solved for a state or a row that no "
+                "observation depends on. The posterior is not affected, but the plots leave those draws out."
+            )
+        return found
 
     def report_sections(self, posterior: Posterior, generator: np.random.Generator) -> list[ReportSection]:
         system, data = self.system, self.data
-        thetas, effects, states = self._some_paths(posterior)
+        thetas, effects, states, _ = self._some_draws(posterior)
         found = sections.derived(system, posterior.theta)
-        if system.varying:
+        if not len(thetas):
+            return found
+        if system.varying and not posterior.is_prior:
             fine = finer(system, data)
             picked = some_draws(len(thetas), len(fine.series))
-            paths = solved_paths(Courses(system, fine.series, traced=True), thetas[picked], effects[picked])
+            paths = Courses(system, fine.series, traced=True).paths(thetas[picked], effects[picked])
             found += subjects.own_fits(system, fine, thetas[picked], paths)
+        if system.varying or posterior.is_prior:
             new = self._traced.paths(thetas, fresh_effects(system, thetas, data.series.group_count, generator))
             found += sections.simulated(system, data, thetas, new, generator)
-        return found + sections.over_time(system, data, thetas, states, generator)
+        return found if posterior.is_prior else found + sections.over_time(system, data, thetas, states, generator)
 
     def predict(self, posterior: Posterior, question: Question, generator: np.random.Generator) -> Prediction:
         return Scenarios(self.system, self.data, *self.joint(posterior), generator).predict(question)
@@ -180,9 +208,7 @@ class ExactModel(SolvedModel):
         return Layout.even(1, request.samples, averaging="within_units")
 
     def estimator(self, layout: Layout) -> Estimator:
-        own = copy.copy(self)
-        own.courses = copy.copy(self.courses)
-        return _ExactEstimator(layout, own)
+        return _ExactEstimator(layout, self)
 
     def work(self, layout: Layout) -> float:
         return self._work
@@ -201,8 +227,7 @@ class ExactModel(SolvedModel):
         return Guide(partial(self._searched, None), coarse=tuple(coarse), work=self._work, smooth=smooth)
 
     def centred_at(self, theta: Floats, outlying: Sequence[Floats] = ()) -> Self:
-        if not np.isfinite(self._summed(theta)):
-            _refuse_if_unsolved(self, theta, self._effects.T)
+        self._refuse_if_unsolved(theta, self._effects.T)
         centred = copy.copy(self)
         centred._centre, centred._work = theta, self._work_at(theta)
         return centred
@@ -219,14 +244,6 @@ class _ExactEstimator(Estimator):
 
     def __call__(self, theta: Floats, u: Floats) -> float:
         return self._model.log_likelihood(theta)
-
-
-def _refuse_if_unsolved(model: SolvedModel, theta: Floats, effects: Floats) -> None:
-    """A density of zero is no failure, but a state that has no value is."""
-    series = model.data.series
-    densities = model.courses.log_densities(theta[np.newaxis], effects.T.copy(), np.arange(series.group_count))
-    if np.isnan(densities).any() or np.isnan(model._traced.paths(theta[np.newaxis], effects[np.newaxis])).all():
-        failures.refuse(model.system, series, theta, effects)
 
 
 class SubjectDensities(Groups):
@@ -290,7 +307,7 @@ class VaryingModel(SolvedModel, VectorModel):
         self.set_groups(groups, population_of(system), data.group or "", data.group_names)
 
     def centred_at(self, theta: Floats, outlying: Sequence[Floats] = ()) -> Self:
-        _refuse_if_unsolved(self, theta, theta[self.population.means, np.newaxis].repeat(self.groups.count, axis=1))
+        self._refuse_if_unsolved(theta, theta[self.population.means, np.newaxis].repeat(self.groups.count, axis=1))
         centred = copy.copy(self)
         centred.integrator = copy.copy(self.integrator)
         centred.groups = centred.integrator.groups = SubjectDensities(self.courses, self.space, theta, is_centre=True)

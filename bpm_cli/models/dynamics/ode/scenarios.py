@@ -157,7 +157,7 @@ class Scenarios(Forecaster):
         elif self._question.effects == "zero":
             effects[:] = thetas[:, [system.parameters.index(name) for name in system.varying], np.newaxis]
         states = solved_paths(Courses(system, checked_length(series), traced=True), thetas, effects)
-        # No row is taken as observed, so one whose arguments are illegal, as an sd is before any dose, is left empty.
+        # No row is taken as observed, so one whose arguments are illegal is left empty.
         unseen = {each.column: np.full(len(asked), np.nan) for each in system.observations}
         rows = replace(series, times=series.times[asked], edges=np.searchsorted(asked, series.edges))
         rows = replace(rows, columns={name: values[asked] for name, values in series.columns.items()} | unseen)
