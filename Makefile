@@ -42,8 +42,8 @@ windows:
 
 calibrate: .venv/installed
 	$(BIN)/python -m calibration.sweeps.references
-	$(BIN)/python -m calibration.means
 	$(BIN)/python -m calibration
+	$(BIN)/python -m calibration.means
 
 # Name some with ONLY="diffusion reading". `particles` needs an older NumPy, so it has its own environment.
 bench: .venv-peers/installed .venv-particles/installed

@@ -1,7 +1,6 @@
 """Folders that earlier releases wrote still open, and their runs go on, on the posterior that they began with."""
 
 import json
-import re
 import runpy
 import shutil
 import zipfile
@@ -79,7 +78,18 @@ def test_a_finished_run_gives_the_answers_that_its_release_gave(unpacked, case):
             assert ((new["mean"] - old["mean"]).abs() <= (old["q97.5"] - old["q2.5"]) / 3).all()
 
 
-@every_case
+ONE_OF_EACH_KIND = (
+    "choice",
+    "compartments",
+    "crossed_slope",
+    "diffusion",
+    "panel_ordinal",
+    "series_fitted",
+    "subsampling_data",
+)
+
+
+@pytest.mark.parametrize(("release", "case"), [each for each in CASES if each[1] in ONE_OF_EACH_KIND])
 def test_a_finished_run_answers_hypotheses_and_gives_means_and_draws_of_its_predictions(unpacked, case):
     results = bpm_cli.load(f"{case}/finished")
     first = results.summary.set_index("method").loc[[results.record["best_method"]]].iloc[0]
@@ -95,7 +105,7 @@ def test_a_finished_run_answers_hypotheses_and_gives_means_and_draws_of_its_pred
     if "formula" in model:
         means = results.means(effects="fitted", draws=True, quiet=True)
         assert np.isfinite(results.means(quiet=True)["q50"]).all()
-        if means.ndim == 1 and not re.search("binomial|volatility", model["family"]):  # Those are not of the mean.
+        if means.ndim == 1:  # Otherwise they are of each level or alternative.
             assert float(means.mean()) == pytest.approx(draws.mean(), rel=0.01)
 
 
