@@ -29,7 +29,8 @@ def read_symmetric_matrix(file: Attachment, most_labels: int) -> LabelledMatrix:
     header = [tidy(cell) for cell in next(rows, [])]
     if len(header) > most_labels + 1:
         raise InputError(f"{file.name} has {len(header) - 1:,} columns, and the limit is {most_labels:,}.")
-    firsts, others = [], []
+    firsts: list[str] = []
+    others: list[Floats] = []
     for cells in rows:
         if len(cells) - len(header) not in (0, 1) or (others and len(cells) != len(others[0]) + 1):
             raise InputError(

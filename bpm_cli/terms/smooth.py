@@ -100,7 +100,7 @@ class Smooth(Term):
         """`_mixing` turns the raw basis into one curve's columns: the straight ones, of sd 1, and then the wiggly."""
         raw = self._raw_basis(points) * np.sqrt(weights)[:, np.newaxis]
         count = 1 + self._spline.straight(points[:1]).shape[1]
-        triangle = np.linalg.qr(raw[:, :count], mode="r")
+        triangle = np.asarray(np.linalg.qr(raw[:, :count], mode="r"))
         mixing = np.eye(raw.shape[1])
         mixing[:count, :count] = np.linalg.inv(triangle * np.sign(triangle.diagonal())[:, np.newaxis])
         mixing[:count, count:] = -np.linalg.lstsq(raw[:, :count], raw[:, count:], rcond=None)[0]
@@ -236,7 +236,7 @@ def _spline(smooth: SmoothCall, points: Floats, table: Table) -> ThinPlate | Cyc
         return Cyclic(low, smooth.period or high - low, (smooth.size - 1) // 2)
     if points.shape[1] == 2:
         sds = distinct.std(axis=0)
-        if np.ptp(distinct, axis=0).min() == 0 or 1 - abs(np.corrcoef(distinct.T)[0, 1]) < _ALIASED:
+        if np.ptp(distinct, axis=0).min() == 0 or 1 - abs(np.asarray(np.corrcoef(distinct.T))[0, 1]) < _ALIASED:
             smooth.refuse(f"the points of {table.source} lie on one line. Use a smooth of one variable.")
         if sds.max() > _UNLIKE_SCALES * sds.min():
             x, z = smooth.variables

@@ -44,7 +44,8 @@ class Rotation:
         residuals = slopes / curvatures
         roots = np.sqrt(curvatures)[:, np.newaxis]
         own = level_factor[factor.codes] * factor.loadings
-        triangle = np.linalg.qr(roots * np.column_stack([own, rows.fixed, rows.sampled_columns, residuals]), mode="r")
+        columns = roots * np.column_stack([own, rows.fixed, rows.sampled_columns, residuals])
+        triangle = np.asarray(np.linalg.qr(columns, mode="r"))
         left, values, right = np.linalg.svd(triangle[:count, :count])
         others = np.vstack([left.T @ triangle[:count, count:], triangle[count:, count:]])
         others = np.pad(others, ((0, row_count - len(others)), (0, 0))) / roots
