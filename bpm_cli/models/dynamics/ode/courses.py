@@ -1,7 +1,8 @@
 """The course that a model without noise takes through a series, and the log density of the data along it."""
 
+import copy
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from bpm_cli.expressions.program import Assembler, split_reads
 from bpm_cli.models.dynamics.dosing import ADDED
 from bpm_cli.models.dynamics.observations import DISTRIBUTIONS
 from bpm_cli.models.dynamics.ode import walk
-from bpm_cli.models.dynamics.ode.arrays import MOST_STEPS, Scratch, scratch_for
+from bpm_cli.models.dynamics.ode.arrays import Scratch, scratch_for
 from bpm_cli.models.dynamics.ode.equations import build_ode
 from bpm_cli.models.dynamics.ode.stops import Stops, jumps_in_time, stops_of
 from bpm_cli.models.dynamics.series import SteppedSeries
@@ -28,6 +29,10 @@ _STAGE_WORK = 8.0
 _MATRIX_WORK = 6.0
 """The same for a matrix exponential, over the cube of its size."""
 _STAGES = 6
+_SEARCH_TOLERANCE = 1e-5
+"""It takes under half the steps, and moves a mode by far less than its sd."""
+_SEARCH_STEPS = 300
+"""That a search may always take between two rows. It is some twenty turns of an oscillator, which no data follow."""
 _NO_PATHS = np.empty((0, 0, 0))
 
 
@@ -158,15 +163,26 @@ class Courses:
         )
         return walker, scratch_for(self.ode)
 
-    def log_densities(
-        self, thetas: Floats, effects: Floats, groups: Ints, most_stops: int | None = None, most_steps: int = MOST_STEPS
-    ) -> Floats:
+    def log_densities(self, thetas: Floats, effects: Floats, groups: Ints, most_stops: int | None = None) -> Floats:
         """Of each lane, as `walk` has it, up to so many stops of its group."""
-        ode = self.ode if most_steps == MOST_STEPS else self.ode._replace(most_steps=most_steps)
         densities = np.empty(len(groups))
         stops = most_stops or self._most_stops
-        walk.walk(self._route, ode, thetas, effects, groups, stops, *self._scratch, densities, _NO_PATHS)
+        walk.walk(self._route, self.ode, thetas, effects, groups, stops, *self._scratch, densities, _NO_PATHS)
         return densities
+
+    def for_search(self, theta: Floats, effects: Floats) -> Self:
+        """A copy that is less exact, and soon gives up where it needs far more steps than at these ordinary values."""
+        rough = copy.copy(self)
+        rough.ode = self.ode._replace(tolerance=_SEARCH_TOLERANCE)
+        rough.ode = rough.ode._replace(most_steps=max(_SEARCH_STEPS, 2 * rough._steps(theta, effects)))
+        return rough
+
+    def _steps(self, theta: Floats, effects: Floats) -> int:
+        """That eight lanes of an average group take, from its start to its end."""
+        count, spent = self.series.group_count, self._scratch[1].spent
+        spent[0] = 0
+        self.log_densities(theta[np.newaxis], np.tile(effects, (count, 1)), np.arange(count))
+        return int(spent[0]) // -(-count // WIDTH)
 
     def paths(self, thetas: Floats, effects: Floats) -> Floats:
         """Shape (states, draws, rows), from effects shaped (draws, effects, groups). NaN where a solve has failed."""
@@ -187,12 +203,9 @@ class Courses:
 
     def block_work(self, theta: Floats, effects: Floats) -> float:
         """The nanoseconds of eight lanes of an average group at these values, from the steps that they take."""
-        route, ode, count = self._route, self.ode, self.series.group_count
-        spent = self._scratch[1].spent
-        spent[0] = 0
-        self.log_densities(theta[np.newaxis], np.tile(effects, (count, 1)), np.arange(count))
+        route, ode = self._route, self.ode
         size = len(ode.states)
-        stepping = spent[0] / -(-count // WIDTH) * _STAGES * (_LINE_WORK * len(ode.code) + _STAGE_WORK * (size + 2))
+        stepping = self._steps(theta, effects) * _STAGES * (_LINE_WORK * len(ode.code) + _STAGE_WORK * (size + 2))
         stop = _STOP_WORK + _LINE_WORK * len(route.code) + _READ_WORK * len(route.reads)
         if ode.is_linear and size > 1:
             stop += _MATRIX_WORK * (size + 1) ** 3

@@ -21,7 +21,6 @@ from bpm_cli.models.dynamics import faults, sections, subjects
 from bpm_cli.models.dynamics.legality import legal_paths
 from bpm_cli.models.dynamics.observations import DISTRIBUTIONS
 from bpm_cli.models.dynamics.ode import failures
-from bpm_cli.models.dynamics.ode.arrays import MOST_STEPS
 from bpm_cli.models.dynamics.ode.courses import Courses, log_density_of
 from bpm_cli.models.dynamics.ode.scenarios import Scenarios, finer, fresh_effects, solved_paths
 from bpm_cli.models.dynamics.parameters import population_of
@@ -40,8 +39,6 @@ from bpm_cli.sections import ReportSection
 
 _CALL_WORK = 6000.0
 """The nanoseconds of the Python around one walk."""
-_SEARCH_STEPS = 2000
-"""Between two rows, while the mode is sought. That is a hundred turns of an oscillator, which no data could follow."""
 _FIRST_SHARES = (1 / 8, 1 / 4, 1 / 2)
 """Of the observed rows. An oscillator that has not had time to slip a turn has no false mode."""
 _MOST_VALUES = 10**7
@@ -173,20 +170,18 @@ class ExactModel(SolvedModel):
         self._groups = np.arange(data.series.group_count)
         self._effects = np.empty((len(self._groups), 0))
         self._centre: Floats | None = None
-        self._work = self._work_at(space.start())
+        self._work = self._work_at(self.courses, space.start())
 
-    def _work_at(self, theta: Floats) -> float:
-        return _CALL_WORK + self.courses.block_work(theta, np.empty(0)) * -(-len(self._groups) // WIDTH)
+    def _work_at(self, courses: Courses, theta: Floats) -> float:
+        return _CALL_WORK + courses.block_work(theta, np.empty(0)) * -(-len(self._groups) // WIDTH)
 
-    def _summed(self, theta: Floats, most_stops: int | None = None, most_steps: int = MOST_STEPS) -> float:
+    def _summed(self, courses: Courses, theta: Floats, most_stops: int | None = None) -> float:
         """NaN if it fails."""
-        total = sum(
-            self.courses.log_densities(theta[None], self._effects, self._groups, most_stops, most_steps).tolist()
-        )
+        total = sum(courses.log_densities(theta[np.newaxis], self._effects, self._groups, most_stops).tolist())
         return total if total < math.inf else math.nan
 
     def log_likelihood(self, theta: Floats) -> float:
-        total = self._summed(theta)
+        total = self._summed(self.courses, theta)
         if not math.isnan(total):
             return total
         if self._centre is None or not failures.are_negligible(partial(self._height_towards, theta), 1).all():
@@ -197,10 +192,10 @@ class ExactModel(SolvedModel):
         assert self._centre is not None
         start, end = self.space.unconstrain(self._centre), self.space.unconstrain(theta)
         between, log_prior = self.space.constrain(start + shares[0] * (end - start))
-        return np.array([self._summed(between) + log_prior])
+        return np.array([self._summed(self.courses, between) + log_prior])
 
-    def _searched(self, most_stops: int | None, theta: Floats) -> float:
-        total = self._summed(theta, most_stops, _SEARCH_STEPS)
+    def _searched(self, rough: Courses, most_stops: int | None, theta: Floats) -> float:
+        total = self._summed(rough, theta, most_stops)
         return -math.inf if math.isnan(total) else total
 
     def layout(self, request: Request) -> Layout:
@@ -215,21 +210,23 @@ class ExactModel(SolvedModel):
 
     def guide(self) -> Guide:
         smooth, longest = self.system.graph.smooth, int(self.courses.stop_counts.max())
+        rough = self.courses.for_search(self.space.start(), np.empty(0))
+        work = self._work_at(rough, self.space.start())
         firsts = {
             self.courses.stops_to_observe(share)
             for share in _FIRST_SHARES
             if share * len(self.observed()) > len(self.space) / 2
         }
         coarse = [
-            Approximation(partial(self._searched, stops), work=self._work * stops / longest, smooth=smooth)
+            Approximation(partial(self._searched, rough, stops), work=work * stops / longest, smooth=smooth)
             for stops in sorted(firsts - {longest})
         ]
-        return Guide(partial(self._searched, None), coarse=tuple(coarse), work=self._work, smooth=smooth)
+        return Guide(partial(self._searched, rough, None), coarse=tuple(coarse), work=work, smooth=smooth)
 
     def centred_at(self, theta: Floats, outlying: Sequence[Floats] = ()) -> Self:
         self._refuse_if_unsolved(theta, self._effects.T)
         centred = copy.copy(self)
-        centred._centre, centred._work = theta, self._work_at(theta)
+        centred._centre, centred._work = theta, self._work_at(self.courses, theta)
         return centred
 
     def joint(self, posterior: Posterior) -> tuple[Floats, Floats]:
@@ -257,6 +254,7 @@ class SubjectDensities(Groups):
         self._ranks = np.argsort(self._order)
         self.count = courses.series.group_count
         self.positive = space.low[self._population.shared] >= 0
+        self._rough = courses.for_search(theta, theta[self._population.means])
         self._block_work = courses.block_work(theta, theta[self._population.means])
 
     def _thetas(self, shared: Floats) -> Floats:
@@ -265,14 +263,17 @@ class SubjectDensities(Groups):
         thetas[:, self._population.shared] = shared
         return thetas
 
-    def log_densities(self, shared: Floats, effects: Floats, most_steps: int = MOST_STEPS) -> Floats:
+    def log_densities(self, shared: Floats, effects: Floats) -> Floats:
+        return self._by(self._courses, shared, effects)
+
+    def _by(self, courses: Courses, shared: Floats, effects: Floats) -> Floats:
         of_lanes = effects.transpose(2, 0, 1).take(self._order, axis=0).reshape(-1, effects.shape[1])
         groups = self._order.repeat(len(effects))
-        values = self._courses.log_densities(self._thetas(shared), of_lanes, groups, None, most_steps)
+        values = courses.log_densities(self._thetas(shared), of_lanes, groups)
         return values.reshape(self.count, -1).T.take(self._ranks, axis=1)
 
     def searched(self, shared: Floats, effects: Floats) -> Floats:
-        values = self.log_densities(shared, effects, _SEARCH_STEPS)
+        values = self._by(self._rough, shared, effects)
         return np.where(values < np.inf, values, -np.inf)
 
     def work(self, points: int) -> float:
