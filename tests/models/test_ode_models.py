@@ -218,6 +218,15 @@ def test_the_predictive_check_passes_the_true_parameters_and_fails_a_wrong_sprea
     assert share_within(0.25) > 0.7 > share_within(0.01)
 
 
+def test_simulating_on_real_rows_replaces_only_the_observed_values():
+    frame = records().iloc[[*range(7, 12), *range(7)]].reset_index(drop=True)
+    model = drug(frame, observe={"DV": "normal(central / 40, 1e-9)"})
+    new = model.replicate(Table.from_frame(frame, "rows"), np.array([1.1, 0.1]), np.random.default_rng(1), None)
+    assert new["DV"][[6, 7, 11, 1, 3, 4]].to_numpy() == pytest.approx(drug_by_scipy(lambda x: 0.1 * x) / 40)
+    assert new["DV"][[9, 10]].tolist() == [99, 99]
+    assert not model.data.time_notes
+
+
 def test_a_failed_solve_is_a_rejection_only_beyond_the_posteriors_reach():
     frame = pd.DataFrame({"day": [1, 2], "y": [1.1, 1.25]})
     keys = {"time": "day", "start": 0, "states": {"x": {"initial": 1, "drift": "r * x^2"}}}

@@ -22,7 +22,7 @@ def time_notes(system: System, series: SteppedSeries, places: list[str], line: T
         )
     for observation in system.observations:
         states = system.graph.names(observation.arguments.values(), "state")
-        if any(name not in system.compartments for name in states):
+        if any(name not in system.lasting for name in states):
             notes += _span_notes(observation.column, series, places, "days" if line.dated else "units of time")
     return notes
 

@@ -46,13 +46,19 @@ def visual_check(data: Data, simulated: dict[str, Floats]) -> ReportSection:
         found = np.stack([quantiles(both[:, each].T, [share / 100 for share in _PERCENTILES]) for each in members], -1)
         for percentile, values in zip(_PERCENTILES, found, strict=True):
             columns = {time: shown, "name": name, "curve": f"{percentile}th percentile", "observed": values[0]}
-            parts.append(pd.DataFrame(columns | describe_95(values[1:]) | {"count": list(map(len, members))}))
+            parts.append(
+                pd.DataFrame(
+                    columns
+                    | describe_95(values[1:])
+                    | {"count": list(map(len, members)), "panel": f"{time}, for {name}"}
+                )
+            )
     caption = (
         "The points are percentiles of the data in bins of time. Each band holds that percentile in 95% of data sets "
         "simulated on the same rows, with new values of the varying parameters. The points should lie in their bands."
     )
     table = pd.concat(parts, ignore_index=True)
-    return ReportSection("vpc", "Visual predictive check", caption, table, "curves", time, "", "name")
+    return ReportSection("vpc", "Visual predictive check", caption, table, "curves", time, "", "panel")
 
 
 def _bins(times: Floats) -> Ints:

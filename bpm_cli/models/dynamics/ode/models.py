@@ -134,7 +134,9 @@ class SolvedModel(Model, Predictive, Pointwise, Replicable):
     def predict(self, posterior: Posterior, question: Question, generator: np.random.Generator) -> Prediction:
         return Scenarios(self.system, self.data, *self.joint(posterior), generator).predict(question)
 
-    def replicate(self, table: Table, values: Floats, generator: np.random.Generator) -> pd.DataFrame:
+    def replicate(
+        self, table: Table, values: Floats, generator: np.random.Generator, latents: Floats | None = None
+    ) -> pd.DataFrame:
         return replicated(self.system, self.data, table, values, generator)
 
     @cached_property
