@@ -13,7 +13,7 @@ from bpm_cli.integrate.joint.exact import ExactEstimator, Marginal, NoiselessEst
 from bpm_cli.integrate.joint.fitted import Effort, FittedEstimator, JointDensity, fit_density, fitted_layout
 from bpm_cli.integrate.joint.gaussian import Gaussian
 from bpm_cli.integrate.joint.problem import JointProblem
-from bpm_cli.integrate.joint.surrogate import fit_surrogate, has_surrogate
+from bpm_cli.integrate.joint.surrogate import fit_surrogate, has_surrogate, refitted_surrogate
 from bpm_cli.integrate.joint.tabulated import ChebyshevTable, TabulatedEstimator, tabulate
 from bpm_cli.randomness.layout import Layout
 from bpm_cli.search.surface import Approximation
@@ -22,6 +22,8 @@ _CALL_WORK = 4e4
 """The nanoseconds of Python in one estimate."""
 _DRAW_WORK = 2e4
 """And in each of its replicates."""
+_DEAR_TO_CLIMB = 3e6
+"""The nanoseconds of an elimination past which a search is quicker on a surrogate that it fits again as it moves."""
 
 
 class JointIntegrator(Integrator):
@@ -41,6 +43,8 @@ class JointIntegrator(Integrator):
         return True
 
     def approximation(self) -> Approximation:
+        if self._is_quadratic and self.problem.graph.work > _DEAR_TO_CLIMB and has_surrogate(self.problem):
+            return refitted_surrogate(self.problem)
         if self._is_quadratic:
             return Approximation(Marginal(self.problem, self.problem.stand_ins))
         return propagated(self.problem)

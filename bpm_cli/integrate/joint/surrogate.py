@@ -29,7 +29,7 @@ from bpm_cli.integrate.joint.graph import Graph
 from bpm_cli.integrate.joint.problem import JointProblem
 from bpm_cli.integrate.joint.sites import SiteFitter
 from bpm_cli.integrate.joint.target import StandIns
-from bpm_cli.search.surface import Approximation
+from bpm_cli.search.surface import Approximation, LogLikelihood
 
 _LEAST_COVARIANCE_PARAMETERS = 6
 """With fewer, independent jumps do as well as trajectories."""
@@ -94,6 +94,18 @@ def fit_surrogate(problem: JointProblem, stand_ins: StandIns, theta: Floats) -> 
     return Approximation(surrogate, work=surrogate.work) if math.isfinite(surrogate(theta)) else None
 
 
+def refitted_surrogate(problem: JointProblem) -> Approximation:
+    """For the search under a normal response. Each fit has the exact value and slope, so both have one peak."""
+
+    def near(theta: Floats) -> LogLikelihood:
+        surrogate = fit_surrogate(problem, problem.stand_ins, theta)
+        if surrogate and surrogate.log_likelihood:
+            return surrogate.log_likelihood
+        return Marginal(problem, problem.stand_ins)
+
+    return Approximation(near=near, work=problem.graph.work)
+
+
 class _Fitter:
     """The joint Gaussian at any theta: exact for a normal response, and from sites for any other."""
 
@@ -155,7 +167,10 @@ def _fit(fitter: _Fitter, theta: Floats) -> IndependentLevels:
         both = lack(nudges[one] + nudges[other]) - height
         differences[one, other] = differences[other, one] = both - up[one] - up[other]
     slopes = (up - down) / (2 * steps)
-    return replace(levels, height=height, slopes=slopes, curvatures=differences / np.outer(steps, steps))
+    # Far from the peak the likelihood may curve upwards, which no quadratic should follow for ever.
+    values, vectors = np.linalg.eigh(differences)
+    curvatures = -(vectors * np.abs(values)) @ vectors.T / np.outer(steps, steps)
+    return replace(levels, height=height, slopes=slopes, curvatures=curvatures)
 
 
 def _shapes(graph: Graph) -> Ints:
