@@ -194,6 +194,9 @@ class Search:
         line = other.position - one.position
         for share in (0.5, 0.25, 0.75, 0.1, 0.9):
             between = Centre(one.position + share * line, (one if share < 0.5 else other).factor)
+            # A local approximation is dear to fit, so only a valley that it shows as it stands is looked into.
+            if surface.is_local and surface.smooth and surface(between.position) >= floor:
+                continue
             if surface.fitted_at(between.position) >= floor:
                 continue
             if not surface.smooth or ascent.highest_across(surface, between, line) < floor:
