@@ -1,5 +1,6 @@
 """Chains with one deliberate mistake each. A calibration that passes any of them proves nothing."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,8 @@ from bpm_cli.arrays import Floats
 from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.randomness.source import draw_keys
 from bpm_cli.samplers.chain import Chain
+from bpm_cli.samplers.proposals import Proposal
+from bpm_cli.samplers.sampler import Sampler
 from bpm_cli.samplers.span import Span
 from bpm_cli.samplers.updates import Update
 
@@ -70,6 +73,10 @@ class DataIgnored(Chain):
 
 class WrongHastings(Chain):
     """Steps through a map and trajectories are taken to be symmetric, as a random walk's are."""
+
+    def __init__(self, sampler: Sampler, proposal: Proposal, *arguments: Any) -> None:
+        """It makes no jumps, whose right term would hide much of the mistake."""
+        super().__init__(sampler, replace(proposal, walk_share=1.0), *arguments)
 
     def _span_at(self, iteration: int) -> Span:
         span = super()._span_at(iteration)
