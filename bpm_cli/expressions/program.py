@@ -108,7 +108,7 @@ def run(code: Ints, registers: Floats, inputs: Floats) -> None:
 
 
 @bare_kernel
-def run_columns(code: Ints, registers: Floats, inputs: Floats, begin: int, end: int) -> None:
+def run_columns(code: Ints, registers: Floats, inputs: Floats, begin: int | np.int64, end: int) -> None:
     """The same in some of the columns, which are a whole number of lanes."""
     for line in range(len(code)):
         operation, target, first, second = code[line, 0], code[line, 1], code[line, 2], code[line, 3]

@@ -91,8 +91,8 @@ def simulated(keys: DynamicsKeys, settings: DynamicsSimulation, generator: np.ra
     series = SteppedSeries(times, columns, edges, np.full(groups, start), step, tuple(system.interpolated))
     series, rows = expanded(system, series)
     wanted = {each.column: records.observing_rows(table, system, each.column) for each in system.observations}
-    values = np.array([truth[name] for name in system.parameters])
-    frame |= _observations(system, checked_length(series), values, rows, wanted, table, generator)
+    stated = np.array([truth[name] for name in system.parameters])
+    frame |= _observations(system, checked_length(series), stated, rows, wanted, table, generator)
     made = pd.DataFrame(frame).astype({name: np.int64 for name, cells in frame.items() if (cells % 1 == 0).all()})
     if isinstance(keys.start, str) and is_date(keys.start):
         made[time] = (pd.Timestamp(keys.start) + pd.to_timedelta(times, "D")).astype(str)

@@ -174,7 +174,7 @@ class Strata:
         shape = self._shapes.get(base)
         if shape is not None and len(shape) != len(subscripts):
             raise ExpressionError(f"{base} has {len(shape)} indices where it is declared, and {len(subscripts)} here")
-        axes = shape or [None] * len(subscripts)
+        axes: list[Labels | None] = list(shape) if shape else [None] * len(subscripts)
         return joined(base, [self._place(each, bound, axis).label for each, axis in zip(subscripts, axes, strict=True)])
 
     def _looked_up(self, name: str, subscripts: list[ast.expr], bound: Bound) -> float:

@@ -138,6 +138,7 @@ class System:
         self.compartments = list(self._initial)
         self.lasting = [*self._initial, *self._reals, *self.varying]
         self.states = [*self.lasting, *flows]
+        sections: dict[str, Mapping[str, Any]]
         sections = {"initial": self._initial, "states": self._reals, "flows": flows, "constants": constants}
         sections |= {"derived": derived, "tables": tables, "index": keys.index}
         _check_names({f"model.{key}": list(names) for key, names in sections.items()} | {"priors": list(priors)})
@@ -249,8 +250,8 @@ class System:
         if name in self._symbols:
             return self._symbols[name]
         if IS_LABEL in name:
-            column, _, label = name.partition(IS_LABEL)
-            return self.graph.symbol("column", self._column_named(key, column) + IS_LABEL + label)
+            tested, _, label = name.partition(IS_LABEL)
+            return self.graph.symbol("column", self._column_named(key, tested) + IS_LABEL + label)
         if (column := self._column_of_stratum(name)) is not None:
             return self.graph.symbol("column", column)
         # A column may be spelt as loosely as anywhere else, unless that could be a slip for another symbol.
