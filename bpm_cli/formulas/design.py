@@ -253,7 +253,8 @@ def build_design(
         shown_groups=shown_groups,
         aliases=aliases,
         inputs={text: build_matrix(parsed, tokens, values, row_count) for text, tokens in parsed.inputs.items()},
-        **{name: matrix(tokens, name) for name, tokens in parsed.further.items()},
+        zi=matrix(parsed.further["zi"], "zi") if "zi" in parsed.further else None,
+        dispersion=matrix(parsed.further["dispersion"], "dispersion") if "dispersion" in parsed.further else None,
     )
 
 

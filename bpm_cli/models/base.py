@@ -108,7 +108,7 @@ class Model(Reporting, ABC):
 
     def legal_draws(self, prior: Posterior) -> Flags:
         """Which of a prior's joint draws the model can simulate data from."""
-        return np.isfinite(prior.latents).all(axis=1)
+        return np.asarray(np.isfinite(prior.latents).all(axis=1))
 
     def stand_in(self) -> "Model":
         """A model of the very same likelihood whose estimator is cheaper, for the pilot and the checks to run on."""

@@ -53,7 +53,7 @@ def _stated_matrix(parameters: Sequence[Parameter], plain: Floats, size: int) ->
         factor = np.linalg.cholesky(matrix)
     except np.linalg.LinAlgError:
         raise InputError(f"priors: the values of {names} do not form a positive definite matrix.") from None
-    return partial_correlations(factor)
+    return partial_correlations(factor.astype(float))
 
 
 def partial_correlations(factor: Floats) -> Floats:

@@ -137,7 +137,7 @@ def place_of(starts: Indices, columns: Indices, row: int, column: int) -> int:
             low = half + 1
         else:
             high = half
-    return low
+    return int(low)
 
 
 @kernel

@@ -51,8 +51,8 @@ class Middle:
                 first_pair += factor.level_count + factor.neighbours.shape[1]
         prior = np.vstack(entries)
         prior[:, _PLACE] = places_of(pattern, prior[:, _FIRST], prior[:, _SECOND])
-        prior = prior[np.argsort(prior[:, _PLACE])].astype(np.uint32)
-        return cls(pattern, component_starts, prior, _zero_sums(tiers, component_starts))
+        in_order = prior[np.argsort(prior[:, _PLACE])].astype(np.uint32)
+        return cls(pattern, component_starts, in_order, _zero_sums(tiers, component_starts))
 
     @property
     def size(self) -> int:
