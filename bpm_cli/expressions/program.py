@@ -146,7 +146,7 @@ def _function(operation: int, a: Lanes) -> Lanes:
     if operation == _FLOOR:
         return lanes.floor(a)
     if operation == _LGAMMA:
-        return _lgamma(a)
+        return lgamma(a)
     if operation == _LOG_PNORM:
         return _log_pnorm(a)
     value = lanes.spread(math.sin(lanes.lane(a, 0)))
@@ -165,7 +165,7 @@ def _log_pnorm(x: Lanes) -> Lanes:
 
 
 @bare_inline
-def _lgamma(x: Lanes) -> Lanes:
+def lgamma(x: Lanes) -> Lanes:
     """Stirling's series, after raising a small argument by ten."""
     small, product = x < 10.0, x
     for shift in range(1, 10):

@@ -11,7 +11,7 @@ from scipy.special import log_expit, logsumexp
 
 from bpm_cli import CustomModel, PanelModel, SimulatorModel, StateSpaceModel
 from bpm_cli.workflow.prepare import prepare
-from tests.models import test_abc, test_compartments_filter, test_subsampling
+from tests.models import noisy, test_abc, test_compartments_filter, test_subsampling
 
 DRAWS = 200_000
 
@@ -234,6 +234,12 @@ def compartments():
     return Problem(test_compartments_filter.build(), np.array(theta), integral, 6)
 
 
+def dynamics(case):
+    model = case.model()
+    theta = case.theta(model)
+    return Problem(model.centred_at(0.8 * theta), theta, lambda: Integral.averaged(*case.paths()), 4)
+
+
 def diffusion():
     """Three Euler steps of an Ornstein-Uhlenbeck process are an AR(1)."""
     rates, section = np.array([0.05, 0.062, 0.041, 0.047]), {"kind": "diffusion", "process": "ou", "delta": 0.3, "M": 3}
@@ -342,6 +348,10 @@ PROBLEMS = {
     "compartments filter": compartments,
     "an ODE": partial(decay, []),
     "an ODE in groups": partial(decay, ["log_k"]),
+    "dynamics, a positive state": partial(dynamics, noisy.RICKER),
+    "dynamics, varying parameters": partial(dynamics, noisy.SUBJECT),
+    "dynamics, gamma noise": partial(dynamics, noisy.NOISY_OUTBREAK),
+    "dynamics, a noisy ODE": partial(dynamics, noisy.DRIFTING_RATE),
     "diffusion bridge": diffusion,
     "subsampling, corrected": partial(subsampling, "corrected", 40),
     "subsampling, block Poisson": partial(subsampling, "block_poisson", 40),

@@ -20,7 +20,7 @@ class ParticleSystem(ABC):
     """Whether the process writes its own sort keys."""
 
     def __init__(self, layout: Layout, edges: Ints, states: Floats, components: Ints | None = None) -> None:
-        """`components` is the order in which the outputs list the rows of `states`."""
+        """`components` are the rows of `states` that the outputs list, in their order. A step renews any other."""
         self.layout, self.edges = layout, edges
         self.components = np.arange(len(states)) if components is None else components
         self.particles = particles_for(states, round(layout.samples), len(edges) - 1, keyed=self.keyed)
@@ -54,7 +54,10 @@ class ParticleSystem(ABC):
         """
         rows = self._filtering._replace(weighs=False)
         if starts is not None:
-            rows = rows._replace(starts=np.ascontiguousarray(starts[np.argsort(self.components)].T))
+            whole = np.zeros((starts.shape[1], len(self.particles.states)))
+            whole[:, self.components] = starts.T
+            whole[np.isnan(starts[0])] = np.nan
+            rows = rows._replace(starts=whole)
         is_legal = math.isfinite(self.run(theta, self._source.draw(generator), rows, self._remembered))
         states = self._remembered.history[:, self.components].transpose(1, 2, 0)
         return states if is_legal else np.full_like(states, np.nan)

@@ -28,7 +28,7 @@ _MOST_ROWS = 200
 def carriers(system: System, series: SteppedSeries, theta: Floats) -> dict[tuple[str, ...], Floats]:
     """Each set of compartments that must not empty, and what that would cost in the time up to each row."""
     costs: dict[tuple[str, ...], Floats] = {}
-    for observation in system.observations:
+    for observation in system.observations if system.compartments and not system.deterministic else []:
         if DISTRIBUTIONS[observation.distribution].counts:
             so_far = np.nancumsum(series.columns[observation.column])
             later = so_far[series.edges[1:] - 1][series.groups] - so_far
@@ -61,13 +61,14 @@ class _Silence:
         system = self._system
         states = np.zeros((len(system.states), 1, len(self._rows)))
         states[[index for index, name in enumerate(system.compartments) if name not in empty]] = 100.0
+        states[len(system.compartments) : len(system.lasting)] = 1.0
         rates = self._simulator.values([flow.rate for flow in system.flows], states, self._rows)
-        for counts, flow, rate in zip(states[len(system.compartments) :], system.flows, rates, strict=True):
+        for counts, flow, rate in zip(states[len(system.lasting) :], system.flows, rates, strict=True):
             counts[:] = 100.0 * (flow.source not in empty and (rate > 0).any())
         return states
 
     def _staying_empty(self, empty: tuple[str, ...]) -> tuple[str, ...]:
-        counts = self._states(empty)[len(self._system.compartments) :]
+        counts = self._states(empty)[len(self._system.lasting) :]
         filled = {flow.target for flow, count in zip(self._system.flows, counts, strict=True) if count.any()}
         kept = tuple(name for name in empty if name not in filled)
         return kept if kept == empty else self._staying_empty(kept)

@@ -12,8 +12,9 @@ from bpm_cli.models.dynamics.observations import DISTRIBUTIONS
 from bpm_cli.models.dynamics.reading import Data
 from bpm_cli.models.dynamics.series import SteppedSeries
 from bpm_cli.models.dynamics.simulator import Simulator
-from bpm_cli.models.dynamics.steps import LARGEST_COUNT
+from bpm_cli.models.dynamics.steps import LARGEST_COUNT, START
 from bpm_cli.models.dynamics.system import Observation, System
+from bpm_cli.models.dynamics.transition import Transition
 
 _FAR = 6.0
 """A value that lies this many sds from its mean in nearly all draws is one that the model cannot explain."""
@@ -22,27 +23,34 @@ _FAR = 6.0
 def initial_notes(system: System, data: Data, thetas: Floats) -> list[str]:
     """Given draws from the prior. A theta that gives no legal initial state is impossible, unless all are."""
     simulator = Simulator(system, data.series, thetas)
-    states = simulator.initial(checked=False)
+    states = simulator.initial(checked=False)[: len(system.compartments)]
     illegal = ~((states >= 0) & (states <= LARGEST_COUNT)).all(axis=2)
     if illegal.any(axis=0).all():
         simulator.initial()
     return [
         f"model.initial.{name} is negative or undefined for {share:.0%} of draws from the priors. "
         "Such values of the parameters count as impossible."
-        for name, share in zip(system.states, illegal.mean(axis=1), strict=True)
+        for name, share in zip(system.compartments, illegal.mean(axis=1), strict=True)
         if share > 0
     ]
 
 
 def refuse_illegal(system: System, series: SteppedSeries, theta: Floats, point: int, states: Floats) -> NoReturn:
     """Name the rate or the argument that the filter found illegal at a point, given its states there."""
-    points, states = series.points(), states[..., np.newaxis]
+    points, stages = Transition(system).points(series)
+    states = states[..., np.newaxis]
     simulator = Simulator(system, series, np.tile(theta, (states.shape[1], 1)))
-    if points.lengths[point] > 0:
-        simulator.rates(states, points.holding[[point]], points.times[[point]])
-    for observation in system.observations:
-        simulator.arguments(observation, states, points.holding[[point]])
-    raise RunError(f"A rate or an observation's density overflows at t = {points.times[point]:g}. Narrow the priors.")
+    if stages[point] == START:
+        simulator.check_start()
+    elif points.lengths[point] > 0:
+        simulator.check_step(states, points.holding[[point]], points.times[[point]])
+    else:
+        for observation in system.observations:
+            simulator.arguments(observation, states, points.holding[[point]])
+    values = ", ".join(map("{} = {:.4g}".format, system.parameters, theta))
+    what = "A rate, a state or an observation's density overflows"
+    what += ", or the ODE cannot be solved," if system.derivatives else ""
+    raise RunError(f"{what} at t = {points.times[point]:g}, with {values}. Narrow the priors.")
 
 
 def refuse_unreachable(system: System, data: Data, theta: Floats, row: int, states: Floats) -> NoReturn:
@@ -51,7 +59,12 @@ def refuse_unreachable(system: System, data: Data, theta: Floats, row: int, stat
     rows, states = np.array([row]), states[..., np.newaxis]
     seen = [each for each in system.observations if not np.isnan(data.series.columns[each.column][row])]
     if not seen:
-        raise InputError(f"{data.places[row]}: the flows explode before this row. Check the rates and their priors.")
+        what = (
+            "the states explode before this row. Check their steps"
+            if system.reals
+            else ("the flows explode before this row. Check the rates")
+        )
+        raise InputError(f"{data.places[row]}: {what} and their priors.")
     scores = [np.abs(_scores(system, simulator, each, states, rows)).min() for each in seen]
     observation = seen[int(np.argmax(scores))]
     cause = _cause(system, data, observation, row, simulator.values([observation.mean], states, rows)[0], states)
@@ -88,8 +101,9 @@ def _scores(system: System, simulator: Simulator, observation: Observation, stat
 
 
 def _most_heads(system: System, states: Floats) -> Floats:
-    closed = all(flow.source for flow in system.flows)
-    return states.sum(axis=0).max(axis=0) if closed else np.full(states.shape[2], np.inf)
+    if system.reals or system.deterministic or not all(flow.source for flow in system.flows):
+        return np.full(states.shape[2], np.inf)
+    return states[~np.isin(system.states, system.varying)].sum(axis=0).max(axis=0)
 
 
 def _value(data: Data, observation: Observation, row: int) -> str:
@@ -100,11 +114,12 @@ def _cause(system: System, data: Data, observation: Observation, row: int, means
     y, key = data.series.columns[observation.column][row], f"model.observe.{observation.column}"
     if y > max(_most_heads(system, states)[0], means.max()):
         return "That is more than the whole population. Check the value, and the sizes under model.initial."
-    if data.series.gaps[row] == 0:
+    if data.series.gaps[row] == 0 and row in data.series.edges:
         return "The row is at model.start, when the initial values hold and nothing has flowed. Make the start earlier."
-    if means.max() <= 0 and data.time_notes:
+    is_silent = bool(system.flows) and means.max() <= 0
+    if is_silent and data.time_notes:
         return f"The mean in {key} is 0 there. Check what the times mean, and then model.initial."
-    if means.max() <= 0:
+    if is_silent:
         return (
             f"The mean in {key} is 0 there: the outbreak has not begun, or is over. Check model.initial and "
             "model.start, add a flow of imported cases, or add a small constant to the mean."

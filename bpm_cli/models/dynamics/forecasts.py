@@ -1,4 +1,4 @@
-"""Predictions of a compartment model: the fitted rows from its paths, and later ones by running those paths on."""
+"""Predictions of a dynamics model: the fitted rows from its paths, and later ones by running those paths on."""
 
 from dataclasses import replace
 from functools import partial
@@ -21,6 +21,7 @@ from bpm_cli.models.dynamics.reading import Data, checked_length, input_names, r
 from bpm_cli.models.dynamics.series import SteppedSeries
 from bpm_cli.models.dynamics.simulator import Simulator
 from bpm_cli.models.dynamics.system import System
+from bpm_cli.models.dynamics.transition import is_plain
 from bpm_cli.posterior.forecasts import MOST_AHEAD
 from bpm_cli.posterior.prediction import Prediction, Question, draw_columns, intervals
 
@@ -29,6 +30,22 @@ _MOST_DRAWS = 4000
 _FEWEST_DRAWS = 100
 _MOST_VALUES = 3 * 10**7
 """Of all states, draws and rows. Beyond it there are fewer draws than the most."""
+
+
+def simulated_states(system: System, series: SteppedSeries, theta: Floats, generator: np.random.Generator) -> Floats:
+    """One path from the start, shaped (states, 1, rows)."""
+    simulator = Simulator(system, series, theta[np.newaxis], generator)
+    starts = simulator.initial()
+    if is_plain(system):
+        return simulator.run(starts)
+    return run_forwards(_forward_population(system, series, theta), theta[np.newaxis], np.zeros(1, int), generator)
+
+
+def _forward_population(system: System, series: SteppedSeries, theta: Floats) -> Population:
+    """For rows that need have no observed values. An illegal step is an error."""
+    unseen = {each.column: np.full(len(series), np.nan) for each in system.observations}
+    assembled = assemble(system, replace(series, columns=unseen | series.columns), theta)
+    return Population(assembled, WIDTH, object_to=partial(faults.refuse_illegal, system, series))
 
 
 class Forecaster:
@@ -118,15 +135,11 @@ class Forecaster:
         times = np.insert(times, firsts, series.times[lasts])
         future = checked_length(replace(series, times=times, columns=columns, edges=edges, starts=series.times[lasts]))
         starts = Starts(edges[:-1], self._states[..., lasts])
-        states = run_forwards(self._population(future), self._thetas, draws, self._generator, starts)
+        population = _forward_population(self._system, future, self._thetas[0])
+        states = run_forwards(population, self._thetas, draws, self._generator, starts)
         states[..., starts.rows] = starts.states[:, draws]
         simulator = Simulator(self._system, future, self._thetas[draws], self._generator)
         return self._summary(simulator, states).drop(index=edges[:-1]).reset_index(drop=True)
-
-    def _population(self, future: SteppedSeries) -> Population:
-        unseen = {each.column: np.full(len(future), np.nan) for each in self._system.observations}
-        assembled = assemble(self._system, replace(future, columns=unseen | future.columns), self._thetas[0])
-        return Population(assembled, WIDTH, object_to=partial(faults.refuse_illegal, self._system, future))
 
     def _summary(self, simulator: Simulator, states: Floats) -> pd.DataFrame:
         """The first observed column has the plain names. The others, and the states, have theirs in front."""

@@ -6,6 +6,9 @@ flow is that flow's best tilt. Following those tilts forwards gives a better pat
 Newton's method, with shorter steps if they overshoot, until little is to be gained. Near the posterior's centre, the
 tilts that were found there give a better first path than the Kalman filter does, and one round is usually enough.
 
+A real noise is a state that each step draws afresh. The backward pass integrates the noises out one by one, last first,
+which leaves each with a pull and a curvature given those before it. In a linear Gaussian model all of this is exact.
+
 Derivatives are differences between lanes: lane i holds the path with state i nudged, and the next lane the path.
 """
 
@@ -17,11 +20,12 @@ import numpy as np
 from bpm_cli.arrays import Flags, Floats
 from bpm_cli.compiled import lanes
 from bpm_cli.compiled.jit import bare_inline, bare_kernel
-from bpm_cli.compiled.lanes import WIDTH, aligned_zeros, load, store
+from bpm_cli.compiled.lanes import WIDTH, Lanes, aligned_zeros, load, store
+from bpm_cli.compiled.references import referenced
 from bpm_cli.expressions.program import run
-from bpm_cli.models.dynamics import steps
+from bpm_cli.models.dynamics import noises, ode, steps
 from bpm_cli.models.dynamics.algebra import add, add_square, clear, dot, multiply
-from bpm_cli.models.dynamics.steps import Machine, Twist
+from bpm_cli.models.dynamics.steps import LINEAR_SCALE, Machine, Twist
 
 _NUDGE = 1e-6
 """The relative step of a finite difference."""
@@ -34,16 +38,16 @@ _FRAIL = 0.8
 """Newton's method creeps away from extinction with small gains, so a path with fewer heads than this is unsettled."""
 _LEAST_KEPT = 0.05
 """A Kalman update may take a state down to this share of itself, so that no outbreak is put out."""
-_OFFSET = 2.5
-"""Added to a state on the path, to give the scale of its ratios. Trials with few cases did best from 2 to 4."""
 _SURVIVAL = 1.2
 """The likeliest path may linger on a fraction of a case, where real ones die out. So while W heads must survive, a
 step of variance V in W costs this much times V / W^2."""
 _SOFTENING = 0.3
 """Added to that W, so that the cost is finite with no heads left."""
 _TINY_VARIANCE = 1e-12
-_STATE, _SLOPE, _COLUMN = range(3)
-_SPREAD, _CHANGE, _PRODUCT, _IDENTITY = range(4)
+_STATE, _SLOPE, _COLUMN, _PER_NUDGE = range(4)
+_SPREAD, _CHANGE, _PRODUCT, _IDENTITY, _UNCHANGED = range(5)
+"""The last is the identity without the updated states."""
+_SLOPE_OF_COST, _VARIANCE, _ANCHOR, _INVERSE_SCALE = range(4)
 
 
 class Scratch(NamedTuple):
@@ -51,10 +55,11 @@ class Scratch(NamedTuple):
 
     registers: Floats
     work: Floats
+    solver: ode.Scratch
     vectors: Floats
     matrices: Floats
     jacobians: Floats
-    """At each point, of the mean of each flow, or of each observed value."""
+    """At each point, of the mean of each flow and of each update, or of each site's mean."""
     variances: Floats
     """At each point, of each flow; or the curvature of each observation's log density in its mean."""
     gradients: Floats
@@ -64,17 +69,23 @@ class Scratch(NamedTuple):
     path: Floats
     tilts: Floats
     """Those on trial, which the backward pass takes into the twisting function."""
+    noises: Floats
+    """At each point and for each noise: the slope of minus its log chance, its variance, and the twist's anchors."""
+    anchor_slopes: Floats
 
 
 def scratch_for(machine: Machine, registers: Floats) -> Scratch:
     width, longest = registers.shape[1], int(np.diff(machine.edges[:, 0]).max())
-    parts = max(len(machine.flows), len(machine.sites))
-    matrices = aligned_zeros(4, machine.tracked, width)
+    parts = max(len(machine.moves), len(machine.sites))
+    matrices = aligned_zeros(_UNCHANGED + 1, machine.tracked, width)
     matrices[_IDENTITY] = np.eye(machine.tracked, width)
+    matrices[_UNCHANGED] = np.eye(machine.tracked, width)
+    matrices[_UNCHANGED, machine.updates[: len(machine.moves) - len(machine.flows), 0]] = 0.0
     return Scratch(
         registers=registers,
         work=steps.work_for(machine, width),
-        vectors=aligned_zeros(3, width),
+        solver=ode.scratch_for(machine.ode),
+        vectors=aligned_zeros(_PER_NUDGE + 1, width),
         matrices=matrices,
         jacobians=aligned_zeros(longest, parts, width),
         variances=aligned_zeros(longest, parts),
@@ -82,6 +93,8 @@ def scratch_for(machine: Machine, registers: Floats) -> Scratch:
         jumps=aligned_zeros(longest, width),
         path=aligned_zeros(longest, width),
         tilts=aligned_zeros(longest, parts),
+        noises=np.zeros((longest, len(machine.noises), _INVERSE_SCALE + 1)),
+        anchor_slopes=aligned_zeros(longest, len(machine.noises), width),
     )
 
 
@@ -114,39 +127,49 @@ def find_paths(
     Returns the number of groups that were given up, whose heights are minus infinity.
     """
     run(machine.theta_code, scratch.registers, theta)
+    references = referenced(machine), referenced(start), referenced(twist), referenced(scratch)
     given_up = 0
     for group in range(len(groups)):
-        if not groups[group]:
-            continue
-        filtering, cautious = newton.from_kalman, False
-        last, allowed = -math.inf, _SETBACK
-        for done in range(newton.most_rounds + 1):
-            height = _forward(machine, group, start if done == 0 else twist, scratch, filtering)
-            if done > 0 and not height > last - allowed:
-                cautious, allowed = True, 2 * allowed
-                _halve_step(machine, group, twist)
-                continue
-            heights[group] = height
-            if newton.most_rounds == 0:
-                break
-            gain = _backward(machine, group, twist, scratch)
-            if not filtering and done == 0 and newton.lost < math.inf and not gain < newton.lost:
-                heights[group] = -math.inf
-                given_up += 1
-                break
-            if not filtering and gain < (newton.settled if done else _NEAR):
-                break
-            if cautious:
-                _halve_step(machine, group, twist)
-            # The Kalman filter's path jumps at each row, so no shorter step leads back to it.
-            last = -math.inf if filtering else height
-            filtering, allowed = False, _SETBACK
+        if groups[group]:
+            heights[group], is_lost = _find_path(group, newton, *references)
+            given_up += is_lost
     return given_up
+
+
+@bare_inline
+def _find_path(
+    group: int, newton: Newton, machine: Machine, start: Twist, twist: Twist, scratch: Scratch
+) -> tuple[float, bool]:
+    """Returns the path's log likelihood, and whether it was given up."""
+    filtering, cautious = newton.from_kalman, False
+    last, allowed, kept = -math.inf, _SETBACK, -math.inf
+    for done in range(newton.most_rounds + 1):
+        height = _forward(machine, group, start if done == 0 else twist, scratch, filtering)
+        if done > 0 and not height > last - allowed:
+            cautious, allowed = True, 2 * allowed
+            _halve_step(machine, group, twist)
+            continue
+        if newton.most_rounds == 0:
+            return height, False
+        gain, log_volume = _backward(machine, group, twist, scratch)
+        kept = height if filtering else height + log_volume
+        if not filtering and done == 0 and newton.lost < math.inf and not gain < newton.lost:
+            return -math.inf, True
+        if not filtering and gain < (newton.settled if done else _NEAR):
+            break
+        if cautious:
+            _halve_step(machine, group, twist)
+        # The Kalman filter's path jumps at each row, so no shorter step leads back to it.
+        last = -math.inf if filtering else height
+        filtering, allowed = False, _SETBACK
+    return kept, False
 
 
 @bare_inline
 def _halve_step(machine: Machine, group: int, twist: Twist) -> None:
     for point in range(machine.edges[group, 0], machine.edges[group + 1, 0]):
+        for noise in range(len(machine.noises)):
+            twist.pulls[point, noise] /= 2
         for flow in range(len(machine.flows)):
             twist.offsets[point, flow] /= 2
             for index in range(machine.tracked):
@@ -160,7 +183,7 @@ def _forward(machine: Machine, group: int, twist: Twist, scratch: Scratch, filte
     run(machine.initial_code, scratch.registers, machine.inputs[first])
     clear(state)
     for index in range(tracked):
-        state[index] = max(scratch.registers[machine.initial[index], 0], 0.0)
+        state[index] = max(scratch.registers[machine.initial[index], 0], machine.lowest[index])
         clear(scratch.matrices[_SPREAD, index])
     total = 0.0
     for point in range(first, machine.edges[group + 1, 0]):
@@ -177,11 +200,12 @@ def _forward(machine: Machine, group: int, twist: Twist, scratch: Scratch, filte
 
 @bare_inline
 def _step(machine: Machine, point: int, local: int, twist: Twist, scratch: Scratch, filtering: bool) -> float:
-    """Returns the log chance of the tilted means, by their large-deviation rate, and of surviving."""
+    """Returns the log chance of the noise and the tilted means, by their large-deviation rate, and of surviving."""
     registers, work, state, base = scratch.registers, scratch.work, scratch.vectors[_STATE], machine.tracked
     jacobian, width = scratch.jacobians[local], scratch.registers.shape[1]
     _nudge(machine, scratch)
-    if not filtering:
+    total = _lay_noise(machine, point, local, twist, scratch, filtering) if len(machine.noises) else 0.0
+    if not filtering and len(machine.flows):
         steps.fill_slopes(twist, point, registers, width - WIDTH, work)
     for flow in range(len(machine.flows)):
         value = 0.0
@@ -192,7 +216,7 @@ def _step(machine: Machine, point: int, local: int, twist: Twist, scratch: Scrat
             store(work, (steps.TILT, flow, column), lanes.spread(value))
     for index in range(base):
         scratch.path[local, index] = state[index]
-    run(machine.rate_code, registers, machine.inputs[point])
+    steps.prepare_step(machine, point, registers, work, scratch.solver)
     for column in range(0, width, WIDTH):
         store(
             scratch.gradients,
@@ -206,10 +230,14 @@ def _step(machine: Machine, point: int, local: int, twist: Twist, scratch: Scrat
             for flow in range(lead, machine.rivals[rivalry + 1]):
                 store(jacobian, (flow, column), scale * load(work, (steps.ODDS, flow, column)))
     means = work[steps.TILT, :, 0]
-    total = _differentiate(scratch.gradients[local], scratch.gradients[local], state, base)
+    total += _differentiate(scratch.gradients[local], scratch.gradients[local], scratch, base)
     for flow in range(len(machine.flows)):
-        means[flow] = _differentiate(jacobian[flow], jacobian[flow], state, base)
+        means[flow] = _differentiate(jacobian[flow], jacobian[flow], scratch, base)
         scratch.variances[local, flow] = means[flow] * (1.0 - means[flow] / (work[steps.HEADS, flow, base] + 1e-300))
+    for update in range(len(machine.moves) - len(machine.flows)):
+        index, gradient = machine.updates[update, 0], jacobian[len(machine.flows) + update]
+        value = _differentiate(gradient, work[steps.PENDING, update], scratch, base)
+        state[index] = max(value, machine.lowest[index])
     for flow in range(len(machine.flows)):
         add(state, means[flow], machine.moves[flow])
         total -= scratch.tilts[local, flow] * means[flow]
@@ -217,10 +245,80 @@ def _step(machine: Machine, point: int, local: int, twist: Twist, scratch: Scrat
         heads, variance = _surviving(machine, point, local, group, scratch)
         total -= _SURVIVAL * variance / (2 * heads * heads)
     if filtering:
-        _transform(scratch.matrices, jacobian, machine.moves, len(machine.flows))
+        _transform(scratch.matrices, jacobian, machine.moves, len(machine.moves))
         for flow in range(len(machine.flows)):
             add_square(scratch.matrices[_SPREAD], scratch.variances[local, flow], machine.moves[flow])
     return total
+
+
+@bare_inline
+def _lay_noise(machine: Machine, point: int, local: int, twist: Twist, scratch: Scratch, filtering: bool) -> float:
+    """Give each noise its twisted mean, or if filtering its own mean and variance. Returns their log chance."""
+    registers, state, total = scratch.registers, scratch.vectors[_STATE], 0.0
+    run(machine.noise_code, registers, machine.inputs[point])
+    if not filtering:
+        steps.fill_distances(twist, point, registers, registers.shape[1] - WIDTH, scratch.work)
+    for noise in range(len(machine.noises)):
+        if not machine.drawn[machine.stages[point], noise]:
+            continue
+        index, record = machine.noises[noise, steps.STATE], scratch.noises[local, noise]
+        if machine.noises[noise, steps.SHAPE] < 0:
+            value = 0.0 if filtering else _normal_mean(machine, point, noise, twist, scratch)
+            record[_SLOPE_OF_COST] = value
+            record[_VARIANCE] = 1.0
+            total -= value * value / 2
+            _anchor(machine, point, local, noise, value, scratch)
+        else:
+            shapes = noises.usable_shape(
+                load(registers, (machine.noises[noise, steps.SHAPE], registers.shape[1] - WIDTH))
+            )
+            shape = lanes.lane(shapes, machine.tracked % WIDTH)
+            value = 1.0 if filtering else _gamma_mean(machine, point, noise, shapes, twist, scratch)
+            record[_SLOPE_OF_COST] = shape * (1.0 - 1.0 / value)
+            record[_VARIANCE] = value * value / shape
+            total -= shape * (value - 1.0 - math.log(value))
+        state[index] = value
+        if filtering:
+            _forget(scratch.matrices[_SPREAD], index)
+            scratch.matrices[_SPREAD, index, index] = record[_VARIANCE]
+    _nudge(machine, scratch)
+    return total
+
+
+@bare_inline
+def _normal_mean(machine: Machine, point: int, noise: int, twist: Twist, scratch: Scratch) -> float:
+    index, column = machine.noises[noise, steps.STATE], scratch.registers.shape[1] - WIDTH
+    path = twist.path[point, index]
+    pull, curvature, offset, ratio = steps.normal_twist(
+        machine, twist, point, noise, scratch.registers, column, scratch.work
+    )
+    means = noises.normal_mean(path, pull, curvature)
+    store(scratch.work, (steps.DISTANCE, index, column), offset + ratio * (means - path))
+    return lanes.lane(means, machine.tracked % WIDTH)
+
+
+@bare_inline
+def _gamma_mean(machine: Machine, point: int, noise: int, shapes: Lanes, twist: Twist, scratch: Scratch) -> float:
+    index, column = machine.noises[noise, steps.STATE], scratch.registers.shape[1] - WIDTH
+    path, curvature = twist.path[point, index], twist.noise_curvatures[point, noise, index]
+    pull = steps.pull(machine, twist, point, noise, column, scratch.work)
+    means = noises.gamma_mean(shapes, path, pull, curvature, lanes.spread(1.0))
+    store(scratch.work, (steps.DISTANCE, index, column), means - path)
+    return lanes.lane(means, machine.tracked % WIDTH)
+
+
+@bare_inline
+def _anchor(machine: Machine, point: int, local: int, noise: int, value: float, scratch: Scratch) -> None:
+    """Note where a normal's location and scale take the path, and the gradient of that."""
+    registers, record, gradient = scratch.registers, scratch.noises[local, noise], scratch.anchor_slopes[local, noise]
+    location, scale = machine.noises[noise, steps.LOCATION], machine.noises[noise, steps.SCALE]
+    record[_INVERSE_SCALE] = 0.0
+    if location < 0 or machine.stages[point] != steps.STEP or not registers[scale, machine.tracked] > 0.0:
+        return
+    for column in range(0, len(gradient), WIDTH):
+        store(gradient, (column,), load(registers, (location, column)) + value * load(registers, (scale, column)))
+    record[_ANCHOR] = _differentiate(gradient, gradient, scratch, machine.tracked)
+    record[_INVERSE_SCALE] = 1.0 / registers[scale, machine.tracked]
 
 
 @bare_inline
@@ -245,7 +343,7 @@ def _row(machine: Machine, point: int, local: int, scratch: Scratch, filtering: 
             run(machine.site_code, registers, machine.inputs[point])
         site = turn % count
         gradient, rows = scratch.jacobians[local, site], machine.sites[site]
-        y, mean = registers[rows[0], base], _differentiate(gradient, registers[rows[1]], state, base)
+        y, mean = registers[rows[0], base], _differentiate(gradient, registers[rows[1]], scratch, base)
         constant = registers[rows[2], base] + _TINY_VARIANCE
         linear, square = registers[rows[3], base], registers[rows[4], base]
         if math.isnan(y):
@@ -261,7 +359,9 @@ def _row(machine: Machine, point: int, local: int, scratch: Scratch, filtering: 
             total -= (doubt * surprise * surprise + math.log1p(doubt / noise)) / 2
             add_square(scratch.matrices[_SPREAD], -1.0 / (doubt + noise), shift)
             for index in range(base):
-                jump = max(surprise * shift[index], (_LEAST_KEPT - 1.0) * state[index])
+                jump = surprise * shift[index]
+                if machine.margins[index] < LINEAR_SCALE:
+                    jump = max(jump, (_LEAST_KEPT - 1.0) * state[index])
                 state[index] += jump
                 scratch.jumps[local, index] += jump
         else:
@@ -274,14 +374,17 @@ def _row(machine: Machine, point: int, local: int, scratch: Scratch, filtering: 
 
 
 @bare_inline
-def _backward(machine: Machine, group: int, twist: Twist, scratch: Scratch) -> float:
-    """Find the corrections and gains about the path. Returns what following them would add to its log likelihood."""
+def _backward(machine: Machine, group: int, twist: Twist, scratch: Scratch) -> tuple[float, float]:
+    """Find the corrections and gains about the path.
+
+    Returns what following them would add to its log likelihood, and Laplace's term for the spread of the real noise.
+    """
     first, row, tracked = machine.edges[group, 0], machine.edges[group + 1, 1], machine.tracked
     slope, product, curvature = scratch.vectors[_SLOPE], scratch.vectors[_COLUMN], scratch.matrices[_SPREAD]
     clear(slope)
     for index in range(tracked):
         clear(curvature[index])
-    gain = 0.0
+    gain, log_volume = 0.0, 0.0
     for point in range(machine.edges[group + 1, 0] - 1, first - 1, -1):
         local = point - first
         jacobian = scratch.jacobians[local]
@@ -290,9 +393,15 @@ def _backward(machine: Machine, group: int, twist: Twist, scratch: Scratch) -> f
             twist.tilts[point, flow] = twist.offsets[point, flow] = scratch.tilts[local, flow]
         for index in range(tracked):
             twist.path[point, index] = scratch.path[local, index]
-            twist.scales[point, index] = twist.path[point if machine.lasting[index] else row, index] + _OFFSET
+            size = abs(twist.path[point if machine.lasting[index] else row, index])
+            twist.scales[point, index] = size + machine.margins[index]
         if machine.lengths[point] > 0:
             gain += _step_back(machine, point, local, twist, scratch)
+            for noise in range(len(machine.noises) - 1, -1, -1):
+                if machine.drawn[machine.stages[point], noise]:
+                    more, shrink = _noise_back(machine, point, local, noise, twist, scratch)
+                    gain += more
+                    log_volume += math.log(shrink) / 2
             continue
         _forget_counters(machine, curvature)
         for index in range(tracked):
@@ -303,7 +412,33 @@ def _backward(machine: Machine, group: int, twist: Twist, scratch: Scratch) -> f
         multiply(product, scratch.jumps[local], curvature)
         add(slope, 1.0, product)
         add(slope, 1.0, scratch.gradients[local])
-    return gain
+    return gain, log_volume
+
+
+@bare_inline
+def _noise_back(
+    machine: Machine, point: int, local: int, noise: int, twist: Twist, scratch: Scratch
+) -> tuple[float, float]:
+    """Integrate out one noise. Returns its gain, and the share of its variance that the later rows leave."""
+    slope, product, curvature = scratch.vectors[_SLOPE], scratch.vectors[_COLUMN], scratch.matrices[_SPREAD]
+    index, variance = machine.noises[noise, steps.STATE], scratch.noises[local, noise, _VARIANCE]
+    pull, sharpness = slope[index] - scratch.noises[local, noise, _SLOPE_OF_COST], curvature[index, index]
+    sharpness = sharpness if 0.0 < sharpness < LINEAR_SCALE else 0.0
+    clear(product)
+    add(product, 1.0, curvature[index])
+    twist.pulls[point, noise] = pull
+    for other in range(index):
+        twist.noise_curvatures[point, noise, other] = product[other]
+        twist.anchor_slopes[point, noise, other] = scratch.anchor_slopes[local, noise, other]
+    twist.anchors[point, noise, 0] = scratch.noises[local, noise, _ANCHOR]
+    twist.anchors[point, noise, 1] = scratch.noises[local, noise, _INVERSE_SCALE]
+    twist.noise_curvatures[point, noise, index] = sharpness
+    shrink = 1.0 / (1.0 + variance * sharpness)
+    add(slope, -variance * shrink * pull, product)
+    add_square(curvature, -variance * shrink, product)
+    slope[index] = 0.0
+    _forget(curvature, index)
+    return variance * shrink * pull * pull / 2, shrink
 
 
 @bare_inline
@@ -332,11 +467,15 @@ def _step_back(machine: Machine, point: int, local: int, twist: Twist, scratch: 
             twist.flow_curvatures[point, flow, end] = sharpness * shrink * shrink / 2 * share
         add(slope, -variance * shrink * gradient, product)
         add_square(curvature, -variance * shrink, product)
-    _transform(scratch.matrices, machine.moves, jacobian, flows)
-    _keep(twist, point, slope, scratch.matrices[_PRODUCT])
+    _transform(scratch.matrices, machine.moves, jacobian, len(machine.moves))
+    if flows:
+        _keep(twist, point, slope, scratch.matrices[_PRODUCT])
     clear(product)
     for flow in range(flows):
         add(product, dot(slope, machine.moves[flow]) - twist.tilts[point, flow], jacobian[flow])
+    for update in range(len(machine.moves) - flows):
+        add(product, slope[machine.updates[update, 0]], jacobian[flows + update])
+        slope[machine.updates[update, 0]] = 0.0
     add(slope, 1.0, product)
     add(slope, 1.0, scratch.gradients[local])
     return gain
@@ -355,29 +494,31 @@ def _nudge(machine: Machine, scratch: Scratch) -> None:
     """Put the state in the registers."""
     state, tracked = scratch.vectors[_STATE], machine.tracked
     for column in range(0, scratch.registers.shape[1], WIDTH):
+        sizes = _NUDGE * (lanes.absolute(load(state, (column,))) + load(machine.units, (column,)))
+        store(scratch.vectors, (_PER_NUDGE, column), 1.0 / sizes)
         for index in range(tracked):
-            nudges = _NUDGE * (state[index] + 1.0) * load(scratch.matrices, (_IDENTITY, index, column))
+            nudges = sizes * load(scratch.matrices, (_IDENTITY, index, column))
             store(scratch.registers, (index, column), state[index] + nudges)
 
 
 @bare_inline
-def _differentiate(gradient: Floats, values: Floats, state: Floats, base: int) -> float:
+def _differentiate(gradient: Floats, values: Floats, scratch: Scratch, base: int) -> float:
     """Turn the values in the lanes into their gradient, and return the value on the path."""
     value = values[base]
     for column in range(0, len(gradient), WIDTH):
-        store(gradient, (column,), (load(values, (column,)) - value) / (_NUDGE * (load(state, (column,)) + 1.0)))
+        store(gradient, (column,), (load(values, (column,)) - value) * load(scratch.vectors, (_PER_NUDGE, column)))
     return value
 
 
 @bare_inline
-def _transform(matrices: Floats, left: Floats, right: Floats, flows: int) -> None:
-    """With B = I + left' right, replace the spread M by B' M B, and leave M B as the product."""
+def _transform(matrices: Floats, left: Floats, right: Floats, parts: int) -> None:
+    """With B the unchanged states plus left' right, replace the spread M by B' M B, and leave M B as the product."""
     size, width = matrices.shape[1:]
     for column in range(0, width, WIDTH):
         for index in range(size):
-            values = load(matrices, (_IDENTITY, index, column))
-            for flow in range(flows):
-                values += left[flow, index] * load(right, (flow, column))
+            values = load(matrices, (_UNCHANGED, index, column))
+            for part in range(parts):
+                values += left[part, index] * load(right, (part, column))
             store(matrices, (_CHANGE, index, column), values)
     for index in range(size):
         multiply(matrices[_PRODUCT, index], matrices[_SPREAD, index], matrices[_CHANGE])
@@ -387,6 +528,13 @@ def _transform(matrices: Floats, left: Floats, right: Floats, flows: int) -> Non
             for other in range(size):
                 values += matrices[_CHANGE, other, index] * load(matrices, (_PRODUCT, other, column))
             store(matrices, (_SPREAD, index, column), values)
+
+
+@bare_inline
+def _forget(matrix: Floats, index: int) -> None:
+    clear(matrix[index])
+    for other in range(len(matrix)):
+        matrix[other, index] = 0.0
 
 
 @bare_inline

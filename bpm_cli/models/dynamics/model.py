@@ -1,4 +1,4 @@
-"""A compartment model as the samplers see it."""
+"""A dynamics model with noise in its states, as the samplers see it."""
 
 import copy
 import math
@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from bpm_cli.arrays import Floats
-from bpm_cli.compiled.lanes import WIDTH
+from bpm_cli.compiled.lanes import WIDTH, padded
 from bpm_cli.errors import InputError
 from bpm_cli.files.table import counted
 from bpm_cli.integrate.particles.forwards import SIMULATED_STEPS, run_forwards
@@ -18,11 +18,14 @@ from bpm_cli.models.capabilities import Guide, Preferences, Separable
 from bpm_cli.models.dynamics import faults, sections
 from bpm_cli.models.dynamics.forecasts import Forecaster
 from bpm_cli.models.dynamics.machine import assemble
+from bpm_cli.models.dynamics.parameters import population_of
 from bpm_cli.models.dynamics.process import Population, filter_layout
 from bpm_cli.models.dynamics.reading import Data
 from bpm_cli.models.dynamics.skeleton import Skeleton
 from bpm_cli.models.dynamics.step_size import step_warnings
+from bpm_cli.models.dynamics.steps import STEP
 from bpm_cli.models.dynamics.system import System
+from bpm_cli.models.dynamics.transition import noisy_states
 from bpm_cli.models.dynamics.twisting import CentralTwist, TwistFinder
 from bpm_cli.models.filtering import FilterEstimator
 from bpm_cli.parameters.space import ParameterSpace
@@ -49,6 +52,14 @@ _PARTICLE_MOVE_WORK = 28.0
 """The same for one flow in one step of one particle."""
 _TWIST_MOVE_WORK = 550.0
 """The same for one flow in one step of finding the twist."""
+_ODE_WORK = 600.0
+"""The same for one instruction of an ODE that eight particles solve across a step."""
+_CLOSED_FORM_SHARE = 0.1
+"""Of that, if the ODE is linear."""
+_ROUGH_SHARE = 0.5
+"""Of that, at the tolerance of an approximation."""
+_LAPLACE_PASSES = 8
+"""How many Kalman filters Laplace's approximation usually costs."""
 _FIRST_PROBE = 32, 2e7
 """The most particles and work with which a live path is sought."""
 _LAST_PROBE = 1024, 1e9
@@ -63,6 +74,17 @@ _FORCED_PATH = (
 )
 
 
+def _parts(system: System) -> str:
+    flows = [counted(len(system.compartments), "compartment"), counted(len(system.flows), "flow")]
+    parts = flows if system.compartments else []
+    if system.reals:
+        parts.append(counted(len(system.reals), "real state"))
+    if system.varying:
+        parts.append(counted(len(system.varying), "varying parameter"))
+    listed = f"{', '.join(parts[:-1])} and {parts[-1]}" if len(parts) > 1 else parts[0]
+    return f"{'Compartment' if system.compartments else 'Dynamic'} model with {listed}"
+
+
 class CompartmentModel(Model, Predictive):
     preferences = Preferences(least_samples=WIDTH)
     reports_evidence = forecasts = True
@@ -75,24 +97,32 @@ class CompartmentModel(Model, Predictive):
         self.latent_size = len(system.states) * len(series)
         self.unit, self.separable = ("group", Separable()) if series.group_count > 1 else ("row", None)
         groups = f" in {series.group_count:,} groups" if self.separable else ""
-        self.description = (
-            f"Compartment model with {counted(len(system.compartments), 'compartment')} and "
-            f"{counted(len(system.flows), 'flow')}: {counted(len(series), 'row')}{groups}, "
-            f"{counted(int(series.steps.sum()), 'step')}"
-        )
+        sizes = f"{counted(len(series), 'row')}{groups}, {counted(int(series.steps.sum()), 'step')}"
+        self.description = f"{_parts(system)}: {sizes}"
         self.notes = tuple(faults.initial_notes(system, data, self._candidates(_CANDIDATES)))
 
     @property
     def moves(self) -> int:
-        """Flows times steps, with which all work grows."""
-        return int(self.data.series.steps.sum()) * len(self.system.flows)
+        """The flows, noises and updates of all the steps, with which all work grows."""
+        machine = self.assembled.machine
+        in_a_step = len(machine.flows) + int(machine.drawn[STEP].sum()) + len(machine.updates)
+        return int(self.data.series.steps.sum()) * in_a_step
+
+    @property
+    def is_discrete(self) -> bool:
+        """Whether a state has a `next`, so that the step is part of the model and no approximation."""
+        return any(state.next for state in self.system.reals)
 
     @property
     def longest_step(self) -> float:
-        return float(self.assembled.machine.lengths.max())
+        machine = self.assembled.machine
+        return float(machine.lengths[machine.stages == STEP].max())
 
     def with_step(self, step: float) -> Self:
         return type(self)(self.space, self.system, replace(self.data, series=replace(self.data.series, step=step)))
+
+    def reported(self, thetas: Floats) -> Floats:
+        return population_of(self.system).reported(thetas) if self.system.varying else thetas
 
     def unit_name(self, index: int) -> str:
         return f"{self.data.group} {self.data.group_names[index]}" if self.separable else self.data.places[index]
@@ -107,7 +137,19 @@ class CompartmentModel(Model, Predictive):
         return Population(self.assembled, samples, TwistFinder(self.assembled, self._central).at, self._object_to)
 
     def work(self, layout: Layout) -> float:
-        return _CALL_WORK + _PARTICLE_MOVE_WORK * layout.size + _TWIST_MOVE_WORK * self.moves
+        lane_blocks = padded(round(layout.samples)) // WIDTH
+        particles = lane_blocks * (_PARTICLE_MOVE_WORK * WIDTH * self.moves + self._ode_work())
+        return _CALL_WORK + particles + _TWIST_MOVE_WORK * self.moves + self._linearised_ode_work()
+
+    def _ode_work(self) -> float:
+        """Of all the steps, for eight lanes."""
+        ode = self.assembled.machine.ode
+        instructions = len(ode.code) + 4 * len(ode.states)
+        share = _CLOSED_FORM_SHARE if ode.is_linear else 1.0
+        return _ODE_WORK * share * instructions * int(self.data.series.steps.sum())
+
+    def _linearised_ode_work(self) -> float:
+        return _ROUGH_SHARE * self._ode_work() * (padded(self.assembled.machine.tracked + 1) // WIDTH)
 
     def scratch_bytes(self, layout: Layout) -> float:
         traced = layout.samples * (self.latent_size + len(self.data.series) + len(self.assembled.numbers))
@@ -133,13 +175,14 @@ class CompartmentModel(Model, Predictive):
         return finder.log_likelihood(theta) + self.space.constrain(self.space.unconstrain(theta))[1]
 
     def surrogate(self) -> Approximation:
-        return Approximation(self.linearised(), work=_LINEARISED_MOVE_WORK * self.moves)
+        return Approximation(self.linearised(), work=_LINEARISED_MOVE_WORK * self.moves + self._linearised_ode_work())
 
     def guide(self) -> Guide:
         series, smooth = self.data.series, self.system.graph.smooth
-        work = _SKELETON_MOVE_WORK * self.moves + _SKELETON_ROW_WORK * len(series)
+        work = _SKELETON_MOVE_WORK * self.moves + _SKELETON_ROW_WORK * len(series) + _ROUGH_SHARE * self._ode_work()
         skeleton = Approximation(self.skeleton().log_likelihood, work=work, smooth=smooth)
-        return Guide(self.linearised(), coarse=(skeleton,), work=_LINEARISED_MOVE_WORK * self.moves, smooth=smooth)
+        kalman = replace(self.surrogate(), smooth=smooth)
+        return Guide.of(kalman, coarse=(skeleton,))
 
     def centred_at(self, theta: Floats, outlying: Sequence[Floats] = ()) -> Self:
         centred, finder = copy.copy(self), TwistFinder(self.assembled)
@@ -175,14 +218,17 @@ class CompartmentModel(Model, Predictive):
 
     def innovations(self, posterior: Posterior) -> Innovations:
         system, data, thetas, states = self._paths(posterior)
-        return sections.flow_innovations(system, data, self._untwisted(SIMULATED_STEPS), thetas, states)
+        return sections.path_innovations(system, data, self._untwisted(SIMULATED_STEPS), thetas, states)
 
     def warnings(self, posterior: Posterior) -> list[str]:
         if not len(posterior.latents):
             return []
         found = faults.misfits(*self._paths(posterior))
-        found += self.innovations(posterior).warnings(_FORCED_PATH)
-        return found + step_warnings(self, posterior.theta)
+        if noisy_states(self.system):
+            found += self.innovations(posterior).warnings(_FORCED_PATH)
+        if not self.is_discrete:
+            found += step_warnings(self, posterior.theta)
+        return found
 
     def prior_latents(self, thetas: Floats, generator: np.random.Generator) -> Floats:
         paths = run_forwards(self._untwisted(WIDTH), thetas, np.arange(len(thetas)), generator)
@@ -193,10 +239,11 @@ class CompartmentModel(Model, Predictive):
         if len(posterior.latents):
             found += sections.over_time(*self._paths(posterior), generator)
             found += sections.afresh(self.system, self.data, self._untwisted(WIDTH), posterior.theta, generator)
-            found.append(self.innovations(posterior).section())
+            if noisy_states(self.system):
+                found.append(self.innovations(posterior).section())
         return found
 
     def predict(self, posterior: Posterior, question: Question, generator: np.random.Generator) -> Prediction:
         if not len(posterior.latents):
-            raise InputError("The run kept no path of the compartments to predict from. Run it for longer.")
+            raise InputError("The run kept no path of the states to predict from. Run it for longer.")
         return Forecaster(*self._paths(posterior), generator).predict(question)

@@ -1,8 +1,8 @@
-"""A compartment model as a twisted `Process`, eight particles at a time.
+"""A dynamics model as a twisted `Process`, eight particles at a time.
 
-Each Euler step owns a uniform for each flow of each particle, and each row one for resampling. The steps are tilted by
-the twisting function, as `steps` describes. Particles are resampled only when they have grown uneven, since resampling
-is what breaks the correlation between the estimates at nearby thetas.
+Each step owns a uniform for each noise and each flow of each particle, and each row one for resampling. The steps lean
+towards the twisting function, as `steps` and `noises` describe. Particles are resampled only when they have grown
+uneven, since resampling is what breaks the correlation between the estimates at nearby thetas.
 """
 
 from collections.abc import Callable
@@ -14,15 +14,16 @@ import numpy as np
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.compiled import lanes
 from bpm_cli.compiled.jit import bare_inline, bare_kernel
-from bpm_cli.compiled.lanes import WIDTH, load, padded, store, where
+from bpm_cli.compiled.lanes import WIDTH, Lanes, load, padded, store, where
+from bpm_cli.compiled.references import referenced
 from bpm_cli.expressions.program import run
 from bpm_cli.integrate.particles.process import Process, Rows, loop_for
 from bpm_cli.integrate.particles.resampling import Particles
 from bpm_cli.integrate.particles.system import ParticleSystem
-from bpm_cli.models.dynamics import steps
+from bpm_cli.models.dynamics import noises, ode, steps
 from bpm_cli.models.dynamics.counts import binomial
 from bpm_cli.models.dynamics.machine import Assembled
-from bpm_cli.models.dynamics.steps import LARGEST_COUNT, Machine, Twist
+from bpm_cli.models.dynamics.steps import LARGEST_COUNT, START, Machine, Twist
 from bpm_cli.randomness.layout import Layout
 
 _ESS_THRESHOLD = 0.5
@@ -31,6 +32,8 @@ _QUADRATIC_REACH = 10.0
 """Beyond this squared distance from the path, the log of the twist falls linearly, in case it is too sharp."""
 _LARGEST_LOG_TWIST = 1e9
 """It is added to a log weight and later taken off again, so a larger one would round that away."""
+_LARGEST_STATE = 1e100
+"""A real state that passes this has exploded, and counts as impossible."""
 
 
 class _Given(NamedTuple):
@@ -40,15 +43,18 @@ class _Given(NamedTuple):
     registers: Floats
     """Whose first rows are the particles' states."""
     work: Floats
+    solver: ode.Scratch
     offsets: Ints
     """Where each row's numbers begin in u."""
     illegal_point: Ints
     """One number: where a live particle met an illegal rate or argument."""
+    is_fresh: Ints
+    """One number: 1 if the particles hold their initial values, and so have yet to take their start's step."""
 
 
 def numbers_by_row(machine: Machine, samples: int) -> Ints:
-    step_counts = np.diff(machine.row_points) - 1
-    return step_counts * len(machine.flows) * padded(samples) + 1
+    draws = (len(machine.flows) + machine.drawn.sum(axis=1))[machine.stages] * (machine.lengths > 0)
+    return np.add.reduceat(draws, machine.row_points[:-1]) * padded(samples) + 1
 
 
 def filter_layout(machine: Machine, samples: int) -> Layout:
@@ -73,10 +79,11 @@ class Population(ParticleSystem):
         edges, states = machine.edges[:, 1].copy(), registers[: len(machine.initial)]
         super().__init__(filter_layout(machine, samples), edges, states, assembled.state_rows)
         self._machine, self._twist_at, self._object_to = machine, twist_at, object_to
-        self._registers, self._work = registers, steps.work_for(machine, registers.shape[1])
-        self._offsets = np.append(0, np.cumsum(numbers_by_row(machine, samples)))
-        self._resampling_numbers = self._offsets[1:] - 1
+        offsets = np.append(0, np.cumsum(numbers_by_row(machine, samples)))
+        self._resampling_numbers = offsets[1:] - 1
         self._illegal_point = np.array([-1])
+        work = steps.work_for(machine, registers.shape[1])
+        self._scratch = registers, work, ode.scratch_for(machine.ode), offsets, self._illegal_point, np.array([0])
         self._latest: tuple[bytes, Twist] | None = None
 
     @cached_property
@@ -93,7 +100,7 @@ class Population(ParticleSystem):
 
     def run(self, theta: Floats, u: Floats, rows: Rows, particles: Particles) -> float:
         twist, numbers = self._twist_for(theta, rows), u[0]
-        given = _Given(self._machine, theta, twist, self._registers, self._work, self._offsets, self._illegal_point)
+        given = _Given(self._machine, theta, twist, *self._scratch)
         estimate = _run(given, numbers, numbers[self._resampling_numbers], rows, particles)
         if (point := self._illegal_point.item()) < 0:
             return estimate
@@ -115,10 +122,13 @@ def _initial(given: _Given, u: Floats, row: int, particles: Particles) -> bool:
     machine, registers, is_possible = given.machine, given.registers, True
     run(machine.initial_code, registers, machine.inputs[machine.row_points[row]])
     for state in range(len(machine.initial)):
-        heads = np.rint(registers[machine.initial[state], 0])
-        is_possible &= 0.0 <= heads <= LARGEST_COUNT
+        value = registers[machine.initial[state], 0]
+        value = np.rint(value) if machine.whole[state] else value
+        is_possible &= machine.lowest[state] <= value
+        is_possible &= abs(value) <= (LARGEST_COUNT if machine.whole[state] else _LARGEST_STATE)
         for column in range(0, registers.shape[1], WIDTH):
-            store(registers, (state, column), lanes.spread(heads if is_possible else 0.0))
+            store(registers, (state, column), lanes.spread(value if is_possible else 0.0))
+    given.is_fresh[0] = 1
     if not is_possible:
         for particle in range(particles.size):
             particles.log_weights[particle] = -np.inf
@@ -134,20 +144,79 @@ def _step(given: _Given, u: Floats, row: int, particles: Particles) -> bool:
             store(registers, (state, column), load(registers, (state, column)) * machine.lasting[state])
     used = given.offsets[row]
     for point in range(machine.row_points[row], machine.row_points[row + 1] - 1):
+        if machine.stages[point] == START and not given.is_fresh[0]:
+            continue
+        if len(machine.noises):
+            used = _draw_noise(given, point, u, used, particles.log_weights)
         if not _euler_step(given, point, u, used, particles.log_weights):
             given.illegal_point[0] = point
             return False
         used += len(machine.flows) * registers.shape[1]
+    given.is_fresh[0] = 0
     return True
+
+
+@bare_inline
+def _draw_noise(given: _Given, point: int, u: Floats, used: int, log_weights: Floats) -> int:
+    """Returns the place in u after the numbers that it took."""
+    machine, twist, registers, work = given.machine, given.twist, given.registers, given.work
+    run(machine.noise_code, registers, machine.inputs[point])
+    for column in range(0, registers.shape[1], WIDTH):
+        steps.fill_distances(twist, point, registers, column, work)
+        weight = load(log_weights, (column,))
+        for noise in range(len(machine.noises)):
+            if not machine.drawn[machine.stages[point], noise]:
+                continue
+            state, shape_register = machine.noises[noise, steps.STATE], machine.noises[noise, steps.SHAPE]
+            path = twist.path[point, state]
+            if shape_register < 0:
+                pull, curvatures, offset, ratio = steps.normal_twist(
+                    machine, twist, point, noise, registers, column, work
+                )
+                value, correction = noises.twisted_normal(path, pull, curvatures, load(u, (used,)))
+                distance = offset + ratio * (value - path)
+            else:
+                shape = noises.usable_shape(load(registers, (shape_register, column)))
+                pull = steps.pull(machine, twist, point, noise, column, work)
+                curvature = twist.noise_curvatures[point, noise, state]
+                value, correction = noises.twisted_gamma(shape, path, pull, curvature, load(u, (used,)))
+                distance = value - path
+            store(registers, (state, column), value)
+            store(work, (steps.DISTANCE, state, column), distance)
+            weight += correction
+            used += WIDTH
+        store(log_weights, (column,), weight)
+    return used
+
+
+@bare_inline
+def _update(machine: Machine, point: int, registers: Floats, column: int, work: Floats, weight: Lanes) -> Lanes:
+    """Give the states their pending values. Returns the log weights, or NaN where a value is undefined or illegal."""
+    stage = machine.stages[point]
+    flaws = where(load(registers, (machine.legal[stage], column)) == 0.0, np.nan, 0.0)
+    for update in range(len(machine.updates)):
+        state, value = machine.updates[update, 0], load(work, (steps.PENDING, update, column))
+        largest = _LARGEST_STATE
+        if machine.whole[state]:
+            value, largest = lanes.floor(value + 0.5), LARGEST_COUNT
+        if stage == START:  # An initial value out of range is impossible, and no error.
+            value = where(value >= machine.lowest[state], value, np.inf)
+        else:  # The ODE's error may take an empty compartment just below 0.
+            value = where(value < machine.lowest[state], machine.lowest[state], value)
+        is_in_range = lanes.absolute(value) < largest
+        flaws += where(is_in_range, 0.0, 0.0 - lanes.absolute(value) * np.inf)
+        store(registers, (state, column), where(is_in_range, value, load(registers, (state, column))))
+    return where(weight > -np.inf, weight + flaws, -np.inf)
 
 
 @bare_inline
 def _euler_step(given: _Given, point: int, u: Floats, used: int, log_weights: Floats) -> bool:
     machine, twist = given.machine, given.twist
     registers, work = given.registers, given.work
-    run(machine.rate_code, registers, machine.inputs[point])
+    steps.prepare_step(machine, point, registers, work, given.solver)
     for column in range(0, registers.shape[1], WIDTH):
-        steps.fill_slopes(twist, point, registers, column, work)
+        if len(machine.flows):
+            steps.fill_slopes(twist, point, registers, column, work)
         for flow in range(len(machine.flows)):
             store(work, (steps.TILT, flow, column), steps.tilt(machine, twist, point, flow, 1.0, column, work))
         cumulant, illegal = steps.tilted_odds(machine, machine.lengths[point], registers, column, work)
@@ -155,6 +224,10 @@ def _euler_step(given: _Given, point: int, u: Floats, used: int, log_weights: Fl
         if lanes.any_lane((illegal > 0.0) & (weight > -np.inf)):
             return False
         weight += cumulant
+        if len(machine.updates) or len(machine.noises):
+            weight = _update(machine, point, registers, column, work, weight)
+            if lanes.any_lane(weight != weight):
+                return False
         for rivalry in range(len(machine.rivals) - 1):
             heads = load(work, (steps.HEADS, machine.rivals[rivalry], column))
             for flow in range(machine.rivals[rivalry], machine.rivals[rivalry + 1]):
@@ -210,11 +283,12 @@ def _sort_keys(given: _Given, row: int, particles: Particles) -> None:
     """Along the direction in which the twist curves most, which is what the later rows tell apart."""
     machine, point = given.machine, given.machine.row_points[row + 1] - 1
     path, curvature = given.twist.path[point], given.twist.curvatures[point]
-    sharpest = 0
+    sharpest, most = 0, 0.0
     for state in range(machine.tracked):
-        if curvature[state, state] * (path[state] + 1.0) > curvature[sharpest, sharpest] * (path[sharpest] + 1.0):
-            sharpest = state
-    is_curved = machine.tracked > 0 and curvature[sharpest, sharpest] > 0.0
+        sharpness = curvature[state, state] * (path[state] + 1.0 if machine.whole[state] else 1.0)
+        if sharpness > most:
+            sharpest, most = state, sharpness
+    is_curved = most > 0.0
     for column in range(0, given.registers.shape[1], WIDTH):
         key = lanes.spread(0.0)
         for state in range(machine.tracked):
@@ -232,5 +306,6 @@ _loop = bare_inline(
 @bare_kernel
 def _run(given: _Given, u: Floats, uniforms: Floats, rows: Rows, particles: Particles) -> float:
     given.illegal_point[0] = -1
+    given.is_fresh[0] = 0
     run(given.machine.theta_code, given.registers, given.theta)
-    return _loop(given, u, uniforms, rows, particles)
+    return _loop(referenced(given), u, uniforms, rows, particles)

@@ -10,6 +10,7 @@ from bpm_cli.models.dynamics.reading import Data
 from bpm_cli.models.dynamics.simulator import Simulator
 from bpm_cli.models.dynamics.subjects import visual_check
 from bpm_cli.models.dynamics.system import System
+from bpm_cli.models.dynamics.transition import noisy_states
 from bpm_cli.posterior.paths import CHECKED_DRAWS, Innovations, bands, simulated_afresh, some_draws
 from bpm_cli.posterior.sections import ReportSection, describe, tails
 from bpm_cli.randomness.seeds import generator_for
@@ -24,20 +25,20 @@ def over_time(
         for each in system.observations
     }
     moving = {name: value for name, value in system.derived.items() if graph.kinds[value] - {"parameter"}}
-    paths = dict(zip(system.states, states, strict=True))
+    paths = {name: draws for name, draws in zip(system.states, states, strict=True) if name not in system.varying}
     paths |= zip(moving, simulator.values(list(moving.values()), states), strict=True)
     return [
         bands(
             "fitted",
             "The data and the fit",
-            "The band holds 90% of new observations of the same outbreak, and the points are the data.",
+            "The band holds 90% of new observations of the same path, and the points are the data.",
             data.row_labels,
             fitted,
         ),
         bands(
             "states",
-            "Compartments and flows",
-            "Each compartment at each row's time, and each flow's count since the row before, given all the data.",
+            "States" if system.reals else "Compartments and flows",
+            "Each state at each row's time, and each flow's count since the row before, given all the data.",
             data.row_labels,
             {name: describe(draws) for name, draws in paths.items()},
         ),
@@ -69,12 +70,14 @@ def simulated(
     return [simulated_afresh(data.row_labels, drawn, data.series.columns)]
 
 
-def flow_innovations(system: System, data: Data, population: Population, thetas: Floats, states: Floats) -> Innovations:
-    """Of each flow's count since the row before, given the compartments there."""
+def path_innovations(system: System, data: Data, population: Population, thetas: Floats, states: Floats) -> Innovations:
+    """Of each flow's count since the row before and each real state, if it is random given the states there."""
     picked = some_draws(len(thetas), len(data.series) * len(system.states), CHECKED_DRAWS)
     scores = simulated_innovations(population, thetas[picked], states[:, picked], generator_for(0, "innovations"))
-    names = [flow.name for flow in system.flows]
-    return Innovations(scores[len(system.compartments) :], names, data.row_labels, data.places.__getitem__)
+    names = noisy_states(system)
+    return Innovations(
+        scores[[system.states.index(name) for name in names]], names, data.row_labels, data.places.__getitem__
+    )
 
 
 def derived(system: System, thetas: Floats) -> list[ReportSection]:

@@ -1,7 +1,7 @@
 """The model in NumPy: the values of its expressions, its observations, and the steps that make simulated data.
 
-The filter and the forecasts take their steps in `process`, whose twin this is. A stored run of simulated data needs the
-same data again, so the order in which these steps draw from the generator is part of its format.
+The filter and the forecasts take their steps in `process`, whose twin this is for plain compartments. A stored run of
+simulated data needs the same data again, so the order of these steps' draws is part of its format.
 """
 
 from typing import Any
@@ -13,7 +13,8 @@ from bpm_cli.errors import InputError
 from bpm_cli.models.dynamics.observations import DISTRIBUTIONS
 from bpm_cli.models.dynamics.series import SteppedSeries
 from bpm_cli.models.dynamics.steps import LARGEST_COUNT
-from bpm_cli.models.dynamics.system import Flow, Observation, System
+from bpm_cli.models.dynamics.system import Flow, Law, Observation, System
+from bpm_cli.models.dynamics.transition import law_validity
 
 
 class Simulator:
@@ -36,12 +37,16 @@ class Simulator:
         )
 
     def initial(self, checked: bool = True) -> Floats:
+        """With whatever is random at its mean."""
         system, series = self._system, self._series
         states = np.zeros((len(system.states), len(self._thetas), series.group_count))
-        values = self.values(
-            [system.initial[name] for name in system.compartments], states, series.edges[:-1], series.starts
-        )
-        states[: len(values)] = np.rint(values)
+        means = {name: system.graph.symbol("parameter", name) for name in system.varying}
+        means |= {state.name: state.initial.mean for state in system.reals if state.initial.distribution}
+        means |= {state.name: state.initial.mean for state in system.reals} | system.initial
+        for name, mean in means.items():
+            value = self.values([mean], states, series.edges[:-1], series.starts)[0]
+            is_whole = name in system.initial and not system.deterministic
+            states[system.states.index(name)] = np.rint(value) if is_whole else value
         for name, heads in zip(system.compartments if checked else [], states, strict=False):
             rule = f"It must lie from 0 to {LARGEST_COUNT:g}. Correct it, or narrow the priors."
             self._require(
@@ -50,7 +55,7 @@ class Simulator:
         return states
 
     def run(self, starts: Floats) -> Floats:
-        """The states at every row, from those at each group's start."""
+        """The states at every row, from those at each group's start. The system must be a plain one."""
         series, compartments = self._series, len(self._system.compartments)
         states, current = np.zeros((*starts.shape[:2], len(series))), starts.copy()
         lengths = np.diff(series.edges)
@@ -72,11 +77,48 @@ class Simulator:
         system = self._system
         rates = self.values([flow.rate for flow in system.flows], states, rows, times)
         for flow, rate in zip(system.flows, rates, strict=True):
-            if flow.source:
+            if flow.source and not system.deterministic:
                 rate[states[system.states.index(flow.source)] == 0] = 0.0
             rule = "A rate cannot be negative or undefined. Correct it, narrow the priors, or write max(..., 0)."
             self._require(rate >= 0, f"model.flows.{flow.name}.rate", [rate], times, rule)
         return rates
+
+    def check_step(self, states: Floats, rows: Ints, times: Floats) -> None:
+        """Refuse whatever makes a step from these states illegal."""
+        system = self._system
+        self.rates(states, rows, times)
+        noises = {f"model.flows.{flow.name}.noise": flow.noise for flow in system.flows}
+        noises |= {f"model.states.{state.name}.noise": state.noise for state in system.reals}
+        for key, noise in noises.items():
+            if noise is not None:
+                value = self.values([noise], states, rows, times)[0]
+                rule = "An sd cannot be negative or undefined. Give it a positive prior, or write sqrt(max(..., 0))."
+                self._require(value >= 0, key, [value], times, rule)
+        for state in system.reals:
+            if state.next is not None:
+                self._check_law(state.next, f"model.states.{state.name}.next", states, rows, times)
+            if state.drift is not None:
+                self._check_number(state.drift, f"model.states.{state.name}.drift", states, rows, times)
+
+    def check_start(self) -> None:
+        """Refuse an illegal initial value of a real state."""
+        states, series = self.initial(checked=False), self._series
+        for state in self._system.reals:
+            key = f"model.states.{state.name}.initial"
+            self._check_law(state.initial, key, states, series.edges[:-1], series.starts)
+
+    def _check_law(self, law: Law, key: str, states: Floats, rows: Ints, times: Floats) -> None:
+        if law.distribution is None:
+            self._check_number(law.mean, key, states, rows, times)
+            return
+        valid, *values = self.values([law_validity(self._system, law), *law.arguments.values()], states, rows, times)
+        key = f"{key}: the {' and '.join(law.arguments)} of {law.distribution}"
+        self._require(valid != 0, key, values, times, f"But {DISTRIBUTIONS[law.distribution].rule}.")
+
+    def _check_number(self, expression: int, key: str, states: Floats, rows: Ints, times: Floats) -> None:
+        value = self.values([expression], states, rows, times)[0]
+        rule = "A state may have left the range of a log, a root or a power. Write max(..., 0), or model its log."
+        self._require(~np.isnan(value), key, [value], times, rule)
 
     def _step(self, states: Floats, rows: Ints, times: Floats, length: Floats) -> Floats:
         system, generator, index = self._system, self._generator, self._system.states.index

@@ -1,8 +1,8 @@
 """The deterministic skeleton, as a rough log likelihood for the search over theta.
 
-The skeleton is the path on which every flow moves its mean. Nothing draws it towards the data, so it has no peak at a
-theta that needs a run of unlikely events, as the extended Kalman filter has. A real path strays from it, so each
-observation's variance is widened by an overdispersion c,
+The skeleton is the path on which flows and noises take their means. Nothing draws it towards the data, so it has no
+peak at a theta that needs a run of unlikely events, as the extended Kalman filter has. A real path strays from it, so
+each observation's variance is widened by an overdispersion c,
 
     V(m) = constant + linear m + (square + c^2) m^2,
 
@@ -15,6 +15,7 @@ averaged over a few values of c, so that it is sharp where the skeleton fits and
 
 The luck of an outbreak's first cases acts like a random factor on its initial count n, with a variance near 1 / n.
 So each of the eight lanes starts from another such factor, and each group's likelihood is averaged over the lanes.
+Random initial values and varying parameters are spread over the lanes in the same way.
 """
 
 import math
@@ -26,10 +27,11 @@ from bpm_cli.arrays import Floats
 from bpm_cli.compiled import lanes
 from bpm_cli.compiled.jit import bare_inline, bare_kernel
 from bpm_cli.compiled.lanes import WIDTH, Lanes, aligned_zeros, load, store, where
+from bpm_cli.compiled.references import referenced
 from bpm_cli.expressions.program import run
-from bpm_cli.models.dynamics import steps
+from bpm_cli.models.dynamics import ode, steps
 from bpm_cli.models.dynamics.machine import Assembled
-from bpm_cli.models.dynamics.steps import LARGEST_COUNT, Machine
+from bpm_cli.models.dynamics.steps import LARGEST_COUNT, START, Machine
 
 _OVERDISPERSIONS = (0.1, 0.4, 1.6, 6.4)
 """Coefficients of variation: from a path that keeps time to one that misses the outbreak."""
@@ -43,6 +45,7 @@ _TINY_VARIANCE = 1e-12
 class _Scratch(NamedTuple):
     registers: Floats
     work: Floats
+    solver: ode.Scratch
     head_starts: Floats
     log_shares: Floats
     """The log weight of each head start."""
@@ -56,13 +59,14 @@ class Skeleton:
     """Holds scratch arrays. A call is one pass through the steps, with no iteration."""
 
     def __init__(self, assembled: Assembled) -> None:
-        self._machine = assembled.machine
+        self._machine = steps.roughly(assembled.machine)
         head_starts, log_shares = aligned_zeros(2, WIDTH)
         head_starts[:] = _HEAD_STARTS
         log_shares[:] = -(_HEAD_STARTS**2) / 2 - np.logaddexp.reduce(-(_HEAD_STARTS**2) / 2)
         self._scratch = _Scratch(
             registers=assembled.registers(WIDTH),
             work=steps.work_for(self._machine, WIDTH),
+            solver=ode.scratch_for(self._machine.ode),
             head_starts=head_starts,
             log_shares=log_shares,
             in_group=aligned_zeros(len(_OVERDISPERSIONS), WIDTH),
@@ -78,6 +82,11 @@ class Skeleton:
 
 @bare_kernel
 def _log_likelihood(machine: Machine, theta: Floats, rows: int, scratch: _Scratch) -> float:
+    return _over_groups(referenced(machine), theta, rows, referenced(scratch))
+
+
+@bare_inline
+def _over_groups(machine: Machine, theta: Floats, rows: int, scratch: _Scratch) -> float:
     run(machine.theta_code, scratch.registers, theta)
     for level in range(WIDTH):
         scratch.totals[level] = -math.log(len(_OVERDISPERSIONS)) if level < len(_OVERDISPERSIONS) else -math.inf
@@ -116,6 +125,11 @@ def _start(machine: Machine, point: int, scratch: _Scratch) -> bool:
     run(machine.initial_code, registers, machine.inputs[point])
     for state in range(len(machine.initial)):
         heads = registers[machine.initial[state], 0]
+        if not machine.whole[state]:
+            if not machine.lowest[state] <= heads:
+                return False
+            store(registers, (state, 0), lanes.spread(heads))
+            continue
         if not 0.0 <= np.rint(heads) <= LARGEST_COUNT:
             return False
         factors = lanes.exp(load(scratch.head_starts, (0,)) / math.sqrt(max(heads, 1.0)))
@@ -128,8 +142,17 @@ def _start(machine: Machine, point: int, scratch: _Scratch) -> bool:
 @bare_inline
 def _mean_step(machine: Machine, point: int, scratch: _Scratch) -> None:
     """The tilts in the work stay at zero."""
-    run(machine.rate_code, scratch.registers, machine.inputs[point])
+    if len(machine.noises):
+        run(machine.noise_code, scratch.registers, machine.inputs[point])
+    for noise in range(len(machine.noises)):
+        normal = load(scratch.head_starts, (0,)) if machine.stages[point] == START else lanes.spread(0.0)
+        is_normal = machine.noises[noise, steps.SHAPE] < 0
+        store(scratch.registers, (machine.noises[noise, steps.STATE], 0), normal if is_normal else lanes.spread(1.0))
+    steps.prepare_step(machine, point, scratch.registers, scratch.work, scratch.solver)
     steps.tilted_odds(machine, machine.lengths[point], scratch.registers, 0, scratch.work)
+    for update in range(len(machine.updates)):
+        state, value = machine.updates[update, 0], load(scratch.work, (steps.PENDING, update, 0))
+        store(scratch.registers, (state, 0), where(value < machine.lowest[state], machine.lowest[state], value))
     for flow in range(len(machine.flows)):
         mean = load(scratch.work, (steps.HEADS, flow, 0)) * load(scratch.work, (steps.ODDS, flow, 0))
         steps.move(machine, flow, where(mean < LARGEST_COUNT, mean, LARGEST_COUNT), scratch.registers, 0)
@@ -139,16 +162,16 @@ def _mean_step(machine: Machine, point: int, scratch: _Scratch) -> None:
 def _score_row(machine: Machine, point: int, scratch: _Scratch) -> None:
     """Add the row's log density under each overdispersion, and then empty the counters."""
     registers = scratch.registers
-    run(machine.site_code, registers, machine.inputs[point])
-    for site in range(len(machine.sites)):
-        y = load(registers, (machine.sites[site, 0], 0))
+    run(machine.plain_site_code, registers, machine.inputs[point])
+    for site in range(len(machine.plain_sites)):
+        y = load(registers, (machine.plain_sites[site, 0], 0))
         if math.isnan(lanes.lane(y, 0)):
             continue
-        mean = load(registers, (machine.sites[site, 1], 0))
-        linear = lanes.absolute(load(registers, (machine.sites[site, 3], 0)))
-        constant = load(registers, (machine.sites[site, 2], 0)) + _ROUNDING_VARIANCE * linear + _TINY_VARIANCE
+        mean = load(registers, (machine.plain_sites[site, 1], 0))
+        linear = lanes.absolute(load(registers, (machine.plain_sites[site, 3], 0)))
+        constant = load(registers, (machine.plain_sites[site, 2], 0)) + _ROUNDING_VARIANCE * linear + _TINY_VARIANCE
         for level in range(len(_OVERDISPERSIONS)):
-            square = load(registers, (machine.sites[site, 4], 0)) + _OVERDISPERSIONS[level] ** 2
+            square = load(registers, (machine.plain_sites[site, 4], 0)) + _OVERDISPERSIONS[level] ** 2
             error = _stabilised(y, constant, linear, square) - _stabilised(mean, constant, linear, square)
             variance = constant + lanes.absolute(y) * linear + y * y * square
             density = -0.5 * (error * error + lanes.log(2 * math.pi * variance))

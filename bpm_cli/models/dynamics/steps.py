@@ -3,6 +3,8 @@
 Tilting a flow by a multiplies the odds of taking it by exp(a). The counts that leave a compartment stay multinomial,
 and the ratio of their true chance to their tilted one is exp(K - sum of a × count), where K is their cumulant
 generating function at the tilts. So any tilts that are fixed before the step leave the estimate unbiased.
+
+Before the flows move, a step draws its real noise and updates the real states, as `transition` describes.
 """
 
 from typing import NamedTuple
@@ -11,20 +13,36 @@ import numpy as np
 
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.compiled import lanes
-from bpm_cli.compiled.jit import bare_inline
-from bpm_cli.compiled.lanes import Lanes, load, store, where
+from bpm_cli.compiled.jit import bare_inline, bare_kernel
+from bpm_cli.compiled.lanes import WIDTH, Lanes, load, store, where
+from bpm_cli.compiled.references import dereferenced
+from bpm_cli.expressions.program import run
+from bpm_cli.models.dynamics.ode import Ode, solve
+from bpm_cli.models.dynamics.ode import Scratch as Solver
 
 SOURCE, TARGET, COUNTER, RATE = range(4)
-TILT, ODDS, LATER_ODDS, HEADS, DISTANCE, STRETCH, SLOPE = range(7)
+STATE, SHAPE, LOCATION, SCALE = range(4)
+STEP, START, DOSE = range(3)
+"""The stages."""
+TILT, ODDS, LATER_ODDS, HEADS, DISTANCE, STRETCH, SLOPE, PENDING = range(8)
 """The layers of a step's work. The first four have a row for each flow, and the later odds are those of staying or
-of a later rival. The rest have a row for each state: its distance from the path, taken nearly as a log ratio since
-outbreaks multiply; that distance's derivative; and the slope of the later rows' log likelihood along it."""
+of a later rival. The next three have a row for each state: its distance from the path, taken nearly as a log ratio if
+it is positive, since outbreaks multiply; that distance's derivative; and the slope of the later rows' log likelihood
+along it. The last has the next value of each updated state."""
+LINEAR_SCALE = 1e100
+"""Against a scale so large, a ratio is a plain difference."""
 LARGEST_COUNT = 1e12
 """A flow whose mean in one step passes this has exploded, and counts as impossible."""
 _LARGEST_TILT = 20.0
 """A larger one comes from a path that has gone astray, and is dropped."""
 _LARGEST_CORRECTION = 2.0
 """Far from the path a linear correction overshoots, so it levels off at this."""
+_LARGEST_OFFSET = 1e6
+"""In sds of the noise. A particle that is further from the path has exploded."""
+_ROUGH_TOLERANCE = 1e-5
+"""Far below the noise of any data."""
+_MOST_ROUGH_STEPS = 2000
+"""An approximation is tried at absurd thetas, where it should give up soon."""
 _LEAVING_SERIES = (1 / 720, -1 / 120, 1 / 24, -1 / 6, 1 / 2)
 """The chance of leaving over the hazard is 1 less the hazard times this polynomial, where 1 - exp would lose digits."""
 
@@ -34,13 +52,22 @@ class Machine(NamedTuple):
 
     theta_code: Ints
     initial_code: Ints
-    rate_code: Ints
+    noise_code: Ints
+    """What the noises are drawn from."""
+    step_code: Ints
+    stage_lines: Ints
+    """Where each stage's part of that code begins, and then its length."""
     density_code: Ints
     site_code: Ints
+    plain_site_code: Ints
+    ode: Ode
+    """It has no states if the model has none."""
     inputs: Floats
     """What the code reads at each point."""
     lengths: Floats
     """Of each point: 0 for a row."""
+    stages: Ints
+    """Of each point."""
     edges: Ints
     """Each group's first point and first row, and then the number of each."""
     row_points: Ints
@@ -49,14 +76,32 @@ class Machine(NamedTuple):
     """The registers of each flow's source, target, counter and rate."""
     rivals: Ints
     """Where each run of flows with one source begins, and then the number of flows."""
+    noises: Ints
+    """The registers of each noise, its shape if it is a gamma, and its location and scale in a step, or else -1."""
+    drawn: Ints
+    """For each stage, 1 at each noise that it draws."""
+    updates: Ints
+    """The register of each updated state, tracked ones first, and of its next value in each stage: -1 for the ODE's."""
+    legal: Ints
+    """For each stage, the register that is 0 where its arguments are illegal."""
     moves: Floats
-    """What one head in each flow adds to the tracked states."""
+    """What one head in each flow adds to the tracked states, and then a unit vector for each tracked update."""
     initial: Ints
     """The register of each state's initial value."""
     lasting: Floats
-    """1 for a compartment, and 0 for a counter, which every row empties."""
+    """0 for a counter or a noise, which every row empties, and 1 for any other state."""
+    lowest: Floats
+    """Of each state: 0 or minus infinity."""
+    whole: Floats
+    """1 for each state that counts whole heads."""
+    margins: Floats
+    """What is added to each tracked state on the path, to give the scale of its ratios."""
+    units: Floats
+    """What is added to each tracked state's size, to give the scale of a finite difference in it."""
     sites: Ints
-    """The registers of each observed value, its mean, and the three coefficients of its variance."""
+    """The registers of each site's value, its mean, and the three coefficients of its variance."""
+    plain_sites: Ints
+    """The same for each observed value on its own scale."""
     carriers: Floats
     """For each set of compartments that must not empty, 1 at each of its states."""
     costs: Floats
@@ -85,35 +130,91 @@ class Twist(NamedTuple):
     """How each of those slopes falls as each state rises above the path."""
     flow_curvatures: Floats
     """Of each flow at each point: how far the slope along it falls over half a head."""
+    pulls: Floats
+    """Of each noise at each point: the slope along it of its log density plus the later rows' log likelihood."""
+    noise_curvatures: Floats
+    """How each pull falls as each state, or each noise that is drawn no later, rises above the path."""
+    anchors: Floats
+    """Of each noise at each point: location + scale z on the path, and 1 / scale, which is 0 if it has none."""
+    anchor_slopes: Floats
+    """The gradient of that location + scale z in the states."""
 
 
 def no_twist(machine: Machine) -> Twist:
     """The twisting function that is 1 everywhere, and so leaves every step as the model has it."""
     points, flows, states = len(machine.lengths), len(machine.flows), machine.tracked
+    path = np.zeros((points, states))
+    path[:, machine.noises[machine.noises[:, SHAPE] >= 0, STATE]] = 1.0
     return Twist(
-        path=np.zeros((points, states)),
+        path=path,
         tilts=np.zeros((points, flows)),
         offsets=np.zeros((points, flows)),
-        scales=np.ones((points, states)),
+        scales=np.full((points, states), LINEAR_SCALE),
         slopes=np.zeros((points, states)),
         curvatures=np.zeros((points, states, states)),
         flow_curvatures=np.zeros((points, flows, 3)),
+        pulls=np.zeros((points, len(machine.noises))),
+        noise_curvatures=np.zeros((points, len(machine.noises), states)),
+        anchors=np.zeros((points, len(machine.noises), 2)),
+        anchor_slopes=np.zeros((points, len(machine.noises), states)),
     )
 
 
+def roughly(machine: Machine) -> Machine:
+    """With the ODE solved only as closely as an approximation needs."""
+    return machine._replace(ode=machine.ode._replace(tolerance=_ROUGH_TOLERANCE, most_steps=_MOST_ROUGH_STEPS))
+
+
 def work_for(machine: Machine, width: int) -> Floats:
-    return lanes.aligned_zeros(SLOPE + 1, max(len(machine.flows), machine.tracked), width)
+    return lanes.aligned_zeros(PENDING + 1, max(len(machine.flows), len(machine.updates), machine.tracked), width)
+
+
+@bare_inline
+def fill_distances(twist: Twist, point: int, registers: Floats, column: int, work: Floats) -> None:
+    for state in range(twist.path.shape[1]):
+        gap, scale = load(registers, (state, column)) - twist.path[point, state], twist.scales[point, state]
+        inverse = scale / ((scale + gap) * (scale + 0.5 * gap))
+        store(work, (DISTANCE, state, column), gap * (scale + gap) * inverse)
+        store(work, (STRETCH, state, column), (scale + 0.5 * gap) * inverse)
+
+
+@bare_inline
+def pull(machine: Machine, twist: Twist, point: int, noise: int, column: int, work: Floats) -> Lanes:
+    """After `fill_distances`, with the distances of the earlier noises as they were drawn."""
+    value = lanes.spread(twist.pulls[point, noise])
+    for state in range(machine.noises[noise, STATE]):
+        value -= twist.noise_curvatures[point, noise, state] * load(work, (DISTANCE, state, column))
+    return where(lanes.absolute(value) < np.inf, value, 0.0)
+
+
+@bare_inline
+def normal_twist(
+    machine: Machine, twist: Twist, point: int, noise: int, registers: Floats, column: int, work: Floats
+) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """A normal's pull and curvature, and the offset and the ratio by which its distance follows from its value.
+
+    The twist takes the step to be linear about the path, and sharp data would magnify that error. So the distance of a
+    noise is that which would take the linear step to where the true one goes: offset + ratio (value - path).
+    """
+    state = machine.noises[noise, STATE]
+    path, curvature = twist.path[point, state], twist.noise_curvatures[point, noise, state]
+    slope, inverse = path + pull(machine, twist, point, noise, column, work), twist.anchors[point, noise, 1]
+    offset, ratio = lanes.spread(0.0), lanes.spread(1.0)
+    if inverse > 0.0:
+        scale = load(registers, (machine.noises[noise, SCALE], column))
+        gap = load(registers, (machine.noises[noise, LOCATION], column)) + scale * path - twist.anchors[point, noise, 0]
+        for other in range(machine.noises[0, STATE]):
+            gap -= twist.anchor_slopes[point, noise, other] * load(work, (DISTANCE, other, column))
+        is_usable = (lanes.absolute(gap) + lanes.absolute(scale)) * inverse < _LARGEST_OFFSET
+        offset, ratio = where(is_usable, gap * inverse, 0.0), where(is_usable, scale * inverse, 1.0)
+    return ratio * (slope - curvature * offset) - path, curvature * ratio * ratio, offset, ratio
 
 
 @bare_inline
 def fill_slopes(twist: Twist, point: int, registers: Floats, column: int, work: Floats) -> None:
     """Fill the layers of `work` that have a row for each tracked state."""
     tracked = twist.path.shape[1]
-    for state in range(tracked):
-        gap, scale = load(registers, (state, column)) - twist.path[point, state], twist.scales[point, state]
-        inverse = scale / ((scale + gap) * (scale + 0.5 * gap))
-        store(work, (DISTANCE, state, column), gap * (scale + gap) * inverse)
-        store(work, (STRETCH, state, column), (scale + 0.5 * gap) * inverse)
+    fill_distances(twist, point, registers, column, work)
     for state in range(tracked):
         slope = lanes.spread(twist.slopes[point, state])
         for other in range(tracked):
@@ -137,11 +238,44 @@ def tilt(machine: Machine, twist: Twist, point: int, flow: int, whole: float, co
 
 
 @bare_inline
+def prepare_step(machine: Machine, point: int, registers: Floats, work: Floats, solver: Solver) -> None:
+    """Given the noise and its code's results, work out the rates and the pending updates. No state changes."""
+    stage = machine.stages[point]
+    if len(machine.ode.states) and stage == STEP:
+        equations, scratch = dereferenced(machine.ode), dereferenced(solver)
+        _solve_ahead(
+            equations, machine.updates, registers, machine.inputs[point], machine.lengths[point], work, scratch
+        )
+    code = machine.step_code[machine.stage_lines[stage] : machine.stage_lines[stage + 1]]
+    run(code, registers, machine.inputs[point])
+    for update in range(len(machine.updates)):
+        value = machine.updates[update, 1 + stage]
+        for column in range(0, registers.shape[1] if value >= 0 else 0, WIDTH):
+            store(work, (PENDING, update, column), load(registers, (value, column)))
+
+
+@bare_kernel
+def _solve_ahead(
+    equations: Ode, updates: Ints, registers: Floats, inputs: Floats, length: float, work: Floats, solver: Solver
+) -> None:
+    """Leave the ODE's solution pending, and its states as they were."""
+    for update in range(len(updates)):
+        for column in range(0, registers.shape[1], WIDTH):
+            store(work, (PENDING, update, column), load(registers, (updates[update, 0], column)))
+    solve(equations, registers, inputs, length, solver)
+    for update in range(len(updates)):
+        for column in range(0, registers.shape[1], WIDTH):
+            before = load(work, (PENDING, update, column))
+            store(work, (PENDING, update, column), load(registers, (updates[update, 0], column)))
+            store(registers, (updates[update, 0], column), before)
+
+
+@bare_inline
 def tilted_odds(machine: Machine, length: float, registers: Floats, column: int, work: Floats) -> tuple[Lanes, Lanes]:
     """Fill `work`, given its tilts and the rates. Returns K, and the heads whose rate is negative or undefined."""
     cumulant, illegal = lanes.spread(0.0), lanes.spread(0.0)
-    for run in range(len(machine.rivals) - 1):
-        first, last = machine.rivals[run], machine.rivals[run + 1]
+    for rivalry in range(len(machine.rivals) - 1):
+        first, last = machine.rivals[rivalry], machine.rivals[rivalry + 1]
         heads, hazard = load(registers, (machine.flows[first, SOURCE], column)), lanes.spread(0.0)
         for flow in range(first, last):
             part = load(registers, (machine.flows[flow, RATE], column)) * length

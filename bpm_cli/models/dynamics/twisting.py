@@ -17,13 +17,15 @@ from bpm_cli.arrays import Flags, Floats
 from bpm_cli.compiled.lanes import padded
 from bpm_cli.models.dynamics.likeliest_path import Newton, find_paths, scratch_for
 from bpm_cli.models.dynamics.machine import Assembled
-from bpm_cli.models.dynamics.steps import Twist, no_twist
+from bpm_cli.models.dynamics.steps import Twist, no_twist, roughly
 from bpm_cli.randomness.seeds import generator_for
 
 _FROM_KALMAN = Newton(from_kalman=True, most_rounds=12, settled=0.5, lost=math.inf)
 _KALMAN_ALONE = _FROM_KALMAN._replace(most_rounds=0)
 _AT_CENTRE = _FROM_KALMAN._replace(settled=0.01)
 """Every later theta starts from this twist, so it is worth polishing."""
+_POLISHED = _FROM_KALMAN._replace(settled=1e-4)
+"""For an approximation whose differences a search will take."""
 _FROM_NEARBY = _FROM_KALMAN._replace(from_kalman=False)
 _FROM_CENTRE = _FROM_NEARBY._replace(lost=20.0)
 """Past that first gain, the Kalman filter gives a better start than the centre's tilts did."""
@@ -53,7 +55,7 @@ class TwistFinder:
     """Holds scratch arrays, among them the twist that it returns."""
 
     def __init__(self, assembled: Assembled, centre: CentralTwist | None = None) -> None:
-        machine = assembled.machine
+        machine = roughly(assembled.machine)
         self._machine, self._centre = machine, centre
         self._scratch = scratch_for(machine, assembled.registers(padded(machine.tracked + 1)))
         self._twist = no_twist(machine)
@@ -63,6 +65,12 @@ class TwistFinder:
     def log_likelihood(self, theta: Floats) -> float:
         """The extended Kalman filter's."""
         value = float(self._kalman_log_likelihoods(theta).sum())
+        return value if math.isfinite(value) else -math.inf
+
+    def laplace_log_likelihood(self, theta: Floats) -> float:
+        """Laplace's approximation about the likeliest path, which allows for real noise but not for the flows'."""
+        self._solve(theta, _POLISHED, self._everyone)
+        value = float(self._heights.sum())
         return value if math.isfinite(value) else -math.inf
 
     def central(self, theta: Floats) -> CentralTwist:
