@@ -1,9 +1,10 @@
 """A named tuple that a kernel hands to its parts as one pointer.
 
 Numba passes a tuple as all the numbers that describe all its arrays, and the time to compile each function that takes
-one grows faster than their count. A reference has the tuple's fields, read only, and a field that is itself a named tuple
-is a reference too. It points into the frame of the `bare_kernel` that made it, so it must not be returned or stored.
-Once the parts are inlined, the machine code is the same. Nothing here can be called from Python.
+one grows faster than their count. A reference has the tuple's fields, read only, and a field that is itself a named
+tuple is a reference too. It points into the frame of the `bare_kernel` that made it, so it must not be returned or
+stored. Hand it to a `bare_kernel`: if every part were inlined, the compiler would unpack it again, and slowly.
+Nothing here can be called from Python.
 """
 
 from typing import Any
@@ -68,5 +69,5 @@ def referenced(context: Any, record: Any) -> Any:
 
 @intrinsic
 def dereferenced(context: Any, reference: Any) -> Any:
-    """The tuple itself, for a kernel that is not inlined. A pointer that escaped would keep every field in memory."""
+    """The tuple itself, for a kernel that others call with one, so that it is compiled only once."""
     return reference.record(reference), lambda context, builder, _, given: builder.load(given[0])

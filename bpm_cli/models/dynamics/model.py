@@ -58,8 +58,6 @@ _CLOSED_FORM_SHARE = 0.1
 """Of that, if the ODE is linear."""
 _ROUGH_SHARE = 0.5
 """Of that, at the tolerance of an approximation."""
-_LAPLACE_PASSES = 8
-"""How many Kalman filters Laplace's approximation usually costs."""
 _FIRST_PROBE = 32, 2e7
 """The most particles and work with which a live path is sought."""
 _LAST_PROBE = 1024, 1e9

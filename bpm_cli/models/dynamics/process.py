@@ -135,7 +135,7 @@ def _initial(given: _Given, u: Floats, row: int, particles: Particles) -> bool:
     return True
 
 
-@bare_inline
+@bare_kernel
 def _step(given: _Given, u: Floats, row: int, particles: Particles) -> bool:
     """Empty the counters, and take all the Euler steps up to the row."""
     machine, registers = given.machine, given.registers
@@ -156,7 +156,7 @@ def _step(given: _Given, u: Floats, row: int, particles: Particles) -> bool:
     return True
 
 
-@bare_inline
+@bare_kernel
 def _draw_noise(given: _Given, point: int, u: Floats, used: int, log_weights: Floats) -> int:
     """Returns the place in u after the numbers that it took."""
     machine, twist, registers, work = given.machine, given.twist, given.registers, given.work

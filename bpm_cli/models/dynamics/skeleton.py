@@ -85,7 +85,7 @@ def _log_likelihood(machine: Machine, theta: Floats, rows: int, scratch: _Scratc
     return _over_groups(referenced(machine), theta, rows, referenced(scratch))
 
 
-@bare_inline
+@bare_kernel
 def _over_groups(machine: Machine, theta: Floats, rows: int, scratch: _Scratch) -> float:
     run(machine.theta_code, scratch.registers, theta)
     for level in range(WIDTH):

@@ -30,13 +30,14 @@ class DynamicsSpec(DynamicsKeys):
         system = self.system(list(inputs.priors), inputs.table.columns, inputs.conventions.computes_as_r)
         if not system.parameters:
             raise InputError("priors: the model has no parameter. Put a name in a rate, and give it a prior.")
-        _refuse_unbuilt(system)
+        if system.is_random:
+            _refuse_doses(system)
         data = read_data(inputs.table, system, self.time, self.group, self.start, self.step)
         space = parameter_space(system, inputs.priors)
         if not system.is_random:
             return VaryingModel(space, system, data) if system.varying else ExactModel(space, system, data)
         model = CompartmentModel(space, system, data)
-        if self.step is None and not inputs.is_simulated:
+        if self.step is None and not inputs.is_simulated and not model.is_discrete:
             model = model.with_step(chosen_step(model, data.series.step))
         model.chosen = {"time": data.time, "step": model.data.series.step}
         return model
@@ -50,14 +51,13 @@ class DynamicsSpec(DynamicsKeys):
         return simulated(self, settings, generator)
 
 
-def _refuse_unbuilt(system: System) -> None:
-    unbuilt = {
-        "states": system.reals,
-        "deterministic": system.deterministic,
-        "varying": system.varying,
-        "doses": system.doses,
-        "flows: noise": any(flow.noise is not None for flow in system.flows),
-    }
-    for key, is_used in unbuilt.items():
-        if is_used and system.is_random:
-            raise InputError(f"model.{key} is not supported in a model with noise. Leave it out.")
+def _refuse_doses(system: System) -> None:
+    """The filter steps from row to row, and each row ends the flows' counts."""
+    if system.doses and system.doses.lags:
+        raise InputError("model.doses.lag is not supported in a model with noise. Add the lag to the doses' times.")
+    flows = [flow.name for flow in system.flows]
+    if system.doses and (counted := [name for name in system.graph.names(system.observed, "state") if name in flows]):
+        raise InputError(
+            f"model.observe uses the flow '{counted[0]}', which is not supported in a model with both doses and noise. "
+            "Observe a compartment instead."
+        )

@@ -24,8 +24,6 @@ _FROM_KALMAN = Newton(from_kalman=True, most_rounds=12, settled=0.5, lost=math.i
 _KALMAN_ALONE = _FROM_KALMAN._replace(most_rounds=0)
 _AT_CENTRE = _FROM_KALMAN._replace(settled=0.01)
 """Every later theta starts from this twist, so it is worth polishing."""
-_POLISHED = _FROM_KALMAN._replace(settled=1e-4)
-"""For an approximation whose differences a search will take."""
 _FROM_NEARBY = _FROM_KALMAN._replace(from_kalman=False)
 _FROM_CENTRE = _FROM_NEARBY._replace(lost=20.0)
 """Past that first gain, the Kalman filter gives a better start than the centre's tilts did."""
@@ -65,12 +63,6 @@ class TwistFinder:
     def log_likelihood(self, theta: Floats) -> float:
         """The extended Kalman filter's."""
         value = float(self._kalman_log_likelihoods(theta).sum())
-        return value if math.isfinite(value) else -math.inf
-
-    def laplace_log_likelihood(self, theta: Floats) -> float:
-        """Laplace's approximation about the likeliest path, which allows for real noise but not for the flows'."""
-        self._solve(theta, _POLISHED, self._everyone)
-        value = float(self._heights.sum())
         return value if math.isfinite(value) else -math.inf
 
     def central(self, theta: Floats) -> CentralTwist:
