@@ -1,8 +1,8 @@
 """NumPyro's NUTS on two dynamics models: `dynamics_numpyro.py MODEL DATA WARM_UP DRAWS`.
 
-The outbreak's ODE takes 14 Runge-Kutta steps a week. Its log rates are centred, since the data pin them down, and it has
-a dense mass matrix. Each chick's path is integrated by a Kalman filter, and its effects are non-centred. Warm-up is
-timed, and compiling is not. Prints the CPU time and the draws.
+The outbreak's ODE takes 14 Runge-Kutta steps a week. Its log rates are centred, since the data pin them down, and
+it has a dense mass matrix. Each chick's path is integrated by a Kalman filter, and its effects are non-centred.
+Warm-up is timed, and compiling is not. Prints the CPU time and the draws.
 """
 
 import json

@@ -8,8 +8,8 @@ from typer import Argument
 from bpm_cli.cli import options
 
 _KINDS = (
-    "panel, choice, compartments, drug, state_space, diffusion, subsampling, abc, toy, custom, custom_panel, "
-    "or another shipped config."
+    "panel, choice, compartments, drifting_rate, drug, state_space, diffusion, subsampling, abc, toy, custom, "
+    "custom_panel, or another shipped config."
 )
 
 

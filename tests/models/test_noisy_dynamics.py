@@ -1,4 +1,4 @@
-"""Real states, gamma noise and varying parameters in the twisted filter, against answers that are reached without it."""
+"""Real states, gamma noise and varying parameters in the twisted filter, against answers reached without it."""
 
 import numpy as np
 import pandas as pd
@@ -97,6 +97,20 @@ def test_a_linear_gaussian_model_has_next_to_no_noise_at_any_theta(sigma):
     found = estimates(model.centred_at(1.3 * theta), theta, 200)
     assert found.var() < 0.02
     assert abs(np.exp(found - exact).mean() - 1) < 4 * stats.sem(np.exp(found - exact))
+
+
+def test_doses_enter_a_state_with_noise_after_their_row():
+    rows = pd.DataFrame({"t": [0, 1, 1, 2.5, 4], "AMT": [5, 0, 3, 0, 0], "y": [None, 3.4, None, 3.1, 2.0]})
+    rows = rows.assign(II=[0, 0, 2, 0, 0], ADDL=[0, 0, 1, 0, 0])
+    keys = {"kind": "dynamics", "time": "t", "step": 0.5, "doses": {"amount": "AMT", "into": "x"}}
+    keys |= {"states": {"x": {"drift": "-k * x", "noise": 0.4}}, "observe": {"y": "normal(x, 0.2)"}}
+    model = prepare({"model": keys, "priors": {"k": "half_normal(1)"}}, rows).model
+    # Eight steps each keep 0.75. The doses come after 0, 2 and 6 of them, and the samples after 2, 5 and 8.
+    ages = np.subtract.outer([2, 5, 8], np.arange(9))
+    means = np.where(ages > 0, 0.75**ages, 0)[:, [0, 2, 6]] @ [5, 3, 3]
+    weights = np.where(ages >= 0, 0.75**ages, 0)[:, 1:] * 0.4 * 0.5**0.5
+    exact = stats.multivariate_normal.logpdf([3.4, 3.1, 2.0], means, weights @ weights.T + 0.04 * np.eye(3))
+    assert np.median(estimates(model, np.array([0.5]), 20)) == pytest.approx(exact, abs=1e-3)
 
 
 def test_twisting_keeps_a_sharply_observed_chaotic_population_precise():

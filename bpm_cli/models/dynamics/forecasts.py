@@ -97,15 +97,15 @@ class Forecaster:
                 f"{table.source}: the fit has no group '{unknown[0]}'. {suggestion(unknown[0], data.group_names)}"
             )
         groups = np.array([data.group_names.index(name) for name in names])[codes]
-        line = timeline(table, data.time, groups=groups)
+        has_ties = bool((series.gaps[series.previous < np.arange(len(series))] == 0).any())
+        line = timeline(table, data.time, groups=groups, ties=has_ties)
         if line.dated != (data.origin is not None):
             raise InputError(
                 f"{table.source}: the times must be {'numbers' if line.dated else 'dates'}, as in the fit."
             )
         order = np.arange(len(table)) if line.order is None else line.order
         groups, times = groups[order], line.times - (data.origin or 0)
-        known = pd.MultiIndex.from_arrays([series.groups, series.times])
-        rows = known.get_indexer(pd.MultiIndex.from_arrays([groups, times]))
+        rows = self._fitted_rows(groups, times)
         later = np.flatnonzero(times > series.times[series.edges[1:] - 1][groups])
         draws = self._draws(len(series))
         fitted = self._summary(
@@ -121,12 +121,25 @@ class Forecaster:
         )
         return Prediction(result.set_axis(order.tolist()).sort_index(), notes=notes)
 
+    def _fitted_rows(self, groups: Ints, times: Floats) -> Ints:
+        """The series' row for each of these, or -1. Rows that share a time are matched in their order."""
+
+        def keys(groups: Ints, times: Floats) -> pd.MultiIndex:
+            ranks = pd.Series(times).groupby([groups, times]).cumcount()
+            return pd.MultiIndex.from_arrays([groups, times, ranks])
+
+        series, own = self._data.series, np.flatnonzero(self._data.file_rows >= 0)
+        places = keys(series.groups[own], series.times[own]).get_indexer(keys(groups, times))
+        return np.where(places >= 0, own[places], -1)
+
     def _draws(self, rows: int) -> Ints:
         count = int(np.clip(_MOST_VALUES // (rows * len(self._states)), _FEWEST_DRAWS, _MOST_DRAWS))
         return np.arange(count) * len(self._thetas) // count
 
     def _later(self, groups: Ints, times: Floats, columns: dict[str, Floats]) -> pd.DataFrame:
         """For rows after the data, in order. Each group's last fitted row goes first, as its columns still hold."""
+        if self._system.doses:
+            raise InputError("A model with both doses and noise cannot forecast. Predict only its fitted rows.")
         series, draws = self._data.series, self._draws(len(times))
         present, firsts = np.unique(groups, return_index=True)
         lasts = series.edges[present + 1] - 1

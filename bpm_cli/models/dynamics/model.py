@@ -7,11 +7,12 @@ from dataclasses import replace
 from typing import Self
 
 import numpy as np
+import pandas as pd
 
 from bpm_cli.arrays import Floats
 from bpm_cli.compiled.lanes import WIDTH, padded
 from bpm_cli.errors import InputError
-from bpm_cli.files.table import counted
+from bpm_cli.files.table import Table, counted
 from bpm_cli.integrate.particles.forwards import SIMULATED_STEPS, run_forwards
 from bpm_cli.models.base import Model, Request
 from bpm_cli.models.capabilities import Guide, Preferences, Separable
@@ -21,9 +22,11 @@ from bpm_cli.models.dynamics.machine import assemble
 from bpm_cli.models.dynamics.parameters import population_of
 from bpm_cli.models.dynamics.process import Population, filter_layout
 from bpm_cli.models.dynamics.reading import Data
+from bpm_cli.models.dynamics.simulation import replicated
 from bpm_cli.models.dynamics.skeleton import Skeleton
 from bpm_cli.models.dynamics.step_size import step_warnings
 from bpm_cli.models.dynamics.steps import STEP
+from bpm_cli.models.dynamics.subjects import own_fits
 from bpm_cli.models.dynamics.system import System
 from bpm_cli.models.dynamics.transition import noisy_states
 from bpm_cli.models.dynamics.twisting import CentralTwist, TwistFinder
@@ -31,7 +34,7 @@ from bpm_cli.models.filtering import FilterEstimator
 from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.posterior.draws import Posterior
 from bpm_cli.posterior.paths import Innovations
-from bpm_cli.posterior.prediction import Prediction, Predictive, Question
+from bpm_cli.posterior.prediction import Prediction, Predictive, Question, Replicable
 from bpm_cli.posterior.sections import ReportSection
 from bpm_cli.randomness.layout import Layout
 from bpm_cli.randomness.seeds import generator_for
@@ -83,7 +86,7 @@ def _parts(system: System) -> str:
     return f"{'Compartment' if system.compartments else 'Dynamic'} model with {listed}"
 
 
-class CompartmentModel(Model, Predictive):
+class CompartmentModel(Model, Predictive, Replicable):
     preferences = Preferences(least_samples=WIDTH)
     reports_evidence = forecasts = True
     checked_at_mode = "At the approximate mode, the rates are legal and the filter reaches every row."
@@ -236,12 +239,19 @@ class CompartmentModel(Model, Predictive):
         found = sections.derived(self.system, posterior.theta)
         if len(posterior.latents):
             found += sections.over_time(*self._paths(posterior), generator)
+            if self.system.varying:
+                found += own_fits(*self._paths(posterior))
             found += sections.afresh(self.system, self.data, self._untwisted(WIDTH), posterior.theta, generator)
             if noisy_states(self.system):
                 found.append(self.innovations(posterior).section())
         return found
 
+    def replicate(self, table: Table, values: Floats, generator: np.random.Generator) -> pd.DataFrame:
+        return replicated(self.system, self.data, table, values, generator)
+
     def predict(self, posterior: Posterior, question: Question, generator: np.random.Generator) -> Prediction:
         if not len(posterior.latents):
             raise InputError("The run kept no path of the states to predict from. Run it for longer.")
+        if self.system.varying and question.effects != "fitted":
+            raise InputError(f"--effects {question.effects} is not supported in a model with noise. Leave it out.")
         return Forecaster(*self._paths(posterior), generator).predict(question)

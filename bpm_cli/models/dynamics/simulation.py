@@ -14,6 +14,7 @@ from bpm_cli.files.table import Table
 from bpm_cli.models.base import Simulated, Simulation
 from bpm_cli.models.dynamics import records
 from bpm_cli.models.dynamics.dosing import expanded
+from bpm_cli.models.dynamics.forecasts import simulated_states
 from bpm_cli.models.dynamics.keys import DynamicsKeys, as_list
 from bpm_cli.models.dynamics.ode.courses import Courses
 from bpm_cli.models.dynamics.ode.scenarios import fresh_effects, solved_paths
@@ -146,8 +147,7 @@ def _observations(
         columns[name] = np.full(len(series), np.nan)
         columns[name][rows[is_wanted]] = 0.0
     if system.is_random:
-        simulator = Simulator(system, series, thetas, generator)
-        states = simulator.run(simulator.initial())
+        states = simulated_states(system, series, thetas[0], generator)
     else:
         effects = fresh_effects(system, thetas, series.group_count, generator)
         states = solved_paths(Courses(system, series, traced=True), thetas, effects)
