@@ -23,7 +23,7 @@ from bpm_cli.compiled.jit import bare_inline, bare_kernel
 from bpm_cli.compiled.lanes import WIDTH, Lanes, aligned_zeros, load, store
 from bpm_cli.compiled.references import referenced
 from bpm_cli.expressions.program import run
-from bpm_cli.models.dynamics import noises, ode, steps
+from bpm_cli.models.dynamics import noises, steps
 from bpm_cli.models.dynamics.algebra import add, add_square, clear, dot, multiply
 from bpm_cli.models.dynamics.steps import LINEAR_SCALE, Machine, Twist
 
@@ -55,7 +55,7 @@ class Scratch(NamedTuple):
 
     registers: Floats
     work: Floats
-    solver: ode.Scratch
+    solver: steps.Solver
     vectors: Floats
     matrices: Floats
     jacobians: Floats
@@ -84,7 +84,7 @@ def scratch_for(machine: Machine, registers: Floats) -> Scratch:
     return Scratch(
         registers=registers,
         work=steps.work_for(machine, width),
-        solver=ode.scratch_for(machine.ode),
+        solver=steps.solver_for(machine.ode),
         vectors=aligned_zeros(_PER_NUDGE + 1, width),
         matrices=matrices,
         jacobians=aligned_zeros(longest, parts, width),

@@ -20,7 +20,7 @@ from bpm_cli.expressions.program import run
 from bpm_cli.integrate.particles.process import Process, Rows, loop_for
 from bpm_cli.integrate.particles.resampling import Particles
 from bpm_cli.integrate.particles.system import ParticleSystem
-from bpm_cli.models.dynamics import noises, ode, steps
+from bpm_cli.models.dynamics import noises, steps
 from bpm_cli.models.dynamics.counts import binomial
 from bpm_cli.models.dynamics.machine import Assembled
 from bpm_cli.models.dynamics.steps import LARGEST_COUNT, START, Machine, Twist
@@ -43,7 +43,7 @@ class _Given(NamedTuple):
     registers: Floats
     """Whose first rows are the particles' states."""
     work: Floats
-    solver: ode.Scratch
+    solver: steps.Solver
     offsets: Ints
     """Where each row's numbers begin in u."""
     illegal_point: Ints
@@ -83,7 +83,7 @@ class Population(ParticleSystem):
         self._resampling_numbers = offsets[1:] - 1
         self._illegal_point = np.array([-1])
         work = steps.work_for(machine, registers.shape[1])
-        self._scratch = registers, work, ode.scratch_for(machine.ode), offsets, self._illegal_point, np.array([0])
+        self._scratch = registers, work, steps.solver_for(machine.ode), offsets, self._illegal_point, np.array([0])
         self._latest: tuple[bytes, Twist] | None = None
 
     @cached_property

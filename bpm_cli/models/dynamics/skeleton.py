@@ -29,7 +29,7 @@ from bpm_cli.compiled.jit import bare_inline, bare_kernel
 from bpm_cli.compiled.lanes import WIDTH, Lanes, aligned_zeros, load, store, where
 from bpm_cli.compiled.references import referenced
 from bpm_cli.expressions.program import run
-from bpm_cli.models.dynamics import ode, steps
+from bpm_cli.models.dynamics import steps
 from bpm_cli.models.dynamics.machine import Assembled
 from bpm_cli.models.dynamics.steps import LARGEST_COUNT, START, Machine
 
@@ -45,7 +45,7 @@ _TINY_VARIANCE = 1e-12
 class _Scratch(NamedTuple):
     registers: Floats
     work: Floats
-    solver: ode.Scratch
+    solver: steps.Solver
     head_starts: Floats
     log_shares: Floats
     """The log weight of each head start."""
@@ -66,7 +66,7 @@ class Skeleton:
         self._scratch = _Scratch(
             registers=assembled.registers(WIDTH),
             work=steps.work_for(self._machine, WIDTH),
-            solver=ode.scratch_for(self._machine.ode),
+            solver=steps.solver_for(self._machine.ode),
             head_starts=head_starts,
             log_shares=log_shares,
             in_group=aligned_zeros(len(_OVERDISPERSIONS), WIDTH),

@@ -7,18 +7,18 @@ generating function at the tilts. So any tilts that are fixed before the step le
 Before the flows move, a step draws its real noise and updates the real states, as `transition` describes.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.compiled import lanes
+from bpm_cli.compiled.addresses import address_of, call_at
 from bpm_cli.compiled.jit import bare_inline, bare_kernel
 from bpm_cli.compiled.lanes import WIDTH, Lanes, load, store, where
 from bpm_cli.compiled.references import dereferenced
 from bpm_cli.expressions.program import run
-from bpm_cli.models.dynamics.ode import Ode, solve
-from bpm_cli.models.dynamics.ode import Scratch as Solver
+from bpm_cli.models.dynamics.ode import Ode, Scratch, scratch_for, solve
 
 SOURCE, TARGET, COUNTER, RATE = range(4)
 STATE, SHAPE, LOCATION, SCALE = range(4)
@@ -160,6 +160,23 @@ def no_twist(machine: Machine) -> Twist:
     )
 
 
+class Solver(NamedTuple):
+    """Of the ODE. It is called by address, so a model without one does not compile it."""
+
+    equations: Ode
+    scratch: Scratch
+    address: int
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return solver_for, (self.equations,)
+
+
+def solver_for(equations: Ode) -> Solver:
+    scratch = scratch_for(equations)
+    examples = equations, np.zeros((1, WIDTH)), np.zeros(1), 1.0, scratch
+    return Solver(equations, scratch, address_of(solve, *examples) if len(equations.states) else 0)
+
+
 def roughly(machine: Machine) -> Machine:
     """With the ODE solved only as closely as an approximation needs."""
     return machine._replace(ode=machine.ode._replace(tolerance=_ROUGH_TOLERANCE, most_steps=_MOST_ROUGH_STEPS))
@@ -241,11 +258,8 @@ def tilt(machine: Machine, twist: Twist, point: int, flow: int, whole: float, co
 def prepare_step(machine: Machine, point: int, registers: Floats, work: Floats, solver: Solver) -> None:
     """Given the noise and its code's results, work out the rates and the pending updates. No state changes."""
     stage = machine.stages[point]
-    if len(machine.ode.states) and stage == STEP:
-        equations, scratch = dereferenced(machine.ode), dereferenced(solver)
-        _solve_ahead(
-            equations, machine.updates, registers, machine.inputs[point], machine.lengths[point], work, scratch
-        )
+    if solver.address and stage == STEP:
+        _solve_ahead(machine, point, registers, work, solver)
     code = machine.step_code[machine.stage_lines[stage] : machine.stage_lines[stage + 1]]
     run(code, registers, machine.inputs[point])
     for update in range(len(machine.updates)):
@@ -255,14 +269,14 @@ def prepare_step(machine: Machine, point: int, registers: Floats, work: Floats, 
 
 
 @bare_kernel
-def _solve_ahead(
-    equations: Ode, updates: Ints, registers: Floats, inputs: Floats, length: float, work: Floats, solver: Solver
-) -> None:
+def _solve_ahead(machine: Machine, point: int, registers: Floats, work: Floats, solver: Solver) -> None:
     """Leave the ODE's solution pending, and its states as they were."""
+    updates = machine.updates
     for update in range(len(updates)):
         for column in range(0, registers.shape[1], WIDTH):
             store(work, (PENDING, update, column), load(registers, (updates[update, 0], column)))
-    solve(equations, registers, inputs, length, solver)
+    equations, scratch = dereferenced(solver.equations), dereferenced(solver.scratch)
+    call_at(solver.address, (equations, registers, machine.inputs[point], machine.lengths[point], scratch))
     for update in range(len(updates)):
         for column in range(0, registers.shape[1], WIDTH):
             before = load(work, (PENDING, update, column))
