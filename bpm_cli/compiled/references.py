@@ -3,7 +3,7 @@
 Numba passes a tuple as all the numbers that describe all its arrays, and the time to compile each function that takes
 one grows faster than their count. A reference has the tuple's fields, read only, and a field that is itself a named
 tuple is a reference too. It points into the frame of the `bare_kernel` that made it, so it must not be returned or
-stored. Hand it to a `bare_kernel`: if every part were inlined, the compiler would unpack it again, and slowly.
+stored. Hand it to an `outlined` part: if every part were inlined, the compiler would unpack it again, and slowly.
 Nothing here can be called from Python.
 """
 
@@ -16,7 +16,7 @@ from numba.core.imputils import lower_getattr_generic
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import models, register_model
 
-from bpm_cli.compiled.jit import intrinsic
+from bpm_cli.compiled.jit import Function, _compile, intrinsic
 
 
 class _Reference(types.Type):
@@ -71,3 +71,8 @@ def referenced(context: Any, record: Any) -> Any:
 def dereferenced(context: Any, reference: Any) -> Any:
     """The tuple itself, for a kernel that others call with one, so that it is compiled only once."""
     return reference.record(reference), lambda context, builder, _, given: builder.load(given[0])
+
+
+def outlined(function: Function) -> Function:
+    """As `bare_kernel`, for a large part. Numba would otherwise inline it wherever its first caller is inlined."""
+    return _compile(function, fastmath={"contract"}, _nrt=False, forceinline=False, no_cpython_wrapper=True)

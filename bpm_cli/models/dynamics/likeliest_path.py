@@ -21,7 +21,7 @@ from bpm_cli.arrays import Flags, Floats
 from bpm_cli.compiled import lanes
 from bpm_cli.compiled.jit import bare_inline, bare_kernel
 from bpm_cli.compiled.lanes import WIDTH, Lanes, aligned_zeros, load, store
-from bpm_cli.compiled.references import referenced
+from bpm_cli.compiled.references import outlined, referenced
 from bpm_cli.expressions.program import run
 from bpm_cli.models.dynamics import noises, steps
 from bpm_cli.models.dynamics.algebra import add, add_square, clear, dot, multiply
@@ -176,7 +176,7 @@ def _halve_step(machine: Machine, group: int, twist: Twist) -> None:
                 twist.offsets[point, flow] += machine.moves[flow, index] * twist.slopes[point, index] / 2
 
 
-@bare_kernel
+@outlined
 def _forward(machine: Machine, group: int, twist: Twist, scratch: Scratch, filtering: bool) -> float:
     """Lay a new path, by the Kalman filter or along the tilts, and take derivatives. Returns its log likelihood."""
     first, state, tracked = machine.edges[group, 0], scratch.vectors[_STATE], machine.tracked
@@ -251,7 +251,7 @@ def _step(machine: Machine, point: int, local: int, twist: Twist, scratch: Scrat
     return total
 
 
-@bare_kernel
+@outlined
 def _lay_noise(machine: Machine, point: int, local: int, twist: Twist, scratch: Scratch, filtering: bool) -> float:
     """Give each noise its twisted mean, or if filtering its own mean and variance. Returns their log chance."""
     registers, state, total = scratch.registers, scratch.vectors[_STATE], 0.0
@@ -330,7 +330,7 @@ def _surviving(machine: Machine, point: int, local: int, group: int, scratch: Sc
     return _SOFTENING + dot(members, scratch.path[local]), variance
 
 
-@bare_kernel
+@outlined
 def _row(machine: Machine, point: int, local: int, scratch: Scratch, filtering: bool) -> float:
     """Update by each observed value in turn, if filtering. Returns Laplace's approximation to the row's log density."""
     registers, state, shift = scratch.registers, scratch.vectors[_STATE], scratch.vectors[_COLUMN]
@@ -373,7 +373,7 @@ def _row(machine: Machine, point: int, local: int, scratch: Scratch, filtering: 
     return total + registers[machine.rough_density, base]
 
 
-@bare_kernel
+@outlined
 def _backward(machine: Machine, group: int, twist: Twist, scratch: Scratch) -> tuple[float, float]:
     """Find the corrections and gains about the path.
 

@@ -15,7 +15,7 @@ from bpm_cli.arrays import Floats, Ints
 from bpm_cli.compiled import lanes
 from bpm_cli.compiled.jit import bare_inline, bare_kernel
 from bpm_cli.compiled.lanes import WIDTH, Lanes, load, padded, store, where
-from bpm_cli.compiled.references import referenced
+from bpm_cli.compiled.references import outlined, referenced
 from bpm_cli.expressions.program import run
 from bpm_cli.integrate.particles.process import Process, Rows, loop_for
 from bpm_cli.integrate.particles.resampling import Particles
@@ -135,7 +135,7 @@ def _initial(given: _Given, u: Floats, row: int, particles: Particles) -> bool:
     return True
 
 
-@bare_kernel
+@outlined
 def _step(given: _Given, u: Floats, row: int, particles: Particles) -> bool:
     """Empty the counters, and take all the Euler steps up to the row."""
     machine, registers = given.machine, given.registers
@@ -156,7 +156,7 @@ def _step(given: _Given, u: Floats, row: int, particles: Particles) -> bool:
     return True
 
 
-@bare_kernel
+@outlined
 def _draw_noise(given: _Given, point: int, u: Floats, used: int, log_weights: Floats) -> int:
     """Returns the place in u after the numbers that it took."""
     machine, twist, registers, work = given.machine, given.twist, given.registers, given.work

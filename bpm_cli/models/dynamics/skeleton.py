@@ -27,7 +27,7 @@ from bpm_cli.arrays import Floats
 from bpm_cli.compiled import lanes
 from bpm_cli.compiled.jit import bare_inline, bare_kernel
 from bpm_cli.compiled.lanes import WIDTH, Lanes, aligned_zeros, load, store, where
-from bpm_cli.compiled.references import referenced
+from bpm_cli.compiled.references import outlined, referenced
 from bpm_cli.expressions.program import run
 from bpm_cli.models.dynamics import steps
 from bpm_cli.models.dynamics.machine import Assembled
@@ -85,7 +85,7 @@ def _log_likelihood(machine: Machine, theta: Floats, rows: int, scratch: _Scratc
     return _over_groups(referenced(machine), theta, rows, referenced(scratch))
 
 
-@bare_kernel
+@outlined
 def _over_groups(machine: Machine, theta: Floats, rows: int, scratch: _Scratch) -> float:
     run(machine.theta_code, scratch.registers, theta)
     for level in range(WIDTH):

@@ -14,9 +14,9 @@ import numpy as np
 from bpm_cli.arrays import Floats, Ints
 from bpm_cli.compiled import lanes
 from bpm_cli.compiled.addresses import address_of, call_at
-from bpm_cli.compiled.jit import bare_inline, bare_kernel
+from bpm_cli.compiled.jit import bare_inline
 from bpm_cli.compiled.lanes import WIDTH, Lanes, load, store, where
-from bpm_cli.compiled.references import dereferenced
+from bpm_cli.compiled.references import dereferenced, outlined
 from bpm_cli.expressions.program import run
 from bpm_cli.models.dynamics.ode import Ode, Scratch, scratch_for, solve
 
@@ -268,7 +268,7 @@ def prepare_step(machine: Machine, point: int, registers: Floats, work: Floats, 
             store(work, (PENDING, update, column), load(registers, (value, column)))
 
 
-@bare_kernel
+@outlined
 def _solve_ahead(machine: Machine, point: int, registers: Floats, work: Floats, solver: Solver) -> None:
     """Leave the ODE's solution pending, and its states as they were."""
     updates = machine.updates
