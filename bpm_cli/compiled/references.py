@@ -3,8 +3,8 @@
 Numba passes a tuple as all the numbers that describe all its arrays, and the time to compile each function that takes
 one grows faster than their count. A reference has the tuple's fields, read only, and a field that is itself a named
 tuple is a reference too. It points into the frame of the `bare_kernel` that made it, so it must not be returned or
-stored. Hand it to an `outlined` part: if every part were inlined, the compiler would unpack it again, and slowly.
-Nothing here can be called from Python.
+stored. Its fields are taken never to change, so that kernel must not read them itself: it hands the reference straight
+to one large `outlined` part. Nothing here can be called from Python.
 """
 
 from typing import Any
@@ -54,7 +54,23 @@ class _Fields(AttributeTemplate):
 @lower_getattr_generic(_Reference)
 def _field(context: Any, builder: Any, kind: _Reference, pointer: Any, name: str) -> Any:
     place = cgutils.gep_inbounds(builder, pointer, 0, kind.record.fields.index(name))
-    return place if isinstance(kind.field_type(name), _Reference) else builder.load(place)
+    if isinstance(kind.field_type(name), _Reference):
+        return place
+    return _constant_load(builder, place)
+
+
+def _constant_load(builder: Any, place: Any) -> Any:
+    """Number by number, each marked as unchanging, so that a loop which writes to arrays need not read it again."""
+    kind = place.type.pointee
+    if not isinstance(kind, ir.Aggregate):
+        value = builder.load(place)
+        value.set_metadata("invariant.load", builder.module.add_metadata([]))
+        return value
+    whole = kind(ir.Undefined)
+    for index in range(len(kind.elements)):
+        part = _constant_load(builder, cgutils.gep_inbounds(builder, place, 0, index))
+        whole = builder.insert_value(whole, part, index)
+    return whole
 
 
 @intrinsic

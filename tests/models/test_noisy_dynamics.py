@@ -159,6 +159,8 @@ def test_the_gamma_is_the_exact_quantile_at_any_shape():
     uniform[:] = stats.norm.cdf(generator.normal(0, 2, len(shape)).clip(-5, 5))
     log_quantiles(table)
     below = np.where(
-        logs < -600, np.exp(shape * logs - special.gammaln(shape + 1)), special.gammainc(shape, np.exp(logs))
+        logs < -600,
+        np.exp(shape * logs.clip(max=-600) - special.gammaln(shape + 1)),
+        special.gammainc(shape, np.exp(logs)),
     )
     np.testing.assert_allclose(stats.norm.ppf(below), stats.norm.ppf(uniform), atol=1e-5)

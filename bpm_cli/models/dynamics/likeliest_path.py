@@ -136,7 +136,7 @@ def find_paths(
     return given_up
 
 
-@bare_inline
+@outlined
 def _find_path(
     group: int, newton: Newton, machine: Machine, start: Twist, twist: Twist, scratch: Scratch
 ) -> tuple[float, bool]:

@@ -191,9 +191,14 @@ def _draw_noise(given: _Given, point: int, u: Floats, used: int, log_weights: Fl
 
 @bare_inline
 def _update(machine: Machine, point: int, registers: Floats, column: int, work: Floats, weight: Lanes) -> Lanes:
-    """Give the states their pending values. Returns the log weights, or NaN where a value is undefined or illegal."""
+    """Give the states their pending values. Returns the log weights, or NaN, having changed nothing, if illegal."""
     stage = machine.stages[point]
-    flaws = where(load(registers, (machine.legal[stage], column)) == 0.0, np.nan, 0.0)
+    is_illegal = load(registers, (machine.legal[stage], column)) == 0.0
+    for update in range(len(machine.updates)):
+        value = load(work, (steps.PENDING, update, column))
+        is_illegal = is_illegal | (value != value)
+    if lanes.any_lane(is_illegal & (weight > -np.inf)):
+        return lanes.spread(np.nan)
     for update in range(len(machine.updates)):
         state, value = machine.updates[update, 0], load(work, (steps.PENDING, update, column))
         largest = _LARGEST_STATE
@@ -204,9 +209,9 @@ def _update(machine: Machine, point: int, registers: Floats, column: int, work: 
         else:  # The ODE's error may take an empty compartment just below 0.
             value = where(value < machine.lowest[state], machine.lowest[state], value)
         is_in_range = lanes.absolute(value) < largest
-        flaws += where(is_in_range, 0.0, 0.0 - lanes.absolute(value) * np.inf)
+        weight = where(is_in_range, weight, -np.inf)
         store(registers, (state, column), where(is_in_range, value, load(registers, (state, column))))
-    return where(weight > -np.inf, weight + flaws, -np.inf)
+    return where(weight > -np.inf, weight, -np.inf)
 
 
 @bare_inline
@@ -296,7 +301,7 @@ def _sort_keys(given: _Given, row: int, particles: Particles) -> None:
         store(particles.keys, (column,), key)
 
 
-_loop = bare_inline(
+_loop = outlined(
     loop_for(
         Process(_initial, _step, _log_density, _twist, _sort_keys, starts_earlier=True, ess_threshold=_ESS_THRESHOLD)
     )
