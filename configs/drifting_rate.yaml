@@ -23,7 +23,7 @@ model:
 
 data:
   simulate:
-    T: 20
+    T: 14
     every: 7
     parameters: {I0: 200, tau: 0.12, k: 40}
 

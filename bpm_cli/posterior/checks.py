@@ -13,8 +13,8 @@ from bpm_cli.families.likelihood import ConditionalLikelihood, Likelihood
 from bpm_cli.formulas.design import Design
 from bpm_cli.posterior.draws import Posterior
 from bpm_cli.posterior.given_series import innovation_scores
+from bpm_cli.posterior.predictive_failure import predictive_failure
 from bpm_cli.posterior.responses import each_draw
-from bpm_cli.posterior.sections import predictive_failure
 from bpm_cli.sections import ReportSection, describe, quantiles, tails
 from bpm_cli.terms.predictor import PredictorDraws, term_values
 from bpm_cli.terms.regression import Regression

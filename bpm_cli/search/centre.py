@@ -8,6 +8,9 @@ import numpy as np
 
 from bpm_cli.arrays import Floats
 
+_LEAST_SD = 1e-100
+"""A climb on a very steep surface can lose an axis to rounding. With this in its place, the factor has an inverse."""
+
 
 @dataclass(frozen=True, eq=False)
 class Centre:
@@ -21,7 +24,7 @@ class Centre:
 
     @cached_property
     def _whitening(self) -> Floats:
-        return np.linalg.inv(self.factor).astype(float)
+        return np.linalg.inv(self.factor.T).T.astype(float)  # An upper triangle needs no pivots, which could be 0.
 
     @property
     def log_volume(self) -> float:
@@ -59,4 +62,6 @@ class Mode(Centre):
 def lower_factor(axes: Floats) -> Floats:
     """The Cholesky factor of axes @ axes.T, without forming a product that would square its condition."""
     upper = np.linalg.qr(axes.T).R
-    return np.ascontiguousarray(upper.T * np.sign(np.diag(upper)))
+    lower = upper.T * np.where(np.diag(upper) < 0, -1.0, 1.0)
+    np.fill_diagonal(lower, np.maximum(np.diag(lower), _LEAST_SD))
+    return np.ascontiguousarray(lower)

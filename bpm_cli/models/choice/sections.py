@@ -6,7 +6,7 @@ import pandas as pd
 from bpm_cli.models.choice.offers import Offers
 from bpm_cli.models.choice.tastes import Tastes
 from bpm_cli.posterior.draws import Posterior
-from bpm_cli.posterior.sections import predictive_failure
+from bpm_cli.posterior.predictive_failure import predictive_failure
 from bpm_cli.sections import ReportSection, describe, tails
 
 _DRAWS = 2000

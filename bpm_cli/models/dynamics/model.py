@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from bpm_cli.arrays import Floats
+from bpm_cli.arrays import Flags, Floats
 from bpm_cli.compiled.lanes import WIDTH, padded
 from bpm_cli.errors import InputError
 from bpm_cli.files.table import Table, counted
@@ -18,6 +18,7 @@ from bpm_cli.models.base import Model, Request
 from bpm_cli.models.capabilities import Guide, Preferences, Separable
 from bpm_cli.models.dynamics import faults, sections
 from bpm_cli.models.dynamics.forecasts import Forecaster
+from bpm_cli.models.dynamics.legality import legal_paths
 from bpm_cli.models.dynamics.machine import assemble
 from bpm_cli.models.dynamics.parameters import population_of
 from bpm_cli.models.dynamics.process import Population, filter_layout
@@ -35,11 +36,11 @@ from bpm_cli.parameters.space import ParameterSpace
 from bpm_cli.posterior.draws import Posterior
 from bpm_cli.posterior.paths import Innovations
 from bpm_cli.posterior.prediction import Prediction, Predictive, Question, Replicable
-from bpm_cli.posterior.sections import ReportSection
 from bpm_cli.randomness.layout import Layout
 from bpm_cli.randomness.seeds import generator_for
 from bpm_cli.randomness.source import Source
 from bpm_cli.search.surface import Approximation
+from bpm_cli.sections import ReportSection
 
 _CANDIDATES = 400
 """Draws from the prior at which the initial state is checked."""
@@ -246,7 +247,16 @@ class CompartmentModel(Model, Predictive, Replicable):
                 found.append(self.innovations(posterior).section())
         return found
 
-    def replicate(self, table: Table, values: Floats, generator: np.random.Generator) -> pd.DataFrame:
+    def legal_draws(self, prior: Posterior) -> Flags:
+        return legal_paths(*self._paths(prior))
+
+    def replicate(
+        self,
+        table: Table,
+        values: Floats,
+        generator: np.random.Generator,
+        latents: Floats | None = None,
+    ) -> pd.DataFrame:
         return replicated(self.system, self.data, table, values, generator)
 
     def predict(self, posterior: Posterior, question: Question, generator: np.random.Generator) -> Prediction:

@@ -12,8 +12,8 @@ from bpm_cli.models.dynamics.subjects import visual_check
 from bpm_cli.models.dynamics.system import System
 from bpm_cli.models.dynamics.transition import noisy_states
 from bpm_cli.posterior.paths import CHECKED_DRAWS, Innovations, bands, simulated_afresh, some_draws
-from bpm_cli.posterior.sections import ReportSection, describe, tails
 from bpm_cli.randomness.seeds import generator_for
+from bpm_cli.sections import ReportSection, describe, tails
 
 
 def over_time(

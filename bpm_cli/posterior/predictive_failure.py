@@ -4,9 +4,6 @@ import numpy as np
 import pandas as pd
 
 from bpm_cli.arrays import Floats
-from bpm_cli.sections import ReportSection, describe, describe_95, quantiles, tails
-
-__all__ = ["ReportSection", "describe", "describe_95", "predictive_failure", "quantiles", "tails"]
 
 _FAR_ALONE = 4.0
 """The sds at which one of dozens of bins fails a predictive check on its own."""
