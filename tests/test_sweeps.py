@@ -34,7 +34,10 @@ def test_a_problem_depends_on_its_number_alone_and_is_written_as_it_is_fitted(ki
     problem, _, again = (kind.draw(kind.generator(number)) for number in (1, 2, 1))
     pd.testing.assert_frame_equal(problem.frame, again.frame)
     problem.write(tmp_path, seed=1)
-    written, fitted = prepare(tmp_path / "model.yaml"), prepare(problem.config(seed=1), problem.frame)
+    written, fitted = (
+        prepare(tmp_path / "model.yaml"),
+        prepare(problem.config(seed=1), problem.frame, data2=problem.data2),
+    )
     assert written.model.reported_space.names == fitted.model.reported_space.names
     assert written.experiment.seed == fitted.experiment.seed
     assert set(problem.truth) <= set(fitted.model.reported_space.names)

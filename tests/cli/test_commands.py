@@ -106,7 +106,7 @@ def test_tune_n_writes_a_config_that_run_takes_as_it_is(bpm, tmp_path):
         (["--set", "model.formula=Y ~ Agee + (1 | ID)"], "'Age'"),
         (["--data", "absent.csv"], "absent.csv"),
         (["--set", "mcmc.burn_in=150000"], "burn_in (150000) not below iterations (150000)"),
-        (["--set", "methods.BPM-MC.G=2000"], "only 1683 panels"),
+        (["--set", "methods.BPM-MC.G=2000"], "only 1683 groups"),
         (["--set", "mcmc.chains=-1"], "mcmc.chains must be greater than or equal to 1"),
         (["--set", "methods.0.N=2.5"], "methods.0.N must be a whole number"),
         (["--set", "methods.0.N=1e9"], "GB for each chain"),

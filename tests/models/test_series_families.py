@@ -43,7 +43,7 @@ def estimates(model, theta, samples, count):
 def test_a_series_estimate_is_unbiased_against_a_grid_filter(name):
     model, theta = simulated("state_space", name, 25)
     level, phi, sigma, given = model.series.at(theta)
-    grid, width = np.linspace(-5, 5, 401, retstep=True)
+    grid, width = np.linspace(-10, 10, 801, retstep=True)
     moves, masses = (
         stats.norm.pdf(grid, phi * grid[:, None], sigma),
         stats.norm.pdf(grid, 0, sigma / (1 - phi**2) ** 0.5),
