@@ -105,7 +105,5 @@ def _convergence(results: Results) -> str:
     if status != "converged":
         verdict += ", so do not rely on these numbers"
     r_hat, ess = summary["r_hat"].max(), summary[["ess_bulk", "ess_tail"]].min(axis=None)
-    figures = (
-        "" if pd.isna(r_hat) or pd.isna(ess) else f"R-hat is at most {r_hat:.3f} and ESS at least {ess:,.0f}, from "
-    )
+    figures = "" if pd.isna(r_hat) or pd.isna(ess) else f"R-hat at most {r_hat:.3f}, ESS at least {ess:,.0f}, from "
     return f"{verdict}: {figures}{draws:,} draws in {chains}."
